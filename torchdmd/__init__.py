@@ -1,0 +1,62 @@
+"""Optimal low-rank Dynamic Mode Decomposition as PyTorch modules."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from torchdmd import dictionaries, functional, solvers
+    from torchdmd._support.errors import NumericalWarning
+    from torchdmd.io.model_file import load, save
+    from torchdmd.io.reader import read
+    from torchdmd.modules.delay import DelayDMD
+    from torchdmd.modules.extended import ExtendedDMD
+    from torchdmd.modules.kernel import KernelDMD
+    from torchdmd.modules.layer import DMDLayer
+    from torchdmd.modules.low_rank import LowRankDMD
+    from torchdmd.spectrum import Spectrum
+
+__all__ = [
+    "DMDLayer",
+    "DelayDMD",
+    "ExtendedDMD",
+    "KernelDMD",
+    "LowRankDMD",
+    "NumericalWarning",
+    "Spectrum",
+    "dictionaries",
+    "functional",
+    "load",
+    "read",
+    "save",
+    "solvers",
+]
+
+# Names load on first use, so that `torchdmd --help` does not wait for torch.
+_HOMES = {
+    "DMDLayer": "modules.layer",
+    "DelayDMD": "modules.delay",
+    "ExtendedDMD": "modules.extended",
+    "KernelDMD": "modules.kernel",
+    "LowRankDMD": "modules.low_rank",
+    "NumericalWarning": "_support.errors",
+    "Spectrum": "spectrum",
+    "load": "io.model_file",
+    "read": "io.reader",
+    "save": "io.model_file",
+}
+_SUBMODULES = ("dictionaries", "functional", "lightning", "report", "solvers", "systems")
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBMODULES:
+        return importlib.import_module(f"torchdmd.{name}")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'torchdmd' has no attribute {name!r}")
+    value = globals()[name] = getattr(importlib.import_module(f"torchdmd.{_HOMES[name]}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -1,0 +1,27 @@
+"""Our warning and error classes, and imports that name their install command."""
+
+import importlib
+import warnings
+from types import ModuleType
+
+
+class NumericalWarning(UserWarning):
+    """A result was returned, but is less accurate or less converged than was asked."""
+
+
+class NotFittedError(ValueError, RuntimeError):
+    """A model was used before it was fitted."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, NumericalWarning, stacklevel=3)
+
+
+def require(package: str, purpose: str) -> ModuleType:
+    """Import an optional package."""
+    try:
+        return importlib.import_module(package)
+    except ImportError as error:
+        raise ImportError(
+            f"{purpose} needs the package {package}. Install it with: pip install {package}"
+        ) from error

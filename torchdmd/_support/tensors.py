@@ -1,0 +1,76 @@
+"""Conversion of users' arrays, and the floating-point contexts that we compute in."""
+
+import contextlib
+import functools
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch._subclasses.fake_tensor import is_fake
+
+_NATIVE = ("float16", "float32", "float64", "complex64", "complex128")
+
+
+def as_tensor(data: Any, name: str, device: torch.device | None = None) -> Tensor:
+    """Make a floating tensor, sharing memory if possible. `device` is for data that has none."""
+    if isinstance(data, Tensor):
+        return data if data.is_floating_point() or data.is_complex() else data.double()
+    try:
+        array = np.asanyarray(data)
+    except ValueError as error:
+        raise ValueError(f"expected {name} to be a rectangular array: {error}") from None
+    if array.dtype.kind not in "biufc":
+        raise ValueError(f"expected {name} to hold numbers, got values of type {array.dtype}")
+    if array.dtype.name not in _NATIVE:
+        array = array.astype(complex if array.dtype.kind == "c" else float)
+    array = np.ma.filled(array, np.nan)
+    if not array.dtype.isnative or any(s < 0 or s % array.itemsize for s in array.strides):
+        array = np.array(array, dtype=array.dtype.newbyteorder("="), order="C")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The given NumPy array is not writable")  # we only read
+        return torch.from_numpy(array).to(device)
+
+
+def working_dtype(*dtypes: torch.dtype) -> torch.dtype:
+    """The common dtype, at least single precision: decompositions take no less."""
+    return functools.reduce(torch.promote_types, dtypes, torch.float32)
+
+
+def double_dtype(dtype: torch.dtype) -> torch.dtype:
+    return torch.promote_types(dtype, torch.float64)
+
+
+def to_double(tensor: Tensor) -> Tensor:
+    return tensor.to(double_dtype(tensor.dtype))
+
+
+def transformed() -> bool:
+    """Whether we run inside `torch.func.vmap`, `grad` or their kin."""
+    return torch._C._are_functorch_transforms_active()
+
+
+def has_values(tensor: Tensor) -> bool:
+    """Whether Python may branch on the tensor's values."""
+    return not (torch.compiler.is_compiling() or transformed() or tensor.is_meta or is_fake(tensor))
+
+
+def require_finite(tensor: Tensor, name: str) -> None:
+    # The sum is one cheap pass; only an overflow of it needs the second look.
+    if has_values(tensor) and not tensor.sum().isfinite() and not tensor.isfinite().all():
+        raise ValueError(f"expected {name} to be finite, got NaN or inf")
+
+
+def no_autocast(device: torch.device) -> contextlib.AbstractContextManager[Any]:
+    if device.type == "meta":
+        return contextlib.nullcontext()
+    return torch.autocast(device.type, enabled=False)
+
+
+@contextlib.contextmanager
+def fitting(device: torch.device) -> Iterator[None]:
+    """Compute plain tensors that can be kept as buffers, whatever mode the caller is in."""
+    with torch.inference_mode(False), torch.no_grad(), no_autocast(device):
+        yield

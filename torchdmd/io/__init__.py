@@ -1,0 +1,1 @@
+"""Snapshot readers and model files. Use `torchdmd.read`, `save` and `load`."""

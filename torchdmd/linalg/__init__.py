@@ -1,0 +1,1 @@
+"""Compression, cutoffs, the dominant subspace and its backward. Private."""

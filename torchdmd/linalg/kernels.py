@@ -1,0 +1,100 @@
+"""Kernel matrices, and coordinates in which a kernel is the plain inner product."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchdmd.linalg.cutoffs import energy
+
+Kernel = Callable[[Tensor, Tensor], Tensor]
+NAMES = ("linear", "polynomial", "rbf", "laplacian")
+_RESOLUTION = 1e-13
+_CANDIDATES = 192
+
+
+def _real(points: Tensor) -> Tensor:
+    return torch.view_as_real(points.resolve_conj()).flatten(-2) if points.is_complex() else points
+
+
+def squared_distances(a: Tensor, b: Tensor) -> Tensor:
+    """(..., n) and (q, n) → (..., q)."""
+    origin = b.mean(0)  # The expansion below cancels badly far from the origin.
+    a, b = _real(a - origin), _real(b - origin)
+    return (a @ (-2 * b.mT) + energy(a, -1)[..., None] + energy(b, -1)).clamp(min=0)
+
+
+def evaluate(name: str, a: Tensor, b: Tensor, bandwidth: Tensor, degree: int) -> Tensor:
+    if name == "linear":
+        return a @ b.mH
+    if name == "polynomial":
+        return (1 + a @ b.mH / bandwidth**2) ** degree
+    if name == "rbf":
+        return (squared_distances(a, b) / (-2 * bandwidth**2)).exp()
+    return (torch.cdist(_real(a), _real(b), p=1) / -bandwidth).exp()
+
+
+def default_bandwidth(name: str, sample: Tensor) -> Tensor:
+    """The median distance between distinct snapshots, or their typical norm for a polynomial."""
+    if name in ("linear", "polynomial"):
+        sizes = energy(sample, -1).mean().sqrt()[None]
+    else:
+        sizes = torch.pdist(_real(sample), p=1 if name == "laplacian" else 2)
+    sizes = sizes[sizes > 0]
+    if not len(sizes):
+        raise ValueError(
+            "the snapshots are all the same, so they give no bandwidth and no dynamics"
+        )
+    return sizes.median()
+
+
+def pivoted_cholesky(kernel: Kernel, points: Tensor, most: int) -> tuple[Tensor, Tensor]:
+    """C (m, p) with C Cᴴ = K to rounding, or with p = `most`; and the p pivots.
+
+    C[pivots] is lower triangular. Only p columns of K are computed, in blocks drawn in proportion
+    to what is still unexplained, so a smooth kernel costs O(m p²) and not O(m³).
+    """
+    diagonal = torch.cat([kernel(block, block).diagonal() for block in points.split(256)])
+    left = diagonal.real.clone()
+    floor = _RESOLUTION * float(left.max())
+    factor = diagonal.new_zeros(0, len(points))  # transposed, so that it grows by rows
+    pivots: list[Tensor] = []
+    done = 0
+    generator = torch.Generator(points.device).manual_seed(0)
+    while done < most and (largest := float(left.max())) > floor:
+        # Small pivots would magnify rounding, so they wait for a later round.
+        least = max(floor, largest / 100)
+        weights = left * (left > least)
+        count = min(_CANDIDATES, int((weights > 0).sum()))
+        drawn = torch.multinomial(weights, count, generator=generator)
+        known = factor[:done]
+        block = kernel(points[drawn], points[drawn]) - known[:, drawn].mT @ known[:, drawn].conj()
+        order, lower = _greedy(block, least, most - done)
+        chosen = drawn[order]
+        columns = kernel(points, points[chosen]) - known.mT @ known[:, chosen].conj()
+        new = torch.linalg.solve_triangular(lower.mH, columns, upper=True, left=False).mT
+        if done + len(new) > len(factor):
+            room = min(max(2 * done, done + len(new)), most, len(points)) - done
+            factor = torch.cat([known, known.new_empty(room, len(points))])
+        factor[done : done + len(new)] = new
+        left -= energy(new, 0)
+        left[drawn if not order else chosen] = 0
+        pivots.append(chosen)
+        done += len(new)
+    if not done or left.min() < -1e-6 * diagonal.real.max():
+        raise ValueError("expected a positive semi-definite kernel that is not zero on the data")
+    return factor[:done].mT, torch.cat(pivots)
+
+
+def _greedy(block: Tensor, least: float, most: int) -> tuple[list[int], Tensor]:
+    """Cholesky with complete pivoting, down to pivots of size `least`."""
+    order: list[int] = []
+    columns = torch.zeros_like(block)
+    while len(order) < min(most, len(block)):
+        pivot, index = block.diagonal().real.max(0)
+        if pivot <= least:
+            break
+        column = columns[len(order)] = block[:, index] / pivot.sqrt()
+        block.addr_(column, column.conj(), alpha=-1)
+        order.append(int(index))
+    return order, columns[: len(order), order].mT.tril()

@@ -1,0 +1,137 @@
+"""Trajectories as one tall matrix that is read in blocks, and never joined or copied whole."""
+
+import random
+from bisect import bisect_right
+from collections.abc import Iterator, Sequence
+from itertools import accumulate
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdmd._support.progress import progress
+from torchdmd._support.tensors import as_tensor, double_dtype
+
+_BLOCK_ELEMENTS = 2**19
+
+
+def spans(start: int, stop: int, size: int) -> list[tuple[int, int]]:
+    return [(first, min(first + size, stop)) for first in range(start, stop, size)]
+
+
+class Snapshots:
+    """Rows of `parts`, one after another.
+
+    A part is a 2-D tensor, or a source on disk that gives an array for `part[rows, columns]`.
+    The rows form trajectories of the given `lengths`. Without them, the first half of the rows is
+    x and the second half y. Pairs are numbered in order, and none crosses a seam.
+    """
+
+    def __init__(
+        self,
+        parts: Sequence[Any],
+        lengths: Sequence[int] | None,
+        dtype: torch.dtype,
+        device: torch.device,
+    ) -> None:
+        self.parts, self.lengths, self.dtype, self.device = parts, lengths, dtype, device
+        self._starts = [0, *accumulate(part.shape[0] for part in parts)]
+        self.rows, self.features = self._starts[-1], parts[0].shape[1]
+        counts = [self.rows // 2] if lengths is None else [length - 1 for length in lengths]
+        self._pair_ends = list(accumulate(counts))
+        self.pairs = sum(counts)
+        self.resident = all(isinstance(part, Tensor) and part.device == device for part in parts)
+
+    def like(self, rows: Tensor) -> "Snapshots":
+        """The same trajectories in other coordinates."""
+        return Snapshots([rows], self.lengths, rows.dtype, rows.device)
+
+    def read(self, start: int, stop: int, columns: slice = slice(None)) -> Tensor:
+        """A block, which may be a view of the user's data: do not write to it."""
+        pieces = []
+        for index in range(bisect_right(self._starts, start) - 1, len(self.parts)):
+            offset = self._starts[index]
+            if offset >= stop:
+                break
+            rows = slice(max(start - offset, 0), min(stop, self._starts[index + 1]) - offset)
+            piece = as_tensor(self.parts[index][rows, columns], "the snapshots")
+            pieces.append(piece.to(self.device, self.dtype))
+        return pieces[0] if len(pieces) == 1 else torch.cat(pieces)
+
+    def block_rows(self, width: int | None = None) -> int:
+        """A block height that stays in cache."""
+        return max(_BLOCK_ELEMENTS // (width or self.features), 1)
+
+    def row_blocks(self, label: str) -> Iterator[tuple[int, Tensor]]:
+        for start, stop in progress(spans(0, self.rows, self.block_rows()), label):
+            yield start, self.read(start, stop)
+
+    def row_of(self, pair: int) -> int:
+        """The row that holds the first snapshot of a pair."""
+        return pair + bisect_right(self._pair_ends, pair)
+
+    def steps_after(self, pair: int) -> int:
+        """How many snapshots follow the first one of a pair in its trajectory."""
+        if self.lengths is None:
+            return 1
+        return self._pair_ends[bisect_right(self._pair_ends, pair)] - pair
+
+    def read_pairs(
+        self, start: int, stop: int, dtype: torch.dtype, mean: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        def read(first: int, last: int) -> Tensor:
+            block = self.read(first, last).to(dtype)
+            return block if mean is None else block - mean.to(dtype)
+
+        if self.lengths is None:
+            return read(start, stop), read(self.pairs + start, self.pairs + stop)
+        first, last = self.row_of(start), self.row_of(stop - 1)
+        block = read(first, last + 2)
+        seams = self._pair_ends[first - start : last - stop + 1]
+        if not seams:
+            return block[:-1], block[1:]
+        pairs = torch.arange(start, stop, device=self.device)
+        passed = torch.bucketize(pairs, torch.tensor(seams, device=self.device), right=True)
+        rows = pairs - start + passed
+        return block.index_select(0, rows), block.index_select(0, rows + 1)
+
+    def total(self, memory: float = 1.0) -> tuple[Tensor, Tensor]:
+        """The sum of all snapshots and of their weights, which fall by `memory` with each row."""
+        total = torch.zeros(self.features, dtype=double_dtype(self.dtype), device=self.device)
+        mass = total.real.new_zeros(())
+        for start, block in self.row_blocks("Averaging"):
+            weights = age_weights(memory, self.rows - start, len(block), self.device)
+            total += weights.to(total.dtype) @ block.to(total.dtype)
+            mass += weights.sum()
+        return total, mass
+
+    def sample(self, count: int, seed: int = 0) -> Tensor:
+        """Up to `count` snapshots, drawn without replacement."""
+        if count >= self.rows:
+            return self.read(0, self.rows)
+        rows = sorted(random.Random(seed).sample(range(self.rows), count))
+        return torch.cat([self.read(row, row + 1) for row in rows])
+
+    def require_finite(self) -> None:
+        """Name the first NaN or inf, at the cost of a pass over the data."""
+        for start, block in self.row_blocks("Looking for NaN"):
+            bad = (~block.isfinite()).nonzero()
+            if len(bad):
+                row, column = bad[0].tolist()
+                raise ValueError(
+                    f"expected finite snapshots, got NaN or inf ({block[row, column].item()}) at "
+                    f"{self._name(start + row)}, feature {column}. Leave out the feature, or "
+                    "split the trajectory at the gap"
+                )
+
+    def _name(self, row: int) -> str:
+        if self.lengths is None:
+            return f"row {row % self.pairs} of {'xy'[row // self.pairs]}"
+        starts = [0, *accumulate(self.lengths)]
+        index = bisect_right(starts, row) - 1
+        return f"trajectory {index}, snapshot {row - starts[index]}"
+
+
+def age_weights(memory: float, remaining: int, count: int, device: torch.device) -> Tensor:
+    """memory^age for `count` rows, the first of which is `remaining` rows from the end."""
+    return memory ** (remaining - 1 - torch.arange(count, dtype=torch.float64, device=device))

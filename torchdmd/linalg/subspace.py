@@ -1,0 +1,28 @@
+"""Dominant right singular subspaces."""
+
+import torch
+from torch import Tensor
+
+from torchdmd.linalg.cutoffs import gram_limit
+
+
+def right_singular(z: Tensor, rank: int) -> Tensor:
+    """All right singular vectors (B, n, q) of a batch (B, q, n), q ≤ n, strongest first.
+
+    They are orthonormal, and the first `rank` are accurate however weak they are.
+    """
+    if z.shape[-2] < z.shape[-1]:
+        frame, triangle = torch.linalg.qr(z.mH)
+        return frame @ right_singular(triangle.mH, rank)
+    values, vectors = torch.linalg.eigh(z.mH @ z)
+    vectors = vectors.flip(-1)
+    weak = values[:, -rank] * (gram_limit(z.dtype) / 10) < values[:, -1]
+    if weak.any():
+        vectors[weak] = torch.linalg.svd(z[weak], full_matrices=False).Vh.mH
+    return vectors
+
+
+def iterate(z: Tensor, guess: Tensor) -> Tensor:
+    """Improve a guess (n, k) of the leading right singular vectors by one subspace iteration."""
+    frame = torch.linalg.qr(z @ guess).Q
+    return torch.linalg.svd(z.mH @ frame, full_matrices=False).U

@@ -1,0 +1,181 @@
+"""Compress along space: write the snapshots as D = C Qᵀ, with C small and Q orthonormal."""
+
+import math
+from collections.abc import Iterator
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from torchdmd._support.progress import progress
+from torchdmd._support.tensors import double_dtype, to_double
+from torchdmd.linalg.cutoffs import gram_limit
+from torchdmd.linalg.snapshots import Snapshots, spans
+from torchdmd.linalg.team import Team
+
+_GRAM_COLUMNS = 4096
+_PANEL_ROWS = 48
+_QR_BLOCK_ELEMENTS = 2**24
+
+
+class Basis(Protocol):
+    """Q, which need not exist as a matrix."""
+
+    route: str
+    coordinates: Tensor
+
+    def times(self, small: Tensor) -> Iterator[tuple[slice, Tensor]]:
+        """Q @ small, in blocks of rows."""
+
+
+class Columns:
+    """Blocks of all snapshots at a few features. Each holds all times, so it centres itself."""
+
+    def __init__(self, snapshots: Snapshots, dtype: torch.dtype, center: bool) -> None:
+        self.snapshots, self.dtype = snapshots, dtype
+        self.mean = self.zeros(snapshots.features) if center else None
+
+    def zeros(self, *shape: int) -> Tensor:
+        return torch.zeros(shape, dtype=double_dtype(self.dtype), device=self.snapshots.device)
+
+    def read(self, columns: slice) -> Tensor:
+        block = self.snapshots.read(0, self.snapshots.rows, columns).to(self.dtype)
+        if self.mean is None:
+            return block
+        mean = block.mean(0)
+        self.mean[columns] = mean
+        return block - mean
+
+    def blocks(self, width: int, label: str) -> Iterator[tuple[slice, Tensor]]:
+        for span in progress(spans(0, self.snapshots.features, width), label):
+            yield slice(*span), self.read(slice(*span))
+
+
+def find_basis(data: Columns, rank: int | None, team: Team) -> Basis:
+    """The Gram route if it is accurate for the `rank` leading directions, else QR."""
+    with team.together():
+        promising = _promising(data, rank)
+    if any(team.poll(promising)):
+        with team.together():
+            gram = data.zeros(data.snapshots.rows, data.snapshots.rows)
+            for _, block in data.blocks(_GRAM_COLUMNS, "Compressing"):
+                _add_lower_gram(gram, block)
+        gram = _completed(team.sum(gram), data)
+        if all(team.poll(_accurate(gram, rank, gram_limit(data.dtype)))):
+            return GramBasis(data, gram)
+    return QRBasis(data, team)
+
+
+def _add_lower_gram(gram: Tensor, block: Tensor) -> None:
+    """torch has no `syrk`, so skip most of the upper triangle by working in panels of rows."""
+    rows = len(block)
+    panels = round(math.sqrt(4 * rows / _PANEL_ROWS)) or 1
+    for start, stop in spans(0, rows, 8 * math.ceil(rows / panels / 8)):
+        gram[start:stop, :stop] += block[start:stop] @ block[:stop].mH
+
+
+def _completed(lower: Tensor, data: Columns) -> Tensor:
+    gram = lower.tril() + lower.tril(-1).mH
+    if data.mean is not None:
+        # Centring leaves one known null vector, the constant one. Give it an average weight.
+        gram += gram.trace().real / len(gram) ** 2
+    return gram
+
+
+def _accurate(gram: Tensor, rank: int | None, limit: float) -> bool:
+    """Rounding in the Gram matrix reaches the operator magnified by σ₁² / (σ_rank σ_min)."""
+    if not gram.isfinite().all():
+        return False
+    values = torch.linalg.eigvalsh(gram).tolist()
+    least, kept, most = values[0], values[-min(rank or len(values), len(values))], values[-1]
+    resolved = least > 1e-250 and most < least * limit ** (11 / 7)
+    return resolved and most < limit * math.sqrt(kept) * math.sqrt(least)
+
+
+def _promising(data: Columns, rank: int | None) -> bool:
+    """Predict the outcome from a sample of features. A wrong guess costs time, never accuracy."""
+    rows, features = data.snapshots.rows, data.snapshots.features
+    if features < 64 * rows or not data.snapshots.resident:
+        return True
+    sample = data.read(slice(0, features, features // (4 * rows)))
+    gram = _completed(to_double(sample @ sample.mH), data)
+    return _accurate(gram, rank, 10 * gram_limit(data.dtype))
+
+
+class GramBasis:
+    """C is the Cholesky factor of D Dᴴ, and Q = Dᵀ C⁻ᵀ is applied from the data."""
+
+    route = "gram"
+
+    def __init__(self, data: Columns, gram: Tensor) -> None:
+        self._data, self._lower = data, torch.linalg.cholesky(gram)
+        self.coordinates = self._lower if data.mean is None else self._lower - self._lower.mean(0)
+
+    def times(self, small: Tensor) -> Iterator[tuple[slice, Tensor]]:
+        weights = torch.linalg.solve_triangular(self._lower.mT, small, upper=True)
+        weights = weights.to(self._data.dtype).contiguous()
+        for columns, block in self._data.blocks(_GRAM_COLUMNS, "Lifting"):
+            yield columns, block.mT @ weights
+
+
+class QRBasis:
+    """Blocked QR (TSQR): Q is a tree of Householder reflections, and is backward stable.
+
+    The leaves are as large as the data. For data that is not in memory they are dropped, and
+    computed again for the lift.
+    """
+
+    route = "qr"
+
+    def __init__(self, data: Columns, team: Team) -> None:
+        self._data = data
+        rows = data.snapshots.rows
+        self._width = max(4096, 4 * rows, min(32 * rows, _QR_BLOCK_ELEMENTS // rows))
+        self._leaves: list[tuple[slice, tuple[Tensor, Tensor]]] = []
+        with team.together():
+            triangles = []
+            for columns, leaf in self._factor("Compressing"):
+                triangles.append(to_double(leaf[0][:rows].triu()))
+                if data.snapshots.resident:
+                    self._leaves.append((columns, leaf))
+            stacked = torch.cat(triangles)
+            del triangles
+            self._node = torch.geqrf(stacked)
+        stacked, ours = team.stack(self._node[0][:rows].triu())
+        self._root = None
+        if team.size > 1:
+            frame, stacked = map(team.first, torch.linalg.qr(stacked))
+            self._root = frame[ours]
+        self.coordinates = stacked.mT
+
+    def _factor(self, label: str) -> Iterator[tuple[slice, tuple[Tensor, Tensor]]]:
+        for columns, block in self._data.blocks(self._width, label):
+            yield columns, torch.geqrf(block.mT)
+
+    def times(self, small: Tensor) -> Iterator[tuple[slice, Tensor]]:
+        shares = _reflect(self._node, small if self._root is None else self._root @ small)
+        for columns, leaf in self._leaves or self._factor("Lifting"):
+            size = len(leaf[1])
+            yield columns, _reflect(leaf, shares[:size])
+            shares = shares[size:]
+
+
+def _reflect(reflections: tuple[Tensor, Tensor], small: Tensor) -> Tensor:
+    """The orthogonal factor of a `geqrf` times a small matrix."""
+    vectors, scales = reflections
+    padded = vectors.new_zeros(small.shape[1], len(vectors)).mT
+    padded[: len(small)] = small
+    return torch.ormqr(vectors[:, : len(scales)], scales, padded)
+
+
+def lift(basis: Basis, snapshots: Snapshots, *smalls: Tensor) -> list[Tensor]:
+    """Q @ small for several matrices, in one pass and in the dtype of the data."""
+    widths = [small.shape[1] for small in smalls]
+    outputs = [
+        torch.empty(snapshots.features, width, dtype=snapshots.dtype, device=snapshots.device)
+        for width in widths
+    ]
+    for rows, block in basis.times(torch.cat(smalls, 1)):
+        for output, part in zip(outputs, block.split(widths, 1), strict=True):
+            output[rows] = part
+    return outputs

@@ -1,0 +1,1 @@
+"""The nn.Modules: state and input checks. Import them from `torchdmd`."""

@@ -1,0 +1,155 @@
+"""Check what users pass to a fit, and present it as `Snapshots`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdmd._support.tensors import as_tensor, require_finite, working_dtype
+from torchdmd.linalg.snapshots import Snapshots
+
+_SHAPES = "(T, n), (N, T, n) or a list of (T_i, n)"
+
+
+class _Member:
+    """One trajectory of a batch on disk."""
+
+    def __init__(self, batch: Any, index: int) -> None:
+        self.batch, self.index, self.shape = batch, index, tuple(batch.shape[1:])
+
+    def __getitem__(self, key: tuple[slice, slice]) -> Any:
+        return self.batch[self.index, key[0], key[1]]
+
+
+def _open(data: Any, name: str) -> Any:
+    """A tensor for data in memory. A source on disk stays as it is."""
+    in_memory = isinstance(data, Tensor | np.ndarray) and not isinstance(data, np.memmap)
+    if in_memory or not hasattr(data, "shape") or hasattr(data, "iloc"):
+        return as_tensor(data, name).detach()
+    return data
+
+
+def _is_list_of_trajectories(data: Any) -> bool:
+    if not isinstance(data, list | tuple):
+        return False
+    return not data or hasattr(data[0], "shape") or np.ndim(data[0]) > 1
+
+
+def _assemble(
+    parts: Sequence[Any], lengths: list[int] | None, given: Any, device: Any, default: torch.device
+) -> Snapshots:
+    widths = sorted({part.shape[1] for part in parts})
+    if len(widths) > 1 or widths[0] == 0:
+        raise ValueError(
+            f"expected every trajectory to have the same, non-zero number of features, got {widths}"
+        )
+    probes = [p if isinstance(p, Tensor) else as_tensor(p[:1, :1], "the snapshots") for p in parts]
+    devices = {probe.device for probe in probes}
+    if device is None and len(devices) > 1:
+        raise ValueError(
+            f"expected all snapshots on one device, got {sorted(map(str, devices))}. "
+            "Move them, or pass device="
+        )
+    if device is None:
+        device = given.device if isinstance(given, Tensor) else default
+    dtype = working_dtype(*{probe.dtype for probe in probes})
+    return Snapshots(parts, lengths, dtype, torch.empty(0, device=device).device)
+
+
+def from_trajectories(
+    data: Any, default: torch.device, device: Any = None, *, may_be_empty: bool = False
+) -> Snapshots:
+    """The work runs on `device`; else where the tensors are; else, for arrays, on `default`."""
+    listed = _is_list_of_trajectories(data)
+    parts = [_open(part, "the snapshots") for part in (data if listed else [data])]
+    if not parts:
+        raise ValueError(f"expected snapshots of shape {_SHAPES}, got an empty list")
+    if not listed and len(parts[0].shape) == 3 and parts[0].shape[0]:
+        batch = parts[0]
+        lengths = [batch.shape[1]] * batch.shape[0]
+        if not isinstance(batch, Tensor):
+            parts = [_Member(batch, index) for index in range(batch.shape[0])]
+        else:
+            parts = [batch.flatten(0, 1)] if batch.is_contiguous() else list(batch)
+    else:
+        for part in parts:
+            if len(part.shape) != 2:
+                raise ValueError(
+                    f"expected snapshots of shape {_SHAPES}, got {tuple(part.shape)}. Time runs "
+                    "along the second-last axis: flatten a grid, and give one sensor as (T, 1)"
+                )
+        lengths = [part.shape[0] for part in parts]
+    if may_be_empty and lengths == [0]:
+        lengths = []
+    for index, length in enumerate(lengths):
+        if length < 2:
+            raise ValueError(
+                f"expected at least two snapshots in each trajectory, got {length} in trajectory "
+                f"{index}. Snapshots are rows, (T, n)"
+            )
+    return _assemble(parts, lengths, data[0] if listed else data, device, default)
+
+
+def from_pairs(x: Any, y: Any, default: torch.device, device: Any = None) -> Snapshots:
+    parts = [_open(x, "x"), _open(y, "y")]
+    first, second = (tuple(part.shape) for part in parts)
+    if first != second or len(first) != 2 or first[0] == 0:
+        raise ValueError(
+            "expected x and y of the same shape (m, n) with at least one pair, "
+            f"got {first} and {second}"
+        )
+    return _assemble(parts, None, x, device, default)
+
+
+def _per_trajectory(values: Any, name: str, ndim: int, snapshots: Snapshots) -> list[Tensor]:
+    """One tensor of `ndim` dimensions for each trajectory."""
+    if isinstance(values, list | tuple) and len(values) and np.ndim(values[0]) == ndim:
+        tensors = [as_tensor(value, name) for value in values]
+    else:
+        whole = as_tensor(values, name)
+        tensors = list(whole) if whole.ndim == ndim + 1 else [whole]
+    expected = 1 if snapshots.lengths is None else len(snapshots.lengths)
+    if len(tensors) != expected or any(tensor.ndim != ndim for tensor in tensors):
+        shape = "(T, inputs)" if ndim == 2 else "(T,)"
+        raise ValueError(
+            f"expected {name} of shape {shape} for each of {expected} trajectories, "
+            f"got {len(tensors)} of shape {tuple(tensors[0].shape)}"
+        )
+    return [tensor.detach().to(snapshots.device) for tensor in tensors]
+
+
+def pair_inputs(inputs: Any, snapshots: Snapshots, skip: int = 0) -> Tensor | None:
+    """One row of control inputs for each pair, after the first `skip` steps of each trajectory."""
+    if inputs is None:
+        return None
+    tensors = _per_trajectory(inputs, "inputs", 2, snapshots)
+    counts = [length - 1 for length in snapshots.lengths or [snapshots.pairs + 1]]
+    spare = int(snapshots.lengths is not None)  # The input at the last snapshot is not used.
+    for tensor, count in zip(tensors, counts, strict=True):
+        if not count <= len(tensor) <= count + spare or tensor.shape[1] != tensors[0].shape[1]:
+            raise ValueError(
+                f"expected inputs of shape ({count}, {tensors[0].shape[1]}), one row for each "
+                f"step, got {tuple(tensor.shape)}"
+            )
+    joined = torch.cat([tensor[skip:count] for tensor, count in zip(tensors, counts, strict=True)])
+    require_finite(joined, "inputs")
+    if joined.is_complex() and not snapshots.dtype.is_complex:
+        raise ValueError("expected real inputs for real snapshots, got complex ones")
+    return joined.to(working_dtype(snapshots.dtype, torch.float64))
+
+
+def step_times(times: Any, snapshots: Snapshots, dt: float) -> list[Tensor] | None:
+    """Time stamps in units of `dt` from the start of each trajectory."""
+    if times is None:
+        return None
+    stamps = [tensor.double() for tensor in _per_trajectory(times, "times", 1, snapshots)]
+    for tensor, length in zip(stamps, snapshots.lengths or [], strict=True):
+        require_finite(tensor, "times")
+        if len(tensor) != length or (tensor.diff() <= 0).any():
+            raise ValueError(
+                f"expected {length} strictly increasing times, one for each snapshot; got "
+                f"{len(tensor)}, of which {int((tensor.diff() <= 0).sum())} do not increase"
+            )
+    return [(tensor - tensor[0]) / dt for tensor in stamps]

@@ -1,0 +1,134 @@
+"""Dictionaries for `ExtendedDMD`. Each starts with the constant 1 and the state itself."""
+
+import math
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torchdmd._support import checks, memory
+from torchdmd._support.errors import NotFittedError
+from torchdmd._support.tensors import as_tensor, to_double
+from torchdmd.linalg import kernels
+from torchdmd.linalg.snapshots import Snapshots
+from torchdmd.modules.base import Model
+
+BANDWIDTH_SAMPLE = 512
+
+
+class Dictionary(Model):
+    """A map (..., n) → (..., d) that may take centres and scales from the training data."""
+
+    def _adapt(self, states: Snapshots) -> Self:
+        return self
+
+    def fit(self, states: Any) -> Self:
+        """Adapt to states (..., n). `ExtendedDMD` does this itself, on a copy."""
+        rows = as_tensor(states, "states").detach().flatten(0, -2)
+        return self._adapt(Snapshots([rows], [len(rows)], rows.dtype, rows.device))
+
+
+class Polynomial(Dictionary):
+    """All monomials up to `degree`, by rising degree: 1, x₁, x₂, x₁², x₁x₂, x₂², ...
+
+    >>> Polynomial(degree=2)(torch.tensor([2.0, 3.0]))
+    tensor([1., 2., 3., 4., 6., 9.])
+    """
+
+    _arguments = ("degree", "constant")
+
+    def __init__(self, degree: int = 2, constant: bool = True) -> None:
+        super().__init__()
+        self.degree, self.constant = checks.integer("degree", degree), bool(constant)
+
+    def _adapt(self, states: Snapshots) -> Self:
+        d = math.comb(states.features + self.degree, self.degree)
+        memory.ensure(
+            32.0 * d * min(d, states.rows),
+            f"A polynomial dictionary of {d:,} features",
+            "Lower the degree, or use KernelDMD('polynomial').",
+            states.device,
+        )
+        return self
+
+    def forward(self, x: Tensor) -> Tensor:
+        n = x.shape[-1]
+        terms = [torch.ones_like(x[..., :1]), x] if self.constant else [x]
+        starts = list(range(n))  # where the monomials free of x₁, ..., xᵢ begin in the last term
+        for _ in range(self.degree - 1):
+            groups = [x[..., i : i + 1] * terms[-1][..., start:] for i, start in enumerate(starts)]
+            widths = [group.shape[-1] for group in groups]
+            starts = [sum(widths[:i]) for i in range(n)]
+            terms.append(torch.cat(groups, -1))
+        return torch.cat(terms, -1)
+
+
+class _Random(Dictionary):
+    """1, x and `count` further features that are drawn for the data."""
+
+    width: Tensor
+    points: Tensor
+    _arguments = ("count", "bandwidth", "seed")
+
+    def __init__(self, count: int = 100, bandwidth: float | None = None, seed: int = 0) -> None:
+        super().__init__()
+        self.count, self.seed = checks.integer("count", count), checks.integer("seed", seed, 0)
+        self.bandwidth = None if bandwidth is None else checks.positive("bandwidth", bandwidth)
+        self._declare("width", "points")
+
+    def _adapt(self, states: Snapshots) -> Self:
+        sample = to_double(states.sample(BANDWIDTH_SAMPLE, self.seed))
+        if self.bandwidth is None:
+            width = kernels.default_bandwidth("rbf", sample)
+        else:
+            width = sample.real.new_tensor(self.bandwidth)
+        self._store(width=width.to(states.dtype.to_real()), points=self._draw(states).clone())
+        return self
+
+    def forward(self, x: Tensor) -> Tensor:
+        if not self.points.numel():
+            raise NotFittedError("this dictionary has seen no data yet: call its fit() first")
+        return torch.cat([torch.ones_like(x[..., :1]), x, self._further(x)], -1)
+
+    def _draw(self, states: Snapshots) -> Tensor:
+        raise NotImplementedError
+
+    def _further(self, x: Tensor) -> Tensor:
+        raise NotImplementedError
+
+
+class RadialBasis(_Random):
+    """Gaussians exp(−‖x − c‖² / 2σ²) at `count` centres c drawn from the snapshots.
+
+    The bandwidth σ defaults to the median distance between snapshots.
+    """
+
+    def _draw(self, states: Snapshots) -> Tensor:
+        return states.sample(self.count, self.seed)
+
+    def _further(self, x: Tensor) -> Tensor:
+        return kernels.evaluate("rbf", x, self.points.to(x.dtype), self.width, 0)
+
+
+class RandomFourier(_Random):
+    """`count` features cos(w·x + b), whose inner product estimates the RBF kernel of bandwidth σ.
+
+    σ defaults to the median distance between snapshots. The states must be real.
+    """
+
+    def _draw(self, states: Snapshots) -> Tensor:
+        if states.dtype.is_complex:
+            raise ValueError("random Fourier features need real states: use RadialBasis")
+        generator = torch.Generator(states.device).manual_seed(self.seed)
+        points = torch.empty(
+            self.count, states.features + 1, dtype=states.dtype, device=states.device
+        )
+        points.normal_(generator=generator)
+        points[:, 0].uniform_(0, 2 * math.pi, generator=generator)
+        return points
+
+    def _further(self, x: Tensor) -> Tensor:
+        points = self.points.to(x.dtype)
+        return math.sqrt(2 / self.count) * torch.cos(
+            x @ points[:, 1:].mT / self.width + points[:, 0]
+        )

@@ -1,0 +1,124 @@
+"""Encoders and decoders. All take and give flat vectors with any leading dimensions."""
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+
+import torch
+from torch import Tensor, nn
+
+from torchdmd._support import checks
+from torchdmd.modules.base import Model
+
+
+class MLP(Model):
+    """SiLU layers of the `hidden` sizes: (..., inputs) → (..., outputs)."""
+
+    _arguments = ("inputs", "outputs", "hidden")
+
+    def __init__(self, inputs: int, outputs: int, hidden: Sequence[int] = (64, 64)) -> None:
+        super().__init__()
+        sizes = [checks.integer("a layer's size", size) for size in (inputs, *hidden, outputs)]
+        self.inputs, *self.hidden, self.outputs = sizes
+        layers = [part for a, b in pairwise(sizes) for part in (nn.Linear(a, b), nn.SiLU())]
+        self.layers = nn.Sequential(*layers[:-1])
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.layers(x)
+
+
+class _Convolutional(Model):
+    _arguments = ("shape", "latent", "channels")
+
+    def __init__(self, shape: Sequence[int], latent: int, channels: Sequence[int]) -> None:
+        super().__init__()
+        if len(shape) != 3:
+            raise ValueError(f"expected shape to be (channels, height, width), got {shape}")
+        self.shape = [checks.integer("a size in shape", size) for size in shape]
+        self.channels = [checks.integer("a channel count", count) for count in channels]
+        self.latent = checks.integer("latent", latent)
+        self._widths = [self.shape[0], *self.channels]
+        self._coarse = [self._widths[-1], *(-(-size >> len(channels)) for size in self.shape[1:])]
+
+
+class ConvEncoder(_Convolutional):
+    """Fields of `shape` (channels, height, width), flattened, → (..., latent).
+
+    Each entry of `channels` is a convolution that halves the grid.
+    """
+
+    def __init__(
+        self, shape: Sequence[int], latent: int, channels: Sequence[int] = (8, 16, 16)
+    ) -> None:
+        super().__init__(shape, latent, channels)
+        layers: list[nn.Module] = []
+        for a, b in pairwise(self._widths):
+            layers += [nn.Conv2d(a, b, 3, stride=2, padding=1), nn.SiLU()]
+        self.layers = nn.Sequential(
+            *layers, nn.Flatten(), nn.Linear(math.prod(self._coarse), latent)
+        )
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.layers(x.reshape(-1, *self.shape)).reshape(*x.shape[:-1], self.latent)
+
+
+class ConvDecoder(_Convolutional):
+    """The mirror of `ConvEncoder`: (..., latent) → flattened fields of `shape`."""
+
+    def __init__(
+        self, shape: Sequence[int], latent: int, channels: Sequence[int] = (8, 16, 16)
+    ) -> None:
+        super().__init__(shape, latent, channels)
+        layers: list[nn.Module] = [
+            nn.Linear(latent, math.prod(self._coarse)),
+            nn.Unflatten(1, self._coarse),
+        ]
+        for a, b in pairwise(reversed(self._widths)):
+            layers += [nn.SiLU(), nn.ConvTranspose2d(a, b, 4, stride=2, padding=1)]
+        self.layers = nn.Sequential(*layers)
+
+    def forward(self, z: Tensor) -> Tensor:
+        fields = self.layers(z.reshape(-1, self.latent))[..., : self.shape[1], : self.shape[2]]
+        return fields.reshape(*z.shape[:-1], math.prod(self.shape))
+
+
+class _Scaled(Model):
+    """A network that works on (state − shift) / scale."""
+
+    shift: Tensor
+    scale: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.register_buffer("shift", torch.zeros(()))
+        self.register_buffer("scale", torch.ones(()))
+
+
+class LearnedDictionary(_Scaled):
+    """States in the user's units → the encoder's features, after the scaled state if it is kept."""
+
+    _arguments = ("encoder", "keep_state")
+
+    def __init__(self, encoder: nn.Module, keep_state: bool) -> None:
+        super().__init__()
+        self.encoder, self.keep_state = encoder, keep_state
+
+    def forward(self, x: Tensor) -> Tensor:
+        scaled = (x - self.shift) / self.scale
+        features = self.encoder(scaled)
+        return torch.cat([scaled, features], -1) if self.keep_state else features
+
+
+class LearnedReadout(_Scaled):
+    """Features → states in the user's units. Without a decoder, the state is read off the front."""
+
+    _arguments = ("decoder",)
+
+    def __init__(self, decoder: nn.Module | None) -> None:
+        super().__init__()
+        self.decoder = decoder
+
+    def forward(self, z: Tensor) -> Tensor:
+        if self.decoder is None:
+            return z[..., : len(self.shift)] * self.scale + self.shift
+        return self.decoder(z.to(self.scale.dtype)) * self.scale + self.shift

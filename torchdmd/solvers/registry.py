@@ -1,0 +1,41 @@
+"""Methods by name."""
+
+from torchdmd.solvers.base import Solver
+from torchdmd.solvers.companion import Companion
+from torchdmd.solvers.exact import Exact
+from torchdmd.solvers.group_sparse import GroupSparse
+from torchdmd.solvers.nuclear import Nuclear
+from torchdmd.solvers.omd import OMD
+from torchdmd.solvers.optimal import Optimal
+from torchdmd.solvers.optimized import Optimized
+from torchdmd.solvers.projected import Projected
+from torchdmd.solvers.refined import Refined
+from torchdmd.solvers.sparse import Sparse
+from torchdmd.solvers.tikhonov import Tikhonov
+from torchdmd.solvers.tls import TLS, TLSHemati
+from torchdmd.solvers.truncated import TruncatedEVD, TruncatedSVD
+
+_CLOSED = (
+    Optimal,
+    Exact,
+    TruncatedSVD,
+    TruncatedEVD,
+    Projected,
+    Companion,
+    TLS,
+    TLSHemati,
+    Tikhonov,
+)
+_OTHERS = (GroupSparse, Sparse, Nuclear, Optimized, OMD, Refined)
+SOLVERS: dict[str, type[Solver]] = {solver.name: solver for solver in (*_CLOSED, *_OTHERS)}
+METHODS = tuple(SOLVERS)
+
+
+def resolve(method: str | Solver) -> Solver:
+    if isinstance(method, Solver):
+        return method
+    if not isinstance(method, str) or method not in SOLVERS:
+        raise ValueError(
+            f"expected method to be a solver object or one of {', '.join(METHODS)}; got {method!r}"
+        )
+    return SOLVERS[method]()

@@ -1,0 +1,147 @@
+"""Eigenvalues, modes and what follows from them (Algorithm 2)."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchdmd._support.errors import warn
+from torchdmd._support.tensors import as_tensor, require_finite, to_double, working_dtype
+from torchdmd.linalg.cutoffs import reciprocal, tolerance
+
+__all__ = ["Spectrum"]
+
+
+class Spectrum:
+    """The eigendecomposition of a fitted operator, by falling modulus. Get it from `spectrum()`.
+
+    It carries no gradients. Modes are computed when they are first asked for.
+
+    >>> from torchdmd import LowRankDMD
+    >>> decay = torch.exp(-0.3 * 0.1 * torch.arange(20.0))[:, None]
+    >>> spectrum = LowRankDMD(dt=0.1).fit(decay).spectrum()
+    >>> round(spectrum.growth_rate.item(), 4)
+    -0.3
+    """
+
+    def __init__(
+        self,
+        R: Tensor,
+        S: Tensor,
+        L: Tensor,
+        dt: float = 1.0,
+        *,
+        observe: Callable[[Tensor], Tensor] | None = None,
+        readout: Tensor | None = None,
+    ) -> None:
+        self._R, self._L = R.detach(), L.detach()
+        self._observe, self._readout = observe, readout
+        self._dtype = working_dtype(S.dtype, torch.complex64)
+        values, vectors = torch.linalg.eig(to_double(S.detach()))
+        order = values.abs().argsort(descending=True, stable=True)
+        self._values, self._vectors = values[order], vectors[:, order]
+        self.dt = dt
+        self.eigenvalues: Tensor = self._values.to(self._dtype)
+
+    def __len__(self) -> int:
+        return len(self.eigenvalues)
+
+    def __repr__(self) -> str:
+        return f"Spectrum(dt={self.dt}, eigenvalues={self.eigenvalues})"
+
+    @property
+    def frequency(self) -> Tensor:
+        """Im log λ / (2π dt), in cycles per unit of time, (r,)."""
+        return (self._values.angle() / (2 * math.pi * self.dt)).to(self._dtype.to_real())
+
+    @property
+    def growth_rate(self) -> Tensor:
+        """Re log λ / dt, (r,). It is −inf for an eigenvalue of exactly zero."""
+        return (self._values.abs().log() / self.dt).to(self._dtype.to_real())
+
+    @cached_property
+    def modes(self) -> Tensor:
+        """Right eigenvectors of unit norm, (n, r). Models with a dictionary map them to states."""
+        return self.some_modes(slice(None))
+
+    def some_modes(self, index: slice | list[int]) -> Tensor:
+        """`modes[:, index]` without computing the others."""
+        basis = self._R if self._readout is None else self._readout
+        return _times(basis, self._vectors[:, index].to(self._dtype))
+
+    @cached_property
+    def _left_weights(self) -> tuple[Tensor, Tensor]:
+        """Left modes as combinations of the columns of L and of conj(R)."""
+        precision = tolerance(self._dtype)
+        if not len(self):
+            return self._vectors.to(self._dtype), self._vectors.to(self._dtype)
+        if torch.linalg.svdvals(self._vectors)[-1] < 3 * math.sqrt(precision):
+            warn(
+                "the operator is defective or nearly so (a steady drift does this): left modes "
+                "and amplitudes are unreliable. Eigenvalues and forecasts are not affected"
+            )
+        # Inverting the right eigenvectors pairs repeated eigenvalues rightly.
+        inverse = torch.linalg.pinv(self._vectors, rtol=1e-15).mT
+        # L loses the left vector of a zero eigenvalue; the dual vector in R's span stands in.
+        nonzero = self._values.abs() > precision * self._values.abs().max()
+        through_L = inverse * reciprocal(self._values, nonzero)
+        return through_L.to(self._dtype), (inverse * ~nonzero).to(self._dtype)
+
+    @cached_property
+    def left_modes(self) -> Tensor:
+        """Left eigenvectors, (n, r), scaled so that `left_modes.mT @ modes` is the identity."""
+        through_L, through_R = self._left_weights
+        left = _times(self._L, through_L)
+        return left + _times(self._R.conj(), through_R) if through_R.any() else left
+
+    def amplitudes(self, x0: Tensor) -> Tensor:
+        """The weight of each mode in `x0`: (..., n) → (..., r).
+
+        These are the Koopman eigenfunctions at `x0`. The forecast t steps later is
+        `modes @ (amplitudes * eigenvalues**t)`, plus the mean of a centred model.
+        """
+        x0 = as_tensor(x0, "x0", self._L.device)
+        if self._observe is not None:
+            x0 = self._observe(x0)
+        if x0.ndim == 0 or x0.shape[-1] != len(self._L):
+            raise ValueError(f"expected x0 of shape (..., {len(self._L)}), got {tuple(x0.shape)}")
+        require_finite(x0, "x0")
+        through_L, through_R = self._left_weights
+        dtype = working_dtype(x0.dtype, self._L.dtype)
+        x0 = x0.to(dtype)
+        result = _times(x0 @ self._L.to(dtype), through_L)
+        if through_R.any():
+            result = result + _times(x0 @ self._R.conj().to(dtype), through_R)
+        return result
+
+    def residuals(self, x: Tensor, y: Tensor) -> Tensor:
+        """How far each eigenpair is from holding on pairs (m, n) that the fit has not seen, (r,).
+
+        It is ‖φ(y) − λ φ(x)‖ / ‖φ(x)‖ for the eigenfunction φ, as in residual DMD: near 0 for a
+        true eigenvalue, and of order 1 for a spurious one. It is inf where φ(x) vanishes.
+        """
+        before, after = self.amplitudes(x), self.amplitudes(y)
+        if before.shape != after.shape:
+            raise ValueError(f"expected x and y of one shape, got {x.shape} and {y.shape}")
+        return residuals_of(self.eigenvalues, before, after)
+
+
+def residuals_of(eigenvalues: Tensor, before: Tensor, after: Tensor) -> Tensor:
+    """Residuals from the eigenfunctions' values at x and at y, each (..., r)."""
+    miss, size = (
+        torch.linalg.vector_norm(to_double(torch.atleast_2d(values).flatten(0, -2)), dim=0)
+        for values in (after - eigenvalues * before, before)
+    )
+    return torch.where(size > 0, miss / size, torch.inf).to(before.real.dtype)
+
+
+def _times(large: Tensor, small: Tensor) -> Tensor:
+    """large @ small for complex `small`, without a complex copy of a real `large`."""
+    dtype = working_dtype(large.dtype, small.dtype)
+    if large.is_complex():
+        return large.to(dtype) @ small.to(dtype)
+    parts = torch.view_as_real(small.to(dtype).contiguous()).flatten(1)
+    product = large.to(parts.dtype) @ parts
+    return torch.complex(product[..., 0::2], product[..., 1::2])
