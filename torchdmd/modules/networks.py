@@ -103,10 +103,14 @@ class LearnedDictionary(_Scaled):
         super().__init__()
         self.encoder, self.keep_state = encoder, keep_state
 
+    def scaled(self, x: Tensor) -> Tensor:
+        return ((x - self.shift) / self.scale).to(self.scale.dtype)
+
     def forward(self, x: Tensor) -> Tensor:
-        scaled = (x - self.shift) / self.scale
-        features = self.encoder(scaled)
-        return torch.cat([scaled, features], -1) if self.keep_state else features
+        """In double precision, since learned features are often nearly dependent."""
+        scaled = self.scaled(x)
+        features = self.encoder(scaled).double()
+        return torch.cat([scaled.double(), features], -1) if self.keep_state else features
 
 
 class LearnedReadout(_Scaled):
@@ -118,7 +122,9 @@ class LearnedReadout(_Scaled):
         super().__init__()
         self.decoder = decoder
 
+    def scaled(self, z: Tensor) -> Tensor:
+        z = z.to(self.scale.dtype)
+        return z[..., : len(self.shift)] if self.decoder is None else self.decoder(z).to(z.dtype)
+
     def forward(self, z: Tensor) -> Tensor:
-        if self.decoder is None:
-            return z[..., : len(self.shift)] * self.scale + self.shift
-        return self.decoder(z.to(self.scale.dtype)) * self.scale + self.shift
+        return self.scaled(z) * self.scale + self.shift

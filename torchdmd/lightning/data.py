@@ -1,0 +1,173 @@
+"""Windows of trajectories, split and normalised without leaks."""
+
+import cmath
+import math
+import os
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import torch
+from lightning import LightningDataModule
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset
+
+from torchdmd._support import checks, memory
+from torchdmd.io.layout import Layout
+from torchdmd.io.reader import read
+from torchdmd.modules.data import from_trajectories
+from torchdmd.systems import SYSTEMS, simulate_wake
+
+_ENOUGH_TRAJECTORIES = 10  # to hold out whole ones
+_DEFAULT_STEPS = 16
+
+
+class Windows(Dataset[Tensor]):
+    """Every stretch of `length` snapshots, cut when it is asked for."""
+
+    def __init__(self, trajectories: Sequence[Tensor], length: int) -> None:
+        self.rows = torch.cat(list(trajectories))
+        sizes = torch.tensor([len(states) for states in trajectories])
+        ends = sizes.cumsum(0).repeat_interleave(sizes)
+        self.starts = (torch.arange(len(ends)) + length <= ends).nonzero()[:, 0]
+        self.offsets = torch.arange(length)
+
+    def __len__(self) -> int:
+        return len(self.starts)
+
+    def __getitem__(self, index: Any) -> Tensor:
+        return self.rows[self.starts[index, None] + self.offsets]
+
+    def __getitems__(self, indices: list[int]) -> Tensor:
+        return self[torch.tensor(indices)]
+
+
+def _already_batched(batch: Any) -> Any:
+    return batch
+
+
+class TrajectoryDataModule(LightningDataModule):
+    """Batches (N, steps + 1, n) in the data's own units, and the scaling of its training part.
+
+    Ten or more trajectories are split whole. Fewer are each split in time: training first, then
+    validation, then test. No window crosses a split.
+
+    Args:
+        source: A name from `torchdmd.systems.SYSTEMS`, "wake", files, or trajectories in memory.
+        steps: The length of the rollouts. By default a system's own, else 16.
+        batch_size: Windows in a batch, in each process.
+        count: How many trajectories of a system, or snapshots of the wake, to simulate.
+        holdout: The share for validation, and the same again for the test.
+        center: Subtract the mean. Without it, the origin stays where it is.
+        seed: For the initial states of a system.
+        var: As in `torchdmd.read`, like `time_axis`, `time_column` and `dt`.
+    """
+
+    def __init__(
+        self,
+        source: Any,
+        steps: int | None = None,
+        batch_size: int = 64,
+        count: int | None = None,
+        holdout: float = 0.15,
+        center: bool = True,
+        seed: int = 0,
+        var: str | None = None,
+        time_axis: int | None = None,
+        time_column: str | None = None,
+        dt: float | None = None,
+    ) -> None:
+        super().__init__()
+        self.batch_size = checks.integer("batch_size", batch_size)
+        if not checks.positive("holdout", holdout) < 0.5:
+            raise ValueError(f"expected holdout in (0, 0.5), got {holdout}")
+        self.true_eigenvalues: list[complex] | None = None
+        self.dt = 1.0 if dt is None else checks.positive("dt", dt)
+        self.steps = _DEFAULT_STEPS
+        options = {"var": var, "time_axis": time_axis, "time_column": time_column, "dt": dt}
+        trajectories = self._load(source, count, seed, options)
+        self.steps = self.steps if steps is None else checks.integer("steps", steps)
+        self.train, self.val, self.test = _split(trajectories, holdout, self.steps + 1)
+
+        rows = torch.cat(self.train).double()
+        self.shift = rows.mean(0) if center else torch.zeros_like(rows[0])
+        spread = (rows - self.shift).square().mean(0)
+        # Cells of a field share their units; columns of a table need not.
+        spread = spread.mean().expand_as(spread) if self.layout.is_picture else spread
+        self.scale = torch.where(spread > 1e-24 * self.shift**2, spread.sqrt(), 1.0)
+
+    @property
+    def shape(self) -> list[int]:
+        """The shape of one state: its grid, or (n,) where cells are masked."""
+        whole = math.prod(self.layout.shape) == len(self.shift)
+        return list(self.layout.shape) if whole else [len(self.shift)]
+
+    def train_dataloader(self) -> DataLoader[Tensor]:
+        return self._loader(self.train, shuffle=True)
+
+    def val_dataloader(self) -> DataLoader[Tensor]:
+        return self._loader(self.val, shuffle=False)
+
+    def test_dataloader(self) -> DataLoader[Tensor]:
+        return self._loader(self.test, shuffle=False)
+
+    def training_pairs(self, rank: int = 0, processes: int = 1) -> Iterator[Tensor]:
+        """This process's share of the training pairs, each once, as batches (N, 2, n)."""
+        pairs = Windows(self.train, 2)
+        ours = torch.arange(len(pairs))[rank::processes]
+        return (pairs[index] for index in ours.split(max(2**14 // len(self.shift), 64)))
+
+    def _loader(self, part: list[Tensor], shuffle: bool) -> DataLoader[Tensor]:
+        windows = Windows(part, self.steps + 1)
+        # A last, small batch would give a poor fit.
+        drop = shuffle and len(windows) >= 8 * self.batch_size
+        return DataLoader(
+            windows, self.batch_size, shuffle, collate_fn=_already_batched, drop_last=drop
+        )
+
+    def _load(self, source: Any, count: int | None, seed: int, options: Any) -> list[Tensor]:
+        if source is None:
+            raise ValueError("expected a source of data, got none: pass --data.source FILE")
+        if isinstance(source, str) and source in SYSTEMS:
+            system = SYSTEMS[source]
+            states = system.simulate(count or 3000, seed)
+            self.layout, self.dt, self.steps = Layout(states.shape[2:]), system.dt, system.steps
+            self.true_eigenvalues = [cmath.exp(r * system.dt) for r in system.rates] or None
+            return list(states)
+        if isinstance(source, str) and source == "wake":
+            fields, self.dt = simulate_wake(*([count] if count else []))
+            self.layout = Layout(fields.shape[1:])
+            return [fields.flatten(1)]
+        first = source[0] if isinstance(source, list | tuple) and source else source
+        layout = None
+        if isinstance(first, str | os.PathLike):
+            recording = read(source, **options)
+            source, layout, self.dt = recording.trajectories, recording.layout, recording.dt
+            for note in recording.notes:
+                print(note)
+        snapshots = from_trajectories(source, torch.device("cpu"), "cpu")
+        if snapshots.dtype.is_complex:
+            raise ValueError("the networks take real data: make two features of each complex one")
+        size = 32 * snapshots.rows * snapshots.features
+        memory.ensure(size, "Training on this data", "Use a part of it.")
+        snapshots.require_finite()
+        self.layout = layout or Layout((snapshots.features,))
+        return list(snapshots.read(0, snapshots.rows).split(list(snapshots.lengths or [])))
+
+
+def _split(trajectories: list[Tensor], holdout: float, length: int) -> list[list[Tensor]]:
+    def cut(items: Any) -> tuple[Any, Any, Any]:
+        held = max(round(holdout * len(items)), 1)
+        return items[: -2 * held], items[-2 * held : -held], items[-held:]
+
+    if len(trajectories) >= _ENOUGH_TRAJECTORIES:
+        parts = [list(part) for part in cut(trajectories)]
+    else:
+        parts = [list(part) for part in zip(*map(cut, trajectories), strict=True)]
+    for name, part in zip(("training", "validation", "test"), parts, strict=True):
+        longest = max(map(len, part), default=0)
+        if longest < length:
+            raise ValueError(
+                f"expected {length} consecutive snapshots in the {name} part, got {longest}: "
+                "lower steps (--data.steps) or change holdout"
+            )
+    return [[states for states in part if len(states) > 1] for part in parts]

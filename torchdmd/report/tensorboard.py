@@ -1,0 +1,76 @@
+"""Spectra in TensorBoard."""
+
+import io
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.image import imread
+
+from torchdmd.io.layout import Layout
+from torchdmd.report.canvas import array, png
+from torchdmd.report.fields import (
+    eigenfunctions_figure,
+    forecast_figure,
+    modes_figure,
+    one_of_each_pair,
+)
+from torchdmd.report.spectra import singular_values_figure, spectrum_figure
+from torchdmd.spectrum import Spectrum
+
+_LEADING = 4
+
+
+def log_spectrum(
+    writer: Any,
+    spectrum: Spectrum,
+    step: int = 0,
+    *,
+    tag: str = "spectrum",
+    true_eigenvalues: Any = None,
+    singular_values: Any = None,
+    layout: Layout | Sequence[int] | None = None,
+    states: Any = None,
+    forecast: tuple[Any, Any] | None = None,
+) -> None:
+    """Log scalars and figures of a spectrum to a `SummaryWriter`, under `tag`.
+
+    Args:
+        writer: The `SummaryWriter`.
+        spectrum: From any model's `spectrum()`.
+        step: The global step.
+        tag: The prefix of all names.
+        true_eigenvalues: Drawn as rings, where they are known.
+        singular_values: Plotted, if given.
+        layout: The grid of the modes and the forecast.
+        states: Points (..., n) at which to draw eigenfunctions, in place of the modes.
+        forecast: A forecast and the truth, each (steps, n).
+    """
+    figures = {"eigenvalues": spectrum_figure(spectrum, true_eigenvalues)}
+    if states is None:
+        figures["modes"] = modes_figure(spectrum, layout)
+    else:
+        figures["eigenfunctions"] = eigenfunctions_figure(spectrum, states)
+    if singular_values is not None:
+        figures["singular_values"] = singular_values_figure(singular_values)
+    if forecast is not None:
+        figures["forecast"] = forecast_figure(*forecast, layout)
+    write(writer, spectrum, {name: png(figure) for name, figure in figures.items()}, step, tag)
+
+
+def write(
+    writer: Any, spectrum: Spectrum, pictures: Mapping[str, bytes], step: int, tag: str
+) -> None:
+    radius = float(np.abs(array(spectrum.eigenvalues)).max(initial=0))
+    # Scalars are stored in single precision, which would round away what matters near 1.
+    scalars = {"spectral_radius": radius, "spectral_radius_minus_1": radius - 1}
+    for place, index in enumerate(one_of_each_pair(spectrum)[:_LEADING], 1):
+        scalars[f"frequency_{place}"] = float(spectrum.frequency[index])
+        scalars[f"growth_rate_{place}"] = float(spectrum.growth_rate[index])
+    for name, value in scalars.items():
+        if math.isfinite(value):
+            writer.add_scalar(f"{tag}/{name}", value, step)
+    for name, picture in pictures.items():
+        pixels = imread(io.BytesIO(picture))[..., :3]
+        writer.add_image(f"{tag}/{name}", pixels, step, dataformats="HWC")
