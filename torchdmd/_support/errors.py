@@ -22,6 +22,7 @@ def require(package: str, purpose: str) -> ModuleType:
     try:
         return importlib.import_module(package)
     except ImportError as error:
+        name = package.partition(".")[0]
         raise ImportError(
-            f"{purpose} needs the package {package}. Install it with: pip install {package}"
+            f"{purpose} needs the package {name}. Install it with: pip install {name}"
         ) from error

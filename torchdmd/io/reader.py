@@ -1,1 +1,259 @@
-def read(*a, **k): ...
+"""The one way in for users' files."""
+
+import glob
+import math
+import os
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import pairwise
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchdmd._support import checks, memory
+from torchdmd._support.progress import progress
+from torchdmd.io.arrays import whole
+from torchdmd.io.clock import Clock, read_clock
+from torchdmd.io.field import Field, part, scan
+from torchdmd.io.formats import open_raw
+from torchdmd.io.layout import Layout
+from torchdmd.io.raw import Options, Raw, listing
+from torchdmd.io.recording import Ending, Recording
+from torchdmd.linalg.compress import ensure_memory
+
+Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
+_IN_MEMORY = 2**25  # Arrays of more elements stay on disk.
+
+
+class _Run(NamedTuple):
+    """All snapshots of one file, or of one trajectory in a batch."""
+
+    rows: Any
+    clock: Clock | None
+    missing_by_row: np.ndarray
+    missing_by_cell: np.ndarray
+
+
+def read(
+    paths: Paths,
+    *,
+    var: str | None = None,
+    time_axis: int | None = None,
+    time_column: str | int | None = None,
+    dt: float | None = None,
+    snapshot_files: bool = False,
+    uneven: bool = False,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    date_order: str | None = None,
+) -> Recording:
+    """Read snapshots from NumPy, PyTorch, MATLAB, HDF5, NetCDF, text or Excel files.
+
+    Every option is needed only where the file does not tell. `notes` on the result says what
+    was chosen.
+
+    Args:
+        paths: Files, folders or patterns. Each file is a trajectory.
+        var: The variable or sheet; or a table's columns, separated by commas.
+        time_axis: The axis along which time runs.
+        time_column: The name or number of the column or vector with the time, or "none".
+        dt: The time step, in place of the file's.
+        snapshot_files: Each file is one snapshot. They are taken in natural order.
+        uneven: Accept uneven time stamps, and return them in `times`.
+        encoding: The encoding of a text file.
+        decimal: "." or ",".
+        date_order: "dmy" or "mdy".
+    """
+    if decimal not in (None, ".", ",") or date_order not in (None, "dmy", "mdy"):
+        raise ValueError(
+            f"expected decimal '.' or ',' and date_order 'dmy' or 'mdy', got {decimal!r} and "
+            f"{date_order!r}"
+        )
+    options = Options(var, time_axis, time_column, encoding, decimal, date_order, snapshot_files)
+    recording = read_like(paths, options, dt, uneven)
+    if not recording.trajectories:
+        raise ValueError(
+            "expected at least two consecutive snapshots, got none. " + " ".join(recording.notes)
+        )
+    return recording
+
+
+def read_like(
+    paths: Paths, options: Options, dt: float | None, uneven: bool, like: Layout | None = None
+) -> Recording:
+    """Read files. With `like`, they must have that layout, and get its features."""
+    files = _expand(paths)
+    if options.snapshot:
+        files.sort(key=_natural)
+        sources = [(files[0], _join_snapshots(files, options))]
+    else:
+        sources = [(path, open_raw(path, options)) for path in progress(files, "Reading")]
+    first = sources[0][1]
+    layout, notes, runs = first.layout, list(first.notes), []
+    for path, raw in sources:
+        try:
+            runs += _runs(_aligned(raw, like or layout, like is not None), notes)
+        except ValueError as error:
+            raise ValueError(f"{path}: {error}") from None
+    layout = replace(layout, names=like.names, shape=like.shape) if like and like.names else layout
+
+    masked = np.logical_and.reduce([run.missing_by_cell == len(run.rows) for run in runs])
+    if like is not None:
+        masked = np.zeros_like(masked) if like.kept is None else ~like.kept
+    if masked.all():
+        raise ValueError(f"{files[0]}: all its values are missing (NaN)")
+    if masked.any():
+        layout = replace(layout, kept=~masked)
+        notes.append(f"{masked.sum():,} of {masked.size:,} cells are always masked, so left out.")
+        runs = [_without(run, masked) for run in runs]
+    step, unit, spread = _step(runs, dt, uneven, notes)
+    trajectories, times, endings = _cut(runs, spread, layout, notes)
+    axis = first.time_axis or 0
+    return Recording(trajectories, step, unit, layout, notes, times if spread and uneven else None, endings, axis, first.batched)
+
+
+def _natural(path: Path) -> list[Any]:
+    return [int(p) if i % 2 else p for i, p in enumerate(re.split(r"(\d+)", str(path)))]
+
+
+def _expand(paths: Paths) -> list[Path]:
+    files: list[Path] = []
+    for path in map(Path, [paths] if isinstance(paths, str | os.PathLike) else paths):
+        found = [path] if path.is_file() else [Path(match) for match in glob.glob(str(path))]
+        if path.is_dir():
+            found = [each for each in path.iterdir() if not each.name.startswith(".")]
+        found = sorted(filter(Path.is_file, found), key=_natural)
+        if not found:
+            raise FileNotFoundError(f"{path}: no such file")
+        files += found
+    if not files:
+        raise ValueError("expected at least one file, got none")
+    return files
+
+
+def _join_snapshots(files: list[Path], options: Options) -> Raw:
+    first = open_raw(files[0], options)
+    size = 32 * len(files) * math.prod(first.values.shape)
+    memory.ensure(size, f"Reading {len(files):,} files", "Join them into one .npy or HDF5 file.")
+    blocks, stamps = [], []
+    for path in progress(files, "Reading"):
+        raw = open_raw(path, options)
+        if raw.layout.shape != first.layout.shape:
+            raise ValueError(f"{path}: expected shape {first.layout.shape}, got {raw.layout.shape}")
+        values = whole(raw.values)
+        blocks.append(values[None] if raw.time_axis is None else np.moveaxis(values, raw.time_axis, 0))
+        stamps.append(raw.stamps)
+    joined = None
+    if first.stamps is not None and all(stamps):
+        joined = replace(first.stamps, values=np.concatenate([s.values for s in stamps if s]))
+    order = f"{len(files)} files as snapshots, from {files[0].name!r} to {files[-1].name!r}."
+    return Raw(np.concatenate(blocks), 0, first.layout, joined, notes=[*first.notes, order])
+
+
+def _aligned(raw: Raw, layout: Layout, spare_columns: bool) -> Raw:
+    """Match columns by name, and check the shape."""
+    ours, theirs = raw.layout.names, layout.names
+    if ours and theirs and ours != theirs:
+        unknown = set(theirs) - set(ours) if spare_columns else set(theirs) ^ set(ours)
+        if unknown or len(set(theirs)) < len(theirs):
+            raise ValueError(f"expected the columns {listing(theirs)}, got {listing(ours)}")
+        return replace(raw, values=raw.values[:, [ours.index(name) for name in theirs]])
+    if [n for n in raw.layout.shape if n > 1] != [n for n in layout.shape if n > 1]:
+        raise ValueError(
+            f"expected snapshots of shape {layout.shape}, got {raw.layout.shape}: "
+            "check --time-axis and --var"
+        )
+    return raw
+
+
+def _runs(raw: Raw, notes: list[str]) -> list[_Run]:
+    axis, shape = raw.time_axis or 0, raw.values.shape
+    length, cells = shape[axis], math.prod(shape) // max(shape[axis], 1)
+    count = shape[0] if raw.batched else 1
+    if not length * cells:
+        raise ValueError(f"its array is empty, of shape {tuple(shape)}")
+    ensure_memory(length * count, cells // count)
+    clock = None if raw.stamps is None else read_clock(raw.stamps)
+    order = range(length)
+    if raw.stamps and clock and length > 1 and (np.diff(clock.ticks) < 0).all():
+        order, clock = order[::-1], read_clock(replace(raw.stamps, values=raw.stamps.values[::-1]))
+        notes.append("The newest snapshot came first, so the order was reversed.")
+    rows: Any = Field(raw.values, axis, order, range(cells))
+    if length * cells <= _IN_MEMORY or (isinstance(raw.values, np.ndarray) and not isinstance(raw.values, np.memmap)):
+        rows = np.array(rows[:, :], order="C")
+    width = cells // count
+    members = [part(rows, columns=slice(i * width, (i + 1) * width)) for i in range(count)]
+    return [_Run(member, clock, *scan(member)) for member in members]
+
+
+def _without(run: _Run, masked: np.ndarray) -> _Run:
+    rows = part(run.rows, columns=np.flatnonzero(~masked))
+    if (run.missing_by_cell[masked] < len(rows)).any():
+        return _Run(rows, run.clock, *scan(rows))
+    return _Run(rows, run.clock, run.missing_by_row - masked.sum(), run.missing_by_cell[~masked])
+
+
+def _step(
+    runs: list[_Run], dt: float | None, uneven: bool, notes: list[str]
+) -> tuple[float, str | None, bool]:
+    """The step, its unit, and whether the stamps are uneven."""
+    clocks = [run.clock for run in runs if run.clock and len(run.clock.ticks) > 1]
+    spread = any(not clock.even for clock in clocks)
+    if spread and uneven and len(clocks) < len(runs):
+        raise ValueError("some files have uneven time stamps, and others have none")
+    if dt is not None:
+        notes.append(f"dt = {checks.positive('dt', dt):g}, as asked.")
+        if spread and not uneven:
+            notes.append("The time stamps are uneven, and were ignored.")
+        return float(dt), None, spread
+    if not clocks:
+        notes.append("The file gives no time step, so dt = 1 (--dt changes it).")
+        return 1.0, None, False
+    first = clocks[0]
+    if first.dt is None or (spread and not uneven):
+        steps = np.diff(next(clock for clock in clocks if not clock.even).ticks)
+        raise ValueError(
+            f"the time {first.stamps.name!r} is uneven, with steps from {steps.min():g} to "
+            f"{steps.max():g}. Use --method optimized, which takes uneven times; or --dt to treat "
+            "the snapshots as evenly spaced; or --time-column to choose another column"
+        )
+    for clock in clocks:
+        if not spread and (clock.unit != first.unit or abs((clock.dt or 0) / first.dt - 1) > 0.01):
+            raise ValueError(
+                f"the files have different time steps: {first.dt:g} {first.unit or ''} and "
+                f"{clock.dt:g} {clock.unit or ''}. Resample them, or fit them apart"
+            )
+    unit = first.unit and first.unit.partition(" since ")[0]
+    notes.append(f"dt = {first.dt:g}{' ' + unit if unit else ''}, from {first.stamps.name!r}.")
+    return first.dt, unit, spread
+
+
+def _cut(
+    runs: list[_Run], spread: bool, layout: Layout, notes: list[str]
+) -> tuple[list[Any], list[np.ndarray], list[Ending]]:
+    """Split at missing values and at jumps in time."""
+    trajectories, times, endings, dropped = [], [], [], 0
+    for run in runs:
+        present = run.missing_by_row == 0
+        joined = present[:-1] & present[1:]
+        if run.clock is not None and not spread:
+            joined &= run.clock.joined
+        dropped += int((~joined).sum())
+        edges = [0, *(np.flatnonzero(~joined) + 1).tolist(), len(present)]
+        pieces = [slice(start, stop) for start, stop in pairwise(edges) if present[start]]
+        if pieces:
+            endings.append(Ending(part(run.rows, pieces[-1]), run.clock, pieces[-1].stop - 1))
+        for piece in pieces:
+            if piece.stop - piece.start > 1:
+                trajectories.append(part(run.rows, piece))
+                times.append(run.clock.ticks[piece] if run.clock else np.empty(0))
+    if dropped:
+        pairs = sum(len(run.rows) - 1 for run in runs)
+        notes.append(f"Gaps in time dropped {dropped:,} of {pairs:,} pairs.")
+    if holes := sum(np.count_nonzero(run.missing_by_row) for run in runs):
+        worst = int(np.argmax(sum(run.missing_by_cell for run in runs)))
+        name = repr(layout.feature_names[worst]) if layout.feature_names else f"feature {worst}"
+        notes.append(f"{holes:,} snapshot(s) have missing values (NaN), most of them in {name}.")
+    return trajectories, times, endings

@@ -12,6 +12,7 @@ from torch.nn.functional import mse_loss
 
 from torchdmd._support import checks
 from torchdmd.lightning.data import TrajectoryDataModule
+from torchdmd.lightning.soap import Soap
 from torchdmd.modules.extended import ExtendedDMD, evaluating
 from torchdmd.modules.layer import DMDLayer
 from torchdmd.modules.networks import (
@@ -45,7 +46,7 @@ class KoopmanAutoencoder(LightningModule):
             needs no decoder.
         network: "mlp" or "conv": the kind of encoder and decoder, where none is given.
         hidden: Their layer sizes, or channel counts.
-        learning_rate: The peak of Adam's cosine schedule.
+        learning_rate: The peak of the cosine schedule. The optimizer is SOAP.
         latent_weight: See above.
         encoder: Any module (..., n) → (..., latent). It sees normalised states.
         decoder: Any module from all features to (..., n).
@@ -60,7 +61,7 @@ class KoopmanAutoencoder(LightningModule):
         keep_state: bool = False,
         network: str = "mlp",
         hidden: Sequence[int] = (64, 64),
-        learning_rate: float = 3e-3,
+        learning_rate: float = 1e-2,
         latent_weight: float = 0.1,
         encoder: nn.Module | None = None,
         decoder: nn.Module | None = None,
@@ -181,12 +182,12 @@ class KoopmanAutoencoder(LightningModule):
         self.dt = checkpoint["torchdmd"]["dt"]
 
     def configure_optimizers(self) -> Any:
-        optimizer = torch.optim.Adam(self.parameters(), self.learning_rate, (0.9, 0.99), foreach=True)
+        optimizer = Soap(self.parameters(), self.learning_rate)
         total = self.trainer.estimated_stepping_batches
         total = total if total > 0 else math.inf
 
         def factor(step: int) -> float:
-            warm = min((step + 1) / min(100, 1 + total / 20), 1)
+            warm = min((step + 1) / min(50, 1 + total / 20), 1)
             return warm * (1 + math.cos(math.pi * min(step / total, 1))) / 2
 
         schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, factor)

@@ -73,7 +73,8 @@ def compress(
     space, time = plan.teams()
     features = sum(space.poll(snapshots.features))
     with Team(plan.shard is not None).together():
-        _ensure_memory(snapshots, plan)
+        itemsize = double_dtype(snapshots.dtype).itemsize
+        ensure_memory(snapshots.rows, snapshots.features, itemsize, plan, snapshots.device)
     basis: wide.Basis | None = None
     columns = wide.Columns(snapshots, plan.dtype(snapshots), False)
     is_wide = features > max(2 * snapshots.rows, FEW_FEATURES) and time.size == 1
@@ -239,13 +240,19 @@ def check_finite(small: Tensor, snapshots: Snapshots, team: Team) -> None:
         raise ValueError("the snapshots are so large that their norm overflows: rescale them")
 
 
-def _ensure_memory(snapshots: Snapshots, plan: Plan) -> None:
-    rows, features = snapshots.rows, snapshots.features
+def ensure_memory(
+    rows: int,
+    features: int,
+    itemsize: int = 8,
+    plan: Plan | None = None,
+    device: torch.device | None = None,
+) -> None:
+    """Refuse a fit whose small matrices, or whose model, would not fit."""
+    plan = plan or Plan()
     short = plan.sketch or min(rows, 2 * features)
-    itemsize = double_dtype(snapshots.dtype).itemsize
     memory.ensure(
-        itemsize * (12 * short**2 + 3 * features * min(plan.rank or 1, short)),
+        itemsize * (12 * short**2 + 3 * features * min(plan.rank or 1, short) + rows),
         f"A fit of {rows:,} snapshots of {features:,} features",
-        "Use fewer snapshots or features, or a randomized fit (sketch=).",
-        snapshots.device,
+        "Use fewer snapshots or features, or a randomized fit (sketch= in Python).",
+        device,
     )

@@ -1,0 +1,103 @@
+"""Find the variable and its time among named arrays."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from torchdmd._support import memory
+from torchdmd.io.clock import Stamps, is_steady
+from torchdmd.io.layout import Layout
+from torchdmd.io.raw import Options, Raw, checked_axis, choose_variable, is_time_name, listing
+
+
+def whole(array: Any) -> np.ndarray:
+    memory.ensure(24 * math.prod(array.shape), "Reading it whole", "Give it a time variable.")
+    return np.asarray(array[(slice(None),) * len(array.shape)])
+
+
+def _extent(array: Any) -> int:
+    """How many axes are longer than 1."""
+    return sum(size > 1 for size in array.shape)
+
+
+def from_arrays(content: dict[str, Any], options: Options, *, spot_clock: bool = False) -> Raw:
+    """With `spot_clock`, a first column that rises steadily is taken for the time."""
+    arrays = {k: v for k, v in content.items() if v.dtype.kind in "biufc" and len(v.shape)}
+    clocks = {k: v for k, v in content.items() if is_time_name(k) and _extent(v) == 1}
+    clocks = {k: v for k, v in clocks.items() if v.dtype.kind in "iufM"}
+    likely = [name for name, array in arrays.items() if _extent(array) > 1]
+    likely = likely or [k for k, v in arrays.items() if _extent(v) and k not in clocks] or list(arrays)
+    shapes = {name: tuple(array.shape) for name, array in arrays.items()}
+    name = choose_variable(shapes, likely, None if list(arrays) == [""] else options.var)
+    array, shape = arrays[name], shapes[name]
+    if 0 in shape:
+        raise ValueError(f"its array is empty, of shape {shape}")
+    notes = [f"Variable {name!r}, of shape {shape}." if name else f"An array of shape {shape}."]
+    if options.snapshot:
+        return Raw(array, None, Layout(shape, variable=name or None), notes=notes)
+
+    clocks = {k: v for k, v in clocks.items() if k != name and max(v.shape) in shape}
+    axis, reason = _time_axis(array, clocks, options)
+    notes.append(f"Time runs along axis {axis}, {reason}.")
+    stamps = None
+    matching = [key for key, clock in clocks.items() if max(clock.shape) == shape[axis]]
+    choice = options.time_column
+    if choice in content and _extent(content[str(choice)]) == 1:
+        matching, choice = [str(choice)], None
+    if len(matching) > 1 and choice is None:
+        raise ValueError(f"it has several time vectors. Choose with --time-column: {listing(matching)}")
+    if matching and choice is None:
+        stamps = _stamps(matching[0], content[matching[0]], shape[axis])
+    elif choice not in (None, "none") or (spot_clock and choice is None and len(shape) == 2):
+        array, stamps = _split_column(array, axis, choice)
+
+    batched = len(shape) == 3 and axis == 1 and not getattr(array, "dims", None)
+    if batched:
+        notes.append(f"Axis 0 numbers {shape[0]} trajectories.")
+    grid = tuple(size for i, size in enumerate(array.shape) if i != axis)[int(batched) :]
+    return Raw(array, axis, Layout(grid, variable=name or None), stamps, batched, notes)
+
+
+def _time_axis(array: Any, clocks: dict[str, Any], options: Options) -> tuple[int, str]:
+    shape = tuple(array.shape)
+    if options.time_axis is not None:
+        return checked_axis(options.time_axis, shape), "as asked"
+    for axis, label in enumerate(getattr(array, "dims", None) or []):
+        if is_time_name(label):
+            return axis, f"which is named {label!r}"
+    lengths = {max(clock.shape) for clock in clocks.values()}
+    axes = [axis for axis, size in enumerate(shape) if size in lengths]
+    if len(axes) > 1:
+        raise ValueError(
+            f"the time vector {listing(clocks)} fits axes {axes} of shape {shape}. "
+            "Choose one with --time-axis"
+        )
+    if axes:
+        return axes[0], f"which matches {listing(clocks)}"
+    return 0, "by default: the file does not say (--time-axis changes it)"
+
+
+def _stamps(name: str, vector: Any, length: int) -> Stamps:
+    values = whole(vector).ravel()
+    if len(values) != length:
+        raise ValueError(f"the time {name!r} has {len(values)} entries, for {length} snapshots")
+    if values.dtype.kind == "M":
+        return Stamps(name, values.astype("datetime64[us]").astype(object))
+    unit = getattr(vector, "attrs", {}).get("units")
+    return Stamps(name, values, unit.decode() if isinstance(unit, bytes) else unit)
+
+
+def _split_column(array: Any, axis: int, choice: str | int | None) -> tuple[Any, Stamps | None]:
+    width = array.shape[1 - axis] if len(array.shape) == 2 else 0
+    if choice is not None and not (str(choice).isdigit() and int(choice) < width):
+        raise ValueError(
+            "expected --time-column to be 'none', a vector's name, or a column number of a 2-D "
+            f"array; got {choice!r} for shape {tuple(array.shape)}"
+        )
+    index = int(choice or 0)
+    key = (slice(None), slice(index, index + 1))[:: -1 if axis else 1]
+    column = np.asarray(array[key]).ravel()
+    if choice is None and (width < 2 or not is_steady(column)):
+        return array, None
+    return np.delete(whole(array), index, 1 - axis), Stamps(f"column {index}", column.real)

@@ -1,0 +1,130 @@
+"""From time stamps to a step, its unit, the gaps, and the stamps that come next."""
+
+from dataclasses import dataclass, replace
+from datetime import timedelta
+from typing import Any
+
+import numpy as np
+
+_JITTER = 0.1
+_SECONDS = {"day": 86400, "hour": 3600, "minute": 60, "second": 1}
+
+
+@dataclass(frozen=True, eq=False)
+class Stamps:
+    """Numbers, a pandas DatetimeIndex, or an object array of cftime dates."""
+
+    name: str
+    values: Any
+    unit: str | None = None  # of numbers
+    spelling: str | None = None  # the strftime format of dates
+
+    @property
+    def dated(self) -> bool:
+        return not (isinstance(self.values, np.ndarray) and self.values.dtype.kind in "iuf")
+
+
+@dataclass(frozen=True, eq=False)
+class Clock:
+    stamps: Stamps
+    ticks: np.ndarray  # the stamps as numbers, in `unit`
+    dt: float | None  # None for a single stamp
+    unit: str | None
+    joined: np.ndarray  # whether each stamp is one step before the next
+    even: bool  # All steps are whole multiples of dt, or nearly all.
+
+    def after(self, index: int, steps: int, dt: float, unit: str | None) -> Stamps:
+        """The stamps that follow one of ours, at a step of `dt` in `unit`."""
+        last, ahead = self.stamps.values[index], range(1, steps + 1)
+        if not self.stamps.dated:
+            values: Any = np.array([float(f"{last + dt * k:.15g}") for k in ahead])
+        elif unit in ("month", "year"):
+            months = round(dt * (12 if unit == "year" else 1))
+            at_end = all((date + timedelta(days=1)).day == 1 for date in self.stamps.values)
+            values = np.array([_add_months(last, months * k, at_end) for k in ahead])
+        else:
+            step = dt * _SECONDS[unit or "second"]
+            values = np.array([last + timedelta(seconds=step * k) for k in ahead])
+        return replace(self.stamps, values=values)
+
+
+def _add_months(date: Any, months: int, at_end: bool) -> Any:
+    year, month = divmod(12 * date.year + date.month - 1 + months, 12)
+    first = date.replace(year=year, month=month + 1, day=1)
+    length = 32 - (first + timedelta(days=32)).day + 1
+    return first.replace(day=length if at_end else min(date.day, length))
+
+
+def read_clock(stamps: Stamps) -> Clock:
+    unit = stamps.unit
+    if stamps.dated:
+        ticks, unit = _date_ticks(stamps.values)
+    else:
+        ticks = stamps.values.astype(float)
+    if not np.isfinite(ticks).all():
+        row = int(np.argmin(np.isfinite(ticks))) + 1
+        raise ValueError(f"the time {stamps.name!r} is missing at snapshot {row}")
+    steps = np.diff(ticks)
+    if not (steps > 0).any():
+        return Clock(stamps, ticks, None, unit, steps > 0, not len(steps))
+    base = float(np.quantile(steps[steps > 0], 0.5, method="lower"))
+    # Stamps rounded to a last digit make a steady step wobble by that digit.
+    digit = _last_digit(ticks, base) if not stamps.dated else 0.0
+    slack = max(_JITTER * base, 1.01 * digit if 2.5 * digit <= base else 0)
+    joined = np.abs(steps - base) <= slack
+    dt = float(steps[joined].mean())
+    whole = joined | (steps <= 0) | (np.abs(steps / dt - np.round(steps / dt)) * dt <= slack) & (steps > dt)
+    even = bool(whole.mean() >= 0.9 and joined.mean() >= 0.5)
+    if even and np.ptp(steps[joined]) > 1e-9 * dt:
+        dt = _slope(ticks, joined)
+    return Clock(stamps, ticks, float(f"{dt:.12g}"), unit, joined, even)
+
+
+def _slope(ticks: np.ndarray, joined: np.ndarray) -> float:
+    """The step by least squares on the longest unbroken run, which averages the rounding out."""
+    run = max(np.split(ticks, np.flatnonzero(~joined) + 1), key=len)
+    return float(np.polyfit(np.arange(len(run)), run - run[0], 1)[0])
+
+
+def _last_digit(ticks: np.ndarray, step: float) -> float:
+    for power in (0, -1):
+        digit = 10.0 ** (np.floor(np.log10(step * 1.0001)) + power)
+        if digit < 1 and np.abs(ticks / digit - np.round(ticks / digit)).max() < 1e-4:
+            return float(digit)
+    return 0.0
+
+
+def _date_ticks(dates: Any) -> tuple[np.ndarray, str]:
+    if isinstance(dates, np.ndarray):
+        seconds = np.array([(date - dates[0]).total_seconds() for date in dates])
+    else:
+        seconds = np.asarray((dates - dates[0]).total_seconds())
+    if len(dates) < 2 or not np.isfinite(seconds).all():
+        return seconds, "second"
+    step = float(np.quantile(np.abs(np.diff(seconds)), 0.5, method="lower"))
+    if step >= 27.5 * _SECONDS["day"]:
+        months = np.array([12 * date.year + date.month for date in dates], dtype=float)
+        days = np.array([date.day for date in dates])
+        if np.ptp(days) <= 3 and np.diff(months).all():
+            yearly = not (np.diff(months) % 12).any()
+            return (months / 12, "year") if yearly else (months, "month")
+    for unit, size in _SECONDS.items():
+        if step >= 0.99 * size and abs(step / size - round(step / size)) < 0.01:
+            return seconds / size, unit
+    return seconds, "second"
+
+
+def is_steady(values: np.ndarray) -> bool:
+    """Whether unnamed numbers rise like a clock: by one step, give or take rounding and gaps."""
+    if len(values) < 4 or values.dtype.kind == "c" or not np.isfinite(values).all():
+        return False
+    if not (np.diff(values) > 0).all():
+        return False
+    clock = read_clock(Stamps("", values))
+    if not clock.even or clock.dt is None or clock.joined.mean() < 0.75:
+        return False
+    # A smooth signal can rise steadily too, but it bends away from a straight line.
+    counts = np.concatenate([[0], np.round(np.diff(values) / clock.dt).cumsum()])
+    bend = np.abs(values - np.polyval(np.polyfit(counts, values, 1), counts)).max()
+    wobble = np.abs(np.diff(values - counts * clock.dt, 2)).max()
+    return bool(bend <= max(1e-6 * clock.dt, min(2 * wobble, clock.dt / 2)))

@@ -1,0 +1,117 @@
+"""Find the header and the body among rows of cells."""
+
+import re
+from collections import Counter
+from typing import NamedTuple
+
+from torchdmd.io.cells import kind_of
+from torchdmd.io.text import Row
+
+_SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|mean|average)\b.*", re.IGNORECASE)
+
+
+class Frame(NamedTuple):
+    names: list[str] | None
+    columns: list[tuple[str, ...]]
+    kinds: list[str]
+    lines: list[int]
+    notes: list[str]
+
+
+def find_frame(all_rows: list[Row]) -> Frame:
+    rows = [row for row in all_rows if not row.comment]
+    sample = [row.cells for row in rows[:: len(rows) // 60 + 1]]
+    sample = [cells for cells in sample if any(kind_of(c) == "number" for c in cells[:50])]
+    if not sample:
+        raise ValueError("it holds no numbers")
+    width = Counter(map(len, reversed(sample))).most_common(1)[0][0]
+    sample = [cells for cells in sample if len(cells) == width]
+    kinds = [_column_kind(column) for column in zip(*sample, strict=True)]
+    for index, kind in enumerate(kinds):
+        if kind == "missing":  # The sample may have missed a sparse column's entries.
+            kinds[index] = _column_kind([r.cells[index] for r in rows[1:] if len(r.cells) == width])
+    typed = [index for index, kind in enumerate(kinds) if kind in ("number", "date")]
+
+    def is_data(cells: list[str]) -> bool:
+        found = [kind_of(cells[index]) for index in typed if index < len(cells)]
+        if len(cells) != width:
+            return len(found) > 1 and "text" not in found and "number" in found
+        if found[0] == "text" or not {"number", "date"} & set(found):
+            return False
+        return found.count("text") < len(found) / 2
+
+    first = next((i for i, row in enumerate(rows) if is_data(row.cells) and len(row.cells) == width), None)
+    if first is None:
+        raise ValueError("it has no row of numbers")
+    if len(rows) > first + 1 and _counts_columns(rows[first].cells, rows[first + 1].cells):
+        first += 1
+    before = [row for row in all_rows if row.line < rows[first].line]
+    names = _header(before, kinds)
+    notes, body = [], [row for row in rows[first:] if row.cells != names]
+    while len(body) > 1 and _is_footer(body[-1].cells, typed):
+        notes.append(f"Line {body.pop().line} is a footer, and was left out.")
+    if before and not before[-1].comment and is_data(before[-1].cells) and names is None:
+        body.insert(0, before[-1])  # A short first row is damage, not a title.
+    for row in body:
+        if len(row.cells) != width:
+            if any(row.cells[width:]) or any(kind != "missing" for kind in kinds[len(row.cells) :]):
+                raise ValueError(
+                    f"line {row.line} has {len(row.cells)} cells where the others have {width}: "
+                    "the file may be cut short"
+                )
+            row.cells[:] = (row.cells + [""] * width)[:width]
+    skipped = sum(not row.comment for row in before) - (names is not None)
+    if skipped > 0:
+        notes.insert(0, f"Skipped {skipped} title or unit line(s) above the data.")
+    columns = list(zip(*(row.cells for row in body), strict=True))
+    return Frame(names, columns, kinds, [row.line for row in body], notes)
+
+
+def _column_kind(cells: tuple[str, ...] | list[str]) -> str:
+    counts = Counter(map(kind_of, cells))
+    if counts["missing"] == len(cells):
+        return "missing"
+    return max(("date", "number", "text"), key=lambda kind: counts[kind])
+
+
+def _counts_columns(cells: list[str], following: list[str]) -> bool:
+    """Whether a row is the header 0, 1, 2, ... that pandas writes for unnamed columns."""
+    labels = cells[1:] if cells[0] == "" else cells
+    counting = labels == [str(index) for index in range(len(labels))]
+    fractional = not all(cell.lstrip("-").isdigit() for cell in following)
+    return counting and (cells[0] == "" or (len(labels) > 1 and fractional))
+
+
+def _header(before: list[Row], kinds: list[str]) -> list[str] | None:
+    """The first of the full rows just above the data: any under it hold units."""
+    header, width = None, len(kinds)
+    plain = [row for row in before if not row.comment]
+    for row in reversed(plain):
+        cells = row.cells
+        if len(cells) > width and not any(cells[width:]):
+            cells = cells[:width]
+        named = sum(map(bool, cells))
+        if len(cells) not in (width, width - 1) or (header and named < sum(map(bool, header))):
+            break
+        if named * 2 < width or (header and (width == 1 or not _holds_units(header))):
+            break
+        header = cells
+    if header is None and before and before[-1].comment:
+        cells = before[-1].cells
+        header = cells if len(cells) == width and "number" not in map(kind_of, cells) else None
+    if header is None or len(header) == width:
+        return header
+    # A trailing delimiter adds an empty column, and R gives row names no heading.
+    return [*header, ""] if kinds[-1] == "missing" else ["", *header]
+
+
+def _holds_units(cells: list[str]) -> bool:
+    return all(len(c) <= 4 or c[0] in "[(" or "/" in c or not c.isascii() for c in cells)
+
+
+def _is_footer(cells: list[str], typed: list[int]) -> bool:
+    if _SUMMARY.fullmatch(cells[0]):
+        return True
+    kinds = [kind_of(cells[index]) for index in typed if index < len(cells)]
+    wordy = re.search(r"[^\W\d]{2}", cells[0]) is not None and len(typed) > 1
+    return wordy and not {"number", "date"} & set(kinds) and not any(cells[2:])

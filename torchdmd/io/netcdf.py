@@ -1,0 +1,80 @@
+"""NetCDF files, in any calendar."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchdmd._support.errors import require
+from torchdmd.io.clock import Stamps
+from torchdmd.io.layout import Layout
+from torchdmd.io.raw import Options, Raw, checked_axis, choose_variable, is_time_name
+
+
+def from_netcdf(path: Path, options: Options, classic: bool) -> Raw:
+    xarray = require("xarray", "Reading NetCDF files")
+    require("netCDF4", "Reading NetCDF files")
+    # netCDF4 fills a truncated classic file with zeros; scipy notices.
+    engine = "scipy" if classic else "netcdf4"
+    file = xarray.open_dataset(
+        path, engine=engine, decode_times=False, decode_timedelta=False, cache=False
+    )
+    bounds = {variable.attrs.get("bounds") for variable in file.variables.values()}
+    fields = {str(k): v for k, v in file.data_vars.items() if v.dtype.kind in "biufc" and v.ndim}
+    likely = [k for k, v in fields.items() if k not in bounds and not k.endswith(("_bnds", "_bounds"))]
+    likely = [name for name in likely if not _is_time(file, name)]
+    timed = [k for k in likely if any(_is_time(file, dim) for dim in fields[k].dims)] or likely
+    likely = [name for name in timed if fields[name].ndim > 1] or timed
+    name = choose_variable({k: v.shape for k, v in fields.items()}, likely, options.var)
+    field, units = fields[name], fields[name].attrs.get("units")
+    dims = [str(dim) for dim in field.dims]
+    sizes = ", ".join(f"{dim} {size}" for dim, size in field.sizes.items())
+    notes = [f"Variable {name!r} ({sizes})" + (f", in {units}." if units else ".")]
+
+    clocks = {
+        str(key): dims.index(variable.dims[0])
+        for key, variable in file.variables.items()
+        if variable.ndim == 1 and variable.dims[0] in dims and _is_time(file, str(key))
+    }
+    axes = sorted({*clocks.values(), *(i for i, dim in enumerate(dims) if is_time_name(dim))})
+    axes = [axis for axis in axes if field.shape[axis] > 1] or axes
+    axis: int | None
+    if options.time_axis is not None:
+        axis = checked_axis(options.time_axis, field.shape)
+    elif len(axes) == 1 or (options.snapshot and not axes):
+        axis = axes[0] if axes else None
+    else:
+        choices = ", ".join(f"{i} ({dim})" for i, dim in enumerate(dims))
+        raise ValueError(f"its time dimension is unclear. Choose with --time-axis: {choices}")
+    stamps = None
+    if axis is not None:
+        notes.append(f"Time runs along {dims[axis]!r}.")
+        names = [dims[axis], *(key for key, place in clocks.items() if place == axis)]
+        if options.time_column is not None:
+            names = [str(options.time_column)]
+            if names != ["none"] and names[0] not in file.variables:
+                raise ValueError(f"it has no time variable {names[0]!r}")
+        stamps = next((_stamps(file[key]) for key in names if key in file.variables), None)
+        del dims[axis]
+    coords = {d: file[d].values for d in dims if d in file.coords and file[d].dtype.kind in "iuf"}
+    shape = tuple(field.sizes[dim] for dim in dims)
+    layout = Layout(shape, variable=name, units=units and str(units), dims=dims, coords=coords)
+    return Raw(field.variable, axis, layout, stamps, notes=notes)
+
+
+def _is_time(file: Any, name: str) -> bool:
+    attrs = file.variables[name].attrs if name in file.variables else {}
+    marked = attrs.get("axis") == "T" or attrs.get("standard_name") == "time"
+    return marked or is_time_name(name) or " since " in str(attrs.get("units"))
+
+
+def _stamps(variable: Any) -> Stamps | None:
+    name, values, units = str(variable.name), variable.values, variable.attrs.get("units")
+    if values.dtype.kind not in "iuf":
+        return None
+    # "months since" has no dates in most calendars, but its numbers serve as they are.
+    if " since " in str(units) and not units.startswith(("month", "year")) and np.isfinite(values).all():
+        cftime = require("cftime", "Reading dates in NetCDF files")
+        calendar = variable.attrs.get("calendar", "standard")
+        return Stamps(name, np.asarray(cftime.num2date(values, units, calendar)), units)
+    return Stamps(name, values, units and str(units))

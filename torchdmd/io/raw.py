@@ -1,0 +1,75 @@
+"""What a format's reader is asked, and what it gives back."""
+
+import re
+from dataclasses import dataclass, field
+from typing import Any
+
+from torchdmd.io.clock import Stamps
+from torchdmd.io.layout import Layout
+
+_TIME_NAME = re.compile(
+    r"(t|tt|ts|tspan|tvec|times?|timestamps?|date|dates|datetime|zeit|datum|temps|tiempo|fecha"
+    r"|(valid|elapsed|date)[_ ]?time|time[_ ]?(stamp|s|sec|seconds|ms|min|h|hours|days|utc))"
+    r"\s*([\[(](?P<unit>.*)[\])])?",
+    re.IGNORECASE,
+)
+
+
+@dataclass(frozen=True)
+class Options:
+    """See `torchdmd.read`."""
+
+    var: str | None = None
+    time_axis: int | None = None
+    time_column: str | int | None = None
+    encoding: str | None = None
+    decimal: str | None = None
+    date_order: str | None = None
+    snapshot: bool = False  # The file is one snapshot, so it need have no time axis.
+
+
+@dataclass
+class Raw:
+    """An array as the file holds it, perhaps still on disk."""
+
+    values: Any
+    time_axis: int | None  # None for a single snapshot
+    layout: Layout
+    stamps: Stamps | None = None
+    batched: bool = False  # Axis 0 numbers trajectories.
+    notes: list[str] = field(default_factory=list)
+
+
+def is_time_name(name: str) -> bool:
+    return _TIME_NAME.fullmatch(name.rsplit("/", 1)[-1].strip()) is not None
+
+
+def unit_in(name: str) -> str | None:
+    match = _TIME_NAME.fullmatch(name.strip())
+    return match["unit"] if match else None
+
+
+def listing(names: Any, most: int = 12) -> str:
+    names = list(names)
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(map(repr, names[:most])) + rest
+
+
+def choose_variable(shapes: dict[str, tuple[int, ...]], likely: list[str], var: str | None) -> str:
+    """The variable asked for, or the only likely one."""
+    if var is not None and var.lstrip("/") in shapes:
+        return var.lstrip("/")
+    if var is None and len(likely) == 1:
+        return likely[0]
+    if not shapes:
+        raise ValueError("it holds no numeric arrays")
+    names = likely if var is None and likely else list(shapes)
+    choices = ", ".join(f"{name!r} {shapes[name]}" for name in names[:20])
+    problem = "it has no obvious variable to fit" if var is None else f"it has no variable {var!r}"
+    raise ValueError(f"{problem}. Choose one with --var: {choices}")
+
+
+def checked_axis(axis: int, shape: tuple[int, ...]) -> int:
+    if not -len(shape) <= axis < len(shape):
+        raise ValueError(f"--time-axis {axis} is out of range for an array of shape {shape}")
+    return axis % len(shape)

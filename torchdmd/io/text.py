@@ -1,0 +1,147 @@
+"""Cut text files and worksheets into rows of cells."""
+
+import codecs
+import csv
+import re
+import shlex
+from collections import Counter
+from pathlib import Path
+from typing import NamedTuple
+
+from torchdmd._support import memory
+from torchdmd._support.errors import require
+from torchdmd.io.cells import kind_of
+from torchdmd.io.containers import CONVERT, unpacked_size
+from torchdmd.io.raw import Options, listing
+
+_BOMS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_COMMENT = re.compile(r"\s*(#(?!N/A)|%|//|!)+")
+_BYTES_PER_BYTE = 25  # Python strings are large.
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+    comment: bool = False
+
+
+class Sheet(NamedTuple):
+    rows: list[Row]
+    delimiter: str
+    notes: list[str]
+    name: str | None = None
+
+
+def from_text(path: Path, options: Options) -> Sheet:
+    memory.ensure(_BYTES_PER_BYTE * path.stat().st_size, "Reading it as a table", CONVERT)
+    text, notes = _decode(path.read_bytes(), options.encoding)
+    lines = re.split(r"\r\n|\r|\n", text.rstrip("\x1a"))
+    if declared := re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" ")):
+        delimiter, lines[0] = declared[1], ""
+    else:
+        body = [line for line in lines if line.strip() and not _COMMENT.match(line)]
+        delimiter = _delimiter(body, options.decimal)
+    rows, index = [], 0
+    while index < len(lines):
+        line, number = lines[index], index + 1
+        comment = _COMMENT.match(line)
+        if not comment and line.count('"') % 2:  # A quoted cell may run over several lines.
+            end = next((i for i in range(number, len(lines)) if lines[i].count('"') % 2), None)
+            if end is not None and re.search(rf'(^|{re.escape(delimiter)})\s*"[^"]*$', line):
+                line, index = " ".join(lines[index : end + 1]), end
+        index += 1
+        line = line[comment.end() :] if comment else re.sub(r"(?<=\d)\s+#\s.*", "", line)
+        cells = _cells(line, delimiter)
+        if any(cells):
+            rows.append(Row(number, cells, bool(comment)))
+    return Sheet(rows, delimiter, notes)
+
+
+def _decode(content: bytes, encoding: str | None) -> tuple[str, list[str]]:
+    notes = []
+    encoding = encoding or next((v for k, v in _BOMS.items() if content.startswith(k)), None)
+    head = content[:2000]
+    if encoding is None and head.count(0) > len(head) / 3:
+        encoding = "utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le"
+    try:
+        text = content.decode(encoding or "utf-8")
+    except LookupError:
+        raise ValueError(f"--encoding {encoding} is not a known encoding") from None
+    except UnicodeDecodeError:
+        if encoding:
+            raise ValueError(f"it is not valid {encoding} text") from None
+        text = content.decode("cp1252", errors="replace")
+        notes.append("It is not UTF-8, so it was read as Windows-1252 (--encoding changes it).")
+    if re.search(r"[\x00-\x08\x0e-\x19]", text):
+        raise ValueError("it is neither text nor in a known binary format")
+    return text.replace("\ufeff", ""), notes
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    if '"' not in line:
+        cells = line.split(None if delimiter == " " else delimiter)
+    elif delimiter == " ":
+        lexer = shlex.shlex(line + '"' * (line.count('"') % 2), posix=True)
+        lexer.whitespace_split, lexer.commenters, lexer.quotes, lexer.escape = True, "", '"', ""
+        cells = list(lexer)
+    else:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    return [cell.strip() for cell in cells]
+
+
+def _delimiter(lines: list[str], decimal: str | None) -> str:
+    """The one that cuts the most lines alike, into the purest numbers and dates."""
+    sample = lines[:: len(lines) // 40 + 1]
+
+    def merit(delimiter: str) -> tuple[bool, float]:
+        rows = [_cells(line, delimiter) for line in sample]
+        typed = [(len(row), sum(len(c) for c in row[:50] if kind_of(c) != "text"), sum(map(len, row[:50]))) for row in rows]
+        widths = Counter(width for width, good, _ in typed if good)
+        if not widths:
+            return False, 0.0
+        width = widths.most_common(1)[0][0]
+        share = sum(good / size for count, good, size in typed if count == width and good)
+        return width > 1, share
+
+    merits = {delimiter: merit(delimiter) for delimiter in ";\t,| "}
+    best = max(merits, key=lambda d: (round(merits[d][1] * (1.0 if merits[d][0] else 0.99), 6)))
+    # A separator that is there in every line outranks the commas and spaces inside cells.
+    best = next((d for d in ";\t" if merits[d][0] and merits[d][1] >= 0.5 * merits[best][1]), best)
+    if best == "\t" and any(re.search(r"\d +[-+.\d]", line) for line in sample):
+        best = " " if merits[" "][1] > merits["\t"][1] else best  # tabs mixed with spaces
+    if best == "," and all(re.fullmatch(r"\s*[-+]?\d+(,\d+)?\s*", line) for line in lines[1:]):
+        if decimal == ",":
+            return ";"
+        if decimal is None and "," not in lines[0]:
+            raise ValueError(
+                f"{lines[-1].strip()!r} may be one number or two. Say which with --decimal , or "
+                "--decimal ."
+            )
+    return best
+
+
+def from_xlsx(path: Path, options: Options) -> Sheet:
+    openpyxl = require("openpyxl", "Reading Excel files")
+    memory.ensure(4 * unpacked_size(path), "Reading it", CONVERT)
+    with path.open("rb") as file:
+        sheets = {}
+        for sheet in openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets:
+            sheet.reset_dimensions()  # Some writers record a wrong size.
+            cut = (["" if v is None else str(v).strip() for v in row] for row in sheet.values)
+            rows = [Row(n, row, bool(_COMMENT.match(row[0]))) for n, row in enumerate(cut, 1) if any(row)]
+            width = max((len(row.cells) for row in rows), default=0)
+            if any(kind_of(cell) == "number" for row in rows for cell in row.cells):
+                sheets[sheet.title] = [
+                    row._replace(cells=row.cells + [""] * (width - len(row.cells))) for row in rows
+                ]
+    if not sheets:
+        raise ValueError("it holds no numbers")
+    if options.var not in sheets and len(sheets) > 1:
+        raise ValueError(f"it has several sheets. Choose one with --var: {listing(sheets)}")
+    name = options.var if options.var in sheets else next(iter(sheets))
+    return Sheet(sheets[name], "\t", [f"Sheet {name!r}."], name)

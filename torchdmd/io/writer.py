@@ -1,0 +1,116 @@
+"""Write a forecast as its input was written."""
+
+import csv
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from torchdmd._support.atomic import replacing
+from torchdmd._support.errors import require
+from torchdmd.io.clock import Stamps
+from torchdmd.io.layout import Layout
+
+_DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": "\t", ".dat": "\t"}
+SUFFIXES = (*_DELIMITERS, ".xlsx", ".npy", ".npz", ".pt", ".mat", ".h5", ".hdf5", ".nc")
+
+
+class Forecast(NamedTuple):
+    values: np.ndarray  # (steps, *grid), or (trajectories, steps, n) if batched
+    layout: Layout
+    stamps: Stamps | None
+    time_axis: int
+    batched: bool
+
+    @property
+    def array(self) -> np.ndarray:
+        """With time where the input had it."""
+        return self.values if self.batched else np.moveaxis(self.values, 0, self.time_axis)
+
+
+def check_suffix(path: Path) -> str:
+    if path.suffix.lower() not in SUFFIXES:
+        raise ValueError(f"cannot write {path}: expected one of {', '.join(SUFFIXES)}")
+    return path.suffix.lower()
+
+
+def write_forecast(forecast: Forecast, path: Path) -> None:
+    suffix = check_suffix(path)
+    name = (forecast.layout.variable or "forecast").rsplit("/", 1)[-1]
+    arrays = {name: forecast.array}
+    if forecast.stamps is not None:
+        stamps = forecast.stamps
+        arrays["time"] = np.array(_spelled(stamps), "S") if stamps.dated else stamps.values
+    with replacing(path) as temporary:
+        if suffix in _DELIMITERS:
+            with temporary.open("w", newline="", encoding="utf-8") as file:
+                csv.writer(file, delimiter=_DELIMITERS[suffix]).writerows(_rows(forecast, quote=True))
+        elif suffix == ".xlsx":
+            _write_xlsx(forecast, temporary)
+        elif suffix == ".nc":
+            _write_netcdf(forecast, name, temporary)
+        elif suffix in (".h5", ".hdf5"):
+            with require("h5py", "Writing HDF5 files").File(temporary, "w") as container:
+                container.update(arrays)
+        else:
+            with temporary.open("wb") as stream:
+                if suffix == ".npy":
+                    np.save(stream, forecast.array)
+                elif suffix == ".npz":
+                    np.savez(stream, allow_pickle=False, **arrays)
+                elif suffix == ".pt":
+                    torch.save(torch.from_numpy(forecast.array.copy()), stream)
+                else:
+                    require("scipy.io", "Writing MATLAB files").savemat(stream, arrays)
+
+
+def _spelled(stamps: Stamps) -> list[Any]:
+    if not stamps.dated:
+        return [int(value) if value.is_integer() else value for value in stamps.values.tolist()]
+    return [d.strftime(stamps.spelling) if stamps.spelling else d.isoformat() for d in stamps.values]
+
+
+def as_text(name: str) -> str:
+    """Keep a spreadsheet from running a name as a formula."""
+    return "'" + name if name.startswith(("=", "+", "-", "@", "\t", "\r")) else name
+
+
+def _rows(forecast: Forecast, quote: bool) -> list[list[Any]]:
+    if forecast.batched:
+        raise ValueError("a table holds one trajectory: write a batch as .npy, .npz, .pt or .h5")
+    rows = forecast.values.reshape(len(forecast.values), -1).tolist()
+    rows = [["" if value != value else value for value in row] for row in rows]
+    names, stamps = forecast.layout.names, forecast.stamps
+    if stamps is not None:
+        rows = [[stamp, *row] for stamp, row in zip(_spelled(stamps), rows, strict=True)]
+        names = names and [stamps.name, *names]
+    return [[as_text(name) if quote else name for name in names], *rows] if names else rows
+
+
+def _write_xlsx(forecast: Forecast, path: Path) -> None:
+    book = require("openpyxl", "Writing Excel files").Workbook()
+    for row in _rows(forecast, quote=False):
+        book.active.append([str(value) if isinstance(value, complex) else value for value in row])
+    for cell in book.active[1]:
+        if isinstance(cell.value, str):
+            cell.data_type = "s"  # never a formula
+    book.save(path)
+
+
+def _write_netcdf(forecast: Forecast, name: str, path: Path) -> None:
+    xarray = require("xarray", "Writing NetCDF files")
+    layout, stamps, array = forecast.layout, forecast.stamps, forecast.array
+    if array.dtype.kind == "c":
+        raise ValueError("NetCDF holds no complex numbers: write .npy, .npz, .mat or .h5")
+    time = stamps.name if stamps is not None and layout.dims is not None else "time"
+    dims = list(layout.dims or [f"axis_{axis}" for axis in range(array.ndim - 1)])
+    coords: dict[str, Any] = dict(layout.coords)
+    if layout.names:
+        coords[dims[0]] = layout.names
+    dims.insert(forecast.time_axis, time)
+    if stamps is not None:
+        units = {"units": stamps.unit} if stamps.unit and not stamps.dated else {}
+        coords[time] = (time, list(stamps.values), units)
+    attrs = {"units": layout.units} if layout.units else {}
+    xarray.DataArray(array, coords, dims, name, attrs).to_netcdf(path)
