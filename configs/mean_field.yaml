@@ -3,9 +3,9 @@ data:
   source: mean_field
   count: 10000
 model:
-  latent: 13
+  latent: 17
   keep_state: true
   ridge: 1.0e-14
 trainer:
-  max_epochs: 60
-  check_val_every_n_epoch: 10
+  max_epochs: 20
+  check_val_every_n_epoch: 5

@@ -16,8 +16,10 @@ if TYPE_CHECKING:
     from torchdmd.modules.layer import DMDLayer
     from torchdmd.modules.low_rank import LowRankDMD
     from torchdmd.spectrum import Spectrum
+    from torchdmd.uncertainty import Bootstrap
 
 __all__ = [
+    "Bootstrap",
     "DMDLayer",
     "DelayDMD",
     "ExtendedDMD",
@@ -35,6 +37,7 @@ __all__ = [
 
 # Names load on first use, so that `torchdmd --help` does not wait for torch.
 _HOMES = {
+    "Bootstrap": "uncertainty",
     "DMDLayer": "modules.layer",
     "DelayDMD": "modules.delay",
     "ExtendedDMD": "modules.extended",

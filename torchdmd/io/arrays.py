@@ -27,7 +27,9 @@ def from_arrays(content: dict[str, Any], options: Options, *, spot_clock: bool =
     clocks = {k: v for k, v in content.items() if is_time_name(k) and _extent(v) == 1}
     clocks = {k: v for k, v in clocks.items() if v.dtype.kind in "iufM"}
     likely = [name for name, array in arrays.items() if _extent(array) > 1]
-    likely = likely or [k for k, v in arrays.items() if _extent(v) and k not in clocks] or list(arrays)
+    likely = (
+        likely or [k for k, v in arrays.items() if _extent(v) and k not in clocks] or list(arrays)
+    )
     shapes = {name: tuple(array.shape) for name, array in arrays.items()}
     name = choose_variable(shapes, likely, None if list(arrays) == [""] else options.var)
     array, shape = arrays[name], shapes[name]
@@ -46,7 +48,9 @@ def from_arrays(content: dict[str, Any], options: Options, *, spot_clock: bool =
     if choice in content and _extent(content[str(choice)]) == 1:
         matching, choice = [str(choice)], None
     if len(matching) > 1 and choice is None:
-        raise ValueError(f"it has several time vectors. Choose with --time-column: {listing(matching)}")
+        raise ValueError(
+            f"it has several time vectors. Choose with --time-column: {listing(matching)}"
+        )
     if matching and choice is None:
         stamps = _stamps(matching[0], content[matching[0]], shape[axis])
     elif choice not in (None, "none") or (spot_clock and choice is None and len(shape) == 2):

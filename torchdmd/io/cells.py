@@ -87,7 +87,9 @@ def number(cell: str, decimal: str) -> float | complex:
     if kind_of(cell) != "number":
         raise ValueError(cell)
     text, grouping = _bare(cell).lower(), _other(decimal)
-    if grouping in text and not _THOUSANDS[grouping].fullmatch(text.partition(decimal)[0].rstrip("%")):
+    if grouping in text and not _THOUSANDS[grouping].fullmatch(
+        text.partition(decimal)[0].rstrip("%")
+    ):
         raise ValueError(cell)
     text = text.replace(grouping, "").replace(decimal, ".").replace("d", "e")
     if _COMPLEX.fullmatch(text):

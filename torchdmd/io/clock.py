@@ -73,7 +73,11 @@ def read_clock(stamps: Stamps) -> Clock:
     slack = max(_JITTER * base, 1.01 * digit if 2.5 * digit <= base else 0)
     joined = np.abs(steps - base) <= slack
     dt = float(steps[joined].mean())
-    whole = joined | (steps <= 0) | (np.abs(steps / dt - np.round(steps / dt)) * dt <= slack) & (steps > dt)
+    whole = (
+        joined
+        | (steps <= 0)
+        | (np.abs(steps / dt - np.round(steps / dt)) * dt <= slack) & (steps > dt)
+    )
     even = bool(whole.mean() >= 0.9 and joined.mean() >= 0.5)
     if even and np.ptp(steps[joined]) > 1e-9 * dt:
         dt = _slope(ticks, joined)

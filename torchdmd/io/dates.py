@@ -36,7 +36,9 @@ def read_dates(name: str, cells: Sequence[str], lines: Sequence[int], order: str
         pandas = require("pandas", "Reading dates")
         bad = pandas.to_datetime(list(cells), format="mixed", errors="coerce", utc=True).isna()
         row = next((i for i, cell in enumerate(cells) if bad[i] or kind_of(cell) == "missing"), 0)
-        raise ValueError(f"line {lines[row]} has {cells[row][:40]!r} in column {name!r}: not a date")
+        raise ValueError(
+            f"line {lines[row]} has {cells[row][:40]!r} in column {name!r}: not a date"
+        )
     if len(readings) == 2 and not readings[0].values.equals(readings[1].values):
         # The wrong order makes the dates jump about.
         first, second = (read_clock(reading).joined.sum() for reading in readings)
@@ -61,7 +63,9 @@ def _parse(cells: Sequence[str], day_first: bool) -> tuple[Any, str | None] | No
         for form in filter(None, (spelling, "mixed")):
             for utc in (False, True):  # Offsets that change, as in summer, need a common zone.
                 try:
-                    dates = pandas.to_datetime(list(cells), format=form, dayfirst=day_first, utc=utc)
+                    dates = pandas.to_datetime(
+                        list(cells), format=form, dayfirst=day_first, utc=utc
+                    )
                 except (ValueError, OverflowError):
                     continue
                 if not dates.isna().any():

@@ -40,7 +40,9 @@ def find_frame(all_rows: list[Row]) -> Frame:
             return False
         return found.count("text") < len(found) / 2
 
-    first = next((i for i, row in enumerate(rows) if is_data(row.cells) and len(row.cells) == width), None)
+    first = next(
+        (i for i, row in enumerate(rows) if is_data(row.cells) and len(row.cells) == width), None
+    )
     if first is None:
         raise ValueError("it has no row of numbers")
     if len(rows) > first + 1 and _counts_columns(rows[first].cells, rows[first + 1].cells):

@@ -21,7 +21,9 @@ def from_netcdf(path: Path, options: Options, classic: bool) -> Raw:
     )
     bounds = {variable.attrs.get("bounds") for variable in file.variables.values()}
     fields = {str(k): v for k, v in file.data_vars.items() if v.dtype.kind in "biufc" and v.ndim}
-    likely = [k for k, v in fields.items() if k not in bounds and not k.endswith(("_bnds", "_bounds"))]
+    likely = [
+        k for k, v in fields.items() if k not in bounds and not k.endswith(("_bnds", "_bounds"))
+    ]
     likely = [name for name in likely if not _is_time(file, name)]
     timed = [k for k in likely if any(_is_time(file, dim) for dim in fields[k].dims)] or likely
     likely = [name for name in timed if fields[name].ndim > 1] or timed
@@ -73,7 +75,11 @@ def _stamps(variable: Any) -> Stamps | None:
     if values.dtype.kind not in "iuf":
         return None
     # "months since" has no dates in most calendars, but its numbers serve as they are.
-    if " since " in str(units) and not units.startswith(("month", "year")) and np.isfinite(values).all():
+    if (
+        " since " in str(units)
+        and not units.startswith(("month", "year"))
+        and np.isfinite(values).all()
+    ):
         cftime = require("cftime", "Reading dates in NetCDF files")
         calendar = variable.attrs.get("calendar", "standard")
         return Stamps(name, np.asarray(cftime.num2date(values, units, calendar)), units)

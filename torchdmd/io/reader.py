@@ -111,7 +111,19 @@ def read_like(
     step, unit, spread = _step(runs, dt, uneven, notes)
     trajectories, times, endings = _cut(runs, spread, layout, notes)
     axis = first.time_axis or 0
-    return Recording(trajectories, step, unit, layout, notes, times if spread and uneven else None, endings, axis, first.batched)
+    timed = dt is None and any(run.clock and run.clock.dt for run in runs)
+    return Recording(
+        trajectories,
+        step,
+        unit,
+        layout,
+        notes,
+        times if spread and uneven else None,
+        endings,
+        axis,
+        first.batched,
+        timed,
+    )
 
 
 def _natural(path: Path) -> list[Any]:
@@ -143,7 +155,9 @@ def _join_snapshots(files: list[Path], options: Options) -> Raw:
         if raw.layout.shape != first.layout.shape:
             raise ValueError(f"{path}: expected shape {first.layout.shape}, got {raw.layout.shape}")
         values = whole(raw.values)
-        blocks.append(values[None] if raw.time_axis is None else np.moveaxis(values, raw.time_axis, 0))
+        blocks.append(
+            values[None] if raw.time_axis is None else np.moveaxis(values, raw.time_axis, 0)
+        )
         stamps.append(raw.stamps)
     joined = None
     if first.stamps is not None and all(stamps):
@@ -181,7 +195,9 @@ def _runs(raw: Raw, notes: list[str]) -> list[_Run]:
         order, clock = order[::-1], read_clock(replace(raw.stamps, values=raw.stamps.values[::-1]))
         notes.append("The newest snapshot came first, so the order was reversed.")
     rows: Any = Field(raw.values, axis, order, range(cells))
-    if length * cells <= _IN_MEMORY or (isinstance(raw.values, np.ndarray) and not isinstance(raw.values, np.memmap)):
+    if length * cells <= _IN_MEMORY or (
+        isinstance(raw.values, np.ndarray) and not isinstance(raw.values, np.memmap)
+    ):
         rows = np.array(rows[:, :], order="C")
     width = cells // count
     members = [part(rows, columns=slice(i * width, (i + 1) * width)) for i in range(count)]

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
 from torchdmd.io.clock import Clock
 from torchdmd.io.layout import Layout
@@ -38,3 +39,23 @@ class Recording:
     _endings: list[Ending]
     _time_axis: int
     _batched: bool
+    _timed: bool  # dt comes from the file's own stamps
+
+    def about(self, options: dict[str, Any]) -> dict[str, Any]:
+        """What a model file keeps of its data, so that `forecast` reads new files alike."""
+        kept = self.layout.kept
+        return {
+            "options": options,
+            "shape": list(self.layout.shape),
+            "names": self.layout.names,
+            "kept": None if kept is None else torch.from_numpy(kept),
+            "time_unit": self.unit,
+            "own_dt": self._timed,
+        }
+
+
+def layout_from(about: dict[str, Any]) -> Layout | None:
+    if "shape" not in about:
+        return None
+    kept = about["kept"]
+    return Layout(tuple(about["shape"]), None if kept is None else kept.numpy(), about["names"])

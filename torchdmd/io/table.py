@@ -44,14 +44,29 @@ def from_sheet(sheet: Sheet, options: Options) -> Raw:
         wanted = [options.var] if options.var in labels else options.var.split(",")
         choices = [labels[index] for index in features]
         if unknown := [name for name in wanted if name not in choices]:
-            raise ValueError(f"it has no numeric column {listing(unknown)}; it has {listing(choices)}")
+            raise ValueError(
+                f"it has no numeric column {listing(unknown)}; it has {listing(choices)}"
+            )
         features = [labels.index(name) for name in wanted]
     if not features:
         raise ValueError("it has no numeric column besides its time or index")
     for what, columns in (
-        ("Not numeric", [i for i, k in enumerate(frame.kinds) if k in ("text", "date") and i not in clerical]),
-        ("Empty", [i for i, k in enumerate(frame.kinds) if k == "missing" and (frame.names or [""] * (i + 1))[i]]),
-        ("An index or part of the time", [i for i in sorted(clerical) if not stamps or labels[i] != stamps.name]),
+        (
+            "Not numeric",
+            [i for i, k in enumerate(frame.kinds) if k in ("text", "date") and i not in clerical],
+        ),
+        (
+            "Empty",
+            [
+                i
+                for i, k in enumerate(frame.kinds)
+                if k == "missing" and (frame.names or [""] * (i + 1))[i]
+            ],
+        ),
+        (
+            "An index or part of the time",
+            [i for i in sorted(clerical) if not stamps or labels[i] != stamps.name],
+        ),
     ):
         if columns:
             notes.append(f"{what}, so left out: {listing(labels[i] for i in columns)}.")
@@ -83,7 +98,9 @@ def _find_time(
         counters += [1] if (np.diff(values[0]) == 1).all() and is_steady(values[1]) else []
     lowered = [label.lower() for label in labels]
     calendar = [lowered.index(part) for part in _CALENDAR if part in lowered]
-    calendar = calendar if {"year", "month"} <= set(lowered) and set(calendar) <= set(values) else []
+    calendar = (
+        calendar if {"year", "month"} <= set(lowered) and set(calendar) <= set(values) else []
+    )
     clerical = {*named, *counters, *calendar}
 
     def from_dates(name: str, texts: list[str] | tuple[str, ...]) -> Stamps:
@@ -91,7 +108,9 @@ def _find_time(
 
     if options.time_column is not None:
         choice = str(options.time_column)
-        index = labels.index(choice) if choice in labels else int(choice) if choice.isdigit() else -1
+        index = (
+            labels.index(choice) if choice in labels else int(choice) if choice.isdigit() else -1
+        )
         if not 0 <= index < len(labels):
             raise ValueError(f"it has no column {choice!r}; --time-column takes {listing(labels)}")
     elif [is_time_of_day(frame.columns[index][0]) for index in dated] == [False, True]:
@@ -100,7 +119,9 @@ def _find_time(
         return from_dates(labels[dated[0]], joined), clerical | set(dated)
     elif calendar and not dated:
         rest = [1, 0, 0][len(calendar) - 2 :]
-        parts = [[*map(int, row), *rest] for row in zip(*(values[i] for i in calendar), strict=True)]
+        parts = [
+            [*map(int, row), *rest] for row in zip(*(values[i] for i in calendar), strict=True)
+        ]
         pattern = "{:04}-{:02}-{:02}" + " {:02}:{:02}" * (len(calendar) > 3)
         return from_dates("date", [pattern.format(*part) for part in parts]), clerical
     else:

@@ -100,7 +100,14 @@ def _delimiter(lines: list[str], decimal: str | None) -> str:
 
     def merit(delimiter: str) -> tuple[bool, float]:
         rows = [_cells(line, delimiter) for line in sample]
-        typed = [(len(row), sum(len(c) for c in row[:50] if kind_of(c) != "text"), sum(map(len, row[:50]))) for row in rows]
+        typed = [
+            (
+                len(row),
+                sum(len(c) for c in row[:50] if kind_of(c) != "text"),
+                sum(map(len, row[:50])),
+            )
+            for row in rows
+        ]
         widths = Counter(width for width, good, _ in typed if good)
         if not widths:
             return False, 0.0
@@ -109,7 +116,7 @@ def _delimiter(lines: list[str], decimal: str | None) -> str:
         return width > 1, share
 
     merits = {delimiter: merit(delimiter) for delimiter in ";\t,| "}
-    best = max(merits, key=lambda d: (round(merits[d][1] * (1.0 if merits[d][0] else 0.99), 6)))
+    best = max(merits, key=lambda d: round(merits[d][1] * (1.0 if merits[d][0] else 0.99), 6))
     # A separator that is there in every line outranks the commas and spaces inside cells.
     best = next((d for d in ";\t" if merits[d][0] and merits[d][1] >= 0.5 * merits[best][1]), best)
     if best == "\t" and any(re.search(r"\d +[-+.\d]", line) for line in sample):
@@ -133,7 +140,11 @@ def from_xlsx(path: Path, options: Options) -> Sheet:
         for sheet in openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets:
             sheet.reset_dimensions()  # Some writers record a wrong size.
             cut = (["" if v is None else str(v).strip() for v in row] for row in sheet.values)
-            rows = [Row(n, row, bool(_COMMENT.match(row[0]))) for n, row in enumerate(cut, 1) if any(row)]
+            rows = [
+                Row(n, row, bool(_COMMENT.match(row[0])))
+                for n, row in enumerate(cut, 1)
+                if any(row)
+            ]
             width = max((len(row.cells) for row in rows), default=0)
             if any(kind_of(cell) == "number" for row in rows for cell in row.cells):
                 sheets[sheet.title] = [

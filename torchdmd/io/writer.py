@@ -45,7 +45,9 @@ def write_forecast(forecast: Forecast, path: Path) -> None:
     with replacing(path) as temporary:
         if suffix in _DELIMITERS:
             with temporary.open("w", newline="", encoding="utf-8") as file:
-                csv.writer(file, delimiter=_DELIMITERS[suffix]).writerows(_rows(forecast, quote=True))
+                csv.writer(file, delimiter=_DELIMITERS[suffix]).writerows(
+                    _rows(forecast, quote=True)
+                )
         elif suffix == ".xlsx":
             _write_xlsx(forecast, temporary)
         elif suffix == ".nc":
@@ -68,7 +70,9 @@ def write_forecast(forecast: Forecast, path: Path) -> None:
 def _spelled(stamps: Stamps) -> list[Any]:
     if not stamps.dated:
         return [int(value) if value.is_integer() else value for value in stamps.values.tolist()]
-    return [d.strftime(stamps.spelling) if stamps.spelling else d.isoformat() for d in stamps.values]
+    return [
+        d.strftime(stamps.spelling) if stamps.spelling else d.isoformat() for d in stamps.values
+    ]
 
 
 def as_text(name: str) -> str:

@@ -80,9 +80,11 @@ class TrajectoryDataModule(LightningDataModule):
         self.batch_size = checks.integer("batch_size", batch_size)
         if not checks.positive("holdout", holdout) < 0.5:
             raise ValueError(f"expected holdout in (0, 0.5), got {holdout}")
+        self.notes: list[str] = []
         self.true_eigenvalues: list[complex] | None = None
         self.dt = 1.0 if dt is None else checks.positive("dt", dt)
         self.steps = _DEFAULT_STEPS
+        self._about: dict[str, Any] = {}
         options = {"var": var, "time_axis": time_axis, "time_column": time_column, "dt": dt}
         trajectories = self._load(source, count, seed, options)
         self.steps = self.steps if steps is None else checks.integer("steps", steps)
@@ -142,8 +144,8 @@ class TrajectoryDataModule(LightningDataModule):
         if isinstance(first, str | os.PathLike):
             recording = read(source, **options)
             source, layout, self.dt = recording.trajectories, recording.layout, recording.dt
-            for note in recording.notes:
-                print(note)
+            self._about = recording.about({k: v for k, v in options.items() if k != "dt"})
+            self.notes = recording.notes
         snapshots = from_trajectories(source, torch.device("cpu"), "cpu")
         if snapshots.dtype.is_complex:
             raise ValueError("the networks take real data: make two features of each complex one")

@@ -97,9 +97,13 @@ class KoopmanAutoencoder(LightningModule):
         )
         conv, field = network == "conv", [1, *grid][-3:]
         if encoder is None:
-            encoder = ConvEncoder(field, latent, hidden) if conv else MLP(self.features, latent, hidden)
+            encoder = (
+                ConvEncoder(field, latent, hidden) if conv else MLP(self.features, latent, hidden)
+            )
         if decoder is None and not keep_state:
-            decoder = ConvDecoder(field, width, hidden) if conv else MLP(width, self.features, hidden)
+            decoder = (
+                ConvDecoder(field, width, hidden) if conv else MLP(width, self.features, hidden)
+            )
         self.dictionary = LearnedDictionary(encoder, bool(keep_state))
         self.readout = LearnedReadout(decoder)
         self._scale_by(torch.zeros(self.features), torch.ones(self.features))
@@ -132,7 +136,9 @@ class KoopmanAutoencoder(LightningModule):
         data = self._data()
         if stage == "fit" and data is not None:
             if len(data.shift) != self.features:
-                raise ValueError(f"expected data of {self.features} features, got {len(data.shift)}")
+                raise ValueError(
+                    f"expected data of {self.features} features, got {len(data.shift)}"
+                )
             self._scale_by(data.shift, data.scale)
             self.dt = data.dt
 

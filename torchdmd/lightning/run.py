@@ -64,7 +64,9 @@ class Experiment(LightningCLI):
         )
         callbacks: list[Any] = [self.best, last]
         if settings["logger"] in (None, True):
-            kwargs["logger"] = TensorBoardLogger(self.out, "tensorboard", "", default_hp_metric=False)
+            kwargs["logger"] = TensorBoardLogger(
+                self.out, "tensorboard", "", default_hp_metric=False
+            )
         if settings["logger"] is not False:
             callbacks.append(SpectrumLogger())
         if settings["enable_progress_bar"] is not False:
@@ -76,8 +78,13 @@ class Experiment(LightningCLI):
         return super().instantiate_trainer(**kwargs)
 
     def execute(self) -> None:
+        if self.trainer.is_global_zero:
+            for note in self.datamodule.notes:
+                print(note)
         try:
-            self.trainer.fit(self.model, self.datamodule, ckpt_path=self._start(), weights_only=True)
+            self.trainer.fit(
+                self.model, self.datamodule, ckpt_path=self._start(), weights_only=True
+            )
         except DivergedError as error:
             kept = self.best.best_model_path
             fate = f"The best checkpoint is kept in {kept}" if kept else "No checkpoint was reached"
@@ -115,7 +122,7 @@ class Experiment(LightningCLI):
             self.model.load_state_dict(saved["state_dict"])
         model = self.model.to_model().cpu()
         try:
-            model_file.write(model, self.out / "model.pt", {"names": self.datamodule.layout.feature_names})
+            model_file.write(model, self.out / "model.pt", self.datamodule._about)
             saved_as = "model.pt"
         except model_file.OwnCodeError:
             saved_as = "state_dict.pt"

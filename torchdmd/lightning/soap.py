@@ -37,7 +37,9 @@ def _direction(state: dict[str, Any], gradient: Tensor, beta1: float, beta2: flo
         for side, size in enumerate(gradient.shape):
             if 1 < size <= _LARGEST_SIDE:
                 state[f"covariance{side}"] = gradient.new_zeros(size, size)
-                state[f"basis{side}"] = torch.eye(size, dtype=gradient.dtype, device=gradient.device)
+                state[f"basis{side}"] = torch.eye(
+                    size, dtype=gradient.dtype, device=gradient.device
+                )
     count = state["count"] = state["count"] + 1
     for side, lines in enumerate((gradient, gradient.mT)):
         if f"basis{side}" in state:

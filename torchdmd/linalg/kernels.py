@@ -35,11 +35,14 @@ def evaluate(name: str, a: Tensor, b: Tensor, bandwidth: Tensor, degree: int) ->
 
 
 def default_bandwidth(name: str, sample: Tensor) -> Tensor:
-    """The median distance between distinct snapshots, or their typical norm for a polynomial."""
+    """Twice the median distance between snapshots, or their typical norm for a polynomial.
+
+    The usual median itself is too narrow here: a low rank cannot hold such local features.
+    """
     if name in ("linear", "polynomial"):
         sizes = energy(sample, -1).mean().sqrt()[None]
     else:
-        sizes = torch.pdist(_real(sample), p=1 if name == "laplacian" else 2)
+        sizes = 2 * torch.pdist(_real(sample), p=1 if name == "laplacian" else 2)
     sizes = sizes[sizes > 0]
     if not len(sizes):
         raise ValueError(

@@ -100,7 +100,7 @@ class _Random(Dictionary):
 class RadialBasis(_Random):
     """Gaussians exp(−‖x − c‖² / 2σ²) at `count` centres c drawn from the snapshots.
 
-    The bandwidth σ defaults to the median distance between snapshots.
+    The bandwidth σ defaults to twice the median distance between snapshots.
     """
 
     def _draw(self, states: Snapshots) -> Tensor:
@@ -113,7 +113,7 @@ class RadialBasis(_Random):
 class RandomFourier(_Random):
     """`count` features cos(w·x + b), whose inner product estimates the RBF kernel of bandwidth σ.
 
-    σ defaults to the median distance between snapshots. The states must be real.
+    σ defaults to twice the median distance between snapshots. The states must be real.
     """
 
     def _draw(self, states: Snapshots) -> Tensor:

@@ -145,7 +145,8 @@ class ExtendedDMD(Embedded):
 
     def _decode(self, latent: Tensor, x0: Tensor) -> Tensor:
         if self.decoder is None:
-            states = latent @ self.readout.to(working_dtype(latent.dtype, self.readout.dtype)).mT
+            dtype = working_dtype(latent.dtype, self.readout.dtype)
+            states = latent.to(dtype) @ self.readout.to(dtype).mT
         else:
             with evaluating(self.decoder):
                 states = self.decoder(self.latent._emit(latent, slice(None)))

@@ -73,7 +73,7 @@ class KernelDMD(ExtendedDMD):
             from (p, n) and (q, n) to (p, q).
         rank: As in `LowRankDMD`, like `ridge` and `dt`.
         bandwidth: σ in exp(−‖a − b‖² / 2σ²), exp(−‖a − b‖₁ / σ) and (1 + a·b / σ²)^degree. By
-            default it is the median distance between snapshots, or their typical norm.
+            default it is twice the median distance between snapshots, or their typical norm.
         degree: The degree of the polynomial kernel.
         nystrom: Work in the span of at most this many snapshots, so that memory does not grow
             with the square of the data.

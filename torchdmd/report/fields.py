@@ -89,7 +89,10 @@ def modes_figure(
             size = max(map(abs, _limits(mode.real)))
             _picture(axes, mode.real, layout, (-size, size))
             continue
-        for shift, part, label, color in ((-0.2, mode.real, "real", BLUE), (0.2, mode.imag, "imaginary", ORANGE)):
+        for shift, part, label, color in (
+            (-0.2, mode.real, "real", BLUE),
+            (0.2, mode.imag, "imaginary", ORANGE),
+        ):
             if len(mode) <= _MOST_BARS:
                 axes.bar(np.arange(len(mode)) + shift, part, 0.4, color=color, label=label)
             else:
@@ -138,7 +141,9 @@ def forecast_figure(
         steps = sorted({0, len(truth) // 2, len(truth) - 1})
         figure, axes = panels(len(steps), 2, 4.6, 2.3)
         for row, step in zip(axes, steps, strict=True):
-            for panel, label, values in zip(row, ("truth", "forecast"), (truth, forecast), strict=True):
+            for panel, label, values in zip(
+                row, ("truth", "forecast"), (truth, forecast), strict=True
+            ):
                 image = _picture(panel, values[step], layout, _limits(truth[steps]))
                 panel.set_title(f"{label}, step {step + 1}", fontsize=10)
         figure.colorbar(image, ax=axes, shrink=0.6, label=plain(layout.units or ""))

@@ -54,8 +54,11 @@ class Refined(Iterative):
         start = Optimal()(pairs, rank, penalty)
         if not start.R.shape[1]:
             return start
-        R, L = minimise(error, [start.R, start.L], pairs.y_floor**2, self)
-        R, triangle = torch.linalg.qr(R)
+        # A change of R reaches S multiplied by L, which can be huge: measure R in units of 1 / L.
+        gain = torch.linalg.matrix_norm(start.L, 2).clamp(min=1)
+        point = [start.R * gain, start.L]
+        R, L = minimise(lambda R, L: error(R / gain, L), point, pairs.y_floor**2, self)
+        R, triangle = torch.linalg.qr(R / gain)
         L = L @ triangle.mT
         return Factors(R, L) if error(R, L) < error(start.R, start.L) else start
 

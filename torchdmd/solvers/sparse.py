@@ -60,10 +60,9 @@ class Sparse(Iterative):
         if len(best) <= rank:
             return best
         best = ~best
-        high = problem.largest_gamma
-        low = 1e-12 * high
+        low, high = 1e-12 * float(problem.entry.median()), float(problem.entry.max())
         for _ in range(_BISECTIONS):
-            gamma = (low * high) ** 0.5
+            gamma = low**0.5 * high**0.5
             keep = problem.support(gamma, self)
             if keep.sum() > rank:
                 low = gamma
@@ -93,7 +92,7 @@ class _Amplitudes:
             [(powers[: len(x)].conj() * (x.to(modes.dtype) @ modes.conj())).sum(0) for x in data]
         )
         self.partner = modal.partners(values, not pairs.x.is_complex())
-        self.largest_gamma = float((2 * self.q.norm(dim=0) / self.weights).max())
+        self.entry = 2 * self.q.norm(dim=0) / self.weights  # the gamma at which each, alone, enters
         self._values, self._vectors = torch.linalg.eigh(self.P)
 
     def support(self, gamma: float, solver: Iterative) -> Tensor:

@@ -1,0 +1,1 @@
+"""Studies and benchmarks behind the figures in docs/. Run one as `python -m experiments.NAME`."""

@@ -1,0 +1,84 @@
+"""`torchdmd compare`: every method on the same data, at the same rank."""
+
+from argparse import Namespace
+from functools import partial
+from typing import Any
+
+from torchdmd._support.progress import progress
+from torchdmd.cli import common
+from torchdmd.cli.console import say
+from torchdmd.cli.models import ridge_for
+from torchdmd.modules.low_rank import LowRankDMD
+from torchdmd.report import comparison, scores
+from torchdmd.report.canvas import save_png
+from torchdmd.solvers.base import Iterative
+from torchdmd.solvers.registry import METHODS, resolve
+
+
+def run(arguments: Namespace) -> None:
+    common.check(arguments)
+    methods = (
+        [name.strip() for name in arguments.methods.split(",")] if arguments.methods else METHODS
+    )
+    solvers = {name: resolve(name) for name in methods}
+    recording = common.read_data(arguments)
+    say("\n".join(common.describe(recording)))
+    head, tail = scores.split_tail(recording.trajectories, arguments.holdout)
+    if not head or not tail:
+        raise ValueError("a comparison needs pairs to fit and pairs to hold out: check --holdout")
+    steps = scores.look_ahead(tail)
+
+    def build(method: str, rank: Any, ridge: float | str) -> LowRankDMD:
+        rank = rank if resolve(method).takes_rank else None
+        return LowRankDMD(rank, ridge, method, recording.dt, arguments.center).to(arguments.device)
+
+    optimum = build("optimal", arguments.rank, 0.0).fit(head)
+    rank = max(len(optimum.S), 1)
+    # Each method runs as published, with no ridge unless one is asked for. Two need one to make
+    # their case.
+    ridges = {
+        name: arguments.ridge or 0.0 if solver.takes_ridge else 0.0
+        for name, solver in solvers.items()
+    }
+    cases = [
+        (name, name, ridge_for(name, arguments.ridge) if name == "tikhonov" else ridge)
+        for name, ridge in ridges.items()
+    ]
+    if "optimal" in solvers and arguments.ridge is None:
+        cases.insert(list(solvers).index("optimal") + 1, ("optimal, ridge auto", "optimal", "auto"))
+
+    results = []
+    curves: dict[str, Any] = {"the theorem's bound": comparison.bound(optimum, 2 * rank)}
+    ranks = sorted({max(rank * quarters // 4, 1) for quarters in (1, 2, 3, 4, 6, 8)})
+    for label, method, ridge in progress(cases, "Comparing"):
+        result = comparison.evaluate(label, partial(build, method, rank, ridge), head, tail, steps)
+        results.append(result)
+        sweep = [result]
+        # Iterative methods are too slow to run at every rank.
+        if (
+            result.rank
+            and solvers[method].takes_rank
+            and not isinstance(solvers[method], Iterative)
+        ):
+            builders = [partial(build, method, k, result.ridge or 0.0) for k in ranks]
+            sweep = [comparison.evaluate(label, each, head, tail, steps) for each in builders]
+        points = sorted({(r.rank, r.train_error) for r in sweep if r.rank and r.rank <= 2 * rank})
+        if points:
+            curves[label] = tuple(zip(*points, strict=True))
+
+    repeating = [
+        scores.score(optimum, *case).persistence for case in ((head, 1), (tail, 1), (tail, steps))
+    ]
+    baseline = comparison.Result("repeating the last state", None, None, *repeating[:3])  # type: ignore[arg-type]
+    least = float(curves["the theorem's bound"][1][rank - 1])
+    say(f"\nRelative errors at rank {rank}\n{comparison.table([*results, baseline], steps)}")
+    say(f"\nThe theorem's bound: no model of rank {rank} has a training error below {least:.3g}.")
+    for result in results:
+        if result.note:
+            say(f"{result.method}: {result.note}")
+    summary = {"rank": rank, "steps": steps, "bound": least, "persistence": baseline._asdict()}
+    common.write_json(
+        arguments.out / "compare.json", summary | {"methods": [r._asdict() for r in results]}
+    )
+    save_png(comparison.figure(results, steps, curves), arguments.out / "compare.png")
+    say(f"Wrote compare.png and compare.json to {arguments.out}")

@@ -1,0 +1,142 @@
+"""`torchdmd fit`: score a held-out tail, fit all of the data, and report."""
+
+from argparse import Namespace
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchdmd._support.atomic import replacing, write_text
+from torchdmd.cli import common
+from torchdmd.cli.console import say
+from torchdmd.cli.models import build_model
+from torchdmd.cli.sharding import fit_shared, launched
+from torchdmd.io import model_file
+from torchdmd.io.recording import Recording
+from torchdmd.linalg.team import Team
+from torchdmd.modules.low_rank import LowRankDMD
+from torchdmd.report import page, scores, tables, tensorboard
+from torchdmd.report.assessment import Assessment, HeldOut, assess, hold_out
+
+_PRINTED_MODES = 20
+_FEWEST_PAIRS = 2
+
+
+def run(arguments: Namespace) -> None:
+    common.check(arguments)
+    build_model(arguments, 1.0)  # Wrong flags should not wait for a large file.
+    with launched(arguments.device) as (team, device):
+        with team.together():
+            plain = arguments.delays is None and team.size == 1
+            recording = common.read_data(arguments, plain and arguments.method == "optimized")
+        names = [Path(path).name for path in arguments.data]
+        title = names[0] + (f" and {len(names) - 1} more" if len(names) > 1 else "")
+        about = recording.about({name: getattr(arguments, name) for name in common.READING})
+        analysis = Analysis(lambda: build_model(arguments, recording.dt), team, device)
+        analysis.run(title, recording, arguments.holdout, arguments.out, about)
+
+
+class Analysis:
+    """Fits in every process, and reports in the first."""
+
+    def __init__(self, build: Callable[[], Any], team: Team, device: str) -> None:
+        self.build, self.team, self.device = build, team, device
+
+    def run(
+        self, title: str, recording: Recording, holdout: float, out: Path, about: dict[str, Any]
+    ) -> Assessment | None:
+        facts, leading = common.describe(recording), self.team.rank == 0
+        before = scores.context(self.build())
+        trajectories = [rows for rows in recording.trajectories if len(rows) > before]
+        if not trajectories:
+            longest = max(map(len, recording.trajectories))
+            raise ValueError(
+                f"expected more snapshots in a row than --delays {before}, got {longest}"
+            )
+        if short := len(recording.trajectories) - len(trajectories):
+            facts.append(f"{short} run(s) are too short for {before} delays, and were left out.")
+        head, tail = scores.split_tail(trajectories, holdout, before)
+        if recording.times is not None:
+            facts.append("The stamps are uneven, so one-step errors are only a rough guide.")
+        if tail and sum(len(rows) - before for rows in head) < _FEWEST_PAIRS:
+            facts.append("There are too few snapshots to hold any out.")
+            tail = []
+        if leading:
+            say("\n".join([f"Read {title}", *(f"  {fact}" for fact in facts)]))
+        held_out: HeldOut | None = None
+        if tail:
+            model = self._fit(head, recording.times)
+            with self.team.together():
+                held_out = hold_out(model, head, tail) if leading else None
+            del model
+        model = self._fit(trajectories, recording.times)
+        with self.team.together():
+            if leading:
+                model_file.write(model, out / "model.pt", about)
+                assessment = assess(model, trajectories, held_out)
+                _report(title, facts, recording, model, assessment, out)
+        return assessment if leading else None
+
+    def _fit(self, trajectories: list[Any], times: list[np.ndarray] | None) -> Any:
+        model = self.build()
+        if self.team.size > 1:
+            return fit_shared(model, trajectories, self.team, self.device)
+        if times is not None:
+            times = [stamps[: len(rows)] for stamps, rows in zip(times, trajectories, strict=False)]
+            return model.fit(trajectories, times=times, device=self.device)
+        return model.fit(trajectories, device=self.device)
+
+
+def _report(
+    title: str, facts: list[str], recording: Recording, model: Any, result: Assessment, out: Path
+) -> None:
+    from torch.utils.tensorboard import SummaryWriter
+
+    spectrum, held_out = result.spectrum, result.held_out
+    linear = model if isinstance(model, LowRankDMD) else model.latent
+    fitted = (
+        f"{type(model).__name__}, method {linear.method}, rank {len(spectrum)}, "
+        f"ridge {model.fitted_ridge:.3g}{', centred' if linear.center else ''}."
+    )
+    say(f"\nFitted {fitted}\n\n{tables.mode_table(result.modes[:_PRINTED_MODES], recording.unit)}")
+    if len(result.modes) > _PRINTED_MODES:
+        say(f"... and {len(result.modes) - _PRINTED_MODES} weaker modes, in the report")
+    say(f"\n{tables.error_table(result)}\n")
+    for warning in result.warnings:
+        say(f"Warning: {warning}")
+    common.write_json(
+        out / "summary.json",
+        {
+            "snapshots": sum(map(len, recording.trajectories)),
+            "features": recording.trajectories[0].shape[1],
+            "trajectories": len(recording.trajectories),
+            "names": recording.layout.feature_names,
+            "model": type(model).__name__,
+            "method": linear.method,
+            "rank": len(spectrum),
+            "ridge": model.fitted_ridge,
+            "dt": recording.dt,
+            "time_unit": recording.unit,
+            "eigenvalues": [(value.real, value.imag) for value in spectrum.eigenvalues.tolist()],
+            "frequency": spectrum.frequency.tolist(),
+            "growth_rate": spectrum.growth_rate.tolist(),
+            "residual": result.residuals,
+            "train_error": result.train.model,
+            "holdout_error": held_out and held_out.one_step.model,
+            "persistence_train_error": result.train.persistence,
+            "persistence_holdout_error": held_out and held_out.one_step.persistence,
+            "notes": facts,
+            "warnings": result.warnings,
+        },
+    )
+    pictures = page.draw(result, recording.layout)
+    (out / "forecast.png").unlink(missing_ok=True)  # An earlier fit's would be misleading.
+    for name, picture in pictures.items():
+        with replacing(out / f"{name}.png") as temporary:
+            temporary.write_bytes(picture)
+    html = page.render(title, [*facts, fitted], result, recording.unit, pictures)
+    write_text(out / "report.html", html)
+    with SummaryWriter(str(out / "tensorboard")) as writer:
+        tensorboard.write(writer, spectrum, pictures, 0, "spectrum")
+    say(f"Wrote report.html, model.pt, summary.json, pictures and TensorBoard events to {out}")

@@ -1,0 +1,95 @@
+"""`torchdmd forecast`: continue a file."""
+
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchdmd._support import checks, memory
+from torchdmd.cli.common import READING
+from torchdmd.cli.console import say
+from torchdmd.io import model_file
+from torchdmd.io.clock import Stamps
+from torchdmd.io.raw import Options
+from torchdmd.io.reader import read_like
+from torchdmd.io.recording import Recording, layout_from
+from torchdmd.io.writer import Forecast, check_suffix, write_forecast
+from torchdmd.modules.delay import DelayDMD
+from torchdmd.modules.embedded import Embedded
+from torchdmd.modules.low_rank import LowRankDMD
+from torchdmd.report.scores import context
+
+
+def run(arguments: Namespace) -> None:
+    steps = checks.integer("--steps", arguments.steps)
+    check_suffix(arguments.out)
+    if arguments.out.resolve() in [Path(p).resolve() for p in (*arguments.data, arguments.model)]:
+        raise ValueError(f"--out {arguments.out} would overwrite an input: choose another name")
+    model, about = model_file.read(arguments.model)
+    if not isinstance(model, LowRankDMD | Embedded):
+        raise ValueError(f"{arguments.model} holds a {type(model).__name__}, not a whole model")
+    recording = _read(arguments, about)
+    say("\n".join(recording.notes))
+    endings = recording._endings if recording._batched else recording._endings[-1:]
+    before = context(model)
+    longest = min((len(ending.snapshots) for ending in endings), default=0)
+    if longest < before:
+        raise ValueError(
+            f"expected the data to end with {before} complete snapshot(s), got {longest}"
+        )
+    start = np.stack([np.asarray(ending.snapshots[-before:, :]) for ending in endings])
+    size = 32.0 * steps * len(endings) * max(np.prod(recording.layout.shape), len(model.S))
+    memory.ensure(size, f"A forecast of {steps:,} steps", "Forecast fewer steps.")
+    with torch.no_grad():
+        states = model(start if isinstance(model, DelayDMD) else start[:, 0], steps).numpy()
+    values = recording.layout.restore(states if recording._batched else states[0])
+    stamps = _stamps(recording, about, model.dt, steps, arguments.dt)
+    forecast = Forecast(values, recording.layout, stamps, recording._time_axis, recording._batched)
+    write_forecast(forecast, arguments.out)
+    say(f"Wrote {steps:,} steps after the last complete snapshot to {arguments.out}")
+
+
+def _read(arguments: Namespace, about: dict[str, Any]) -> Recording:
+    """With the flags of the fit where none are given; if those do not suit this file, without."""
+    given = {name: getattr(arguments, name) for name in READING}
+    given = {name: value for name, value in given.items() if value is not None}
+
+    def attempt(flags: dict[str, Any]) -> Recording:
+        options = Options(**flags, snapshot=arguments.snapshot_files)
+        return read_like(arguments.data, options, None, True, layout_from(about))
+
+    remembered = {k: v for k, v in about.get("options", {}).items() if v is not None}
+    try:
+        return attempt(remembered | given)
+    except ValueError:
+        if remembered.keys() <= given.keys():
+            raise
+    recording = attempt(given)
+    recording.notes.append("The reading flags of the fit do not suit this file, so were not used.")
+    return recording
+
+
+def _stamps(
+    recording: Recording, about: dict[str, Any], dt: float, steps: int, asked: float | None
+) -> Stamps | None:
+    _, clock, index = recording._endings[-1]
+    unit, own = about.get("time_unit"), about.get("own_dt", False)
+    if asked is not None and abs(asked / dt - 1) > 0.01:
+        raise ValueError(f"the model steps by dt = {dt:g}, so it cannot forecast at --dt {asked:g}")
+    if clock is None:
+        return None
+    if recording._timed and recording.times is None:
+        same = abs(recording.dt / dt - 1) < 0.05 and (
+            unit == recording.unit or not unit or not recording.unit
+        )
+        if own and not same and asked is None:
+            raise ValueError(
+                f"the model steps by {dt:g} {unit or ''}, but the data by {recording.dt:g} "
+                f"{recording.unit or ''}. Resample it, or pass --dt {dt:g} to forecast all the same"
+            )
+        return clock.after(index, steps, dt if own and same else recording.dt, clock.unit)
+    if clock.stamps.dated and unit is None:
+        return None  # Nothing tells how long a step is.
+    return clock.after(index, steps, dt, unit)

@@ -1,0 +1,149 @@
+"""Parse the command line, and turn faults in the input into one message and exit status 2."""
+
+import argparse
+import importlib
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from torchdmd import __version__
+from torchdmd.cli.console import say
+
+
+def _rank(text: str) -> int | float | str | None:
+    if text.lower() in ("auto", "none"):
+        return "auto" if text.lower() == "auto" else None
+    return int(text) if text.lstrip("-").isdigit() else float(text)
+
+
+def _ridge(text: str) -> float | str:
+    return text if text == "auto" else float(text)
+
+
+_rank.__name__, _ridge.__name__ = "rank", "ridge"  # argparse names the type in its messages
+
+
+def _add_reading(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group(
+        "reading (needed only where the file does not tell)"
+    ).add_argument
+    add("--var", metavar="NAME", help="the variable or sheet; or columns, separated by commas")
+    add("--time-axis", type=int, metavar="I", help="the axis along which time runs")
+    add("--time-column", metavar="NAME", help="the time column's name or number, or 'none'")
+    add("--dt", type=float, help="the time between snapshots")
+    add("--snapshot-files", action="store_true", help="each file is one snapshot, in natural order")
+    add("--encoding", help="the encoding of a text file")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, '.' or ','")
+    add("--date-order", choices=("dmy", "mdy"), help="the order in dates like 01/02/2024")
+
+
+def _add_fitting(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("data", nargs="+", metavar="DATA", help="files; each is a trajectory")
+    add("--out", type=Path, required=True, metavar="DIR", help="the folder for the results")
+    add(
+        "--rank",
+        type=_rank,
+        default="auto",
+        metavar="K",
+        help="a bound, an energy fraction, 'none' or 'auto' (default)",
+    )
+    add(
+        "--ridge",
+        type=_ridge,
+        metavar="A",
+        help="a number, or 'auto' (the default for methods that take one)",
+    )
+    add("--center", action="store_true", help="subtract the mean snapshot")
+    add(
+        "--holdout",
+        type=float,
+        default=0.25,
+        metavar="FRACTION",
+        help="the tail to score on (default 0.25)",
+    )
+    add("--device", default="cpu", metavar="D", help="a torch device (default cpu)")
+    _add_reading(parser)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        "torchdmd", description="Optimal low-rank Dynamic Mode Decomposition."
+    )
+    parser.add_argument("--version", action="version", version=f"torchdmd {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str) -> argparse.ArgumentParser:
+        # Abbreviations would stop working as flags are added.
+        return commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+
+    demo = command("demo", "simulate a cylinder wake, fit it and draw the results")
+    demo.add_argument(
+        "--out", type=Path, default=Path("runs/demo"), metavar="DIR", help="default runs/demo"
+    )
+
+    fit = command("fit", "fit a model to files, and write a report")
+    _add_fitting(fit)
+    fit.add_argument(
+        "--method", default="optimal", metavar="M", help="default optimal; a wrong name lists all"
+    )
+    add = fit.add_argument_group(
+        "other coordinates (choose at most one of the first three)"
+    ).add_argument
+    add("--delays", type=int, metavar="D", help="stack D consecutive states")
+    add("--kernel", choices=("rbf", "laplacian", "polynomial", "linear"), help="kernel DMD")
+    add("--dictionary", choices=("polynomial", "rbf", "fourier"), help="extended DMD")
+    add("--degree", type=int, help="of a polynomial kernel or dictionary (default 2)")
+    add("--bandwidth", type=float, help="of a kernel or dictionary (default: from the data)")
+    add("--count", type=int, help="features in an rbf or fourier dictionary (default 100)")
+    add("--nystrom", type=int, metavar="P", help="approximate the kernel with P snapshots")
+
+    forecast = command("forecast", "continue a file with a fitted model")
+    add = forecast.add_argument
+    add("model", type=Path, metavar="MODEL", help="a model.pt")
+    add(
+        "--from",
+        dest="data",
+        nargs="+",
+        required=True,
+        metavar="DATA",
+        help="the forecast starts at its end",
+    )
+    add("--steps", type=int, required=True, metavar="H", help="how many steps")
+    add("--out", type=Path, required=True, metavar="FILE", help="its suffix chooses the format")
+    _add_reading(forecast)
+
+    compare = command("compare", "run every method on files, side by side")
+    _add_fitting(compare)
+    compare.add_argument("--methods", metavar="NAMES", help="separated by commas (default: all)")
+
+    # LightningCLI parses these, and prints their help.
+    commands.add_parser("train", help="train a neural encoder from a config", add_help=False)
+    return parser
+
+
+def _show_warning(message: Any, *details: Any, **more: Any) -> None:
+    say(f"warning: {message}", sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    argv = list(sys.argv[1:] if argv is None else argv)
+    training = argv[:1] == ["train"]
+    arguments = _parser().parse_args(argv[:1] if training else argv)
+    try:
+        command = importlib.import_module(f"torchdmd.cli.{arguments.command}")
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            command.run(argv[1:] if training else arguments)
+    except ModuleNotFoundError as error:
+        package = str(error.name).partition(".")[0]
+        say(f"torchdmd: error: {error}. Install it with: pip install {package}", sys.stderr)
+        return 2
+    except (ValueError, OSError, ImportError, MemoryError) as error:
+        say(f"torchdmd: error: {error or 'out of memory'}", sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        return 130
+    return 0
