@@ -1,12 +1,14 @@
 """Train each config's networks for equal time, with the operator in closed form or as a parameter.
 
 Both sides share the networks, the loss, the optimizer and the schedule. Each takes the best of the
-same learning rates on validation data. Time is the processor time of one thread.
+same learning rates on validation data, and the parameter then takes the best of three rates of
+its own. Time is the processor time of one thread.
 """
 
 import math
 import statistics
 import time
+from functools import partial
 
 import torch
 import yaml
@@ -20,7 +22,8 @@ from torchdmd.lightning.data import Windows
 from torchdmd.lightning.soap import Soap
 from torchdmd.report.canvas import BLUE, ORANGE, panels, save_png
 
-RATES = (3e-3, 1e-2, 3e-2)
+RATES = (3e-3, 1e-2, 3e-2, 1e-1)
+GAINS = (10.0, 0.1)  # how much faster than the networks the trained operator learns
 SIDES = {"closed form": BLUE, "parameter": ORANGE}
 POINTS = 8
 
@@ -48,13 +51,14 @@ def train(
     seed: int,
     budget: float,
     part: list,
+    gain: float = 1.0,
 ) -> list[float]:
     """The rollout error on `part`, at evenly spaced times."""
     torch.manual_seed(seed)
     module = KoopmanAutoencoder(data.shape, **settings)
     module._scale_by(data.shift, data.scale)
     if side == "parameter":
-        module.layer = TrainedOperator(module.layer.features, module.layer.rank, data.dt)
+        module.layer = TrainedOperator(module.layer.features, module.layer.rank, gain * data.dt)
     optimizer = Soap(module.parameters(), rate)
     windows, held_out = Windows(data.train, data.steps + 1), Windows(part, data.steps + 1)
     truth = held_out[torch.arange(min(len(held_out), 1000))]
@@ -95,20 +99,22 @@ def main() -> None:
         config = yaml.safe_load((common.ROOT / "configs" / f"{name}.yaml").read_text())
         data, row = TrajectoryDataModule(**config["data"]), [name]
         for side, color in SIDES.items():
-            model = config["model"]
-            rate = min(
-                RATES, key=lambda r: train(side, model, data, r, 9, budget / 3, data.val)[-1]
-            )
-            curves = [train(side, model, data, rate, seed, budget, data.test) for seed in range(3)]
+            run = partial(train, side, config["model"], data)
+            trials = {(r, 1.0): run(r, 9, budget / 3, data.val)[-1] for r in RATES}
+            rate, gain = min(trials, key=trials.get)
+            if side == "parameter":
+                trials |= {(rate, g): run(rate, 9, budget / 3, data.val, g)[-1] for g in GAINS}
+                rate, gain = min(trials, key=trials.get)
+            curves = [run(rate, seed, budget, data.test, gain) for seed in range(3)]
             for seed, curve in enumerate(curves):
                 times = [budget * (point + 1) / POINTS for point in range(POINTS)]
                 panel.semilogy(times, curve, color=color, label=None if seed else side)
             finals = sorted(curve[-1] for curve in curves)
             row += [f"{statistics.median(finals):.1e} ({finals[0]:.1e} to {finals[-1]:.1e})", rate]
         panel.set(title=name, xlabel="seconds", ylabel="test MSE")
-        return row
+        return [*row, gain]
 
-    header = ["system", "closed form", "its rate", "parameter", "its rate"]
+    header = ["system", "closed form", "its rate", "parameter", "its rate", "its gain"]
     common.show(header, map(study, SYSTEMS, axes.flat))
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
     save_png(figure, arguments.out / "closed_form_vs_parameter.png")

@@ -53,9 +53,10 @@ def open_pt(path: Path) -> dict[str, Any]:
 
 def open_mat(path: Path) -> dict[str, Any]:
     matlab = require("scipy.io", "Reading MATLAB files")
-    size = sum(math.prod(shape) for _, shape, _ in matlab.whosmat(path))
+    shapes = {name: shape for name, shape, kind in matlab.whosmat(path) if kind != "cell"}
+    size = sum(map(math.prod, shapes.values()))
     memory.ensure(24 * size, "Reading it", "Save it with -v7.3, which is read in blocks.")
-    content = matlab.loadmat(path, struct_as_record=False)
+    content = matlab.loadmat(path, struct_as_record=False, variable_names=list(shapes))
     return {name: value for name, value in _leaves("", content) if isinstance(value, np.ndarray)}
 
 

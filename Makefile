@@ -1,0 +1,35 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --no-compile --constraint constraints.txt
+OUT ?= runs/demo
+
+.PHONY: demo test lint bench
+
+demo: .venv/installed
+	$(BIN)/torchdmd demo --out $(OUT)
+	$(BIN)/torchdmd train --config configs/slow_manifold.yaml --trainer.max_epochs 4 --out $(OUT)/training
+	@echo "Open $(OUT)/report.html. For the spectra, run: $(BIN)/tensorboard --logdir $(OUT)"
+
+test: .venv/installed-dev
+	$(BIN)/pytest -n 2
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+# A pinned OpenBLAS core type would slow the peers.
+bench: .venv/installed-bench
+	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m experiments.benchmark $(ARGS)
+
+.venv/installed: pyproject.toml constraints.txt
+	@$(PYTHON) -c 'import sys; sys.exit("torchdmd needs Python 3.11 or later: try make PYTHON=python3.11" if sys.version_info < (3, 11) else 0)'
+	$(PYTHON) -m venv .venv
+	$(INSTALL) torch
+	$(INSTALL) --editable .
+	touch $@
+
+.venv/installed-dev .venv/installed-bench: .venv/installed-%: .venv/installed
+	$(INSTALL) --editable ".[$*]"
+	touch $@
