@@ -178,7 +178,7 @@ class TestOptimalityConditions:
         assert np.linalg.norm(pull[:, ~active], axis=0).max() <= 60
 
     def test_sparse(self):
-        """The support is that of proximal gradient descent on the dense problem, and is polished."""
+        """It keeps what proximal gradient descent on the dense problem keeps, and polishes."""
         values, modes = np.linalg.eig(self.Y @ np.linalg.pinv(self.X))
         atoms = (modes[:, None, :] * values ** np.arange(39)[:, None]).reshape(-1, 7)
         b, step = np.zeros(7, complex), 0.5 / np.linalg.norm(atoms, 2) ** 2

@@ -1,5 +1,6 @@
 """`torchdmd forecast`: continue a file."""
 
+import math
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -40,7 +41,7 @@ def run(arguments: Namespace) -> None:
             f"expected the data to end with {before} complete snapshot(s), got {longest}"
         )
     start = np.stack([np.asarray(ending.snapshots[-before:, :]) for ending in endings])
-    size = 32.0 * steps * len(endings) * max(np.prod(recording.layout.shape), len(model.S))
+    size = 32.0 * steps * len(endings) * max(math.prod(recording.layout.shape), len(model.S))
     memory.ensure(size, f"A forecast of {steps:,} steps", "Forecast fewer steps.")
     with torch.no_grad():
         states = model(start if isinstance(model, DelayDMD) else start[:, 0], steps).numpy()

@@ -16,7 +16,8 @@ _MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 _DATE = re.compile(
     r"\d{4}([-/.])\d\d?\1\d\d?(?:[ T].*)?|\d\d?([-/.])\d\d?\2\d\d(?:\d\d)?(?:,? .*)?"
     r"|\d{4}[-/]\d\d?|\d\d?/\d{4}|\d{4}[- ]?Q[1-4]|\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]m)?"
-    rf"|\d{{8}}T\d{{4,6}}Z?|(?=.*\d)(?:\w+,? )?(?:\d+\w*[-./ ]*)?(?:{_MONTHS})[a-z]*\.?[-/, ]*\d[\d\s:,./+\-apmthsndrz]*",
+    rf"|\d{{8}}T\d{{4,6}}Z?|(?=.*\d)(?:\w+,? )?(?:\d+\w*[-./ ]*)?"
+    rf"(?:{_MONTHS})[a-z]*\.?[-/, ]*\d[\d\s:,./+\-apmthsndrz]*",
     re.IGNORECASE,
 )
 

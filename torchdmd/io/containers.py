@@ -76,7 +76,7 @@ def _leaves(name: str, value: Any) -> Iterator[tuple[str, Any]]:
 
 
 class Dataset:
-    """An HDF5 dataset, with fill values as NaN, and with axes as MATLAB shows them if it wrote it."""
+    """An HDF5 dataset, with fill values as NaN. A MATLAB one has its axes as MATLAB shows them."""
 
     def __init__(self, dataset: Any, matlab: bool) -> None:
         self._dataset, self._order = dataset, -1 if matlab else 1

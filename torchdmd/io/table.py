@@ -85,14 +85,13 @@ def _find_time(
     """The stamps, and all columns that tell the time or number the rows."""
     if options.time_column == "none":
         return None, set()
-    names = frame.names or [None] * len(labels)
+    names = frame.names or labels
     dated = [index for index, kind in enumerate(frame.kinds) if kind == "date"]
     named = [i for i in values if is_time_name(labels[i]) and _mostly_rises(values[i], labels[i])]
     counters = [
         index
         for index, column in values.items()
-        if (index == 0 or (names[index] is not None and _INDEX_NAME.fullmatch(str(names[index]))))
-        and is_steady(column)
+        if (index == 0 or _INDEX_NAME.fullmatch(names[index])) and is_steady(column)
     ]
     if counters == [0] and frame.names is None and 1 in values and len(values) > 2:
         counters += [1] if (np.diff(values[0]) == 1).all() and is_steady(values[1]) else []

@@ -123,7 +123,7 @@ class TrajectoryDataModule(LightningDataModule):
         # A last, small batch would give a poor fit.
         drop = shuffle and len(windows) >= 8 * self.batch_size
         return DataLoader(
-            windows, self.batch_size, shuffle, collate_fn=_already_batched, drop_last=drop
+            windows, self.batch_size, shuffle=shuffle, collate_fn=_already_batched, drop_last=drop
         )
 
     def _load(self, source: Any, count: int | None, seed: int, options: Any) -> list[Tensor]:

@@ -219,10 +219,9 @@ class KoopmanAutoencoder(LightningModule):
     def _refit(self) -> None:
         """Fit the operator on all training data, with the encoder as it is now."""
         data, trainer = self._data(), self.trainer
+        batches: Any = trainer.train_dataloader
         if data is not None:
             batches = data.training_pairs(trainer.global_rank, trainer.world_size)
-        else:
-            batches = trainer.train_dataloader
         if batches is None or self._fitted_at == self.global_step:
             return
         if not all(weight.isfinite().all() for weight in self.parameters()):

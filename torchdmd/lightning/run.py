@@ -146,7 +146,7 @@ def evaluate(model: ExtendedDMD, data: TrajectoryDataModule) -> dict[str, Any]:
     """The rollout error on the test part, beside two baselines that see the same training part."""
     linear = LowRankDMD(len(model.S), "auto")
     linear.fit([(states - data.shift) / data.scale for states in data.train])
-    forecasters = {
+    forecasters: dict[str, Any] = {
         "test_mse": model,
         "linear_dmd_mse": lambda x, steps: (
             linear((x - data.shift) / data.scale, steps) * data.scale + data.shift

@@ -59,7 +59,7 @@ class Model(nn.Module):
         self._buffers.update(moved)
         return self
 
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:  # type: ignore[override]
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
         for name, buffer in self._buffers.items():
             saved = state.get(prefix + name)
             if isinstance(saved, Tensor) and buffer is not None:

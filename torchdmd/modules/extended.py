@@ -3,7 +3,7 @@
 import contextlib
 import copy
 from collections.abc import Callable, Iterator
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
@@ -82,7 +82,7 @@ class ExtendedDMD(Embedded):
     """
 
     readout: Tensor  # (n, r): states from latent coordinates; (n, 0) with a decoder
-    _arguments: Any = ("dictionary", "rank", "ridge", "dt", "decoder")
+    _arguments: ClassVar[tuple[str, ...]] = ("dictionary", "rank", "ridge", "dt", "decoder")
 
     def __init__(
         self,

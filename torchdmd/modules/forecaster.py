@@ -197,7 +197,7 @@ class Forecaster(Model):
         super()._save_to_state_dict(destination, prefix, keep_vars)
         destination[prefix + "dt"] = self.R.new_tensor(self.dt, dtype=torch.float64)
 
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:  # type: ignore[override]
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
         if prefix + "dt" in state:
             self.dt = checks.positive("dt", float(state.pop(prefix + "dt")))
         super()._load_from_state_dict(state, prefix, *args)

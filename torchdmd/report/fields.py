@@ -110,10 +110,10 @@ def eigenfunctions_figure(spectrum: Spectrum, states: Any) -> Figure:
 
     States of more than three features are drawn at their first two principal components.
     """
-    points = as_tensor(states, "states", spectrum.eigenvalues.device).flatten(0, -2)
-    points = points[:: len(points) // 4000 + 1]
+    rows = as_tensor(states, "states", spectrum.eigenvalues.device).flatten(0, -2)
+    rows = rows[:: len(rows) // 4000 + 1].to(spectrum.eigenvalues.device)
     with torch.no_grad():
-        values, points = array(spectrum.amplitudes(points)).real, array(points).real
+        values, points = array(spectrum.amplitudes(rows)).real, array(rows).real
     if points.shape[1] > 3:
         left, sigma, _ = np.linalg.svd(points - points.mean(0), full_matrices=False)
         points = (left * sigma)[:, :2]

@@ -34,7 +34,7 @@ def context(model: Any) -> int:
 def split_tail(
     trajectories: Sequence[Any], share: float, before: int = 1
 ) -> tuple[list[Any], list[Any]]:
-    """The earlier pairs, and the last `share` of them with the `before` snapshots they start from."""
+    """The earlier pairs, and the last `share` with the `before` snapshots that they start from."""
     counts = [max(len(rows) - before, 0) for rows in trajectories]
     left = sum(counts) - (max(round(share * sum(counts)), 1) if share else 0)
     head, tail = [], []

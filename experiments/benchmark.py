@@ -1,0 +1,175 @@
+"""Time torchdmd and its peers in one run, on the same data and threads, and check the answers."""
+
+import json
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from threadpoolctl import threadpool_info, threadpool_limits
+
+from experiments import common, footprint
+from experiments.peers import RANK, eigenvalue_error, make_data, peers
+from torchdmd import LowRankDMD
+from torchdmd.report.canvas import BLUE, GREY, ORANGE, panels, save_png
+
+ILL = {"noise": 1e-12, "weakest": 1e-9}
+FITS = {
+    "wide": (151, 89_351, {}),
+    "wider": (501, 200_000, {}),
+    "long": (500_000, 64, {}),
+    "wide, ill-conditioned": (151, 89_351, ILL),
+    "wider, ill-conditioned": (501, 200_000, ILL),
+    "long, ill-conditioned": (500_000, 64, ILL),
+    "square": (2000, 2000, {}),
+}
+RIGHT = 1e-2  # An answer is right if every eigenvalue is this near the truth.
+
+
+def ours(data: torch.Tensor, **options):
+    return lambda: LowRankDMD(RANK, **options).fit(data).spectrum().eigenvalues.cpu().numpy()
+
+
+def against_peers(name: str, device: str) -> dict:
+    T, n, options = FITS[name]
+    data = make_data(T, n, **options)
+    jobs = {"torchdmd": ours(torch.from_numpy(data).to(device))} | peers(data)
+    if name == "square":
+        jobs["torchdmd sketch"] = ours(torch.from_numpy(data).to(device), sketch=2 * RANK)
+    times, results = common.best_times(jobs, device)
+    best: dict[str, tuple[float, float]] = {}
+    for job in sorted(jobs, key=times.get):  # each peer in its faster layout
+        best.setdefault(job.partition("/")[0], (times[job], eigenvalue_error(results[job])))
+    for job, (_, error) in best.items():
+        if job.startswith("torchdmd") and error > RIGHT:
+            raise AssertionError(f"{job} is wrong on {name}: an eigenvalue is off by {error:.2g}")
+    return best
+
+
+def fits(names: list[str], device: str, out) -> None:
+    results = {}
+
+    def rows() -> Iterator[list]:
+        for name in names:
+            best = results[name] = against_peers(name, device)
+            seconds = best["torchdmd"][0]
+            others = [job for job in best if not job.startswith("torchdmd")]
+            right = [job for job in others if best[job][1] <= RIGHT]
+            ratios = [
+                f"{best[j[0]][0] / seconds:.1f} × {j[0]}" if j else "none" for j in (others, right)
+            ]
+            yield [name, seconds, best["PyDMD DMD"][0] / seconds, *ratios, best["torchdmd"][1]]
+
+    header = ["fit", "seconds", "× PyDMD DMD", "fastest peer", "fastest right peer", "our error"]
+    common.show(header, rows())
+    out.mkdir(parents=True, exist_ok=True)
+    (out / "benchmark.json").write_text(json.dumps(results, indent=1))
+    plot(results, out)
+
+
+def plot(results: dict, out) -> None:
+    figure, axes = panels((len(results) + 1) // 2, 2, 4.8, 2.1)
+    for panel in axes.flat[len(results) :]:
+        panel.set_axis_off()
+    for panel, (name, best) in zip(axes.flat, results.items(), strict=False):
+        jobs = list(best)[::-1]
+        colors = [
+            ORANGE if job.startswith("torchdmd") else BLUE if best[job][1] <= RIGHT else GREY
+            for job in jobs
+        ]
+        bars = panel.barh(jobs, [best[job][0] for job in jobs], color=colors)
+        panel.bar_label(bars, fmt="%.3g", padding=2, fontsize=8)
+        panel.set(title=f"{name}: {FITS[name][0]:,} × {FITS[name][1]:,}", xmargin=0.15)
+        panel.tick_params(labelsize=8)
+    figure.supxlabel("seconds; grey bars have wrong eigenvalues", fontsize=10)
+    save_png(figure, out / "benchmark.png")
+
+
+def variants(device: str) -> Iterator[list]:
+    for name in ("wide", "wider", "long"):
+        data = torch.from_numpy(make_data(*FITS[name][:2])).to(device)
+        single = data.float()
+        jobs = {
+            "plain": ours(data),
+            "ridge": ours(data, ridge="auto"),
+            "layout": ours(data.T.contiguous().T),
+            "float32": ours(single),
+            "single": ours(single, precision="single"),
+        }
+        times, results = common.best_times(jobs, device)
+        ratios = [times[job] / times["plain"] for job in list(jobs)[1:]]
+        worst = max(eigenvalue_error(results[job]) for job in jobs)
+        if worst > RIGHT:
+            raise AssertionError(f"a variant is wrong on {name}: off by {worst:.2g}")
+        yield [
+            name,
+            times["plain"],
+            *ratios,
+            eigenvalue_error(results["single"], results["float32"]),
+        ]
+
+
+def rollouts(device: str) -> Iterator[list]:
+    for batch, steps, n in ((8, 100, 89_351), (1000, 500, 64), (64, 200, 2000)):
+        data = torch.from_numpy(make_data(151, n)).to(device)
+        dmd, x0 = LowRankDMD(RANK).fit(data), data[torch.arange(batch) % 100]
+        jobs = {
+            "rollout": lambda dmd=dmd, x0=x0, steps=steps: dmd(x0, steps),
+            "fill": lambda shape=(batch, steps, n), data=data: data.new_ones(shape),
+        }
+        times, results = common.best_times(jobs, device)
+        torch.testing.assert_close(results["rollout"][0, :50], data[1:51], atol=0.2, rtol=0)
+        yield [f"{batch} × {steps} × {n:,}", times["rollout"], times["rollout"] / times["fill"]]
+
+
+def growth(device: str) -> Iterator[list]:
+    for base, larger in (
+        ((151, 89_351), [(1510, 89_351), (151, 893_510)]),
+        ((500_000, 64), [(5_000_000, 64), (500_000, 640)]),
+    ):
+        times = []
+        for T, n in (base, *larger):
+            job = ours(torch.from_numpy(make_data(T, n)).to(device))
+            times.append(common.best_times({"fit": job}, device)[0]["fit"])
+            del job
+            work = T * n * min(T, n) / (np.prod(base) * min(base))
+            yield [
+                f"{T:,} × {n:,}",
+                times[-1],
+                times[-1] / times[0],
+                round(work),
+                footprint.measure(T, n, {}),
+            ]
+
+
+def main() -> None:
+    parts = ("fits", "variants", "rollouts", "memory", "growth")
+    parser = common.parser(__doc__)
+    parser.add_argument("--device", default="cpu", help="for torchdmd; the peers run on the CPU")
+    parser.add_argument("--threads", type=int, default=torch.get_num_threads())
+    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
+    parser.add_argument("--fits", nargs="+", choices=FITS, default=list(FITS))
+    arguments = parser.parse_args()
+    device = arguments.device
+    peers(np.ones((2, 2)))  # loads their BLAS
+    torch.set_num_threads(arguments.threads)
+    threadpool_limits(arguments.threads)
+    for pool in threadpool_info():
+        print(pool["internal_api"], pool.get("architecture", ""), pool["num_threads"], "threads")
+    if "fits" in arguments.parts:
+        fits(arguments.fits, device, arguments.out)
+    if "variants" in arguments.parts:
+        header = ["fit", "seconds", "× ridge auto", "× transposed", "× float32", "× single"]
+        common.show([*header, "single's eigenvalue shift"], variants(device))
+    if "rollouts" in arguments.parts:
+        common.show(["rollout", "seconds", "× filling the output"], rollouts(device))
+    if "memory" in arguments.parts:
+        rows = ([name, footprint.measure(*FITS[name])] for name in FITS)
+        common.show(["fit on the CPU", "memory beyond input and model, × input"], rows)
+    if "growth" in arguments.parts:
+        common.show(
+            ["shape", "seconds", "× time", "× arithmetic", "memory, × input"], growth(device)
+        )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,65 @@
+"""`KernelDMD` beside kooplearn's `KernelRidge`, with the same data, kernel, ridge and rank."""
+
+import warnings
+
+import numpy as np
+import torch
+from kooplearn.kernel import KernelRidge
+from scipy.integrate import solve_ivp
+
+from experiments import common
+from torchdmd import KernelDMD
+
+RANK, RIDGE, STEPS = 20, 1e-6, 10
+
+
+def lorenz63(t, s):
+    return [10 * (s[1] - s[0]), s[0] * (28 - s[2]) - s[1], s[0] * s[1] - 8 / 3 * s[2]]
+
+
+def lorenz96(t, s):
+    return (np.roll(s, -1) - np.roll(s, 2)) * np.roll(s, 1) - s + 8
+
+
+def row(name: str, system, size: int, pairs: int, kernel: str) -> list:
+    times = 10 + 0.02 * np.arange(pairs + 1001)
+    data = solve_ivp(system, (0, times[-1]), np.arange(1.0, size + 1), t_eval=times, rtol=1e-8).y.T
+    train, test = np.ascontiguousarray(data[: pairs + 1]), np.ascontiguousarray(data[pairs + 1 :])
+    width = float(KernelDMD(kernel, RANK).fit(train[:: pairs // 200]).dictionary.width)
+    gamma = 1 / (2 * width**2) if kernel == "rbf" else 1 / width
+    jobs = {"ours": lambda: KernelDMD(kernel, RANK, RIDGE, bandwidth=width).fit(train)}
+    for solver in ("arpack", "randomized"):  # "dense" is far slower
+        options = {"kernel": kernel, "gamma": gamma, "alpha": RIDGE, "eigen_solver": solver}
+        jobs[solver] = lambda o=options: KernelRidge(RANK, random_state=0, **o).fit(train)
+    seconds, models = common.best_times(jobs)
+
+    def error(forecast) -> float:
+        return float(np.linalg.norm(forecast - test[STEPS:]) / np.linalg.norm(test[STEPS:]))
+
+    ours = error(models["ours"].at(torch.from_numpy(test[:-STEPS]), STEPS).numpy())
+    peer = min(("arpack", "randomized"), key=seconds.get)
+    theirs = min(error(models[s].predict(test[:-STEPS], STEPS)) for s in ("arpack", "randomized"))
+    return [
+        f"{name}, {kernel}, {pairs:,} pairs",
+        seconds["ours"],
+        seconds[peer] / seconds["ours"],
+        f"{ours:.5f}",
+        f"{theirs:.5f}",
+    ]
+
+
+def main() -> None:
+    common.parser(__doc__).parse_args()
+    warnings.simplefilter("ignore")
+    cases = [
+        ("Lorenz 63", lorenz63, 3, 1000, "rbf"),
+        ("Lorenz 63", lorenz63, 3, 4000, "rbf"),
+        ("Lorenz 96", lorenz96, 10, 2000, "rbf"),
+        ("Lorenz 63", lorenz63, 3, 2000, "laplacian"),
+    ]
+    header = ["data", "seconds", "× kooplearn", f"our error, {STEPS} steps", "kooplearn's"]
+    common.show(header, (row(*case) for case in cases))
+
+
+if __name__ == "__main__":
+    main()
