@@ -59,6 +59,9 @@ SAVED_AS = {
     "repeated header": table().replace("2024-02-01", "date,débit,level\n2024-02-01"),
     "footer": table() + "Total,1.5,2.5\nSource: the gauge\n",
     "fortran": table(number=lambda v: f"{v:.10E}".replace("E", "D")),
+    "trailing minus": table(number=lambda v: f"{abs(v)}{'-' * (v < 0)}"),
+    "full width": table(number=lambda v: "".join(chr(ord(c) + 0xFEE0) for c in str(v))),
+    "fenced": "```csv\n" + table() + "```\n",
     "unicode minus": table(number=lambda v: str(v).replace("-", "−")),
     **{
         form: table("\t", form)
@@ -197,6 +200,8 @@ def test_ambiguity_names_the_flag_that_settles_it(from_text, content, flag, opti
     [
         ("", "empty"),
         ("a,b\n", "no numbers"),
+        ("#REF! 1.5 2.5\n" + "0.5 3.5 1.5\n" * 4, "line 1 has '#REF!'"),
+        ("nan 1.5\n" + "".join(f"{t} {t % 2}.5\n" for t in range(9)), "missing at snapshot 1"),
         ("some words\nand more words\n", "no numbers"),
         (bytes(range(256)), "neither text"),
         ("a,b\n1.5,2\n", "at least two"),

@@ -244,7 +244,7 @@ def test_every_config_builds_and_takes_a_step(tmp_path, path):
 
 
 def test_soap_solves_an_ill_conditioned_problem_that_adam_does_not():
-    x = torch.randn(200, 8) * torch.logspace(0, -2.5, 8) @ torch.linalg.qr(torch.randn(8, 8)).Q
+    x = torch.randn(200, 8) * torch.logspace(0, -2, 8) @ torch.linalg.qr(torch.randn(8, 8)).Q
     target = torch.randn(8, 8)
 
     def error(kind):
@@ -253,7 +253,7 @@ def test_soap_solves_an_ill_conditioned_problem_that_adam_does_not():
         for step in range(400):
             optimizer.param_groups[0]["lr"] = 0.1 * (1 - step / 400)
             optimizer.zero_grad()
-            (x @ (weight - target)).square().mean().backward()
+            (x @ (weight - target)).square().mean().log().backward()
             optimizer.step()
         return relative(weight.detach(), target)
 

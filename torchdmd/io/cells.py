@@ -7,6 +7,7 @@ import numpy as np
 
 MISSING = frozenset(["", "na", "n/a", "#n/a", "nan", "-nan", "null", "none", "-", "--", "?", "."])
 _SPACING = str.maketrans({"−": "-", "–": "-", "'": None, "’": None} | dict.fromkeys("$€£¥"))
+_SPACING |= {code: chr(code - 0xFEE0) for code in range(0xFF0B, 0xFF1A)}  # full-width digits
 _GROUPED = re.compile(r"(?<=\d)[ \u00a0\u202f\u2009](?=\d{3}(?!\d))")
 _REAL = r"(?:\d[\d.,]*\d|\d\.?|[.,]\d+|\d+\.)(?:[eEdD][-+]?\d+)?"
 _NUMBER = re.compile(rf"[-+]?(?:{_REAL}|inf(?:inity)?)%?|[-+]?\d?\.\d+[-+]\d{{3}}", re.IGNORECASE)
@@ -25,6 +26,8 @@ _DATE = re.compile(
 def _bare(cell: str) -> str:
     cell = _GROUPED.sub("", cell).translate(_SPACING).strip().replace(" %", "%")
     accounting = cell.startswith("(") and cell.endswith(")") and cell[-2] not in "ij"
+    if cell.endswith("-") and cell[0].isdigit():
+        return "-" + cell[:-1]
     return "-" + cell[1:-1] if accounting else cell
 
 

@@ -120,7 +120,8 @@ def _date_ticks(dates: Any) -> tuple[np.ndarray, str]:
 
 def is_steady(values: np.ndarray) -> bool:
     """Whether unnamed numbers rise like a clock: by one step, give or take rounding and gaps."""
-    if len(values) < 4 or values.dtype.kind == "c" or not np.isfinite(values).all():
+    values = values[np.isfinite(values)]  # A clock with a missing stamp is still no feature.
+    if len(values) < 4 or values.dtype.kind == "c":
         return False
     if not (np.diff(values) > 0).all():
         return False

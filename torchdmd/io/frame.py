@@ -36,7 +36,9 @@ def find_frame(all_rows: list[Row]) -> Frame:
         found = [kind_of(cells[index]) for index in typed if index < len(cells)]
         if len(cells) != width:
             return len(found) > 1 and "text" not in found and "number" in found
-        if found[0] == "text" or not {"number", "date"} & set(found):
+        # "time, 0.5, 1.5" heads columns that are named by numbers; "1.2x, 0.5, 1.5" is a typo.
+        heading = found[0] == "text" and not re.search(r"[\d#]", cells[typed[0]])
+        if heading or not {"number", "date"} & set(found):
             return False
         return found.count("text") < len(found) / 2
 

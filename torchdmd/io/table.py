@@ -135,7 +135,8 @@ def _find_time(
     compact = re.fullmatch(r"(19|20)\d\d(0[1-9]|1[0-2])([0-3]\d)?", column[0]) is not None
     if index not in values or (compact and lowered[index] in ("date", "month", "day")):
         return from_dates(labels[index], column), clerical | {index}
-    unit = lowered[index] if lowered[index] in _CALENDAR else unit_in(labels[index])
+    counted = lowered[index] in _CALENDAR and (np.diff(values[index]) == 1).any()
+    unit = lowered[index] if counted else unit_in(labels[index])
     return Stamps(labels[index], values[index].real, unit), clerical | {index}
 
 

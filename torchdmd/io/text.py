@@ -20,7 +20,7 @@ _BOMS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_COMMENT = re.compile(r"\s*(#(?!N/A)|%|//|!)+")
+_COMMENT = re.compile(r"\s*(#(?!N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?)|%|//|!|```)+")
 _BYTES_PER_BYTE = 25  # Python strings are large.
 
 
