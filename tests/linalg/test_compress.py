@@ -7,7 +7,7 @@ import torch
 from tests.helpers import distance, oracle, pairs_of, randn, relative, waves
 from torchdmd import LowRankDMD
 from torchdmd._support import memory
-from torchdmd.linalg import snapshots
+from torchdmd.linalg import snapshots, tsqr
 from torchdmd.linalg.compress import Plan, compress
 from torchdmd.modules.data import from_trajectories
 
@@ -33,6 +33,35 @@ def test_a_weak_mode_keeps_its_digits(T, n, weak, ridge):
     dmd = LowRankDMD(4, ridge).fit(data)
     assert distance(dmd.spectrum().eigenvalues, values) < max(1e-13 / weak, 1e-8)
     assert relative(dmd.R.T @ dmd.R, np.eye(4)) < 1e-8
+
+
+@pytest.mark.parametrize("complex", [False, True])
+def test_blocked_qr_is_backward_stable_whichever_steps_it_takes(complex):
+    rng = np.random.default_rng(0)
+    mix = np.geomspace(1, 1e-14, 8)[:, None] * randn(rng, 8, 8, complex=complex)
+    blocks = torch.tensor(randn(rng, 7, 200, 8, complex=complex) @ mix)
+    blocks[0], blocks[:3, :, 2], blocks[5] = 0, 0, 1e6 * blocks[5]
+    triangle, steps = None, []
+    for block in blocks:
+        triangle, step = tsqr.absorb(triangle, block)
+        steps.append(step._replace(reflections=None))
+    assert [step.upper is not None for step in steps] == [
+        False,
+        False,
+        True,
+        False,
+        True,
+        False,
+        True,
+    ]
+    small, parts = torch.eye(8, dtype=blocks.dtype), []
+    for step, block in zip(steps[::-1], blocks.flip(0), strict=True):
+        small, rows = tsqr.unfold(step, block, small)
+        parts.insert(0, rows)
+    Q = torch.cat(parts)
+    assert relative(Q @ triangle, blocks.flatten(0, 1)) < 1e-14
+    strong = Q @ torch.linalg.svd(triangle).U[:, :5]
+    assert relative(strong.mH @ strong, np.eye(5)) < 1e-12
 
 
 def test_a_tiny_training_error_keeps_its_digits():

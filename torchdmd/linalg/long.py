@@ -1,11 +1,13 @@
 """Compress along time: reduce many pairs to a few rows with the same inner products."""
 
 from collections.abc import Callable, Iterable
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchdmd._support.tensors import to_double
+from torchdmd.linalg import tsqr
 from torchdmd.linalg.cutoffs import gram_limit, identity
 
 # Each call starts a new pass over blocks of (regressors, targets).
@@ -22,9 +24,10 @@ def shorten(rows: Tensor) -> Tensor:
 def reduce(blocks: Blocks, count: int) -> Tensor:
     """F in double precision with Fᴴ F = [x y]ᴴ [x y], for `count` pairs."""
     x, y = next(iter(blocks()))
-    tall = count > 2 * (x.shape[1] + y.shape[1])
+    if count <= 2 * (x.shape[1] + y.shape[1]):
+        return shorten(to_double(torch.cat([torch.cat(block, 1) for block in blocks()])))
     # The first block predicts the rest. A wrong guess costs time, never accuracy.
-    promising = tall and _cholesky(to_double(x.mH @ x), 1e3 * gram_limit(x.dtype)) is not None
+    promising = _cholesky(to_double(x.mH @ x), 1e3 * gram_limit(x.dtype)) is not None
     factor = _by_gram(blocks) if promising else None
     return _by_qr(blocks) if factor is None else factor
 
@@ -81,9 +84,7 @@ def _by_gram(blocks: Blocks) -> Tensor | None:
 
 
 def _by_qr(blocks: Blocks) -> Tensor:
-    factors: list[Tensor] = []
+    triangle: Any = None
     for x, y in blocks():
-        factors.append(to_double(shorten(torch.cat([x, y], 1))))
-        if sum(map(len, factors)) >= max(len(x), 2 * factors[0].shape[1]):
-            factors = [shorten(torch.cat(factors))]
-    return shorten(torch.cat(factors))
+        triangle = tsqr.absorb(triangle, torch.cat([x, y], 1))[0]
+    return triangle

@@ -2,20 +2,21 @@
 
 import math
 from collections.abc import Iterator
-from typing import Protocol
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
 from torchdmd._support.progress import progress
 from torchdmd._support.tensors import double_dtype, to_double
+from torchdmd.linalg import tsqr
 from torchdmd.linalg.cutoffs import gram_limit
+from torchdmd.linalg.gram import add_lower, mirrored
 from torchdmd.linalg.snapshots import Snapshots, spans
 from torchdmd.linalg.team import Team
 
 _GRAM_COLUMNS = 4096
-_PANEL_ROWS = 48
-_QR_BLOCK_ELEMENTS = 2**24
+_QR_BLOCK_ELEMENTS = 2**23
 
 
 class Basis(Protocol):
@@ -59,23 +60,15 @@ def find_basis(data: Columns, rank: int | None, team: Team) -> Basis:
         with team.together():
             gram = data.zeros(data.snapshots.rows, data.snapshots.rows)
             for _, block in data.blocks(_GRAM_COLUMNS, "Compressing"):
-                _add_lower_gram(gram, block)
+                add_lower(gram, block)
         gram = _completed(team.sum(gram), data)
         if all(team.poll(_accurate(gram, rank, gram_limit(data.dtype)))):
             return GramBasis(data, gram)
     return QRBasis(data, team)
 
 
-def _add_lower_gram(gram: Tensor, block: Tensor) -> None:
-    """torch has no `syrk`, so skip most of the upper triangle by working in panels of rows."""
-    rows = len(block)
-    panels = round(math.sqrt(4 * rows / _PANEL_ROWS)) or 1
-    for start, stop in spans(0, rows, 8 * math.ceil(rows / panels / 8)):
-        gram[start:stop, :stop] += block[start:stop] @ block[:stop].mH
-
-
 def _completed(lower: Tensor, data: Columns) -> Tensor:
-    gram = lower.tril() + lower.tril(-1).mH
+    gram = mirrored(lower)
     if data.mean is not None:
         # Centring leaves one known null vector, the constant one. Give it an average weight.
         gram += gram.trace().real / len(gram) ** 2
@@ -119,53 +112,33 @@ class GramBasis:
 
 
 class QRBasis:
-    """Blocked QR (TSQR): Q is a tree of Householder reflections, and is backward stable.
-
-    The leaves are as large as the data. For data that is not in memory they are dropped, and
-    computed again for the lift.
-    """
+    """Dᵀ = Q Cᵀ by blocked QR. The lift goes back through its steps, reading each block again."""
 
     route = "qr"
 
     def __init__(self, data: Columns, team: Team) -> None:
         self._data = data
         rows = data.snapshots.rows
-        self._width = max(4096, 4 * rows, min(32 * rows, _QR_BLOCK_ELEMENTS // rows))
-        self._leaves: list[tuple[slice, tuple[Tensor, Tensor]]] = []
+        width = max(4096, 4 * rows, min(32 * rows, _QR_BLOCK_ELEMENTS // rows))
+        self._steps: list[tuple[slice, tsqr.Step]] = []
+        triangle: Any = None
         with team.together():
-            triangles = []
-            for columns, leaf in self._factor("Compressing"):
-                triangles.append(to_double(leaf[0][:rows].triu()))
-                if data.snapshots.resident:
-                    self._leaves.append((columns, leaf))
-            stacked = torch.cat(triangles)
-            del triangles
-            self._node = torch.geqrf(stacked)
-        stacked, ours = team.stack(self._node[0][:rows].triu())
+            for columns, block in data.blocks(width, "Compressing"):
+                triangle, step = tsqr.absorb(triangle, block.mT)
+                kept = step if data.snapshots.resident else step._replace(reflections=None)
+                self._steps.append((columns, kept))
+        triangle, ours = team.stack(triangle)
         self._root = None
         if team.size > 1:
-            frame, stacked = map(team.first, torch.linalg.qr(stacked))
+            frame, triangle = map(team.first, torch.linalg.qr(triangle))
             self._root = frame[ours]
-        self.coordinates = stacked.mT
-
-    def _factor(self, label: str) -> Iterator[tuple[slice, tuple[Tensor, Tensor]]]:
-        for columns, block in self._data.blocks(self._width, label):
-            yield columns, torch.geqrf(block.mT)
+        self.coordinates = triangle.mT
 
     def times(self, small: Tensor) -> Iterator[tuple[slice, Tensor]]:
-        shares = _reflect(self._node, small if self._root is None else self._root @ small)
-        for columns, leaf in self._leaves or self._factor("Lifting"):
-            size = len(leaf[1])
-            yield columns, _reflect(leaf, shares[:size])
-            shares = shares[size:]
-
-
-def _reflect(reflections: tuple[Tensor, Tensor], small: Tensor) -> Tensor:
-    """The orthogonal factor of a `geqrf` times a small matrix."""
-    vectors, scales = reflections
-    padded = vectors.new_zeros(small.shape[1], len(vectors)).mT
-    padded[: len(small)] = small
-    return torch.ormqr(vectors[:, : len(scales)], scales, padded)
+        small = small if self._root is None else self._root @ small
+        for columns, step in progress(self._steps[::-1], "Lifting"):
+            small, rows = tsqr.unfold(step, self._data.read(columns).mT, small)
+            yield columns, rows
 
 
 def lift(basis: Basis, snapshots: Snapshots, *smalls: Tensor) -> list[Tensor]:
