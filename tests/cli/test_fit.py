@@ -126,6 +126,20 @@ def test_a_file_left_on_disk_gives_the_same_results(tmp_path, fit, forecast, mon
     assert np.isnan(np.load(forecast(tmp_path / "data.npy", "next.npy"))).sum() == 10
 
 
+def test_control_inputs(tmp_path, fit, forecast):
+    u, states = np.random.default_rng(0).standard_normal(110), [np.ones(2)]
+    for push in u[:-1]:
+        states.append(np.array([[0.8, 0.3], [-0.3, 0.8]]) @ states[-1] + [push, 0])
+    frame = pd.DataFrame(states, columns=["a", "b"]).assign(valve=u)[["a", "valve", "b"]]
+    frame[:100].to_csv(tmp_path / "a.csv")
+    frame[["valve"]][99:].to_csv(tmp_path / "u.csv")
+    summary = fit(tmp_path / "a.csv", "--inputs", "valve")[1]
+    assert max(summary["holdout_error"], *summary["residual"]) < 1e-10
+    result = pd.read_csv(forecast(tmp_path / "a.csv", "next.csv", "--inputs", tmp_path / "u.csv"))
+    assert relative(result[["a", "b"]], states[100:]) < 1e-10
+    assert "--inputs" in forecast(tmp_path / "a.csv", "next.csv", status=2)
+
+
 def test_uneven_stamps_with_the_optimized_method(tmp_path, fit):
     times = np.random.default_rng(0).uniform(0.3, 1.7, 80).cumsum()
     np.savez(tmp_path / "a.npz", u=waves(80, 5, times=times)[0], t=times)

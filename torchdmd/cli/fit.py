@@ -13,6 +13,7 @@ from torchdmd.cli.console import say
 from torchdmd.cli.models import build_model
 from torchdmd.cli.sharding import fit_shared, launched
 from torchdmd.io import model_file
+from torchdmd.io.driven import Driven, find_columns, split_inputs
 from torchdmd.io.recording import Recording
 from torchdmd.linalg.team import Team
 from torchdmd.modules.low_rank import LowRankDMD
@@ -33,6 +34,9 @@ def run(arguments: Namespace) -> None:
         names = [Path(path).name for path in arguments.data]
         title = names[0] + (f" and {len(names) - 1} more" if len(names) > 1 else "")
         about = recording.about({name: getattr(arguments, name) for name in common.READING})
+        if arguments.inputs is not None:
+            about["inputs"] = find_columns(recording.layout, arguments.inputs)
+            recording = split_inputs(recording, about["inputs"])
         analysis = Analysis(lambda: build_model(arguments, recording.dt), team, device)
         analysis.run(title, recording, arguments.holdout, arguments.out, about)
 
@@ -82,6 +86,11 @@ class Analysis:
         model = self.build()
         if self.team.size > 1:
             return fit_shared(model, trajectories, self.team, self.device)
+        if isinstance(trajectories[0], Driven):
+            states, inputs = zip(
+                *((rows.states, rows.inputs) for rows in trajectories), strict=True
+            )
+            return model.fit(states, inputs=inputs, device=self.device)
         if times is not None:
             times = [stamps[: len(rows)] for stamps, rows in zip(times, trajectories, strict=False)]
             return model.fit(trajectories, times=times, device=self.device)

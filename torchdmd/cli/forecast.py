@@ -2,6 +2,7 @@
 
 import math
 from argparse import Namespace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,8 @@ from torchdmd.cli.common import READING
 from torchdmd.cli.console import say
 from torchdmd.io import model_file
 from torchdmd.io.clock import Stamps
+from torchdmd.io.driven import split_inputs
+from torchdmd.io.layout import Layout
 from torchdmd.io.raw import Options
 from torchdmd.io.reader import read_like
 from torchdmd.io.recording import Recording, layout_from
@@ -32,6 +35,9 @@ def run(arguments: Namespace) -> None:
     if not isinstance(model, LowRankDMD | Embedded):
         raise ValueError(f"{arguments.model} holds a {type(model).__name__}, not a whole model")
     recording = _read(arguments, about)
+    forcing = _inputs(arguments, about, steps)
+    if forcing:
+        recording = split_inputs(recording, about["inputs"])
     say("\n".join(recording.notes))
     endings = recording._endings if recording._batched else recording._endings[-1:]
     before = context(model)
@@ -44,7 +50,9 @@ def run(arguments: Namespace) -> None:
     size = 32.0 * steps * len(endings) * max(math.prod(recording.layout.shape), len(model.S))
     memory.ensure(size, f"A forecast of {steps:,} steps", "Forecast fewer steps.")
     with torch.no_grad():
-        states = model(start if isinstance(model, DelayDMD) else start[:, 0], steps).numpy()
+        states = model(
+            start if isinstance(model, DelayDMD) else start[:, 0], steps, **forcing
+        ).numpy()
     values = recording.layout.restore(states if recording._batched else states[0])
     stamps = _stamps(recording, about, model.dt, steps, arguments.dt)
     forecast = Forecast(values, recording.layout, stamps, recording._time_axis, recording._batched)
@@ -70,6 +78,25 @@ def _read(arguments: Namespace, about: dict[str, Any]) -> Recording:
     recording = attempt(given)
     recording.notes.append("The reading flags of the fit do not suit this file, so were not used.")
     return recording
+
+
+def _inputs(arguments: Namespace, about: dict[str, Any], steps: int) -> dict[str, Any]:
+    """The `inputs=` of the forecast, for a model that was fitted with them."""
+    if ("inputs" in about) != (arguments.inputs is not None):
+        raise ValueError("expected --inputs FILE exactly when the model was fitted with --inputs")
+    if arguments.inputs is None:
+        return {}
+    names = about["names"] and [about["names"][index] for index in about["inputs"]]
+    options = Options(
+        encoding=arguments.encoding, decimal=arguments.decimal, date_order=arguments.date_order
+    )
+    # A ramp of inputs must not be taken for the time.
+    options = replace(options, time_column="none")
+    layout = Layout((len(about["inputs"]),), names=names)
+    runs = read_like(arguments.inputs, options, 1.0, False, layout)._endings
+    if len(runs) != 1 or len(runs[0].snapshots) <= runs[0].index or runs[0].index + 1 < steps:
+        raise ValueError(f"expected {arguments.inputs} to hold {steps} rows of inputs with no gap")
+    return {"inputs": runs[0].snapshots[:steps, :]}
 
 
 def _stamps(

@@ -89,6 +89,9 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument(
         "--method", default="optimal", metavar="M", help="default optimal; a wrong name lists all"
     )
+    fit.add_argument(
+        "--inputs", metavar="COLUMNS", help="columns that are control inputs, separated by commas"
+    )
     add = fit.add_argument_group(
         "other coordinates (choose at most one of the first three)"
     ).add_argument
@@ -113,6 +116,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--steps", type=int, required=True, metavar="H", help="how many steps")
     add("--out", type=Path, required=True, metavar="FILE", help="its suffix chooses the format")
+    add("--inputs", metavar="FILE", help="control inputs, a row a step, from the last snapshot on")
     _add_reading(forecast)
 
     compare = command("compare", "run every method on files, side by side")

@@ -27,7 +27,9 @@ def ridge_for(method: str, asked: float | str | None) -> float | str:
 def build_model(arguments: Namespace, dt: float) -> Any:
     rank, method, center = arguments.rank, arguments.method, arguments.center
     ridge = ridge_for(method, arguments.ridge)
-    kinds = [k for k in ("delays", "kernel", "dictionary") if getattr(arguments, k) is not None]
+    kinds = [
+        k for k in ("delays", "kernel", "dictionary", "inputs") if getattr(arguments, k) is not None
+    ]
     if len(kinds) > 1:
         raise ValueError(f"--{kinds[0]} and --{kinds[1]} cannot be combined")
     given = {name: getattr(arguments, name) for name in _TUNING}

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
+from torchdmd.io.driven import Driven
 from torchdmd.io.field import part
 from torchdmd.linalg.team import Team
 from torchdmd.modules.low_rank import LowRankDMD
@@ -32,8 +33,8 @@ def launched(device: str) -> Iterator[tuple[Team, str]]:
 
 def fit_shared(model: Any, trajectories: list[Any], team: Team, device: str) -> LowRankDMD:
     """Slices of space if the data is wide, else whole trajectories. All get the whole model."""
-    if not isinstance(model, LowRankDMD):
-        raise ValueError("--delays, --kernel and --dictionary run in one process only")
+    if not isinstance(model, LowRankDMD) or isinstance(trajectories[0], Driven):
+        raise ValueError("--delays, --kernel, --dictionary and --inputs run in one process only")
     features = trajectories[0].shape[1]
     wide = features >= max(sum(map(len, trajectories)), team.size)
     total = features if wide else len(trajectories)

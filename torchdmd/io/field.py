@@ -73,7 +73,7 @@ def _boxes(shape: tuple[int, ...], start: int, stop: int) -> Iterator[tuple[slic
 
 def part(rows: Any, which: slice = slice(None), columns: Any = slice(None)) -> Any:
     """Some rows and columns of a trajectory, which stays on disk if it is there."""
-    return rows.part(which, columns) if isinstance(rows, Field) else rows[which][:, columns]
+    return rows.part(which, columns) if hasattr(rows, "part") else rows[which][:, columns]
 
 
 def scan(rows: Any) -> tuple[np.ndarray, np.ndarray]:

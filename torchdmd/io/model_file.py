@@ -39,7 +39,8 @@ class OwnCodeError(ValueError):
 
 def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
     """Write any torchdmd model. A failure leaves an earlier file at `path` as it was."""
-    write(model, path, {})
+    export = getattr(model, "to_model", None)  # A LightningModule is saved as its forecaster.
+    write(export() if export else model, path, {})
 
 
 def load(path: str | os.PathLike[str], device: torch.device | str = "cpu") -> Any:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchdmd._support.progress import progress
 from torchdmd._support.tensors import as_tensor, to_double
+from torchdmd.io.driven import Driven
 from torchdmd.io.field import part
 from torchdmd.linalg.cutoffs import energy
 from torchdmd.linalg.snapshots import spans
@@ -24,6 +25,15 @@ class Score(NamedTuple):
 
     model: float
     persistence: float
+
+
+class _Cases(NamedTuple):
+    """A block of forecasts to make."""
+
+    origins: Tensor
+    last: Tensor  # the last snapshot of each origin
+    truth: Tensor
+    inputs: Tensor | None
 
 
 def context(model: Any) -> int:
@@ -62,22 +72,24 @@ def _origins(model: Any, block: Tensor) -> Tensor:
     return block.unfold(0, model.delays, 1).mT if isinstance(model, DelayDMD) else block
 
 
-def _cases(model: Any, trajectories: Sequence[Any], steps: int) -> Iterator[tuple[Tensor, ...]]:
-    """Blocks of initial states, their last snapshots, and the truth `steps` later."""
+def _cases(model: Any, trajectories: Sequence[Any], steps: int) -> Iterator[_Cases]:
     before = context(model)
     size = _BLOCK_ELEMENTS // max(len(model.R), trajectories[0].shape[1]) + 1
     work = [(r, span) for r in trajectories for span in spans(0, len(r) - before - steps + 1, size)]
     for rows, (start, stop) in progress(work, "Scoring"):
         block = _read(rows, start, stop + before - 1, model)
         truth = _read(rows, start + before - 1 + steps, stop + before - 1 + steps, model)
-        yield _origins(model, block), block[before - 1 :], truth
+        inputs = None
+        if isinstance(rows, Driven):
+            inputs = _read(rows.inputs, start, stop + steps - 1, model).unfold(0, steps, 1).mT
+        yield _Cases(_origins(model, block), block[before - 1 :], truth, inputs)
 
 
 def score(model: Any, trajectories: Sequence[Any], steps: int = 1) -> Score:
     """The error exactly `steps` ahead. For a centred model the truth is measured from its mean."""
     linear = model if isinstance(model, LowRankDMD) else model.latent
     ours = theirs = size = 0.0
-    for origins, last, truth in _cases(model, trajectories, steps):
+    for origins, last, truth, inputs in _cases(model, trajectories, steps):
         truth = to_double(truth)
         mean = linear.mean[-truth.shape[1] :] if len(linear.mean) else 0
         size, theirs = (
@@ -85,7 +97,11 @@ def score(model: Any, trajectories: Sequence[Any], steps: int = 1) -> Score:
             math.hypot(theirs, _norm(last - truth)),
         )
         try:
-            ours = math.hypot(ours, _norm(model.at(origins, steps) - truth))
+            if inputs is None:
+                forecast = model.at(origins, steps)
+            else:
+                forecast = model(origins, steps, inputs=inputs)[:, -1]
+            ours = math.hypot(ours, _norm(forecast - truth))
         except ValueError as error:
             if "overflows" not in str(error):
                 raise
@@ -103,7 +119,10 @@ def _norm(values: Tensor) -> float:
 def residuals(model: Any, spectrum: Spectrum, trajectories: Sequence[Any]) -> Tensor:
     """`Spectrum.residuals` over all pairs of the trajectories, read in blocks."""
     before, after = [], []
-    for origins, _, truth in _cases(model, trajectories, 1):
+    for origins, _, truth, inputs in _cases(model, trajectories, 1):
+        if inputs is not None:
+            push = model._inputs(inputs, 1)[:, 0]
+            truth = truth - push.to(model.B.dtype) @ model.B.mT
         if isinstance(model, DelayDMD):
             truth = torch.cat([origins[:, 1:], truth[:, None]], 1)
         before.append(spectrum.amplitudes(origins))
@@ -113,7 +132,9 @@ def residuals(model: Any, spectrum: Spectrum, trajectories: Sequence[Any]) -> Te
 
 def typical_amplitudes(model: Any, spectrum: Spectrum, trajectories: Sequence[Any]) -> Tensor:
     """The root mean square of each mode's amplitude over the snapshots."""
-    values = torch.cat([spectrum.amplitudes(case[0]) for case in _cases(model, trajectories, 1)])
+    values = torch.cat(
+        [spectrum.amplitudes(case.origins) for case in _cases(model, trajectories, 1)]
+    )
     return torch.linalg.vector_norm(to_double(values), dim=0) / math.sqrt(len(values))
 
 
@@ -124,4 +145,5 @@ def example(model: Any, trajectories: Sequence[Any], most: int = 200) -> tuple[T
     radius = max(model.spectrum().eigenvalues.abs().tolist(), default=0)
     steps = min(steps, max(int(10 / math.log10(radius)), 1)) if radius > 1.001 else steps
     block = _read(rows, 0, before + steps, model)
-    return model(_origins(model, block[:before])[0], steps), block[before:]
+    forcing = {"inputs": rows.inputs[:steps]} if isinstance(rows, Driven) else {}
+    return model(_origins(model, block[:before])[0], steps, **forcing), block[before:]

@@ -1,0 +1,60 @@
+"""Recordings in which some columns are control inputs."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from torchdmd.io.layout import Layout
+from torchdmd.io.raw import listing
+from torchdmd.io.recording import Recording
+
+
+class Driven:
+    """A trajectory that indexes as its states, and carries the input applied at each snapshot."""
+
+    def __init__(self, states: np.ndarray, inputs: np.ndarray) -> None:
+        self.states, self.inputs, self.shape = states, inputs, states.shape
+
+    def __len__(self) -> int:
+        return len(self.states)
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        return self.states[key]
+
+    def part(self, rows: slice, columns: Any) -> "Driven":
+        return Driven(self.states[rows][:, columns], self.inputs[rows])
+
+
+def find_columns(layout: Layout, wanted: str) -> list[int]:
+    """Features from their names or numbers, separated by commas."""
+    if len(layout.shape) != 1 or layout.kept is not None:
+        raise ValueError("--inputs needs a table or a 2-D array, without empty columns")
+    names = layout.names or [str(index) for index in range(layout.shape[0])]
+    asked = [wanted] if wanted in names else wanted.split(",")
+    if not set(asked) < set(names) or len(set(asked)) < len(asked):
+        raise ValueError(
+            f"expected --inputs to name some, not all, of {listing(names)}; got {wanted!r}"
+        )
+    return [names.index(name) for name in asked]
+
+
+def split_inputs(recording: Recording, columns: list[int]) -> Recording:
+    """The recording of the other columns, driven by these."""
+    layout = recording.layout
+    states = [index for index in range(layout.shape[0]) if index not in columns]
+
+    def split(rows: Any) -> Driven:
+        return Driven(np.asarray(rows)[:, states], np.asarray(rows)[:, columns])
+
+    names = layout.names and [layout.names[index] for index in states]
+    inputs = listing(layout.names[index] if layout.names else index for index in columns)
+    return replace(
+        recording,
+        trajectories=[split(rows) for rows in recording.trajectories],
+        layout=replace(layout, shape=(len(states),), names=names),
+        notes=[*recording.notes, f"Control inputs: {inputs}."],
+        _endings=[
+            ending._replace(snapshots=split(ending.snapshots)) for ending in recording._endings
+        ],
+    )
