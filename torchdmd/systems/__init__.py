@@ -1,6 +1,6 @@
 """Simulated systems with known answers."""
 
-from torchdmd.systems.odes import SYSTEMS, System
-from torchdmd.systems.wake import Wake, simulate_wake
+from torchdmd.systems.odes import SYSTEMS
+from torchdmd.systems.wake import simulate_wake
 
-__all__ = ["SYSTEMS", "System", "Wake", "simulate_wake"]
+__all__ = ["SYSTEMS", "simulate_wake"]
