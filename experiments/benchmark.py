@@ -1,5 +1,6 @@
 """Time torchdmd and its peers in one run, on the same data and threads, and check the answers."""
 
+import functools
 import json
 from collections.abc import Iterator
 
@@ -29,16 +30,27 @@ def ours(data: torch.Tensor, **options):
     return lambda: LowRankDMD(RANK, **options).fit(data).spectrum().eigenvalues.cpu().numpy()
 
 
+@functools.cache
+def best_layouts(T: int, n: int) -> dict[str, str]:
+    """Each peer's faster memory layout, found on a tenth of the data."""
+    small = make_data(T, n // 10) if n > T else make_data(T // 10, n // (10 if n == T else 1))
+    jobs = {(job, order): run for order in "CF" for job, run in peers(small, order).items()}
+    times = common.best_times(jobs, rounds=2, budget=0.5)[0]
+    return {job: min("CF", key=lambda order: times[job, order]) for job, _ in jobs}
+
+
 def against_peers(name: str, device: str) -> dict:
     T, n, options = FITS[name]
     data = make_data(T, n, **options)
-    jobs = {"torchdmd": ours(torch.from_numpy(data).to(device))} | peers(data)
+    by_layout = {order: peers(data, order) for order in "CF"}
+    jobs = {"torchdmd": ours(torch.from_numpy(data).to(device))}
+    jobs |= {job: by_layout[order][job] for job, order in best_layouts(T, n).items()}
     if name == "square":
         jobs["torchdmd sketch"] = ours(torch.from_numpy(data).to(device), sketch=2 * RANK)
     times, results = common.best_times(jobs, device)
-    best: dict[str, tuple[float, float]] = {}
-    for job in sorted(jobs, key=times.get):  # each peer in its faster layout
-        best.setdefault(job.partition("/")[0], (times[job], eigenvalue_error(results[job])))
+    best = {
+        job: (times[job], eigenvalue_error(results[job])) for job in sorted(jobs, key=times.get)
+    }
     for job, (_, error) in best.items():
         if job.startswith("torchdmd") and error > RIGHT:
             raise AssertionError(f"{job} is wrong on {name}: an eigenvalue is off by {error:.2g}")
@@ -150,7 +162,7 @@ def main() -> None:
     parser.add_argument("--fits", nargs="+", choices=FITS, default=list(FITS))
     arguments = parser.parse_args()
     device = arguments.device
-    peers(np.ones((2, 2)))  # loads their BLAS
+    peers(np.ones((2, 2)), "C")  # loads their BLAS
     torch.set_num_threads(arguments.threads)
     threadpool_limits(arguments.threads)
     for pool in threadpool_info():

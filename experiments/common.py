@@ -33,14 +33,14 @@ def best_times(
 ) -> tuple[dict[str, float], dict[str, object]]:
     """The least time of each job, and its result.
 
-    Jobs take turns, so that a slow spell of the machine hits all alike. Each runs at least twice,
-    and stops once it has had `budget` seconds.
+    Jobs take turns, so that a slow spell of the machine hits all alike. Each stops once it has had
+    `budget` seconds.
     """
     times: dict[str, list[float]] = {name: [] for name in jobs}
     results: dict[str, object] = {}
     for _ in range(rounds):
         for name, job in jobs.items():
-            if len(times[name]) >= 2 and sum(times[name]) > budget:
+            if sum(times[name]) > budget:
                 continue
             results[name] = None
             time.sleep(0.15)  # lets the other library's threads stop spinning

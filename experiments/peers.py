@@ -29,33 +29,26 @@ def eigenvalue_error(found: np.ndarray, true: np.ndarray = EIGENVALUES) -> float
     return float(gaps[linear_sum_assignment(gaps)].max()) if len(found) >= len(true) else np.inf
 
 
-def peers(data: np.ndarray) -> dict[str, Callable[[], np.ndarray]]:
-    """Each peer fits the data and returns its eigenvalues. Layouts are converted beforehand."""
+def peers(data: np.ndarray, order: str) -> dict[str, Callable[[], np.ndarray]]:
+    """Each peer fits the data and returns its eigenvalues. The layout is converted beforehand."""
     import pydmd
     from deeptime.decomposition import DMD
     from kooplearn.kernel import KernelRidge
     from kooplearn.linear_model import Ridge
 
     warnings.simplefilter("ignore")
-    jobs = {}
+    rows = np.asarray(data, order=order)
+    jobs = {
+        "PyDMD DMD": lambda: pydmd.DMD(svd_rank=RANK).fit(rows.T).eigs,
+        "PyDMD RDMD": lambda: pydmd.RDMD(svd_rank=RANK, seed=0).fit(rows.T).eigs,
+        "deeptime": lambda: DMD("exact", RANK).fit((rows[:-1], rows[1:])).fetch_model().eigenvalues,
+    }
     T, n = data.shape
-    for layout, rows in (("C", np.ascontiguousarray(data)), ("F", np.asfortranarray(data))):
-        jobs |= {
-            f"PyDMD DMD/{layout}": lambda r=rows: pydmd.DMD(svd_rank=RANK).fit(r.T).eigs,
-            f"PyDMD RDMD/{layout}": lambda r=rows: pydmd.RDMD(svd_rank=RANK, seed=0).fit(r.T).eigs,
-            f"deeptime/{layout}": lambda r=rows: (
-                DMD("exact", RANK).fit((r[:-1], r[1:])).fetch_model().eigenvalues
-            ),
-        }
-        if n >= T:  # OptDMD forms a T × T matrix, as does a kernel.
-            jobs[f"PyDMD OptDMD/{layout}"] = lambda r=rows: (
-                pydmd.OptDMD(svd_rank=RANK).fit(r.T).eigs
-            )
-            jobs[f"kooplearn KernelRidge/{layout}"] = lambda r=rows: (
-                KernelRidge(RANK, kernel="linear", copy_X=False).fit(r).eig()
-            )
-        if n <= T:
-            jobs[f"kooplearn Ridge/{layout}"] = lambda r=rows: (
-                Ridge(RANK, copy_X=False).fit(r).eig()
-            )
+    if n >= T:  # These form T × T matrices.
+        jobs["PyDMD OptDMD"] = lambda: pydmd.OptDMD(svd_rank=RANK).fit(rows.T).eigs
+        jobs["kooplearn KernelRidge"] = lambda: (
+            KernelRidge(RANK, kernel="linear", copy_X=False).fit(rows).eig()
+        )
+    if n <= T:
+        jobs["kooplearn Ridge"] = lambda: Ridge(RANK, copy_X=False).fit(rows).eig()
     return jobs

@@ -97,12 +97,13 @@ def test_rank_settings():
         assert len(LowRankDMD("auto").fit(waves(T, n, noise=0.05)[0]).S) == 4
 
 
+@pytest.mark.parametrize("batch", [3, 50])
 @pytest.mark.parametrize("center", [False, True])
-def test_rollout_at_and_dense_powers_agree(center):
+def test_rollout_at_and_dense_powers_agree(center, batch):
     data, _ = waves(60, 9, noise=0.01)
     dmd = LowRankDMD(4, center=center).fit(data + 2)
     mean = dmd.mean.numpy() if center else 0
-    x0 = np.random.default_rng(0).standard_normal((2, 3, 9))
+    x0 = np.random.default_rng(0).standard_normal((2, batch, 9))
     expected = iterate(dmd.matrix(), x0 - mean, 37) + mean
     assert relative(dmd(x0, 37), expected[..., 1:, :]) < 1e-12
     assert dmd(x0[0, 0]).shape == (1, 9)
@@ -129,8 +130,9 @@ def test_a_drift_is_defective_and_still_forecast():
 def test_an_overflowing_forecast_is_refused():
     dmd = LowRankDMD(1).fit([[1.0], [2.0], [4.0]])
     for call in (dmd, dmd.at):
-        with pytest.raises(ValueError, match="overflows"):
-            call([1.0], 5000)
+        for x0, steps in (([1.0], 5000), (np.full((20, 1), 1e300), 100)):
+            with pytest.raises(ValueError, match="overflows"):
+                call(x0, steps)
 
 
 def test_propagated_moments_match_monte_carlo():

@@ -52,7 +52,8 @@ def unfold(step: Step, block: Tensor, small: Tensor) -> tuple[Tensor, Tensor]:
 def _whitened(triangle: Tensor, block: Tensor) -> Tensor:
     """A zero pivot belongs to a column that has been zero so far, and any pivot serves for it."""
     safe = (triangle + torch.diag(triangle.diagonal() == 0)).to(block.dtype)
-    return torch.linalg.solve_triangular(safe, block, upper=True, left=False)
+    result = torch.empty_like(block)  # in the block's own layout, which saves a transposition
+    return torch.linalg.solve_triangular(safe, block, upper=True, left=False, out=result)
 
 
 def _reflections(triangle: Tensor | None, block: Tensor) -> tuple[Tensor, Tensor]:

@@ -14,6 +14,7 @@ from torchdmd._support.tensors import (
     require_finite,
     working_dtype,
 )
+from torchdmd.linalg.cutoffs import identity
 from torchdmd.linalg.recursion import unroll, unroll_forced
 from torchdmd.linalg.team import Team
 from torchdmd.modules.base import Model
@@ -83,7 +84,7 @@ class Forecaster(Model):
                 f"expected factor of shape (..., {len(self.R)}, q), got {tuple(factor.shape)}"
             )
         latent = self._project(self._state(factor.mT, "factor"))
-        spread = self._finite(unroll(self.S.to(latent.dtype), latent, steps))
+        spread = self._unroll(latent, steps)
         return means, (spread @ self.R.to(latent.dtype).mT).movedim(-3, -1)
 
     def _require_fit(self) -> None:
@@ -127,10 +128,22 @@ class Forecaster(Model):
 
     def _latent(self, x0: Any, steps: int) -> Tensor:
         """z of the states 1 to `steps` after `x0`, where a state is mean + R z."""
-        first = self._project(self._deviation(x0))
+        return self._unroll(self._project(self._deviation(x0)), checks.integer("steps", steps))
+
+    def _unroll(self, first: Tensor, steps: int) -> Tensor:
         with no_autocast(first.device):
-            steps = checks.integer("steps", steps)
             return self._finite(unroll(self.S.to(first.dtype), first, steps))
+
+    def _superpose(self, first: Tensor, steps: int, rows: slice) -> Tensor:
+        """For many initial states: roll out r unit vectors, and mix them in one product."""
+        units = self._unroll(identity(len(self.S), first), steps)
+        self._finite(units * first.detach().abs().max())
+        with no_autocast(first.device):
+            responses = units @ self.R[rows].to(first.dtype).mT
+            if len(self.mean):
+                responses = torch.cat([responses, self.mean[rows].expand(1, steps, -1)])
+                first = torch.nn.functional.pad(first, (0, 1), value=1.0)
+            return (first @ responses.flatten(1)).unflatten(-1, responses.shape[1:])
 
     def _latent_at(self, x0: Any, t: int) -> Tensor:
         first = self._project(self._deviation(x0))
@@ -141,10 +154,13 @@ class Forecaster(Model):
 
     def _forecast(self, x0: Any, steps: int, inputs: Any, rows: slice) -> Tensor:
         self._require_fit()
-        if inputs is None and not self.B.numel():
-            return self._emit(self._latent(x0, steps), rows)
-        u = self._inputs(inputs, checks.integer("steps", steps))
+        steps = checks.integer("steps", steps)
         first = self._project(self._deviation(x0))
+        if inputs is None and not self.B.numel():
+            if has_values(first) and first.numel() >= 8 * len(self.S) ** 2 > 0:
+                return self._superpose(first, steps, rows)
+            return self._emit(self._unroll(first, steps), rows)
+        u = self._inputs(inputs, steps)
         dtype = working_dtype(first.dtype, u.dtype)
         with no_autocast(first.device):
             u = u.to(dtype)

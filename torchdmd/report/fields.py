@@ -16,6 +16,7 @@ from torchdmd.spectrum import Spectrum
 
 _SHOWN = 6
 _MOST_BARS = 32
+_MOST_POINTS = 4000
 
 
 def one_of_each_pair(spectrum: Spectrum) -> list[int]:
@@ -96,7 +97,9 @@ def modes_figure(
             if len(mode) <= _MOST_BARS:
                 axes.bar(np.arange(len(mode)) + shift, part, 0.4, color=color, label=label)
             else:
-                axes.plot(layout.restore(part).ravel(), color=color, linewidth=1, label=label)
+                line = layout.restore(part).ravel()
+                cells = np.arange(0, len(line), len(line) // _MOST_POINTS + 1)
+                axes.plot(cells, line[cells], color=color, linewidth=1, label=label)
         if layout.feature_names and len(mode) <= _MOST_BARS:
             labels = [plain(name[:16]) for name in layout.feature_names]
             axes.set_xticks(range(len(mode)), labels, rotation=60, ha="right", fontsize=8)
@@ -111,7 +114,7 @@ def eigenfunctions_figure(spectrum: Spectrum, states: Any) -> Figure:
     States of more than three features are drawn at their first two principal components.
     """
     rows = as_tensor(states, "states", spectrum.eigenvalues.device).flatten(0, -2)
-    rows = rows[:: len(rows) // 4000 + 1].to(spectrum.eigenvalues.device)
+    rows = rows[:: len(rows) // _MOST_POINTS + 1].to(spectrum.eigenvalues.device)
     with torch.no_grad():
         values, points = array(spectrum.amplitudes(rows)).real, array(rows).real
     if points.shape[1] > 3:
