@@ -137,6 +137,11 @@ def test_time_in_the_middle_is_a_batch(tmp_path):
     np.testing.assert_array_equal(read(tmp_path / "a.npy", time_axis=1).trajectories, FIELD)
 
 
+def test_a_field_named_like_a_time_is_still_a_field(tmp_path):
+    xr.Dataset({"ts": (("y", "x", "time"), FIELD)}, {"time": TIME}).to_netcdf(tmp_path / "a.nc")
+    np.testing.assert_array_equal(read(tmp_path / "a.nc").trajectories[0], ROWS)
+
+
 def test_real_ambiguity_lists_the_choices(tmp_path):
     np.savez(tmp_path / "a.npz", u=ROWS, v=ROWS, t=TIME)
     with pytest.raises(ValueError, match=r"--var: 'u' \(12, 12\), 'v'"):

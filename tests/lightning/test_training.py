@@ -198,6 +198,9 @@ def test_a_killed_run_resumes(tmp_path, cli):
         time.sleep(0.5)
         process.kill()
     before = torch.load(last)
+    states = SYSTEMS["slow_manifold"].simulate(20)
+    interrupted = KoopmanAutoencoder.load_from_checkpoint(last).to_model()
+    assert relative(interrupted(states[:, 0], 50), states[:, 1:]) < 0.2
     assert "Resuming" in cli("train", *flags, "--trainer.max_epochs", before["epoch"] + 3)
     assert torch.load(last)["global_step"] == before["global_step"] + 2 * (280 // 32)
     assert (tmp_path / "model.pt").exists()

@@ -88,6 +88,15 @@ def test_the_data_is_left_alone():
         assert not dmd.R.requires_grad
 
 
+def test_a_validated_ridge_on_explicit_pairs():
+    rng = np.random.default_rng(0)
+    x, A = randn(rng, 400, 30), 0.2 * randn(rng, 30, 30)
+    assert LowRankDMD(None, "auto").fit_pairs(x, x @ A).fitted_ridge == 0
+    # For a Gaussian prior on A, the best penalty is the ratio of the variances.
+    noisy = LowRankDMD(None, "auto").fit_pairs(x, x @ A + 2 * randn(rng, 400, 30))
+    assert 0.2 < noisy.fitted_ridge * np.sum(x**2) / (2 / 0.2) ** 2 < 2
+
+
 def test_rank_settings():
     data, _ = waves(200, 30, strengths=[1, 0.05], decay=1.0)
     assert len(LowRankDMD(0.9).fit(data).S) == 2

@@ -7,12 +7,23 @@ from typing import Any
 from torchdmd._support.progress import progress
 from torchdmd.cli import common
 from torchdmd.cli.console import say
-from torchdmd.cli.models import ridge_for
 from torchdmd.modules.low_rank import LowRankDMD
 from torchdmd.report import comparison, scores
 from torchdmd.report.canvas import save_png
 from torchdmd.solvers.base import Iterative
 from torchdmd.solvers.registry import METHODS, resolve
+
+
+def _cases(methods: list[str], asked: float | str | None) -> list[tuple[str, str, float | str]]:
+    """Labels, methods and ridges. Unless a ridge is asked for, each method runs as published."""
+    cases: list[tuple[str, str, float | str]] = []
+    for method in methods:
+        usual: float | str = "auto" if method == "tikhonov" else 0.0
+        ridge = asked if asked is not None and resolve(method).takes_ridge else usual
+        cases.append((method, method, ridge))
+        if method == "optimal" and asked is None:
+            cases.append(("optimal, ridge auto", method, "auto"))
+    return cases
 
 
 def run(arguments: Namespace) -> None:
@@ -34,19 +45,7 @@ def run(arguments: Namespace) -> None:
 
     optimum = build("optimal", arguments.rank, 0.0).fit(head)
     rank = max(len(optimum.S), 1)
-    # Each method runs as published, with no ridge unless one is asked for. Two need one to make
-    # their case.
-    ridges = {
-        name: arguments.ridge or 0.0 if solver.takes_ridge else 0.0
-        for name, solver in solvers.items()
-    }
-    cases = [
-        (name, name, ridge_for(name, arguments.ridge) if name == "tikhonov" else ridge)
-        for name, ridge in ridges.items()
-    ]
-    if "optimal" in solvers and arguments.ridge is None:
-        cases.insert(list(solvers).index("optimal") + 1, ("optimal, ridge auto", "optimal", "auto"))
-
+    cases = _cases(list(solvers), arguments.ridge)
     results = []
     curves: dict[str, Any] = {"the theorem's bound": comparison.bound(optimum, 2 * rank)}
     ranks = sorted({max(rank * quarters // 4, 1) for quarters in (1, 2, 3, 4, 6, 8)})
@@ -66,10 +65,10 @@ def run(arguments: Namespace) -> None:
         if points:
             curves[label] = tuple(zip(*points, strict=True))
 
-    repeating = [
+    train, one, several = (
         scores.score(optimum, *case).persistence for case in ((head, 1), (tail, 1), (tail, steps))
-    ]
-    baseline = comparison.Result("repeating the last state", None, None, *repeating[:3])  # type: ignore[arg-type]
+    )
+    baseline = comparison.Result("repeating the last state", None, None, train, one, several)
     least = float(curves["the theorem's bound"][1][rank - 1])
     say(f"\nRelative errors at rank {rank}\n{comparison.table([*results, baseline], steps)}")
     say(f"\nThe theorem's bound: no model of rank {rank} has a training error below {least:.3g}.")

@@ -94,7 +94,7 @@ def _inputs(arguments: Namespace, about: dict[str, Any], steps: int) -> dict[str
     options = replace(options, time_column="none")
     layout = Layout((len(about["inputs"]),), names=names)
     runs = read_like(arguments.inputs, options, 1.0, False, layout)._endings
-    if len(runs) != 1 or len(runs[0].snapshots) <= runs[0].index or runs[0].index + 1 < steps:
+    if len(runs) != 1 or len(runs[0].snapshots) <= runs[0].position or runs[0].position + 1 < steps:
         raise ValueError(f"expected {arguments.inputs} to hold {steps} rows of inputs with no gap")
     return {"inputs": runs[0].snapshots[:steps, :]}
 

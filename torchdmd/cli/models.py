@@ -18,15 +18,11 @@ _DICTIONARIES: dict[str, tuple[Any, tuple[str, ...]]] = {
 }
 
 
-def ridge_for(method: str, asked: float | str | None) -> float | str:
-    if asked is not None:
-        return asked
-    return "auto" if resolve(method).takes_ridge else 0.0
-
-
 def build_model(arguments: Namespace, dt: float) -> Any:
     rank, method, center = arguments.rank, arguments.method, arguments.center
-    ridge = ridge_for(method, arguments.ridge)
+    ridge = arguments.ridge
+    if ridge is None:
+        ridge = "auto" if resolve(method).takes_ridge else 0.0
     kinds = [
         k for k in ("delays", "kernel", "dictionary", "inputs") if getattr(arguments, k) is not None
     ]

@@ -24,7 +24,7 @@ def from_netcdf(path: Path, options: Options, classic: bool) -> Raw:
     likely = [
         k for k, v in fields.items() if k not in bounds and not k.endswith(("_bnds", "_bounds"))
     ]
-    likely = [name for name in likely if not _is_time(file, name)]
+    likely = [name for name in likely if fields[name].ndim > 1 or not _is_time(file, name)]
     timed = [k for k in likely if any(_is_time(file, dim) for dim in fields[k].dims)] or likely
     likely = [name for name in timed if fields[name].ndim > 1] or timed
     name = choose_variable({k: v.shape for k, v in fields.items()}, likely, options.var)

@@ -15,7 +15,7 @@ class Ending(NamedTuple):
 
     snapshots: Any
     clock: Clock | None
-    index: int  # type: ignore[assignment]  # of its last snapshot among the clock's stamps
+    position: int  # of its last snapshot among the clock's stamps
 
 
 @dataclass(frozen=True, eq=False)

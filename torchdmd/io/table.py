@@ -49,7 +49,9 @@ def from_sheet(sheet: Sheet, options: Options) -> Raw:
             )
         features = [labels.index(name) for name in wanted]
     if not features:
-        raise ValueError("it has no numeric column besides its time or index")
+        raise ValueError(
+            "it has no numeric column besides its time or index (--time-column none keeps those)"
+        )
     for what, columns in (
         (
             "Not numeric",

@@ -43,8 +43,10 @@ class SpectrumLogger(Callback):
         self.every_n_epochs = checks.integer("every_n_epochs", every_n_epochs)
         self._hooks: list[Any] = []
         self._seen: dict[str, Tensor] = {}
+        self._logged_at = -1
 
     def on_fit_start(self, trainer: Trainer, module: LightningModule) -> None:
+        self._logged_at = -1
         if not _layers(module):
             raise ValueError(f"SpectrumLogger found no DMDLayer in {type(module).__name__}")
         if not _writers(trainer):
@@ -79,6 +81,9 @@ class SpectrumLogger(Callback):
     def _log(self, trainer: Trainer, module: LightningModule) -> None:
         if not trainer.is_global_zero or (trainer.current_epoch + 1) % self.every_n_epochs:
             return
+        if self._logged_at == trainer.global_step:
+            return
+        self._logged_at = trainer.global_step
         data: Any = getattr(trainer, "datamodule", None)
         data = data if isinstance(data, TrajectoryDataModule) else None
         dt = self.dt or getattr(data, "dt", 1.0)

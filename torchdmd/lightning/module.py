@@ -1,8 +1,9 @@
 """An autoencoder whose latent operator is the optimal fit, and never a parameter."""
 
+import contextlib
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -108,6 +109,7 @@ class KoopmanAutoencoder(LightningModule):
         self.readout = LearnedReadout(decoder)
         self._scale_by(torch.zeros(self.features), torch.ones(self.features))
         self.dt, self._bad_steps, self._fitted_at = 1.0, 0, -1
+        self._last_batch: Tensor | None = None
 
     def forward(self, x0: Tensor, steps: int = 1) -> Tensor:
         """The states 1 to `steps` after `x0`, by the operator of the training data."""
@@ -144,12 +146,9 @@ class KoopmanAutoencoder(LightningModule):
 
     def training_step(self, batch: Tensor, batch_index: int) -> Tensor:
         features = self.dictionary(batch)
-        try:
+        self._last_batch = batch
+        with self._watching(batch):
             ahead = self.layer(features, batch.shape[1] - 1, x0=features[:, 0])
-        except ValueError as error:
-            if features.isfinite().all() or not batch.isfinite().all():
-                raise
-            raise self._diverged("the features are NaN or inf") from error
         scaled = self.dictionary.scaled(batch)
         loss = mse_loss(self.readout.scaled(ahead), scaled[:, 1:])
         if self.readout.decoder is not None:
@@ -171,6 +170,11 @@ class KoopmanAutoencoder(LightningModule):
 
     def on_train_epoch_start(self) -> None:
         self._fitted_at = -1
+
+    def on_train_epoch_end(self) -> None:
+        # A checkpoint follows, whose operator must suit the encoder. One batch is a cheap estimate.
+        if self._fitted_at != self.global_step and self._last_batch is not None:
+            self._fit_operator([self._last_batch])
 
     def on_validation_start(self) -> None:
         if self.trainer.state.fn == "fit":
@@ -222,13 +226,23 @@ class KoopmanAutoencoder(LightningModule):
         batches: Any = trainer.train_dataloader
         if data is not None:
             batches = data.training_pairs(trainer.global_rank, trainer.world_size)
-        if batches is None or self._fitted_at == self.global_step:
-            return
-        if not all(weight.isfinite().all() for weight in self.parameters()):
-            raise self._diverged("the weights are NaN or inf")
-        with evaluating(self.dictionary):
+        if batches is not None and self._fitted_at != self.global_step:
+            self._fit_operator(batches)
+            self._fitted_at = self.global_step
+
+    def _fit_operator(self, batches: Iterable[Tensor]) -> None:
+        with evaluating(self.dictionary), self._watching(self._last_batch):
             self.layer.recompute(self.dictionary(batch.to(self.device)) for batch in batches)
-        self._fitted_at = self.global_step
+
+    @contextlib.contextmanager
+    def _watching(self, batch: Tensor | None) -> Iterator[None]:
+        """A fit that meets NaN in the features of finite data means that training diverged."""
+        try:
+            yield
+        except ValueError as error:
+            if "NaN" not in str(error) or batch is None or not batch.isfinite().all():
+                raise
+            raise self._diverged("the features are NaN or inf") from error
 
     def _diverged(self, symptom: str) -> DivergedError:
         return DivergedError(

@@ -76,10 +76,9 @@ def compress(
         itemsize = double_dtype(snapshots.dtype).itemsize
         ensure_memory(snapshots.rows, snapshots.features, itemsize, plan, snapshots.device)
     basis: wide.Basis | None = None
-    columns = wide.Columns(snapshots, plan.dtype(snapshots), False)
+    columns = wide.Columns(snapshots, plan.dtype(snapshots), plan.center)
     is_wide = features > max(2 * snapshots.rows, FEW_FEATURES) and time.size == 1
     if plan.sketch or is_wide or space.size > 1:
-        columns = wide.Columns(snapshots, plan.dtype(snapshots), plan.center)
         if plan.sketch:
             basis = SketchBasis(columns, plan.sketch)
         else:
@@ -223,7 +222,7 @@ def _windows(source: Snapshots, mean: Tensor | None, start: int, stop: int, step
     rows = [
         source.row_of(pair)
         for pair in range(start, stop - steps + 1, stride)
-        if 0 <= pair < source.pairs and source.steps_after(pair) >= steps
+        if source.lengths and 0 <= pair < source.pairs and source.steps_after(pair) >= steps
     ]
     if not rows:
         shape = (0, steps + 1, source.features)

@@ -72,8 +72,6 @@ class Snapshots:
 
     def steps_after(self, pair: int) -> int:
         """How many snapshots follow the first one of a pair in its trajectory."""
-        if self.lengths is None:
-            return 1
         return self._pair_ends[bisect_right(self._pair_ends, pair)] - pair
 
     def read_pairs(

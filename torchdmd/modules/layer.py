@@ -13,6 +13,7 @@ from torchdmd._support.tensors import (
     as_tensor,
     fitting,
     no_autocast,
+    require_finite,
     to_double,
     transformed,
     working_dtype,
@@ -91,6 +92,7 @@ class DMDLayer(Model):
             with no_autocast(history.device):
                 factors = self._fit_batch(history)
         else:
+            require_finite(start, "the initial state")
             factors = self.R, self.S, self.L
         states = functional.rollout(*factors, start, steps)
         dtype = torch.promote_types(history.dtype, start.dtype)

@@ -21,7 +21,7 @@ SPURIOUS = 0.3  # a held-out residual above this marks a mode
 
 
 class Mode(NamedTuple):
-    index: int  # type: ignore[assignment]
+    position: int  # in the spectrum
     eigenvalue: complex
     paired: bool
     frequency: float

@@ -46,7 +46,7 @@ def evaluate(
         errors = [
             scores.score(model, *case).model for case in ((head, 1), (tail, 1), (tail, steps))
         ]
-    except (ValueError, RuntimeError, MemoryError) as error:
+    except Exception as error:
         return Result(label, note=f"failed: {error}")
     note = "; ".join(sorted({str(warning.message) for warning in caught}))
     return Result(

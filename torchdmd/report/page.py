@@ -23,7 +23,7 @@ def draw(assessment: Assessment, layout: Layout) -> dict[str, bytes]:
     curves = {"optimum, training": (range(1, len(errors) + 1), errors)}
     figures = {
         "eigenvalues": spectrum_figure(spectrum, spurious=spurious),
-        "modes": modes_figure(spectrum, layout, [mode.index for mode in assessment.modes]),
+        "modes": modes_figure(spectrum, layout, [mode.position for mode in assessment.modes]),
         "error_by_rank": error_figure(curves, len(spectrum)),
     }
     if assessment.held_out is not None:

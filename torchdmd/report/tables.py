@@ -38,7 +38,7 @@ def mode_table(modes: list[Mode], unit: str | None) -> Table:
         ["mode", "eigenvalue", "frequency", period, "growth rate", "amplitude", "residual", ""],
         [
             [
-                str(mode.index + 1),
+                str(mode.position + 1),
                 _eigenvalue(mode),
                 number(mode.frequency, 5),
                 number(1 / abs(mode.frequency) if mode.frequency else None, 4),
