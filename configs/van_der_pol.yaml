@@ -1,4 +1,4 @@
-# A limit cycle. Keeping the state among the features is ten times worse here.
+# A limit cycle. Keeping the state among the features is far worse here.
 data:
   source: van_der_pol
   count: 10000

@@ -22,8 +22,9 @@ def main() -> None:
             return fit(batch[:, :-1], batch[:, 1:], rank)
 
         def both() -> tuple:
-            R, _, L = forward()
-            return torch.autograd.grad((R @ L.mT).sum(), batch)
+            return torch.autograd.grad(forward(), batch, upstream)
+
+        upstream = [torch.randn_like(factor) for factor in forward()]
 
         jobs = {
             "pydmd": lambda: [pydmd.DMD(svd_rank=rank).fit(each) for each in columns],

@@ -50,7 +50,8 @@ def fit(
     dtype = working_dtype(x.dtype, y.dtype)
     with no_autocast(x.device):
         x, y = x.to(double_dtype(dtype)), y.to(double_dtype(dtype))
-        penalty = ridge * energy(x)
+        plain = not isinstance(ridge, Tensor) and ridge == 0
+        penalty = x.real.new_zeros(batch) if plain else ridge * energy(x)
         R, L = Theorem.apply(
             x.reshape(-1, m, n), y.reshape(-1, m, n), penalty.reshape(-1), rank, tolerance(dtype)
         )[:2]

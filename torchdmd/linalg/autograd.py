@@ -38,11 +38,12 @@ def _solve(x: Tensor, y: Tensor, penalty: Tensor, rank: int, rtol: float) -> lis
         V = identity(n, x).repeat(len(x), 1, 1)
         R, L = theorem.project(fit.W, fit.Z, V)
     # (x xᴴ + α)⁺ y Vₖ: how L answers to changes of x outside its own row space.
+    # For long data it is kept as coefficients of H's columns.
     if m < n:
         dual = whiten(x.mH, penalty, rtol * x_norm).W
         outside = dual @ (dual.mH @ (y @ R.conj()))
     else:
-        outside = fit.H @ (fit.W.mH @ L)
+        outside = fit.W.mH @ L
     return [part.resolve_conj().contiguous() for part in (R, L, *fit, V, outside, rtol * y_norm)]
 
 
@@ -53,7 +54,7 @@ _library.impl("solve", _solve, "CompositeExplicitAutograd")
 def _solve_shapes(x: Tensor, y: Tensor, penalty: Tensor, rank: int, rtol: float) -> list[Tensor]:
     batch, m, n = x.shape
     q = torch.sym_min(m, n)
-    shapes = [(n, rank), (n, rank), (n, q), (m, q), (n, q), (q, n), (n, q), (m, rank)]
+    shapes = [(n, rank), (n, rank), (n, q), (m, q), (n, q), (q, n), (n, q), (q, rank)]
     return [*(x.new_empty(batch, *shape) for shape in shapes), penalty.new_empty(batch)]
 
 
@@ -97,24 +98,30 @@ class Theorem(torch.autograd.Function):
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
         ctx.mark_non_differentiable(*output[2:])
+        ctx.set_materialize_grads(False)  # Zeros for the other outputs would be as large as x.
         ctx.save_for_backward(inputs[1], *output)
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> Any:
         y, R, L, W, H, span, Z, V, outside, floor = ctx.saved_tensors
-        grad_R, grad_L = gradients[:2]
-        kept = R.conj()
-        whitened = W.mH @ grad_L
-        J = _turn(Z, V, R.shape[-1], grad_R.conj() + Z.mH @ whitened, floor)
-        pull = whitened + Z @ J
-        in_time, in_space = H @ pull, W @ pull
-        fitted = H @ (Z @ kept)
-        grad_y = in_time @ kept.mH + fitted @ J.mH
-        grad_x = (
-            (y @ J - in_time) @ L.mH
-            + (y @ kept - fitted) @ in_space.mH
-            + outside @ (grad_L - span @ (span.mH @ grad_L)).mH
-        )
+        grad_R, grad_L = (torch.zeros_like(L) if g is None else g for g in gradients[:2])
+        kept, pull = R.conj(), W.mH @ grad_L
+        unseen = outside @ (grad_L - span @ (span.mH @ grad_L)).mH
+        if R.shape[-1] == R.shape[-2]:  # Nothing is cut: plain least squares, with Vₖ = I.
+            in_space = W @ pull
+            grad_y = H @ pull
+            grad_x = torch.baddbmm(H @ (unseen - pull @ L.mH - Z @ in_space.mH), y, in_space.mH)
+        else:
+            J = _turn(Z, V, R.shape[-1], grad_R.conj() + Z.mH @ pull, floor)
+            pull = pull + Z @ J
+            in_space, fitted = W @ pull, Z @ kept
+            grad_y = H @ (pull @ kept.mH + fitted @ J.mH)
+            through_H = -(pull @ L.mH + fitted @ in_space.mH)
+            # The products are ordered so that the long side is met as seldom as possible.
+            if y.shape[-2] < y.shape[-1]:
+                grad_x = (y @ J) @ L.mH + (y @ kept) @ in_space.mH + H @ through_H + unseen
+            else:
+                grad_x = torch.baddbmm(H @ (through_H + unseen), y, J @ L.mH + kept @ in_space.mH)
         results = [grad_x, grad_y, -(in_space.conj() * L).real.sum((-2, -1))]
         if torch.is_grad_enabled() and not torch.compiler.is_compiling():
             results = [_FirstOrderOnly.apply(result, L) for result in results]
@@ -126,8 +133,6 @@ def _turn(Z: Tensor, V: Tensor, rank: int, gradient: Tensor, floor: Tensor) -> T
 
     A tie across the cut has no derivative, and contributes zero.
     """
-    if rank == V.shape[-2]:
-        return torch.zeros_like(gradient)
     sigma = energy(Z @ V, -2).sqrt()
     floor = floor[..., None, None]
     inside, beyond = sigma[..., None, :rank], sigma[..., rank:, None]
