@@ -1,13 +1,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
-INSTALL := $(BIN)/python -m pip install --no-compile --constraint constraints.txt
+INSTALL := $(BIN)/python -m pip install --constraint constraints.txt
 OUT ?= runs/demo
 
 .PHONY: demo test lint bench
 
 demo: .venv/installed
 	$(BIN)/torchdmd demo --out $(OUT)
-	$(BIN)/torchdmd train --config configs/slow_manifold.yaml --trainer.max_epochs 4 --out $(OUT)/training
+	$(BIN)/torchdmd train --config configs/slow_manifold.yaml --trainer.max_epochs 3 --out $(OUT)/training
 	@echo "Open $(OUT)/report.html. For the spectra, run: $(BIN)/tensorboard --logdir $(OUT)"
 
 test: .venv/installed-dev

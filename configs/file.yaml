@@ -1,6 +1,5 @@
 # Your own data: torchdmd train --config configs/file.yaml --data.source FILE --out DIR
 data:
-  source: null
   steps: 24
   batch_size: 128
 model:

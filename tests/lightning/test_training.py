@@ -235,7 +235,7 @@ def test_two_cpu_processes(tmp_path):
 @pytest.mark.parametrize("path", sorted((ROOT / "configs").glob("*.yaml")), ids=lambda p: p.stem)
 def test_every_config_builds_and_takes_a_step(tmp_path, path):
     flags = ["--config", str(path), "--out", str(tmp_path), "--data.count", "100"]
-    if yaml.safe_load(path.read_text())["data"]["source"] not in SYSTEMS:
+    if yaml.safe_load(path.read_text())["data"].get("source") not in SYSTEMS:
         np.save(tmp_path / "a.npy", np.random.default_rng(0).standard_normal((200, 8, 8)))
         flags += ["--data.source", str(tmp_path / "a.npy")]
     experiment = Experiment(flags)

@@ -127,8 +127,6 @@ class TrajectoryDataModule(LightningDataModule):
         )
 
     def _load(self, source: Any, count: int | None, seed: int, options: Any) -> list[Tensor]:
-        if source is None:
-            raise ValueError("expected a source of data, got none: pass --data.source FILE")
         if isinstance(source, str) and source in SYSTEMS:
             system = SYSTEMS[source]
             states = system.simulate(count or 3000, seed)
