@@ -57,9 +57,13 @@ def has_values(tensor: Tensor) -> bool:
     return not (torch.compiler.is_compiling() or transformed() or tensor.is_meta or is_fake(tensor))
 
 
-def require_finite(tensor: Tensor, name: str) -> None:
+def holds_nan_or_inf(tensor: Tensor) -> bool:
     # The sum is one cheap pass; only an overflow of it needs the second look.
-    if has_values(tensor) and not tensor.sum().isfinite() and not tensor.isfinite().all():
+    return has_values(tensor) and not tensor.sum().isfinite() and not tensor.isfinite().all()
+
+
+def require_finite(tensor: Tensor, name: str) -> None:
+    if holds_nan_or_inf(tensor):
         raise ValueError(f"expected {name} to be finite, got NaN or inf")
 
 

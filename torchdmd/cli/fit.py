@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from torchdmd._support.atomic import replacing, write_text
+from torchdmd._support.atomic import write_bytes, write_text
 from torchdmd.cli import common
 from torchdmd.cli.console import say
 from torchdmd.cli.models import build_model
@@ -142,8 +142,7 @@ def _report(
     pictures = page.draw(result, recording.layout)
     (out / "forecast.png").unlink(missing_ok=True)  # An earlier fit's would be misleading.
     for name, picture in pictures.items():
-        with replacing(out / f"{name}.png") as temporary:
-            temporary.write_bytes(picture)
+        write_bytes(out / f"{name}.png", picture)
     html = page.render(title, [*facts, fitted], result, recording.unit, pictures)
     write_text(out / "report.html", html)
     with SummaryWriter(str(out / "tensorboard")) as writer:

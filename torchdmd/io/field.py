@@ -35,7 +35,7 @@ class Field:
         key = key if isinstance(key, tuple) else (key, slice(None))
         rows, columns = self._rows[key[0]], self._columns[key[1]]
         if not len(rows):
-            return self.part(columns=key[1])._read(slice(0, 1), columns)[:0]
+            return self._read(slice(0, 1), columns)[:0]
         low, high = sorted((rows[0], rows[-1]))
         return self._read(slice(low, high + 1), columns)[:: rows.step]
 

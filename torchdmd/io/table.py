@@ -62,7 +62,7 @@ def from_sheet(sheet: Sheet, options: Options) -> Raw:
             [
                 i
                 for i, k in enumerate(frame.kinds)
-                if k == "missing" and (frame.names or [""] * (i + 1))[i]
+                if k == "missing" and frame.names and frame.names[i]
             ],
         ),
         (

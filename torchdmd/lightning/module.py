@@ -147,7 +147,7 @@ class KoopmanAutoencoder(LightningModule):
     def training_step(self, batch: Tensor, batch_index: int) -> Tensor:
         features = self.dictionary(batch)
         self._last_batch = batch
-        with self._watching(batch):
+        with self._watching():
             ahead = self.layer(features, batch.shape[1] - 1, x0=features[:, 0])
         scaled = self.dictionary.scaled(batch)
         loss = mse_loss(self.readout.scaled(ahead), scaled[:, 1:])
@@ -231,15 +231,16 @@ class KoopmanAutoencoder(LightningModule):
             self._fitted_at = self.global_step
 
     def _fit_operator(self, batches: Iterable[Tensor]) -> None:
-        with evaluating(self.dictionary), self._watching(self._last_batch):
+        with evaluating(self.dictionary), self._watching():
             self.layer.recompute(self.dictionary(batch.to(self.device)) for batch in batches)
 
     @contextlib.contextmanager
-    def _watching(self, batch: Tensor | None) -> Iterator[None]:
+    def _watching(self) -> Iterator[None]:
         """A fit that meets NaN in the features of finite data means that training diverged."""
         try:
             yield
         except ValueError as error:
+            batch = self._last_batch
             if "NaN" not in str(error) or batch is None or not batch.isfinite().all():
                 raise
             raise self._diverged("the features are NaN or inf") from error

@@ -10,6 +10,7 @@ from torchdmd._support.errors import NotFittedError
 from torchdmd._support.tensors import (
     as_tensor,
     has_values,
+    holds_nan_or_inf,
     no_autocast,
     require_finite,
     working_dtype,
@@ -193,7 +194,7 @@ class Forecaster(Model):
             return torch.nn.functional.pad(latent, (0, 1), value=1.0) @ basis.mT
 
     def _finite(self, latent: Tensor) -> Tensor:
-        if has_values(latent) and not latent.sum().isfinite() and not latent.isfinite().all():
+        if holds_nan_or_inf(latent):
             radius = float(self.spectrum().eigenvalues.abs().max())
             raise ValueError(
                 f"the forecast overflows, since a mode grows by a factor of {radius:.4g} a step. "

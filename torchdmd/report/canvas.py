@@ -10,7 +10,7 @@ import torch
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
-from torchdmd._support.atomic import replacing
+from torchdmd._support.atomic import write_bytes
 
 BLUE, ORANGE, GREY = "#1f62b0", "#d95f02", "#6b6b6b"
 
@@ -40,5 +40,4 @@ def png(figure: Figure) -> bytes:
 
 
 def save_png(figure: Figure, path: str | os.PathLike[str]) -> None:
-    with replacing(path) as temporary:
-        temporary.write_bytes(png(figure))
+    write_bytes(path, png(figure))
