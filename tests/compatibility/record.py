@@ -1,0 +1,107 @@
+"""Record what a release promises: `python -m tests.compatibility.record FOLDER`.
+
+Run it once on the released code. The folder is never written again.
+"""
+
+import argparse
+import importlib
+import inspect
+import json
+import sys
+from pathlib import Path
+
+import numpy as np
+import torch
+
+import torchdmd
+from tests.helpers import waves
+from torchdmd import DelayDMD, DMDLayer, ExtendedDMD, KernelDMD, LowRankDMD
+from torchdmd.cli.main import _parser, main
+from torchdmd.dictionaries import Polynomial, RadialBasis, RandomFourier
+
+PACKAGES = ("", ".functional", ".solvers", ".dictionaries", ".lightning", ".report", ".systems")
+BUILDERS = {
+    "linear": lambda: LowRankDMD(3, "auto", dt=0.5),
+    "centred": lambda: LowRankDMD(3, center=True),
+    "forced": lambda: LowRankDMD(3, 1e-6, center=True),
+    "streamed": lambda: LowRankDMD(3, center=True),
+    "optimized": lambda: LowRankDMD(2, method="optimized"),
+    "delay": lambda: DelayDMD(3, 4, center=True),
+    "delay_forced": lambda: DelayDMD(3, 4),
+    "polynomial": lambda: ExtendedDMD(Polynomial(2), 6, "auto"),
+    "radial": lambda: ExtendedDMD(RadialBasis(5), 6, 1e-6),
+    "fourier": lambda: ExtendedDMD(RandomFourier(5), 6, 1e-6),
+    "kernel": lambda: KernelDMD("rbf", 4, nystrom=12),
+    "layer": lambda: DMDLayer(3, 2).double(),
+}
+TRAINING = [
+    *("train", "--config", "duffing", "--data.count", "100", "--model.latent", "3"),
+    *("--model.hidden", "[4]", "--trainer.logger", "false"),
+]
+STATES = torch.tensor(waves(40, 3, noise=0.05)[0]) + 1
+INPUTS = torch.tensor(np.random.default_rng(1).standard_normal((40, 1)))
+
+
+def use(name, model):
+    """The forecast of a model, by the first release's calls."""
+    if name == "layer":
+        return model.eval()(STATES[None, :5], 4)
+    forcing = {"inputs": INPUTS[:4]} if "forced" in name else {}
+    return model(STATES[:3] if "delay" in name else STATES[0], 4, **forcing)
+
+
+def _arguments(function):
+    return [
+        [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)]
+        for p in inspect.signature(function).parameters.values()
+    ]
+
+
+def surface():
+    """Every public name, member and flag, with its arguments if it has any."""
+    found = {}
+    for package in PACKAGES:
+        module = importlib.import_module("torchdmd" + package)
+        for name in module.__all__:
+            value, key = getattr(module, name), f"{module.__name__}.{name}"
+            signed = callable(value) and name != "NumericalWarning"
+            found[key] = _arguments(value) if signed else None
+            owners = [c for c in getattr(value, "__mro__", ()) if "torchdmd" in c.__module__]
+            for member in {m for owner in owners for m in vars(owner) if m[0] != "_"}:
+                item = inspect.getattr_static(value, member)
+                found[f"{key}.{member}"] = _arguments(item) if inspect.isfunction(item) else None
+    (commands,) = (a for a in _parser()._actions if isinstance(a, argparse._SubParsersAction))
+    for command, parser in commands.choices.items():
+        for action in parser._actions:
+            found |= dict.fromkeys(f"{command} {flag}" for flag in action.option_strings)
+    return found
+
+
+def record(folder):
+    folder.mkdir()
+    lines = [f"{json.dumps(key)}: {json.dumps(value)}" for key, value in sorted(surface().items())]
+    (folder / "surface.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    forecasts, states = {}, {}
+    for name, build in BUILDERS.items():
+        model = build()
+        if name == "layer":
+            model(STATES[None], 1)
+        elif name == "streamed":
+            model.partial_fit(STATES[:20])
+        else:
+            model.fit(STATES, **{"inputs": INPUTS} if "forced" in name else {})
+        torchdmd.save(model, folder / f"{name}.pt")
+        forecasts[name], states[name] = use(name, model), model.state_dict()
+    main([*TRAINING, "--trainer.max_epochs", "2", "--out", str(folder / "run")])
+    for path in (folder / "run/checkpoints").iterdir():  # Lightning records absolute paths.
+        content = torch.load(path)
+        for state in content["callbacks"].values():
+            state.update({k: Path(v).name for k, v in state.items() if isinstance(v, str)})
+            state["best_k_models"] = {Path(k).name: v for k, v in state["best_k_models"].items()}
+        torch.save(content, path)
+    forecasts["run"] = torchdmd.load(folder / "run/model.pt")(STATES[0, :2], 4)
+    torch.save({"forecasts": forecasts, "state_dicts": states}, folder / "expected.pt")
+
+
+if __name__ == "__main__":
+    record(Path(sys.argv[1]))
