@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from torchdmd import read
 from torchdmd.io import reader
-from torchdmd.io.field import Field
+from torchdmd.io.on_disk import Field
 
 FIELD = np.random.default_rng(0).standard_normal((3, 4, 12))  # time comes last
 ROWS, TIME = FIELD.reshape(12, 12).T, 0.25 * np.arange(12)

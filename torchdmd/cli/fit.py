@@ -13,7 +13,7 @@ from torchdmd.cli.console import say
 from torchdmd.cli.models import build_model
 from torchdmd.cli.sharding import fit_shared, launched
 from torchdmd.io import model_file
-from torchdmd.io.driven import Driven, find_columns, split_inputs
+from torchdmd.io.inputs import Driven, find_columns, split_inputs
 from torchdmd.io.recording import Recording
 from torchdmd.linalg.team import Team
 from torchdmd.modules.low_rank import LowRankDMD

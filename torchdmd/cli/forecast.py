@@ -13,12 +13,12 @@ from torchdmd._support import checks, memory
 from torchdmd.cli.common import READING
 from torchdmd.cli.console import say
 from torchdmd.io import model_file
-from torchdmd.io.clock import Stamps
-from torchdmd.io.driven import split_inputs
+from torchdmd.io.contents import Options
+from torchdmd.io.inputs import split_inputs
 from torchdmd.io.layout import Layout
-from torchdmd.io.raw import Options
 from torchdmd.io.reader import read_like
 from torchdmd.io.recording import Recording, layout_from
+from torchdmd.io.time.clock import Stamps
 from torchdmd.io.writer import Forecast, check_suffix, write_forecast
 from torchdmd.modules.delay import DelayDMD
 from torchdmd.modules.embedded import Embedded

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
-from torchdmd.io.driven import Driven
-from torchdmd.io.field import part
+from torchdmd.io.inputs import Driven
+from torchdmd.io.on_disk import part
 from torchdmd.linalg.team import Team
 from torchdmd.modules.low_rank import LowRankDMD
 

@@ -14,13 +14,13 @@ import numpy as np
 
 from torchdmd._support import checks, memory
 from torchdmd._support.progress import progress
-from torchdmd.io.arrays import whole
-from torchdmd.io.clock import Clock, read_clock
-from torchdmd.io.field import Field, part, scan
-from torchdmd.io.formats import open_raw
+from torchdmd.io.contents import Options, Raw, listing
+from torchdmd.io.formats.detect import open_raw
+from torchdmd.io.formats.variables import whole
 from torchdmd.io.layout import Layout
-from torchdmd.io.raw import Options, Raw, listing
+from torchdmd.io.on_disk import Field, part, scan
 from torchdmd.io.recording import Ending, Recording
+from torchdmd.io.time.clock import Clock, read_clock
 from torchdmd.linalg.compress import ensure_memory
 
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]

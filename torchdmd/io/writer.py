@@ -9,8 +9,8 @@ import torch
 
 from torchdmd._support.atomic import replacing
 from torchdmd._support.errors import require
-from torchdmd.io.clock import Stamps
 from torchdmd.io.layout import Layout
+from torchdmd.io.time.clock import Stamps
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": "\t", ".dat": "\t"}
 SUFFIXES = (*_DELIMITERS, ".xlsx", ".npy", ".npz", ".pt", ".mat", ".h5", ".hdf5", ".nc")

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torchdmd._support.progress import progress
 from torchdmd._support.tensors import as_tensor, to_double
-from torchdmd.io.driven import Driven
-from torchdmd.io.field import part
+from torchdmd.io.inputs import Driven
+from torchdmd.io.on_disk import part
 from torchdmd.linalg.cutoffs import energy
 from torchdmd.linalg.snapshots import spans
 from torchdmd.modules.delay import DelayDMD

@@ -1,4 +1,4 @@
-"""Cut text files and worksheets into rows of cells."""
+"""Cut text files into rows of cells."""
 
 import codecs
 import csv
@@ -6,13 +6,12 @@ import re
 import shlex
 from collections import Counter
 from pathlib import Path
-from typing import NamedTuple
 
 from torchdmd._support import memory
-from torchdmd._support.errors import require
-from torchdmd.io.cells import kind_of
-from torchdmd.io.containers import CONVERT, unpacked_size
-from torchdmd.io.raw import Options, listing
+from torchdmd.io.contents import Options
+from torchdmd.io.formats.archives import CONVERT
+from torchdmd.io.tables.cells import kind_of
+from torchdmd.io.tables.sheet import COMMENT, Row, Sheet
 
 _BOMS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -20,21 +19,7 @@ _BOMS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_COMMENT = re.compile(r"\s*(#(?!N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?)|%|//|!|```)+")
 _BYTES_PER_BYTE = 25  # Python strings are large.
-
-
-class Row(NamedTuple):
-    line: int
-    cells: list[str]
-    comment: bool = False
-
-
-class Sheet(NamedTuple):
-    rows: list[Row]
-    delimiter: str
-    notes: list[str]
-    name: str | None = None
 
 
 def from_text(path: Path, options: Options) -> Sheet:
@@ -44,12 +29,12 @@ def from_text(path: Path, options: Options) -> Sheet:
     if declared := re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" ")):
         delimiter, lines[0] = declared[1], ""
     else:
-        body = [line for line in lines if line.strip() and not _COMMENT.match(line)]
+        body = [line for line in lines if line.strip() and not COMMENT.match(line)]
         delimiter = _delimiter(body, options.decimal)
     rows, index = [], 0
     while index < len(lines):
         line, number = lines[index], index + 1
-        comment = _COMMENT.match(line)
+        comment = COMMENT.match(line)
         if not comment and line.count('"') % 2:  # A quoted cell may run over several lines.
             end = next((i for i in range(number, len(lines)) if lines[i].count('"') % 2), None)
             if end is not None and re.search(rf'(^|{re.escape(delimiter)})\s*"[^"]*$', line):
@@ -130,29 +115,3 @@ def _delimiter(lines: list[str], decimal: str | None) -> str:
                 "--decimal ."
             )
     return best
-
-
-def from_xlsx(path: Path, options: Options) -> Sheet:
-    openpyxl = require("openpyxl", "Reading Excel files")
-    memory.ensure(4 * unpacked_size(path), "Reading it", CONVERT)
-    with path.open("rb") as file:
-        sheets = {}
-        for sheet in openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets:
-            sheet.reset_dimensions()  # Some writers record a wrong size.
-            cut = (["" if v is None else str(v).strip() for v in row] for row in sheet.values)
-            rows = [
-                Row(n, row, bool(_COMMENT.match(row[0])))
-                for n, row in enumerate(cut, 1)
-                if any(row)
-            ]
-            width = max((len(row.cells) for row in rows), default=0)
-            if any(kind_of(cell) == "number" for row in rows for cell in row.cells):
-                sheets[sheet.title] = [
-                    row._replace(cells=row.cells + [""] * (width - len(row.cells))) for row in rows
-                ]
-    if not sheets:
-        raise ValueError("it holds no numbers")
-    if options.var not in sheets and len(sheets) > 1:
-        raise ValueError(f"it has several sheets. Choose one with --var: {listing(sheets)}")
-    name = options.var if options.var in sheets else next(iter(sheets))
-    return Sheet(sheets[name], "\t", [f"Sheet {name!r}."], name)

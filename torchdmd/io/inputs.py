@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from torchdmd.io.contents import listing
 from torchdmd.io.layout import Layout
-from torchdmd.io.raw import listing
 from torchdmd.io.recording import Recording
 
 

@@ -4,8 +4,8 @@ import re
 from dataclasses import dataclass, field
 from typing import Any
 
-from torchdmd.io.clock import Stamps
 from torchdmd.io.layout import Layout
+from torchdmd.io.time.clock import Stamps
 
 _TIME_NAME = re.compile(
     r"(t|tt|ts|tspan|tvec|times?|timestamps?|date|dates|datetime|zeit|datum|temps|tiempo|fecha"

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from torchdmd._support.errors import require
-from torchdmd.io.clock import Stamps
+from torchdmd.io.contents import Options, Raw, checked_axis, choose_variable, is_time_name
 from torchdmd.io.layout import Layout
-from torchdmd.io.raw import Options, Raw, checked_axis, choose_variable, is_time_name
+from torchdmd.io.time.clock import Stamps
 
 
 def from_netcdf(path: Path, options: Options, classic: bool) -> Raw:

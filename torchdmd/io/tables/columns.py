@@ -4,13 +4,13 @@ import re
 
 import numpy as np
 
-from torchdmd.io import cells
-from torchdmd.io.clock import Stamps, is_steady
-from torchdmd.io.dates import is_time_of_day, read_dates
-from torchdmd.io.frame import Frame, find_frame
+from torchdmd.io.contents import Options, Raw, checked_axis, is_time_name, listing, unit_in
 from torchdmd.io.layout import Layout
-from torchdmd.io.raw import Options, Raw, checked_axis, is_time_name, listing, unit_in
-from torchdmd.io.text import Sheet
+from torchdmd.io.tables import cells
+from torchdmd.io.tables.header import Frame, find_frame
+from torchdmd.io.tables.sheet import Sheet
+from torchdmd.io.time.clock import Stamps, is_steady
+from torchdmd.io.time.dates import is_time_of_day, read_dates
 
 _INDEX_NAME = re.compile(
     r"|unnamed: ?\d+|index|idx|id|no\.?|nr\.?|#|n|i|k|row|step|sample|frame|iter(ation)?"

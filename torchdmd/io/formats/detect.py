@@ -2,12 +2,16 @@
 
 from pathlib import Path
 
-from torchdmd.io import containers
-from torchdmd.io.arrays import from_arrays
-from torchdmd.io.netcdf import from_netcdf
-from torchdmd.io.raw import Options, Raw
-from torchdmd.io.table import from_sheet
-from torchdmd.io.text import from_text, from_xlsx
+from torchdmd.io.contents import Options, Raw
+from torchdmd.io.formats.excel import from_xlsx
+from torchdmd.io.formats.hdf5 import open_hdf5
+from torchdmd.io.formats.matlab import open_mat
+from torchdmd.io.formats.netcdf import from_netcdf
+from torchdmd.io.formats.npy import open_npy, open_npz
+from torchdmd.io.formats.pytorch import open_pt
+from torchdmd.io.formats.text import from_text
+from torchdmd.io.formats.variables import from_arrays
+from torchdmd.io.tables.columns import from_sheet
 
 _NETCDF = (".nc", ".nc4", ".cdf", ".netcdf")
 _BINARY = (".npy", ".npz", ".pt", ".pth", ".mat", ".h5", ".hdf5", ".hdf", ".xlsx", *_NETCDF)
@@ -37,23 +41,23 @@ def open_raw(path: Path, options: Options) -> Raw:
 def _dispatch(path: Path, head: bytes, options: Options) -> Raw:
     suffix = path.suffix.lower()
     if head.startswith(b"\x93NUMPY"):
-        return from_arrays(containers.open_npy(path), options)
+        return from_arrays(open_npy(path), options)
     if head.startswith(b"PK\x03\x04"):
         if suffix in (".xlsx", ".xlsm"):
             return from_sheet(from_xlsx(path, options), options)
-        opener = containers.open_pt if suffix in (".pt", ".pth") else containers.open_npz
+        opener = open_pt if suffix in (".pt", ".pth") else open_npz
         return from_arrays(opener(path), options)
     if head[512:516] == b"\x89HDF":
         matlab = head.startswith(b"MATLAB") or suffix == ".mat"
-        return from_arrays(containers.open_hdf5(path, matlab), options, spot_clock=matlab)
+        return from_arrays(open_hdf5(path, matlab), options, spot_clock=matlab)
     if head.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05")):
         return from_netcdf(path, options, classic=head[3] < 5)
     if head.startswith(b"\x89HDF"):
         if suffix in _NETCDF:
             return from_netcdf(path, options, classic=False)
-        return from_arrays(containers.open_hdf5(path, suffix == ".mat"), options)
+        return from_arrays(open_hdf5(path, suffix == ".mat"), options)
     if head.startswith(b"MATLAB 5") or (suffix == ".mat" and b"\0" in head):
-        return from_arrays(containers.open_mat(path), options, spot_clock=True)
+        return from_arrays(open_mat(path), options, spot_clock=True)
     if suffix in _BINARY:
         raise ValueError(f"it is damaged: it does not start as a {suffix} file does")
     if suffix == ".xls":

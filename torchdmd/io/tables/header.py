@@ -4,8 +4,8 @@ import re
 from collections import Counter
 from typing import NamedTuple
 
-from torchdmd.io.cells import kind_of
-from torchdmd.io.text import Row
+from torchdmd.io.tables.cells import kind_of
+from torchdmd.io.tables.sheet import Row
 
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|mean|average)\b.*", re.IGNORECASE)
 

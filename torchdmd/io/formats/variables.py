@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from torchdmd._support import memory
-from torchdmd.io.clock import Stamps, is_steady
+from torchdmd.io.contents import Options, Raw, checked_axis, choose_variable, is_time_name, listing
 from torchdmd.io.layout import Layout
-from torchdmd.io.raw import Options, Raw, checked_axis, choose_variable, is_time_name, listing
+from torchdmd.io.time.clock import Stamps, is_steady
 
 
 def whole(array: Any) -> np.ndarray:

@@ -1,0 +1,30 @@
+"""What files of several named arrays share."""
+
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+CONVERT = "Convert it to .npy, HDF5 or NetCDF, which are read in blocks."
+
+
+def unpacked_size(path: Path) -> int:
+    with zipfile.ZipFile(path) as archive:
+        return sum(member.file_size for member in archive.infolist())
+
+
+def leaves(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+    if isinstance(value, np.ndarray) and value.dtype == object and value.size == 1:
+        value = value.item()
+    if hasattr(value, "_fieldnames"):  # a MATLAB struct
+        value = {key: getattr(value, key) for key in value._fieldnames}
+    if isinstance(value, list | tuple):
+        value = dict(enumerate(value))
+    if not isinstance(value, dict):
+        yield name, value
+        return
+    for key, item in value.items():
+        if not str(key).startswith("__"):
+            yield from leaves(f"{name}/{key}".lstrip("/"), item)

@@ -1,0 +1,1 @@
+"""From rows of text cells to features, whatever file they came from."""

@@ -1,0 +1,1 @@
+"""Time stamps: their spellings, their step and their gaps."""
