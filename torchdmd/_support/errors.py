@@ -13,6 +13,14 @@ class NotFittedError(ValueError, RuntimeError):
     """A model was used before it was fitted."""
 
 
+class NonFiniteError(ValueError):
+    """Values that must be finite hold NaN or inf."""
+
+
+class ForecastOverflowError(ValueError):
+    """A forecast grew beyond what floating point holds."""
+
+
 def warn(message: str) -> None:
     warnings.warn(message, NumericalWarning, stacklevel=3)
 

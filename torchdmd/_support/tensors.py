@@ -11,6 +11,8 @@ import torch
 from torch import Tensor
 from torch._subclasses.fake_tensor import is_fake
 
+from torchdmd._support.errors import NonFiniteError
+
 _NATIVE = ("float16", "float32", "float64", "complex64", "complex128")
 
 
@@ -64,7 +66,7 @@ def holds_nan_or_inf(tensor: Tensor) -> bool:
 
 def require_finite(tensor: Tensor, name: str) -> None:
     if holds_nan_or_inf(tensor):
-        raise ValueError(f"expected {name} to be finite, got NaN or inf")
+        raise NonFiniteError(f"expected {name} to be finite, got NaN or inf")
 
 
 def no_autocast(device: torch.device) -> contextlib.AbstractContextManager[Any]:

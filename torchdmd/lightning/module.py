@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torch.nn.functional import mse_loss
 
 from torchdmd._support import checks
+from torchdmd._support.errors import NonFiniteError
 from torchdmd.lightning.data import TrajectoryDataModule
 from torchdmd.lightning.soap import Soap
 from torchdmd.modules.extended import ExtendedDMD, evaluating
@@ -239,9 +240,9 @@ class KoopmanAutoencoder(LightningModule):
         """A fit that meets NaN in the features of finite data means that training diverged."""
         try:
             yield
-        except ValueError as error:
+        except NonFiniteError as error:
             batch = self._last_batch
-            if "NaN" not in str(error) or batch is None or not batch.isfinite().all():
+            if batch is None or not batch.isfinite().all():
                 raise
             raise self._diverged("the features are NaN or inf") from error
 

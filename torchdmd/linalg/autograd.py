@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchdmd._support.errors import NonFiniteError
 from torchdmd.linalg import theorem
 from torchdmd.linalg.cutoffs import energy, identity, reciprocal
 from torchdmd.linalg.whitening import whiten
@@ -26,7 +27,7 @@ def _solve(x: Tensor, y: Tensor, penalty: Tensor, rank: int, rtol: float) -> lis
     if not ((x_norm + y_norm + penalty).isfinite() & (penalty >= 0)).all():
         bad = (~(x_norm + y_norm).isfinite()).nonzero()
         if len(bad):
-            raise ValueError(
+            raise NonFiniteError(
                 f"expected finite snapshots, got NaN or inf in member {int(bad[0])} of the batch"
             )
         raise ValueError("expected ridge to be finite and non-negative in every member")

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchdmd._support.errors import NonFiniteError
 from torchdmd._support.progress import progress
 from torchdmd._support.tensors import as_tensor, double_dtype
 
@@ -116,7 +117,7 @@ class Snapshots:
             bad = (~block.isfinite()).nonzero()
             if len(bad):
                 row, column = bad[0].tolist()
-                raise ValueError(
+                raise NonFiniteError(
                     f"expected finite snapshots, got NaN or inf ({block[row, column].item()}) at "
                     f"{self._name(start + row)}, feature {column}. Leave out the feature, or "
                     "split the trajectory at the gap"

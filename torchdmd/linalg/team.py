@@ -8,6 +8,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from torchdmd._support.errors import NonFiniteError
+
 
 def distributed() -> bool:
     return dist.is_available() and dist.is_initialized()
@@ -38,11 +40,12 @@ class Team:
         try:
             yield
         except Exception as error:
-            self.poll(str(error) or repr(error))
+            self.poll((isinstance(error, NonFiniteError), str(error) or repr(error)))
             raise
-        for rank, message in enumerate(self.poll(None)):
-            if message is not None:
-                raise ValueError(f"process {rank} failed: {message}")
+        for rank, failure in enumerate(self.poll(None)):
+            if failure is not None:
+                kind = NonFiniteError if failure[0] else ValueError
+                raise kind(f"process {rank} failed: {failure[1]}")
 
     def sum(self, tensor: Tensor) -> Tensor:
         """The sum over processes, with gradients."""

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchdmd._support import checks, memory
-from torchdmd._support.errors import NotFittedError
+from torchdmd._support.errors import ForecastOverflowError, NotFittedError
 from torchdmd._support.tensors import (
     as_tensor,
     has_values,
@@ -196,7 +196,7 @@ class Forecaster(Model):
     def _finite(self, latent: Tensor) -> Tensor:
         if holds_nan_or_inf(latent):
             radius = float(self.spectrum().eigenvalues.abs().max())
-            raise ValueError(
+            raise ForecastOverflowError(
                 f"the forecast overflows, since a mode grows by a factor of {radius:.4g} a step. "
                 "Forecast fewer steps, or fit with a ridge"
             )

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchdmd._support.errors import ForecastOverflowError
 from torchdmd._support.progress import progress
 from torchdmd._support.tensors import as_tensor, to_double
 from torchdmd.io.inputs import Driven
@@ -102,9 +103,7 @@ def score(model: Any, trajectories: Sequence[Any], steps: int = 1) -> Score:
             else:
                 forecast = model(origins, steps, inputs=inputs)[:, -1]
             ours = math.hypot(ours, _norm(forecast - truth))
-        except ValueError as error:
-            if "overflows" not in str(error):
-                raise
+        except ForecastOverflowError:
             ours = math.inf
     return Score(
         *(error / size if size else math.inf if error else 0.0 for error in (ours, theirs))
