@@ -21,7 +21,7 @@ class Pairs:
 
     x: Tensor
     y: Tensor
-    u: Tensor  # control inputs; it has no columns without them
+    u: Tensor  # a column of ones if centred, then past inputs, then the present ones
     count: float  # pairs in the data
     features: int  # state dimension of the data
     scale: float
@@ -31,6 +31,10 @@ class Pairs:
     windows: tuple[Tensor, ...] = ()  # short stretches (count, steps + 1, p) from each block
     trajectories: Callable[[], list[Tensor]] | None = None
     times: list[Tensor] | None = None  # stamps of each trajectory, in steps from its start
+    centred: bool = False
+    offset: bool = False  # The trajectories may hold a constant besides their modes.
+    past: int = 0  # how many columns of u are past inputs
+    delays: int = 1  # All but one in so many columns of y repeat columns of x.
     _regressions: dict[float, theorem.Regression] = field(default_factory=dict, init=False)
 
     @cached_property
@@ -48,7 +52,20 @@ class Pairs:
         return self._regressions[penalty]
 
     def penalty(self, ridge: float) -> float:
-        return ridge * float(energy(self.x))
+        return ridge * self._energy
+
+    @cached_property
+    def _energy(self) -> float:
+        """‖X‖², about X's own mean if centred."""
+        if not self.centred:
+            return float(energy(self.x))
+        ones = self.sides[0]
+        return float(energy(self.x - ones @ (pseudo_inverse(ones) @ self.x)))
+
+    @property
+    def sides(self) -> tuple[Tensor, ...]:
+        """The column of ones, the past inputs and the present ones. Each may be empty."""
+        return self.u.tensor_split([int(self.centred), self.centred + self.past], 1)
 
     @cached_property
     def input_inverse(self) -> Tensor:
@@ -57,7 +74,15 @@ class Pairs:
     @cached_property
     def _projected(self) -> "Pairs":
         x, y = (side - self.u @ (self.input_inverse @ side) for side in (self.x, self.y))
-        return replace(self, x=x, y=y, u=self.u[:, :0], count=self.count - self.u.shape[1])
+        return replace(
+            self,
+            x=x,
+            y=y,
+            u=self.u[:, :0],
+            count=self.count - self.u.shape[1],
+            centred=False,
+            past=0,
+        )
 
     @property
     def unforced(self) -> "Pairs":

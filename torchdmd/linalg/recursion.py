@@ -25,7 +25,7 @@ def unroll(S: Tensor, first: Tensor, steps: int) -> Tensor:
 
 def unroll_forced(S: Tensor, first: Tensor, pushes: Tensor) -> Tensor:
     """z₁ = first and zₜ₊₁ = S zₜ + pushes[t], as (*batch, len(pushes) + 1, r)."""
-    states = [first]
+    states = [first.expand(torch.broadcast_shapes(first.shape, (*pushes.shape[:-2], 1)))]
     for push in pushes.unbind(-2):
         states.append(states[-1] @ S.mT + push)
-    return torch.stack(torch.broadcast_tensors(*states), -2)
+    return torch.stack(states, -2)

@@ -1,5 +1,6 @@
 """Trajectories as one tall matrix that is read in blocks, and never joined or copied whole."""
 
+import copy
 import random
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
@@ -41,11 +42,20 @@ class Snapshots:
         counts = [self.rows // 2] if lengths is None else [length - 1 for length in lengths]
         self._pair_ends = list(accumulate(counts))
         self.pairs = sum(counts)
+        self._unit: Tensor | None = None
         self.resident = all(isinstance(part, Tensor) and part.device == device for part in parts)
 
     def like(self, rows: Tensor) -> "Snapshots":
         """The same trajectories in other coordinates."""
         return Snapshots([rows], self.lengths, rows.dtype, rows.device)
+
+    def divided(self, unit: Tensor | None) -> "Snapshots":
+        """The same trajectories, with each feature divided by its unit as it is read."""
+        if unit is None:
+            return self
+        other = copy.copy(self)
+        other._unit = unit if self._unit is None else unit * self._unit
+        return other
 
     def read(self, start: int, stop: int, columns: slice = slice(None)) -> Tensor:
         """A block, which may be a view of the user's data: do not write to it."""
@@ -57,7 +67,8 @@ class Snapshots:
             rows = slice(max(start - offset, 0), min(stop, self._starts[index + 1]) - offset)
             piece = as_tensor(self.parts[index][rows, columns], "the snapshots")
             pieces.append(piece.to(self.device, self.dtype))
-        return pieces[0] if len(pieces) == 1 else torch.cat(pieces)
+        block = pieces[0] if len(pieces) == 1 else torch.cat(pieces)
+        return block if self._unit is None else (block / self._unit[columns]).to(self.dtype)
 
     def block_rows(self, width: int | None = None) -> int:
         """A block height that stays in cache."""
@@ -94,15 +105,13 @@ class Snapshots:
         rows = pairs - start + passed
         return block.index_select(0, rows), block.index_select(0, rows + 1)
 
-    def total(self, memory: float = 1.0) -> tuple[Tensor, Tensor]:
-        """The sum of all snapshots and of their weights, which fall by `memory` with each row."""
+    def total(self, memory: float = 1.0) -> Tensor:
+        """The sum of all snapshots, with weights that fall by `memory` with each later row."""
         total = torch.zeros(self.features, dtype=double_dtype(self.dtype), device=self.device)
-        mass = total.real.new_zeros(())
         for start, block in self.row_blocks("Averaging"):
             weights = age_weights(memory, self.rows - start, len(block), self.device)
             total += weights.to(total.dtype) @ block.to(total.dtype)
-            mass += weights.sum()
-        return total, mass
+        return total
 
     def sample(self, count: int, seed: int = 0) -> Tensor:
         """Up to `count` snapshots, drawn without replacement."""

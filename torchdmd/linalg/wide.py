@@ -13,7 +13,6 @@ from torchdmd.linalg import tsqr
 from torchdmd.linalg.cutoffs import gram_limit
 from torchdmd.linalg.gram import add_lower, mirrored
 from torchdmd.linalg.snapshots import Snapshots, spans
-from torchdmd.linalg.team import Team
 
 _GRAM_COLUMNS = 4096
 _QR_BLOCK_ELEMENTS = 2**23
@@ -39,6 +38,11 @@ class Columns:
     def zeros(self, *shape: int) -> Tensor:
         return torch.zeros(shape, dtype=double_dtype(self.dtype), device=self.snapshots.device)
 
+    def extent(self) -> tuple[int, float]:
+        """The number of features and the norm of their mean, once they have all been read."""
+        norm = 0.0 if self.mean is None else float(torch.linalg.vector_norm(self.mean))
+        return self.snapshots.features, norm
+
     def read(self, columns: slice) -> Tensor:
         block = self.snapshots.read(0, self.snapshots.rows, columns).to(self.dtype)
         if self.mean is None:
@@ -52,22 +56,23 @@ class Columns:
             yield slice(*span), self.read(slice(*span))
 
 
-def find_basis(data: Columns, rank: int | None, team: Team) -> Basis:
+def find_basis(data: Columns, rank: int | None) -> Basis:
     """The Gram route if it is accurate for the `rank` leading directions, else QR."""
-    with team.together():
-        promising = _promising(data, rank)
-    if any(team.poll(promising)):
-        with team.together():
-            gram = data.zeros(data.snapshots.rows, data.snapshots.rows)
-            for _, block in data.blocks(_GRAM_COLUMNS, "Compressing"):
-                add_lower(gram, block)
-        gram = _completed(team.sum(gram), data)
-        if all(team.poll(_accurate(gram, rank, gram_limit(data.dtype)))):
+    if promising(data, rank):
+        gram = completed(lower_gram(data), data)
+        if accurate(gram, rank, gram_limit(data.dtype)):
             return GramBasis(data, gram)
-    return QRBasis(data, team)
+    return QRBasis(data)
 
 
-def _completed(lower: Tensor, data: Columns) -> Tensor:
+def lower_gram(data: Columns) -> Tensor:
+    gram = data.zeros(data.snapshots.rows, data.snapshots.rows)
+    for _, block in data.blocks(_GRAM_COLUMNS, "Compressing"):
+        add_lower(gram, block)
+    return gram
+
+
+def completed(lower: Tensor, data: Columns) -> Tensor:
     gram = mirrored(lower)
     if data.mean is not None:
         # Centring leaves one known null vector, the constant one. Give it an average weight.
@@ -75,7 +80,7 @@ def _completed(lower: Tensor, data: Columns) -> Tensor:
     return gram
 
 
-def _accurate(gram: Tensor, rank: int | None, limit: float) -> bool:
+def accurate(gram: Tensor, rank: int | None, limit: float) -> bool:
     """Rounding in the Gram matrix reaches the operator magnified by σ₁² / (σ_rank σ_min)."""
     if not gram.isfinite().all():
         return False
@@ -85,14 +90,14 @@ def _accurate(gram: Tensor, rank: int | None, limit: float) -> bool:
     return resolved and most < limit * math.sqrt(kept) * math.sqrt(least)
 
 
-def _promising(data: Columns, rank: int | None) -> bool:
+def promising(data: Columns, rank: int | None) -> bool:
     """Predict the outcome from a sample of features. A wrong guess costs time, never accuracy."""
     rows, features = data.snapshots.rows, data.snapshots.features
     if features < 64 * rows or not data.snapshots.resident:
         return True
     sample = data.read(slice(0, features, features // (4 * rows)))
-    gram = _completed(to_double(sample @ sample.mH), data)
-    return _accurate(gram, rank, 10 * gram_limit(data.dtype))
+    gram = completed(to_double(sample @ sample.mH), data)
+    return accurate(gram, rank, 10 * gram_limit(data.dtype))
 
 
 class GramBasis:
@@ -116,26 +121,19 @@ class QRBasis:
 
     route = "qr"
 
-    def __init__(self, data: Columns, team: Team) -> None:
+    def __init__(self, data: Columns) -> None:
         self._data = data
         rows = data.snapshots.rows
         width = max(4096, 4 * rows, min(32 * rows, _QR_BLOCK_ELEMENTS // rows))
         self._steps: list[tuple[slice, tsqr.Step]] = []
         triangle: Any = None
-        with team.together():
-            for columns, block in data.blocks(width, "Compressing"):
-                triangle, step = tsqr.absorb(triangle, block.mT)
-                kept = step if data.snapshots.resident else step._replace(reflections=None)
-                self._steps.append((columns, kept))
-        triangle, ours = team.stack(triangle)
-        self._root = None
-        if team.size > 1:
-            frame, triangle = map(team.first, torch.linalg.qr(triangle))
-            self._root = frame[ours]
+        for columns, block in data.blocks(width, "Compressing"):
+            triangle, step = tsqr.absorb(triangle, block.mT)
+            kept = step if data.snapshots.resident else step._replace(reflections=None)
+            self._steps.append((columns, kept))
         self.coordinates = triangle.mT
 
     def times(self, small: Tensor) -> Iterator[tuple[slice, Tensor]]:
-        small = small if self._root is None else self._root @ small
         for columns, step in progress(self._steps[::-1], "Lifting"):
             small, rows = tsqr.unfold(step, self._data.read(columns).mT, small)
             yield columns, rows
