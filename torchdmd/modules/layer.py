@@ -1,6 +1,5 @@
 """`DMDLayer`: the optimal fit inside a network, with running statistics like BatchNorm's."""
 
-import math
 from collections.abc import Iterable
 from typing import Self
 
@@ -9,6 +8,7 @@ from torch import Tensor
 
 from torchdmd import functional
 from torchdmd._support import checks
+from torchdmd._support.module import Model
 from torchdmd._support.tensors import (
     as_tensor,
     fitting,
@@ -18,9 +18,8 @@ from torchdmd._support.tensors import (
     transformed,
     working_dtype,
 )
-from torchdmd.linalg.moments import blend, pooled_root, square_root
-from torchdmd.linalg.team import Team, distributed
-from torchdmd.modules.base import Model
+from torchdmd.distributed.pooling import Pool
+from torchdmd.linalg.moments import blend, square_root
 from torchdmd.spectrum import Spectrum
 
 
@@ -105,29 +104,24 @@ class DMDLayer(Model):
         """
         self._require_shared("recompute()")
         root, count, dtype = torch.zeros_like(self.running_root), 0, torch.float32
-        team = self._team()
+        pool = Pool(self.sync)
         with fitting(root.device):
-            with team.together():
+            with pool.together():
                 for batch in [batches] if isinstance(batches, Tensor) else batches:
                     rows = self._rows(self._checked(batch, 2)).to(root.device)
                     root = square_root(torch.cat([root, to_double(rows)]))
                     count, dtype = count + len(rows), working_dtype(dtype, rows.dtype)
-            counts, dtypes = zip(*team.poll((count, dtype)), strict=True)
-            count, dtype = sum(counts), working_dtype(*dtypes)
-            if not count:
+            root, total = pool.pairs(root, self.running_weight.new_tensor(count))
+            if not total:
                 raise ValueError("expected at least one batch to recompute from, got none")
-            root = square_root(pooled_root(root, team)) / math.sqrt(count)
-            weight = self.running_weight.new_tensor(count if self.momentum is None else 1)
-            self._refit(root, weight, dtype)
+            weight = total if self.momentum is None else torch.ones_like(total)
+            self._refit(square_root(root) / total.sqrt(), weight, pool.dtype(dtype))
         return self
 
     def spectrum(self, dt: float = 1.0) -> Spectrum:
         """The spectrum of the operator used in evaluation."""
         self._require_shared("spectrum()")
         return Spectrum(self.R, self.S, self.L, checks.positive("dt", dt))
-
-    def _team(self) -> Team:
-        return Team(self.sync and distributed())
 
     def _require_shared(self, action: str) -> None:
         if self.per_sample:
@@ -152,10 +146,9 @@ class DMDLayer(Model):
         return functional.fit(x, y, self.rank, self.ridge)
 
     def _fit_batch(self, history: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        rows, dtype, team = self._rows(history), working_dtype(history.dtype), self._team()
+        rows, dtype = self._rows(history), working_dtype(history.dtype)
         count = torch.full_like(self.running_weight, rows.shape[0])
-        if team.size > 1:
-            rows, count = pooled_root(to_double(rows), team), team.sum(count)
+        rows, count = Pool(self.sync).pairs(rows, count)
         factors = self._fit_rows(rows, dtype)
         # Tensors inside torch.func transforms cannot outlive them.
         if self.momentum != 0 and (torch.compiler.is_compiling() or not transformed()):

@@ -1,0 +1,1 @@
+"""All that knows of other processes. Partial results are merged here and nowhere else."""

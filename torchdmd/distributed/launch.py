@@ -1,0 +1,50 @@
+"""A command under torchrun: every process opens the files and takes its share."""
+
+import contextlib
+import os
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+import torch.distributed as dist
+
+from torchdmd.distributed.team import Team
+
+
+class Launch:
+    """The processes that were started together, and this one's device."""
+
+    def __init__(self, device: str, shared: bool = False) -> None:
+        self._team, self.device = Team(shared), device
+        self.alone, self.leading = self._team.size == 1, self._team.rank == 0
+
+    def together(self) -> contextlib.AbstractContextManager[None]:
+        return self._team.together()
+
+    def fit(self, model: Any, trajectories: list[Any], columns: Callable[[Any, slice], Any]) -> Any:
+        """Share out space if the data is wide, else whole trajectories. All get the whole model."""
+        size, rank, features = self._team.size, self._team.rank, trajectories[0].shape[1]
+        wide = features >= max(sum(map(len, trajectories)), size)
+        total = features if wide else len(trajectories)
+        ours = slice(total * rank // size, total * (rank + 1) // size)
+        if wide:
+            share = [columns(rows, ours) for rows in trajectories]
+            return model.fit(share, device=self.device, shard="space").gather()
+        share = trajectories[ours] or [trajectories[0][:0, :]]
+        return model.fit(share, device=self.device, shard="time")
+
+
+@contextlib.contextmanager
+def launched(device: str) -> Iterator[Launch]:
+    if int(os.environ.get("WORLD_SIZE", "1")) == 1:
+        yield Launch(device)
+        return
+    if device == "cuda":
+        device = f"cuda:{os.environ.get('LOCAL_RANK', '0')}"
+    if device.startswith("cuda"):
+        torch.cuda.set_device(device)
+    dist.init_process_group("nccl" if device.startswith("cuda") else "gloo")
+    try:
+        yield Launch(device, shared=True)
+    finally:
+        dist.destroy_process_group()
