@@ -1,5 +1,5 @@
 """Dictionaries for `ExtendedDMD`."""
 
-from torchdmd.modules.dictionaries import Polynomial, RadialBasis, RandomFourier
+from torchdmd.observables.dictionaries import Polynomial, RadialBasis, RandomFourier
 
 __all__ = ["Polynomial", "RadialBasis", "RandomFourier"]

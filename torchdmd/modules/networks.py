@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchdmd._support import checks
-from torchdmd.modules.base import Model
+from torchdmd._support.module import Model
 
 
 class MLP(Model):

@@ -14,6 +14,7 @@ class Model(nn.Module):
 
     _arguments: ClassVar[tuple[str, ...]] = ()  # attributes that are the constructor's arguments
     _exact: ClassVar[tuple[str, ...]] = ()  # buffers that move between devices but are never cast
+    _added: ClassVar[tuple[str, ...]] = ()  # buffers that format 1 lacks; they load as empty
     _resizes: ClassVar[bool] = True
 
     def _declare(self, *names: str) -> None:
@@ -60,6 +61,11 @@ class Model(nn.Module):
         return self
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        present = [name for name in self._buffers if prefix + name in state]
+        if present and not set(present) & set(self._added):
+            state.update(
+                {prefix + name: state[prefix + present[0]].new_empty(0) for name in self._added}
+            )
         for name, buffer in self._buffers.items():
             saved = state.get(prefix + name)
             if isinstance(saved, Tensor) and buffer is not None:

@@ -1,17 +1,18 @@
 """Dictionaries for `ExtendedDMD`. Each starts with the constant 1 and the state itself."""
 
 import math
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
 
 from torchdmd._support import checks, memory
 from torchdmd._support.errors import NotFittedError
+from torchdmd._support.module import Model
 from torchdmd._support.tensors import as_tensor, to_double
 from torchdmd.linalg import kernels
 from torchdmd.linalg.snapshots import Snapshots
-from torchdmd.modules.base import Model
+from torchdmd.observables.features import features_of
 
 BANDWIDTH_SAMPLE = 512
 
@@ -19,8 +20,14 @@ BANDWIDTH_SAMPLE = 512
 class Dictionary(Model):
     """A map (..., n) → (..., d) that may take centres and scales from the training data."""
 
+    _comparable: ClassVar[bool] = False  # whether the sizes of its features mean something
+
     def _adapt(self, states: Snapshots) -> Self:
         return self
+
+    def _lift(self, states: Snapshots) -> Snapshots:
+        """Adapt to the states, and give their features."""
+        return features_of(self._adapt(states), states)
 
     def fit(self, states: Any) -> Self:
         """Adapt to states (..., n). `ExtendedDMD` does this itself, on a copy."""

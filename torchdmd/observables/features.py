@@ -1,0 +1,73 @@
+"""The stage that maps states to features: a dictionary, a kernel or an encoder."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchdmd._support import memory
+from torchdmd._support.tensors import as_tensor, require_finite, working_dtype
+from torchdmd.linalg.snapshots import Snapshots, spans
+
+Map = Callable[[Tensor], Tensor]
+_KEPT_BYTES = 2**28  # More features than this are computed again in each pass.
+
+
+class _Features:
+    """The features of all snapshots, as a source that is read in blocks."""
+
+    def __init__(self, states: Snapshots, dictionary: Map) -> None:
+        self.states, self.dictionary = states, dictionary
+        probe = evaluate(dictionary, states.read(0, 2))
+        self.shape, self.dtype = (states.rows, probe.shape[1]), working_dtype(probe.dtype)
+
+    def __getitem__(self, key: tuple[slice, slice]) -> Tensor:
+        start, stop, _ = key[0].indices(self.shape[0])
+        height = self.states.block_rows(self.states.features + self.shape[1])
+        blocks = [self.states.read(*span) for span in spans(start, stop, max(height, 64))]
+        return torch.cat([evaluate(self.dictionary, block) for block in blocks])[:, key[1]]
+
+
+def evaluate(dictionary: Map, states: Tensor) -> Tensor:
+    features = apply(dictionary, states)
+    require_finite(features, "the dictionary's output")
+    return features
+
+
+def apply(dictionary: Map, states: Tensor) -> Tensor:
+    """Without a look at the values, which would make a loop wait for the device."""
+    weight = next(dictionary.parameters(), None) if isinstance(dictionary, nn.Module) else None
+    if weight is not None and not states.is_complex():
+        states = states.to(weight.dtype)
+    features = as_tensor(dictionary(states), "the dictionary's output", states.device)
+    if features.shape[:-1] != states.shape[:-1] or features.ndim != states.ndim:
+        raise ValueError(
+            "expected the dictionary to map (..., n) to (..., d), but it mapped "
+            f"{tuple(states.shape)} to {tuple(features.shape)}"
+        )
+    return features
+
+
+@contextlib.contextmanager
+def evaluating(network: Any) -> Iterator[None]:
+    """Switch off dropout and batch statistics for a while."""
+    modes = {m: m.training for m in network.modules()} if isinstance(network, nn.Module) else {}
+    try:
+        for module in modes:
+            module.training = False
+        yield
+    finally:
+        for module, mode in modes.items():
+            module.training = mode
+
+
+def features_of(dictionary: Map, states: Snapshots) -> Snapshots:
+    source = _Features(states, dictionary)
+    rows, d = source.shape
+    size = rows * d * source.dtype.itemsize
+    if size > _KEPT_BYTES and rows > d:
+        return Snapshots([source], states.lengths, source.dtype, states.device)
+    memory.ensure(2 * size, f"A dictionary of {d:,} features", "Use fewer.", states.device)
+    return states.like(source[:, :].to(source.dtype))
