@@ -39,11 +39,20 @@ class Spectrum:
         self._R, self._L = R.detach(), L.detach()
         self._observe, self._readout = observe, readout
         self._dtype = working_dtype(S.dtype, torch.complex64)
-        values, vectors = torch.linalg.eig(to_double(S.detach()))
-        order = values.abs().argsort(descending=True, stable=True)
-        self._values, self._vectors = values[order], vectors[:, order]
         self.dt = dt
+        values, vectors = torch.linalg.eig(to_double(S.detach()))
+        self._sort(values, torch.complex(values.abs().log(), values.angle()), vectors)
+
+    def _sort(self, values: Tensor, rates: Tensor, vectors: Tensor) -> None:
+        order = rates.real.argsort(descending=True, stable=True)
+        self._values, self._rates, self._vectors = values[order], rates[order], vectors[:, order]
         self.eigenvalues: Tensor = self._values.to(self._dtype)
+
+    def _from_generator(self, generator: Tensor) -> "Spectrum":
+        """Given log S, frequencies may exceed half a cycle a step."""
+        rates, vectors = torch.linalg.eig(to_double(generator))
+        self._sort(rates.exp(), rates, vectors)
+        return self
 
     def __len__(self) -> int:
         return len(self.eigenvalues)
@@ -54,12 +63,12 @@ class Spectrum:
     @property
     def frequency(self) -> Tensor:
         """Im log λ / (2π dt), in cycles per unit of time, (r,)."""
-        return (self._values.angle() / (2 * math.pi * self.dt)).to(self._dtype.to_real())
+        return (self._rates.imag / (2 * math.pi * self.dt)).to(self._dtype.to_real())
 
     @property
     def growth_rate(self) -> Tensor:
         """Re log λ / dt, (r,). It is −inf for an eigenvalue of exactly zero."""
-        return (self._values.abs().log() / self.dt).to(self._dtype.to_real())
+        return (self._rates.real / self.dt).to(self._dtype.to_real())
 
     @cached_property
     def modes(self) -> Tensor:
@@ -100,7 +109,7 @@ class Spectrum:
         """The weight of each mode in `x0`: (..., n) → (..., r).
 
         These are the Koopman eigenfunctions at `x0`. The forecast t steps later is
-        `modes @ (amplitudes * eigenvalues**t)`, plus the mean of a centred model.
+        `modes @ (amplitudes * eigenvalues**t)`, plus a centred model's `equilibrium`.
         """
         x0 = as_tensor(x0, "x0", self._L.device)
         if self._observe is not None:
@@ -135,6 +144,13 @@ def residuals_of(eigenvalues: Tensor, before: Tensor, after: Tensor) -> Tensor:
         for values in (after - eigenvalues * before, before)
     )
     return torch.where(size > 0, miss / size, torch.inf).to(before.real.dtype)
+
+
+def one_of_each_pair(spectrum: Spectrum) -> list[int]:
+    """Indices of the eigenvalues, less the conjugates that a real model repeats."""
+    values = spectrum.eigenvalues.tolist()
+    present = set(values)
+    return [i for i, v in enumerate(values) if v.imag >= 0 or v.conjugate() not in present]
 
 
 def _times(large: Tensor, small: Tensor) -> Tensor:

@@ -11,12 +11,13 @@ from torchdmd._support import checks, memory
 from torchdmd._support.progress import progress
 from torchdmd._support.tensors import fitting, to_double
 from torchdmd.linalg import wide
-from torchdmd.linalg.compress import Plan, compress
+from torchdmd.linalg.compress import compress
 from torchdmd.linalg.cutoffs import identity
 from torchdmd.linalg.long import shorten
+from torchdmd.linalg.plan import Plan
 from torchdmd.modules import data
 from torchdmd.modules.low_rank import LowRankDMD
-from torchdmd.solvers.base import Factors
+from torchdmd.solvers.base import Factors, input_matrix
 
 __all__ = ["Bootstrap", "Interval"]
 
@@ -78,7 +79,9 @@ class Bootstrap:
         if checks.integer("blocks", blocks, 2) > snapshots.pairs:
             raise ValueError(f"expected at most one block a pair, {snapshots.pairs}, got {blocks}")
         self._model, self.level, self._seed = model, level, seed
-        self._members: list[tuple[Factors, Tensor]] = []
+        self._unit = model.fitted_scale if len(model.fitted_scale) else None
+        snapshots = snapshots.divided(self._unit)
+        self._members: list[tuple[Factors, Tensor, Tensor]] = []
         with fitting(snapshots.device):
             compressed = compress(snapshots, Plan(center=len(model.mean) > 0, folds=blocks))
             pairs, self._frame = compressed.pairs, None
@@ -95,12 +98,16 @@ class Bootstrap:
                 used = weights > 0
                 x, y, u = ((side * weights[:, None])[used] for side in (pairs.x, pairs.y, pairs.u))
                 sample = replace(pairs, x=x, y=y, u=u)
-                factors = solver(sample, max(len(model.S), 1), sample.penalty(model.fitted_ridge))
+                penalty = sample.penalty(model.fitted_ridge)
+                factors = solver(sample.unforced, max(len(model.S), 1), penalty)
+                B = input_matrix(sample, factors)
                 # Blocks that this refit never saw give an honest one-step error.
                 unseen = ~used if not used.all() else used
                 misses = pairs.y[unseen] - pairs.x[unseen] @ factors.L @ factors.R.mT
+                misses = misses - pairs.u[unseen] @ B.mT
                 count = pairs.count * (int((counts == 0).sum()) or blocks) / blocks
-                self._members.append((factors, shorten(misses) * (pairs.scale / math.sqrt(count))))
+                spread = shorten(misses) * (pairs.scale / math.sqrt(count))
+                self._members.append((factors, B.sum(1), spread))
             self._summarise()
 
     def forecast(self, x0: Any, steps: int, *, noise: bool = True) -> Interval:
@@ -110,16 +117,18 @@ class Bootstrap:
         the bounds are for the future state itself. Without, they are for the forecast.
         """
         model = self._model
-        start = to_double(model._deviation(x0))
+        start = to_double(model._deviation(model._state(x0)))
+        unit = 1.0 if self._unit is None else self._unit
+        start = start / unit
         if start.ndim != 1 or start.is_complex():
             raise ValueError(f"expected one real state of shape (n,), got {tuple(start.shape)}")
         frame = None if self._frame is None else to_double(self._frame)
         start = start if frame is None else start @ frame
         steps, generator, paths = checks.integer("steps", steps), self._generator(), []
-        for (R, L, _), spread in self._members:
+        for (R, L, *_), offset, spread in self._members:
             draws = start.new_empty(steps, len(spread)).normal_(generator=generator)
             states = [start]
-            for push in draws @ spread * noise:
+            for push in draws @ spread * noise + offset:
                 states.append(states[-1] @ L @ R.mT + push)
             paths.append(torch.stack(states[1:]))
         ensemble = model._finite(torch.stack(paths))
@@ -130,7 +139,7 @@ class Bootstrap:
             parts = [self._interval(ensemble @ block.mT) for block in frame.split(width)]
         mean = model.mean if len(model.mean) else 0
         return Interval(
-            *(torch.cat(b, -1).to(model.R.dtype) + mean for b in zip(*parts, strict=True))
+            *((torch.cat(b, -1) * unit).to(model.R.dtype) + mean for b in zip(*parts, strict=True))
         )
 
     def _generator(self) -> torch.Generator:
@@ -146,7 +155,7 @@ class Bootstrap:
 
         ours, dt = to_double(self._model.spectrum().eigenvalues), self._model.dt
         matched = []
-        for factors, _ in self._members:
+        for factors, *_ in self._members:
             values = torch.linalg.eigvals(factors.L.mT @ factors.R)
             values = torch.cat([values, values.new_zeros(max(len(ours) - len(values), 0))])
             order = linear_sum_assignment(((ours[:, None] - values).abs() ** 2).cpu())[1]

@@ -21,6 +21,8 @@ class Factors(NamedTuple):
     R: Tensor
     L: Tensor
     start: Tensor | None = None  # the fitted first state of each trajectory, if there is one
+    rest: Tensor | None = None  # the fitted equilibrium, if there is one
+    generator: Tensor | None = None  # log S, if the data tells which branch it is
 
 
 @dataclass(frozen=True)

@@ -50,6 +50,15 @@ def from_modes(pairs: Pairs, values: Tensor, modes: Tensor, duals: Tensor | None
     return from_product(pairs, (left @ (modes.mT @ basis.to(modes.dtype))).real, basis.mT)
 
 
+def from_rates(pairs: Pairs, rates: Tensor, modes: Tensor) -> Factors:
+    """The factors of exp(Φ diag(rates) Φ⁺), with the generator, which has no aliases."""
+    spanning = modes if pairs.x.is_complex() else torch.cat([modes.real, modes.imag], 1)
+    R = torch.linalg.svd(spanning, full_matrices=False).U[:, : len(rates)]
+    inside = R.mH.to(modes.dtype) @ modes
+    generator = in_kind((inside * rates) @ torch.linalg.pinv(inside), pairs)
+    return Factors(R, R.conj() @ torch.linalg.matrix_exp(generator).mT, generator=generator)
+
+
 def exponentials(rates: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
     """exp(rate · (t − anchor)), (T, r), and the anchors: the ends at which each mode is largest."""
     anchors = times[-1] * (rates.real > 0)

@@ -18,7 +18,7 @@ class _Projection(NamedTuple):
     error: float
     curvature: Tensor
     descent: Tensor
-    coefficients: Tensor  # (N, r, p), each at its mode's anchor
+    coefficients: Tensor  # (N, r, p), each at its mode's anchor; then that of any constant
     anchors: Tensor  # (N, r)
 
 
@@ -38,9 +38,12 @@ class Optimized(Iterative):
     def __call__(self, pairs: Pairs, rank: int, penalty: float) -> Factors:
         data = modal.trajectories_of(pairs)
         times = modal.step_times(pairs, data)
+        # Rates are sought per typical gap between snapshots, whatever dt is.
+        gap = float(torch.cat([stamps.diff() for stamps in times]).median())
+        times = [stamps / gap for stamps in times]
         rates, partner = _first_guess(pairs, rank, data, times)
         data = [states.to(rates.dtype) for states in data]
-        best, damping = _project(rates, data, times), 1e-3
+        best, damping = _project(rates, data, times, pairs.offset), 1e-3
         for _ in self._iterations():
             scales = best.curvature.diagonal().real
             damped = best.curvature + damping * torch.diag(scales + 1e-14 * scales.max() + 1e-300)
@@ -51,7 +54,7 @@ class Optimized(Iterative):
             step = step / step.abs().max().clamp(min=1)
             moved = rates + step
             moved = torch.complex(moved.real.clamp(-25, 25), moved.imag)
-            trial = _project(moved, data, times)
+            trial = _project(moved, data, times, pairs.offset)
             gain = best.error - trial.error
             if gain > 0:
                 rates, best, damping = moved, trial, damping / 5
@@ -60,11 +63,17 @@ class Optimized(Iterative):
             settled = 0 < gain < self.tolerance * best.error and damping < 1
             if settled or damping > 1e10 or best.error <= pairs.x_floor**2:
                 break
-        by_mode = best.coefficients.transpose(0, 1)
+        coefficients = best.coefficients[:, : len(rates)]
+        by_mode = coefficients.transpose(0, 1)
         modes = torch.linalg.svd(by_mode, full_matrices=False).Vh[:, 0].mT
-        amplitudes = (best.coefficients * modes.mH).sum(-1) * torch.exp(-rates * best.anchors)
-        factors = modal.from_modes(pairs, rates.exp(), modes)
-        return factors._replace(start=modal.in_kind(amplitudes @ modes.mT, pairs))
+        amplitudes = (coefficients * modes.mH).sum(-1) * torch.exp(-rates * best.anchors)
+        if pairs.times is None:
+            factors = modal.from_modes(pairs, rates.exp(), modes)
+        else:
+            factors = modal.from_rates(pairs, rates / gap, modes)
+        rest = best.coefficients[:, len(rates) :].sum(1).mean(0)
+        start, rest = (modal.in_kind(v, pairs) for v in (amplitudes @ modes.mT, rest))
+        return factors._replace(start=start, rest=rest)
 
 
 def _first_guess(
@@ -77,20 +86,22 @@ def _first_guess(
         values = torch.linalg.eigvals(right @ v)
         rates = torch.complex(values.abs().clamp(min=1e-6).log(), values.angle())
         return rates, modal.partners(values, real)
-    # Uneven stamps: the trapezoid rule for dx/dt = G x.
-    middles = torch.cat(
-        [(x[1:] + x[:-1]) / 2 * t.diff()[:, None] for x, t in zip(data, times, strict=True)]
-    )
-    changes = torch.cat([x.diff(dim=0) for x in data])
-    rates = torch.linalg.eigvals(torch.linalg.pinv(middles @ v) @ (changes @ v))
+    # Uneven stamps: the trapezoid rule for dx/dt = G x + constant, which long gaps would spoil.
+    gaps = torch.cat([t.diff() for t in times])[:, None]
+    middles = torch.cat([x[1:] + x[:-1] for x in data]) / 2 @ v
+    middles = torch.nn.functional.pad(middles, (0, int(pairs.offset)), value=1.0)
+    changes, weights = torch.cat([x.diff(dim=0) for x in data]) @ v, 1 / (1 + gaps**4)
+    generator = torch.linalg.pinv(weights * gaps * middles) @ (weights * changes)
+    rates = torch.linalg.eigvals(generator[: v.shape[1]])
     return rates, modal.partners(rates, real)
 
 
-def _project(rates: Tensor, data: list[Tensor], times: list[Tensor]) -> _Projection:
+def _project(rates: Tensor, data: list[Tensor], times: list[Tensor], offset: bool) -> _Projection:
     parts = []
     for states, stamps in zip(data, times, strict=True):
         waves, anchors = modal.exponentials(rates, stamps)
-        u, sigma, vh = torch.linalg.svd(waves, full_matrices=False)
+        terms = torch.nn.functional.pad(waves, (0, int(offset)), value=1.0)
+        u, sigma, vh = torch.linalg.svd(terms, full_matrices=False)
         keep = sigma > 1e-12 * sigma[0]
         u, inverse = u * keep, vh.mH * reciprocal(sigma, keep)
         seen = u.mH @ states
@@ -99,8 +110,9 @@ def _project(rates: Tensor, data: list[Tensor], times: list[Tensor]) -> _Project
         # Kaufman's first term gives the curvature; it alone holds the exact gradient.
         slopes = waves * (stamps[:, None] - anchors)
         slopes = slopes - u @ (u.mH @ slopes)
-        curvature = (slopes.mH @ slopes) * (coefficients.conj() @ coefficients.mT)
-        descent = ((slopes.mH @ residual) * coefficients.conj()).sum(1)
+        moving = coefficients[: len(rates)]
+        curvature = (slopes.mH @ slopes) * (moving.conj() @ moving.mT)
+        descent = ((slopes.mH @ residual) * moving.conj()).sum(1)
         parts.append((energy(residual), curvature, descent, coefficients, anchors))
     error, curvature, descent, coefficients, anchors = map(torch.stack, zip(*parts, strict=True))
     return _Projection(float(error.sum()), curvature.sum(0), descent.sum(0), coefficients, anchors)

@@ -24,7 +24,8 @@ def choose_ridge(pairs: Pairs, rank: int, solver: Solver) -> float:
             "Give ridge a number"
         )
     # A ridge far below the weakest direction of X changes nothing.
-    weakest = 1 / float(energy(pairs.regression(0.0).W[0]) * energy(pairs.x))
+    size = float(energy(pairs.unforced.regression(0.0).W[0])) * pairs.penalty(1.0)
+    weakest = 1 / size if size else 0.0
     ridges = [*(ridge for ridge in _CANDIDATES if ridge > 0.1 * weakest), 0.0]
     scores = []
     for fold in progress(range(len(pairs.folds)), "Validating the ridge"):
@@ -32,9 +33,13 @@ def choose_ridge(pairs: Pairs, rank: int, solver: Solver) -> float:
         fits = solver.path(train.unforced, rank, [train.penalty(ridge) for ridge in ridges])
         errors = []
         for factors in fits:
-            one = squared_error(held_out, factors, input_matrix(train, factors))
-            usable = len(pairs.windows[fold]) and not pairs.u.shape[1]
-            many = _several_steps(pairs.windows[fold], factors, pairs.y_floor) if usable else 0
+            B = input_matrix(train, factors)
+            one = squared_error(held_out, factors, B)
+            usable = pairs.windows and len(pairs.windows[fold]) and B.shape[1] == pairs.centred
+            offset = B.sum(1) / pairs.scale
+            many = (
+                _several_steps(pairs.windows[fold], factors, offset, pairs.y_floor) if usable else 0
+            )
             first = (one + pairs.y_floor**2 + 1e-300).log()
             errors.append(torch.stack([first, first + many]))
         scores.append(torch.stack(errors))
@@ -43,11 +48,11 @@ def choose_ridge(pairs: Pairs, rank: int, solver: Solver) -> float:
     return ridges[-1 - int(overall.flip(0).argmin())]  # ties go to the smaller ridge
 
 
-def _several_steps(windows: Tensor, factors: Factors, floor: float) -> Tensor:
+def _several_steps(windows: Tensor, factors: Factors, offset: Tensor, floor: float) -> Tensor:
     """The mean over steps of the log of the squared forecast error."""
-    S = factors.L.mT @ factors.R
+    S, push = factors.L.mT @ factors.R, offset @ factors.L
     latent = [windows[:, 0] @ factors.L]
     for _ in range(windows.shape[1] - 2):
-        latent.append(latent[-1] @ S.mT)
-    errors = energy(torch.stack(latent, 1) @ factors.R.mT - windows[:, 1:], (0, 2))
+        latent.append(latent[-1] @ S.mT + push)
+    errors = energy(torch.stack(latent, 1) @ factors.R.mT + offset - windows[:, 1:], (0, 2))
     return (errors + floor**2 + 1e-300).log().mean()

@@ -1,11 +1,13 @@
 """The whole small problem: choose the rank and the ridge, solve, and measure."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 from torch import Tensor
 
+from torchdmd.linalg import affine
 from torchdmd.linalg.pairs import Pairs
-from torchdmd.linalg.team import Team
+from torchdmd.solvers import forcing, modal
 from torchdmd.solvers.base import Factors, Solver, input_matrix, squared_error
 from torchdmd.solvers.optimal import Optimal, optimum
 from torchdmd.solvers.rank import choose_rank
@@ -16,17 +18,11 @@ class Solution(NamedTuple):
     """In the coordinates of the pairs, and the units of the data."""
 
     factors: Factors
-    B: Tensor
+    B: Tensor  # a column for each one of the pairs' u, so the offset comes first if centred
+    recall: Tensor  # see `forcing.recall`
     ridge: float
     squared_error: Tensor
     squared_error_by_rank: Tensor
-
-    def agreed(self, team: Team) -> "Solution":
-        """The same solution in every process, whatever their rounding."""
-        R, L, start = self.factors
-        first = None if start is None else team.first(start)
-        factors = Factors(team.first(R.mT).mT, team.first(L.mT).mT, first)
-        return self._replace(factors=factors, B=team.first(self.B), ridge=team.poll(self.ridge)[0])
 
 
 def solve(
@@ -34,17 +30,42 @@ def solve(
 ) -> Solution:
     free = pairs.unforced
     bound = choose_rank(free, rank if solver.takes_rank else None)
+    forcing.warn_of_feedback(pairs, bound)
     chosen = choose_ridge(pairs, bound, solver) if isinstance(ridge, str) else ridge
     penalty = pairs.penalty(chosen)
     factors, by_rank = optimum(free, bound, penalty)
-    if not isinstance(solver, Optimal):
-        factors = solver(free, bound, penalty)
+    B = None
+    # If the inputs explain all of X, every method's A is zero.
+    if not isinstance(solver, Optimal) and len(free.svd_of_x[1]):
+        if pairs.centred and solver.needs_trajectories:
+            factors, B = _about_rest(pairs, factors, solver, bound, penalty)
+        else:
+            factors = solver(free, bound, penalty)
     if not (factors.R.isfinite().all() and factors.L.isfinite().all()):
         raise ValueError(f"method {solver.name!r} broke down on this data: try method='optimal'")
     if factors.start is not None:
         factors = factors._replace(start=factors.start * pairs.scale)
-    B = input_matrix(pairs, factors)
+    B = input_matrix(pairs, factors) if B is None else B
     error, by_rank = (
         v * pairs.scale * pairs.scale for v in (squared_error(pairs, factors, B), by_rank)
     )
-    return Solution(factors, B, chosen, error, by_rank)
+    return Solution(factors, B, forcing.recall(pairs), chosen, error, by_rank)
+
+
+def _about_rest(
+    pairs: Pairs, best: Factors, solver: Solver, rank: int, penalty: float
+) -> tuple[Factors, Tensor]:
+    """Trajectories are sums of modes only about the equilibrium, which the optimum locates."""
+    offset = input_matrix(pairs, best)[:, 0] / pairs.scale
+    point, drift = affine.rest(best.R, best.L, offset, 1e-10)
+    data = modal.trajectories_of(pairs)
+    times = modal.step_times(pairs, data)
+    moved = [x - point - t[:, None] * drift for x, t in zip(data, times, strict=True)]
+    factors = solver(
+        replace(pairs.unforced, trajectories=lambda: moved, offset=True), rank, penalty
+    )
+    if factors.rest is not None:
+        point = point + factors.rest
+    offset = point + drift - point @ factors.L @ factors.R.mT
+    start = None if factors.start is None else factors.start + point
+    return factors._replace(start=start), offset[:, None] * pairs.scale
