@@ -9,18 +9,19 @@ import torch
 from torch import nn
 
 from torchdmd._support.atomic import replacing
-from torchdmd.modules import dictionaries, networks
-from torchdmd.modules.base import Model
+from torchdmd._support.module import Model
+from torchdmd.modules import networks
 from torchdmd.modules.delay import DelayDMD
 from torchdmd.modules.extended import ExtendedDMD
 from torchdmd.modules.forecaster import Forecaster
 from torchdmd.modules.kernel import KernelDMD
 from torchdmd.modules.layer import DMDLayer
 from torchdmd.modules.low_rank import LowRankDMD
+from torchdmd.observables import dictionaries
 from torchdmd.solvers.base import Solver
 from torchdmd.solvers.registry import SOLVERS
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _CLASSES: dict[str, Any] = {
     kind.__name__: kind
     for kind in (
@@ -87,7 +88,7 @@ def read(path: str | os.PathLike[str]) -> tuple[Any, dict[str, Any]]:
             "this release reads: upgrade torchdmd"
         )
     try:
-        if version != FORMAT_VERSION:
+        if version not in range(1, FORMAT_VERSION + 1):  # Each module migrates its own state.
             raise ValueError(f"unknown format version {version!r}")
         with torch.random.fork_rng(devices=[]):  # Building a network draws random weights.
             model = build(content["model"])
@@ -105,7 +106,7 @@ def read(path: str | os.PathLike[str]) -> tuple[Any, dict[str, Any]]:
 
 def describe(value: Any) -> Any:
     """The plain values that rebuild an object."""
-    if value is None or isinstance(value, str | int | float | list):
+    if value is None or isinstance(value, str | int | float | list | torch.Tensor):
         return value
     if _CLASSES.get(type(value).__name__) is not type(value):
         raise OwnCodeError(

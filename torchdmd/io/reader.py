@@ -21,7 +21,7 @@ from torchdmd.io.layout import Layout
 from torchdmd.io.on_disk import Field, part, scan
 from torchdmd.io.recording import Ending, Recording
 from torchdmd.io.time.clock import Clock, read_clock
-from torchdmd.linalg.compress import ensure_memory
+from torchdmd.linalg.plan import ensure_memory
 
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 _IN_MEMORY = 2**25  # Arrays of more elements stay on disk.

@@ -4,7 +4,7 @@ import contextlib
 import copy
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from typing import Any, Self
 
 import torch
 from lightning import LightningModule
@@ -15,7 +15,8 @@ from torchdmd._support import checks
 from torchdmd._support.errors import NonFiniteError
 from torchdmd.lightning.data import TrajectoryDataModule
 from torchdmd.lightning.soap import Soap
-from torchdmd.modules.extended import ExtendedDMD, evaluating
+from torchdmd.modules.data import from_trajectories
+from torchdmd.modules.extended import ExtendedDMD
 from torchdmd.modules.layer import DMDLayer
 from torchdmd.modules.networks import (
     MLP,
@@ -24,6 +25,8 @@ from torchdmd.modules.networks import (
     LearnedDictionary,
     LearnedReadout,
 )
+from torchdmd.observables.delays import in_memory
+from torchdmd.observables.features import evaluating
 from torchdmd.spectrum import Spectrum
 
 _HOPELESS, _PATIENCE = 1e8, 20  # a loss this far above the data's variance, for this many steps
@@ -116,6 +119,22 @@ class KoopmanAutoencoder(LightningModule):
         """The states 1 to `steps` after `x0`, by the operator of the training data."""
         with evaluating(self.layer):
             return self.readout(self.layer(self.dictionary(x0)[..., None, :], steps))
+
+    @property
+    def context(self) -> int:
+        """How many past states a forecast needs."""
+        return 1
+
+    def forecast(self, history: Any, steps: int, inputs: Any = None) -> Tensor:
+        """As in every model. For many forecasts, take `to_model()` once."""
+        return self.to_model().forecast(history, steps, inputs)
+
+    def fit(self, trajectories: Any, *, inputs: Any = None) -> Self:
+        """Fit the operator to these trajectories. The networks stay as they are."""
+        if inputs is not None:
+            raise ValueError("got inputs, but this module was built without them")
+        self._fit_operator(in_memory(from_trajectories(trajectories, self.device, self.device)))
+        return self
 
     def to_model(self) -> ExtendedDMD:
         """A copy for forecasting in the user's units, which `torchdmd.save` can write."""

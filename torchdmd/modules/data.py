@@ -120,8 +120,8 @@ def _per_trajectory(values: Any, name: str, ndim: int, snapshots: Snapshots) -> 
     return [tensor.detach().to(snapshots.device) for tensor in tensors]
 
 
-def pair_inputs(inputs: Any, snapshots: Snapshots, skip: int = 0) -> Tensor | None:
-    """One row of control inputs for each pair, after the first `skip` steps of each trajectory."""
+def pair_inputs(inputs: Any, snapshots: Snapshots) -> Tensor | None:
+    """One row of control inputs for each pair."""
     if inputs is None:
         return None
     tensors = _per_trajectory(inputs, "inputs", 2, snapshots)
@@ -133,7 +133,7 @@ def pair_inputs(inputs: Any, snapshots: Snapshots, skip: int = 0) -> Tensor | No
                 f"expected inputs of shape ({count}, {tensors[0].shape[1]}), one row for each "
                 f"step, got {tuple(tensor.shape)}"
             )
-    joined = torch.cat([tensor[skip:count] for tensor, count in zip(tensors, counts, strict=True)])
+    joined = torch.cat([tensor[:count] for tensor, count in zip(tensors, counts, strict=True)])
     require_finite(joined, "inputs")
     if joined.is_complex() and not snapshots.dtype.is_complex:
         raise ValueError("expected real inputs for real snapshots, got complex ones")

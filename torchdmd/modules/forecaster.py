@@ -1,59 +1,78 @@
 """Forecasting from fitted factors: the half of `LowRankDMD` that needs no data."""
 
-from typing import Any
+from collections.abc import Callable
+from functools import cache
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
 from torchdmd._support import checks, memory
-from torchdmd._support.errors import ForecastOverflowError, NotFittedError
+from torchdmd._support.errors import ForecastOverflowError
 from torchdmd._support.tensors import (
     as_tensor,
     has_values,
     holds_nan_or_inf,
     no_autocast,
-    require_finite,
+    to_double,
     working_dtype,
 )
-from torchdmd.linalg.cutoffs import identity
+from torchdmd.distributed import pooling
+from torchdmd.linalg import affine
+from torchdmd.linalg.cutoffs import identity, tolerance
 from torchdmd.linalg.recursion import unroll, unroll_forced
-from torchdmd.linalg.team import Team
-from torchdmd.modules.base import Model
+from torchdmd.modules.predictor import Predictor
+from torchdmd.observables.delays import windows
 from torchdmd.spectrum import Spectrum
 
+EVERY = slice(None)
 
-class Forecaster(Model):
-    """x′ − mean = R Lᵀ (x − mean) + B (u − input_mean). A part that is not used is empty."""
 
-    R: Tensor
-    S: Tensor
+class Forecaster(Predictor):
+    """x′ − mean = R Lᵀ (x − mean) + offset + B (u − input_mean). A part that is not used is empty.
+
+    Forecasts run in z = Lᵀ (x − mean), followed by a 1 that carries the offset if there is one.
+    """
+
     L: Tensor
     B: Tensor
     mean: Tensor
+    offset: Tensor
     input_mean: Tensor
-    _shard: Tensor  # has one element if R, L, B and mean hold only this process's features
+    _lagged: Tensor  # like B, for the earlier inputs of a stack of delays
+    _recall: Tensor  # estimates those inputs from [x − mean, u − input_mean, 1]
+    _generator: Tensor  # log S, if the data tells which branch it is
+    _shard: Tensor  # has one element if the tall buffers hold only this process's features
+    _added: ClassVar[tuple[str, ...]] = ("offset", "_lagged", "_recall", "_generator")
 
     def __init__(self, dt: float) -> None:
         super().__init__()
         self.dt = checks.positive("dt", dt)
-        self._declare("R", "S", "L", "B", "mean", "input_mean", "_shard")
+        self._declare("R", "S", "L", "B", "mean", "input_mean", "_shard", *self._added)
 
     @property
-    def fitted(self) -> bool:
-        return self.R.ndim == 2
+    def equilibrium(self) -> Tensor:
+        """The state that the model keeps, under any `input_mean`. Modes move about it."""
+        self._require_whole("equilibrium")
+        if not len(self.mean):
+            return self.R.new_zeros(len(self.R))
+        R, L, offset = map(to_double, (self.R, self.L, self.offset))
+        point = affine.rest(R, L, offset, tolerance(self.R.dtype))[0]
+        return self.mean + point.to(self.mean.dtype)
 
     def forward(self, x0: Any, steps: int = 1, *, inputs: Any = None) -> Tensor:
         """The states 1 to `steps` after `x0`: (..., n) → (..., steps, n).
 
         A model fitted with control inputs needs `inputs` of shape (..., steps, inputs).
         """
-        return self._forecast(x0, steps, inputs, slice(None))
+        x0, steps = self._state(x0), checks.integer("steps", steps)
+        return self._forecast(x0, steps, self._rows_of_inputs(inputs, steps, x0[..., None, :]))
 
     def at(self, x0: Any, t: int) -> Tensor:
         """The state `t` steps after `x0`, in O(r³ log t + rn): (..., n) → (..., n)."""
         if checks.integer("t", t, least=0) == 0:
             return self._state(x0).clone()
-        return self._emit(self._latent_at(x0, t), slice(None))
+        return self._emit(self._latent_at(self._state(x0), t))
 
     def matrix(self) -> Tensor:
         """The dense n × n operator A = R Lᵀ (Algorithm 1)."""
@@ -64,8 +83,7 @@ class Forecaster(Model):
 
     def spectrum(self) -> Spectrum:
         """Eigenvalues and modes (Algorithm 2)."""
-        self._require_fit()
-        return Spectrum(self.R, self.S, self.L, self.dt, observe=self._whole_deviation)
+        return self._spectrum(self._state)
 
     def propagate(self, mean: Any, factor: Any, steps: int = 1) -> tuple[Tensor, Tensor]:
         """Push a distribution of initial states through the model, in closed form.
@@ -85,12 +103,29 @@ class Forecaster(Model):
                 f"expected factor of shape (..., {len(self.R)}, q), got {tuple(factor.shape)}"
             )
         latent = self._project(self._state(factor.mT, "factor"))
-        spread = self._unroll(latent, steps)
+        spread = self._unroll(self.S, latent, steps)
         return means, (spread @ self.R.to(latent.dtype).mT).movedim(-3, -1)
 
-    def _require_fit(self) -> None:
-        if not self.fitted:
-            raise NotFittedError("this model is not fitted yet: call fit() first")
+    @property
+    def _sizes(self) -> tuple[int, int]:
+        return len(self.R), self.B.shape[1]
+
+    def _continue(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor:
+        return self._forecast(window[..., 0, :], steps, u)
+
+    def _spectrum(
+        self, observe: Callable[[Any], Tensor], readout: Tensor | None = None
+    ) -> Spectrum:
+        """`observe` takes what a user gives to this model's coordinates."""
+        self._require_fit()
+        origin = cache(lambda: self.equilibrium)
+
+        def deviation(x0: Any) -> Tensor:
+            self._require_whole("amplitudes()")
+            return observe(x0) - origin() if len(self.mean) else observe(x0)
+
+        spectrum = Spectrum(self.R, self.S, self.L, self.dt, observe=deviation, readout=readout)
+        return spectrum._from_generator(self._generator) if len(self._generator) else spectrum
 
     def _require_whole(self, action: str) -> None:
         self._require_fit()
@@ -107,91 +142,103 @@ class Forecaster(Model):
             raise ValueError(
                 f"expected {name} of shape (..., {len(self.R)}), got {tuple(x0.shape)}"
             )
-        if x0.device != self.R.device:
-            raise ValueError(
-                f"expected {name} on {self.R.device}, like the model, got {x0.device}: use .to()"
-            )
-        require_finite(x0, name)
-        return x0.to(working_dtype(x0.dtype, self.R.dtype))
+        return self._usable(x0, name)
 
-    def _deviation(self, x0: Any) -> Tensor:
-        x0 = self._state(x0)
+    def _deviation(self, x0: Tensor) -> Tensor:
+        x0 = x0.to(working_dtype(x0.dtype, self.R.dtype))
         return x0 - self.mean if len(self.mean) else x0
-
-    def _whole_deviation(self, x0: Any) -> Tensor:
-        self._require_whole("amplitudes()")
-        return self._deviation(x0)
 
     def _project(self, deviation: Tensor) -> Tensor:
         """Lᵀ x, summed over the processes that share space."""
+        dtype = working_dtype(deviation.dtype, self.L.dtype)
         with no_autocast(deviation.device):
-            return Team(self._shard.numel() > 0).sum(deviation @ self.L.to(deviation.dtype))
+            latent = deviation.to(dtype) @ self.L.to(dtype)
+            return pooling.total(latent) if self._shard.numel() else latent
 
-    def _latent(self, x0: Any, steps: int) -> Tensor:
-        """z of the states 1 to `steps` after `x0`, where a state is mean + R z."""
-        return self._unroll(self._project(self._deviation(x0)), checks.integer("steps", steps))
-
-    def _unroll(self, first: Tensor, steps: int) -> Tensor:
-        with no_autocast(first.device):
-            return self._finite(unroll(self.S.to(first.dtype), first, steps))
-
-    def _superpose(self, first: Tensor, steps: int, rows: slice) -> Tensor:
-        """For many initial states: roll out r unit vectors, and mix them in one product."""
-        units = self._unroll(identity(len(self.S), first), steps)
-        self._finite(units * first.detach().abs().max())
-        with no_autocast(first.device):
-            responses = units @ self.R[rows].to(first.dtype).mT
-            if len(self.mean):
-                responses = torch.cat([responses, self.mean[rows].expand(1, steps, -1)])
-                first = torch.nn.functional.pad(first, (0, 1), value=1.0)
-            return (first @ responses.flatten(1)).unflatten(-1, responses.shape[1:])
-
-    def _latent_at(self, x0: Any, t: int) -> Tensor:
+    def _start(self, x0: Tensor) -> tuple[Tensor, Tensor]:
+        """The matrix that advances z, and the z that gives the state after `x0`."""
         first = self._project(self._deviation(x0))
+        if not len(self.mean):
+            return self.S, first
+        upper = torch.cat([self.S, self._project(self.offset)[:, None]], 1)
+        S = torch.cat([upper, identity(len(self.S) + 1, upper)[-1:]])
+        return S, torch.nn.functional.pad(first, (0, 1), value=1.0)
+
+    def _unroll(self, S: Tensor, first: Tensor, steps: int) -> Tensor:
+        with no_autocast(first.device):
+            return self._finite(unroll(S.to(first.dtype), first, steps))
+
+    def _latent_at(self, x0: Tensor, t: int) -> Tensor:
         if self.B.numel():
             raise ValueError("a model with control inputs cannot skip steps: call it with inputs=")
+        S, first = self._start(x0)
         with no_autocast(first.device):
-            return self._finite(first @ torch.linalg.matrix_power(self.S.to(first.dtype), t - 1).mT)
+            return self._finite(first @ torch.linalg.matrix_power(S.to(first.dtype), t - 1).mT)
 
-    def _forecast(self, x0: Any, steps: int, inputs: Any, rows: slice) -> Tensor:
-        self._require_fit()
-        steps = checks.integer("steps", steps)
-        first = self._project(self._deviation(x0))
-        if inputs is None and not self.B.numel():
-            if has_values(first) and first.numel() >= 8 * len(self.S) ** 2 > 0:
-                return self._superpose(first, steps, rows)
-            return self._emit(self._unroll(first, steps), rows)
-        u = self._inputs(inputs, steps)
-        dtype = working_dtype(first.dtype, u.dtype)
+    def _pushes(self, x0: Tensor, steps: int, u: Tensor) -> Tensor:
+        """For each step, the row of inputs that `_gains` multiplies.
+
+        If `u` starts only at `x0`, the earlier inputs are estimated from `x0`.
+        """
+        u = u - self.input_mean if len(self.input_mean) else u
+        lags = 1 + self._lagged.shape[-1] // u.shape[-1]
+        if lags == 1:
+            return u[..., -steps:, :]
+        if u.shape[-2] == steps:
+            dtype = working_dtype(x0.dtype, u.dtype, self._recall.dtype)
+            of_x, of_u, constant = self._recall.to(dtype).split([len(self.R), u.shape[-1], 1])
+            earlier = self._deviation(x0).to(dtype) @ of_x + u[..., 0, :].to(dtype) @ of_u
+            earlier = (earlier + constant[0]).unflatten(-1, (lags - 1, -1))
+            u = torch.cat([earlier, u.expand(*earlier.shape[:-2], -1, -1)], -2)
+        return windows(u, lags)
+
+    @property
+    def _gains(self) -> Tensor:
+        return torch.cat([self._lagged, self.B], 1) if self._lagged.numel() else self.B
+
+    def _latent(self, x0: Tensor, steps: int, pushes: Tensor | None) -> Tensor:
+        """z for each of the states 1 to `steps` after `x0`."""
+        S, first = self._start(x0)
+        self._ensure_room(first, steps, 3 * len(S))
+        if pushes is None:
+            return self._unroll(S, first, steps)
+        dtype = working_dtype(first.dtype, pushes.dtype)
         with no_autocast(first.device):
-            u = u.to(dtype)
-            pushes = u[..., :-1, :] @ self._project(self.B.mT.to(dtype))
-            latent = self._finite(unroll_forced(self.S.to(dtype), first.to(dtype), pushes))
-            return self._emit(latent, rows) + u @ self.B[rows].to(dtype).mT
+            gains = self._project(self._gains.mT.to(dtype))
+            gains = torch.nn.functional.pad(gains, (0, len(S) - len(self.S)))
+            pushes = pushes[..., :-1, :].to(dtype) @ gains
+            return self._finite(unroll_forced(S.to(dtype), first.to(dtype), pushes))
 
-    def _inputs(self, inputs: Any, steps: int) -> Tensor:
-        if not self.B.numel():
-            raise ValueError("got inputs, but this model was fitted without them")
-        shape = (steps, self.B.shape[1])
-        u = None if inputs is None else as_tensor(inputs, "inputs", self.R.device)
-        if u is None or u.shape[-2:] != shape:
-            raise ValueError(
-                f"this model has control inputs: expected inputs of shape (..., {shape[0]}, "
-                f"{shape[1]}), got {None if u is None else tuple(u.shape)}"
-            )
-        require_finite(u, "inputs")
-        return u - self.input_mean if len(self.input_mean) else u
+    def _forecast(self, x0: Tensor, steps: int, u: Tensor | None, rows: slice = EVERY) -> Tensor:
+        self._ensure_room(x0, steps, len(self.R[rows]) * (1 if u is None else 3))
+        with no_autocast(x0.device):
+            if u is not None:
+                pushes = self._pushes(x0, steps, u)
+                states = self._emit(self._latent(x0, steps, pushes), rows)
+                return states + pushes.to(states.dtype) @ self._gains[rows].to(states.dtype).mT
+            if has_values(x0) and x0.shape[:-1].numel() >= 8 * len(self.S) > 0:
+                return self._superpose(x0, steps, rows)
+            return self._emit(self._latent(x0, steps, None), rows)
 
-    def _emit(self, latent: Tensor, rows: slice) -> Tensor:
-        """mean + R z, written in one pass."""
+    def _superpose(self, x0: Tensor, steps: int, rows: slice) -> Tensor:
+        """For many initial states: roll out r unit vectors, and mix them in one product."""
+        S, first = self._start(x0)
+        self._ensure_room(S, steps, 3 * len(S))
+        units = self._unroll(S, identity(len(S), first), steps)
+        self._finite(units * first.detach().abs().max())
+        responses = self._emit(units, rows)
+        return (first @ responses.flatten(1)).unflatten(-1, responses.shape[1:])
+
+    def _emit(self, latent: Tensor, rows: slice = EVERY) -> Tensor:
+        """The states for these z, less what the inputs add, written in one pass."""
         basis = self.R[rows].to(latent.dtype)
         with no_autocast(latent.device):
             if not len(self.mean):
                 return latent @ basis.mT
+            origin = self.mean[rows] + self.offset[rows]
             if latent.numel() < latent.shape[-1] ** 2:  # Few states: copying R would cost more.
-                return latent @ basis.mT + self.mean[rows]
-            basis = torch.cat([basis, self.mean[rows, None]], 1)
-            return torch.nn.functional.pad(latent, (0, 1), value=1.0) @ basis.mT
+                return latent[..., :-1] @ basis.mT + latent[..., -1:] * origin
+            return latent @ torch.cat([basis, origin[:, None]], 1).mT
 
     def _finite(self, latent: Tensor) -> Tensor:
         if holds_nan_or_inf(latent):
@@ -209,6 +256,8 @@ class Forecaster(Model):
         shapes = (self.L.shape, self.S.shape, self.B.shape[:-1])
         if shapes != ((n, r), (r, r), (n,)) or self.mean.shape not in ((0,), (n,)):
             raise ValueError("the shapes of R, S, L, B and mean do not match")
+        if self.offset.shape != self.mean.shape or self._generator.shape not in ((0,), (r, r)):
+            raise ValueError("the shapes of the offset and of log S do not match the model")
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
@@ -218,3 +267,5 @@ class Forecaster(Model):
         if prefix + "dt" in state:
             self.dt = checks.positive("dt", float(state.pop(prefix + "dt")))
         super()._load_from_state_dict(state, prefix, *args)
+        if not len(self.offset):  # Format 1 has no offset.
+            self.offset = torch.zeros_like(self.mean)

@@ -10,18 +10,25 @@ from torch import Tensor
 from torchdmd._support import checks
 from torchdmd._support.errors import warn
 from torchdmd._support.tensors import double_dtype, fitting
-from torchdmd.linalg import stream, wide
-from torchdmd.linalg.compress import FEW_FEATURES, Compressed, Plan, Summary, compress
-from torchdmd.linalg.snapshots import Snapshots
-from torchdmd.linalg.team import Team
+from torchdmd.distributed import pooling
+from torchdmd.distributed.sharing import Sharing, sharing
+from torchdmd.linalg.compress import FEW_FEATURES, Compressed, from_summary
+from torchdmd.linalg.plan import Plan, ensure_memory
+from torchdmd.linalg.spread import Spread
+from torchdmd.linalg.summary import Summary, merge, summarise
 from torchdmd.modules import data
 from torchdmd.modules.forecaster import Forecaster
+from torchdmd.modules.lifting import lifted
+from torchdmd.observables import scale as scaling
+from torchdmd.observables.observed import Observed
 from torchdmd.solvers.base import Solver
 from torchdmd.solvers.registry import resolve
 from torchdmd.solvers.ridge import FOLDS
 from torchdmd.solvers.solution import Solution, solve
 
 _HISTORY = ("_past_rows", "_past_mean", "_past_input_mean", "_past_weight")
+_SPREAD = ("_spread_rows", "_spread_mean", "_spread_squares")
+_TALL = ("R", "L", "B", "mean", "offset", "fitted_scale")
 
 
 class LowRankDMD(Forecaster):
@@ -34,9 +41,11 @@ class LowRankDMD(Forecaster):
             data needs. 0 is Theorem 1 exactly.
         method: A name from `torchdmd.solvers.METHODS`, or a solver object.
         dt: The time between snapshots, for frequencies and growth rates.
-        center: Fit the deviations from the mean snapshot.
+        center: Fit x′ = Ax + b, for data that does not move about zero.
         precision: "single" keeps the large products of single-precision data in that precision.
         sketch: Approximate the data by this many directions, found by a randomized range finder.
+        scale: Measure errors in x / scale: "std" for each feature's standard deviation, or a
+            number for each. The factors and forecasts stay in the units of the data.
 
     >>> t = 0.3 * torch.arange(50.0)
     >>> circle = torch.stack([t.cos(), t.sin()], dim=1)
@@ -46,9 +55,11 @@ class LowRankDMD(Forecaster):
     """
 
     fitted_start: Tensor
+    fitted_scale: Tensor
     _scores: Tensor  # the ridge used, the squared error, then the optimum's by rank
-    _arguments = ("rank", "ridge", "method", "dt", "center", "precision", "sketch")
-    _exact = ("_scores", *_HISTORY)
+    _arguments = ("rank", "ridge", "method", "dt", "center", "precision", "sketch", "scale")
+    _exact = ("_scores", "fitted_scale", *_HISTORY, *_SPREAD)
+    _added = (*Forecaster._added, "fitted_scale", *_SPREAD)
 
     def __init__(
         self,
@@ -60,11 +71,13 @@ class LowRankDMD(Forecaster):
         *,
         precision: str = "double",
         sketch: int | None = None,
+        scale: Any = None,
     ) -> None:
         super().__init__(dt)
         self.rank, self.ridge = checks.rank(rank), checks.ridge(ridge)
         self.method, self.center, self.precision = method, bool(center), precision
         self.sketch = None if sketch is None else checks.integer("sketch", sketch)
+        self.scale = scaling.check(scale)
         self._solver()
         self._declare("fitted_start", "_scores", *_HISTORY)
 
@@ -87,13 +100,14 @@ class LowRankDMD(Forecaster):
             shard: Under `torch.distributed`, "space" if each process holds some features, or
                 "time" if each holds some trajectories.
         """
-        with self._team(shard).together():
+        share = sharing(shard)
+        with share.together():
             snapshots = data.from_trajectories(
                 trajectories, self.R.device, device, may_be_empty=shard == "time"
             )
             forcing = data.pair_inputs(inputs, snapshots)
             stamps = data.step_times(times, snapshots, self.dt)
-        return self._fit(snapshots, forcing, stamps, shard)
+        return self._fit_states(Observed(snapshots, forcing, times=stamps), share)
 
     def fit_pairs(
         self,
@@ -105,10 +119,11 @@ class LowRankDMD(Forecaster):
         shard: str | None = None,
     ) -> Self:
         """Fit snapshots `x` (m, n) and their successors `y` (m, n). Options are as in `fit`."""
-        with self._team(shard).together():
+        share = sharing(shard)
+        with share.together():
             snapshots = data.from_pairs(x, y, self.R.device, device)
             forcing = data.pair_inputs(inputs, snapshots)
-        return self._fit(snapshots, forcing, None, shard)
+        return self._fit_states(Observed(snapshots, forcing), share)
 
     def partial_fit(self, trajectory: Any, *, inputs: Any = None, forget: float = 0.0) -> Self:
         """Add a trajectory, so that the model is that of all so far. Memory stays within O(n²).
@@ -127,21 +142,31 @@ class LowRankDMD(Forecaster):
             )
         device = self.R.device if self.fitted else None
         snapshots = data.from_trajectories(trajectory, self.R.device, device)
-        forcing = data.pair_inputs(inputs, snapshots)
-        past = self._past(snapshots, forcing)
+        new = Observed(snapshots, data.pair_inputs(inputs, snapshots))
+        past, keep, n = self._past(new), 1 - forget, snapshots.features
+        ensure_memory(2 * n + snapshots.rows, n, device=snapshots.device)
         with fitting(snapshots.device):
-            plan = self._plan(solver, None)
-            compressed = stream.extend(past, snapshots, plan, forcing, 1 - forget)
+            spread = self._spread_with(new, keep) if isinstance(self.scale, str) else None
+            new = scaling.measure(new, self.scale, spread)
+            summary = summarise(new.scaled, self._plan(solver), new.inputs, keep=keep)
+            if past is not None:
+                gain = self.fitted_scale if len(self.fitted_scale) else summary.weight.new_ones(n)
+                past = past.times(gain if new.unit is None else gain / new.unit)
+                summary = merge([past.faded(keep, snapshots), summary])
+            compressed = from_summary(summary, snapshots)
             solution = solve(compressed.pairs, solver, self.rank, self.ridge)
-            return self._adopt(snapshots, compressed, solution, plan, remember=True)
+            return self._adopt(new, compressed, solution, Sharing(), spread, remember=True)
 
     def gather(self) -> Self:
         """After `shard="space"`, a copy with all features. Call it in every process."""
         self._require_fit()
-        whole, team = copy.deepcopy(self), Team(self._shard.numel() > 0)
-        parts = {name: team.stack(getattr(self, name))[0] for name in ("R", "L", "B", "mean")}
-        start = team.stack(self.fitted_start.mT)[0].mT
-        whole._store(**parts, fitted_start=start, _shard=self._shard[:0])
+        whole = copy.deepcopy(self)
+        if self._shard.numel():
+            parts = {name: pooling.joined(getattr(self, name)) for name in _TALL}
+            start = pooling.joined(self.fitted_start.mT).mT
+            whole._store(**parts, fitted_start=start, _shard=self._shard[:0])
+            if isinstance(self.scale, Tensor):
+                whole.scale = whole.fitted_scale.cpu()
         return whole
 
     @property
@@ -170,111 +195,114 @@ class LowRankDMD(Forecaster):
     def _solver(self) -> Solver:
         """Check the settings, which users may have changed since construction."""
         self.rank, self.ridge = checks.rank(self.rank), checks.ridge(self.ridge)
-        solver = resolve(self.method)
+        self.scale, solver = scaling.check(self.scale), resolve(self.method)
         if self.ridge != 0 and not solver.takes_ridge:
             raise ValueError(f"method {solver.name!r} takes no ridge, got {self.ridge!r}: use 0")
         if self.precision not in ("double", "single"):
             raise ValueError(f"expected precision 'double' or 'single', got {self.precision!r}")
         return solver
 
-    @staticmethod
-    def _team(shard: str | None) -> Team:
-        if shard not in (None, "space", "time"):
-            raise ValueError(f"expected shard to be 'space', 'time' or None, got {shard!r}")
-        return Team(shard is not None)
-
-    def _plan(self, solver: Solver, shard: str | None) -> Plan:
+    def _plan(self, solver: Solver) -> Plan:
         auto = self.ridge == "auto"
         # Other methods lean on the weak directions of X more than the optimum does.
         rank = self.rank if isinstance(self.rank, int) and solver.name == "optimal" else None
         single = self.precision == "single"
-        return Plan(self.center, single, self.sketch, rank, FOLDS if auto else 1, auto, shard)
+        return Plan(self.center, single, self.sketch, rank, FOLDS if auto else 1, auto)
+
+    def _fit_states(self, states: Observed, share: Sharing) -> Self:
+        self._solver()
+        kind = self.scale if isinstance(self.scale, str) else self.scale is not None
+        settings = (states.controls, self.rank, self.ridge, self.center, kind)
+        share.require_alike(states.snapshots, *settings)
+        with fitting(states.snapshots.device):
+            spread = share.spread(states.snapshots) if isinstance(self.scale, str) else None
+            with share.together():
+                states = scaling.measure(states, self.scale, spread)
+            return self._fit(states, share, spread)
 
     def _fit(
-        self,
-        snapshots: Snapshots,
-        inputs: Tensor | None = None,
-        times: list[Tensor] | None = None,
-        shard: str | None = None,
+        self, observed: Observed, share: Sharing | None = None, spread: Spread | None = None
     ) -> Self:
-        solver, team = self._solver(), self._team(shard)
-        self._check_support(solver, snapshots, inputs, times, shard)
-        with fitting(snapshots.device):
-            plan = self._plan(solver, shard)
-            compressed = compress(snapshots, plan, inputs, times)
-            with team.together():
-                solution = solve(compressed.pairs, solver, self.rank, self.ridge)
-            remember = compressed.basis is None and snapshots.features <= FEW_FEATURES
-            return self._adopt(snapshots, compressed, solution.agreed(team), plan, remember)
-
-    def _check_support(
-        self, solver: Solver, snapshots: Snapshots, inputs: Any, times: Any, shard: str | None
-    ) -> None:
-        shared = snapshots.features if shard == "time" else snapshots.lengths or snapshots.pairs
-        controls = 0 if inputs is None else inputs.shape[1]
-        views = self._team(shard).poll((shared, snapshots.dtype, controls, self.rank, self.ridge))
-        if any(view != views[0] for view in views):
-            raise ValueError(
-                f"expected the same {'features' if shard == 'time' else 'snapshot counts'}, dtype, "
-                f"inputs, rank and ridge in every process, got {views}"
+        """The linear fit at the end of every chain of stages."""
+        solver, share = self._solver(), share or Sharing()
+        self._check_support(solver, observed, share)
+        with fitting(observed.snapshots.device):
+            compressed = share.compress(observed.scaled, self._plan(solver), observed.inputs)
+            facts: Any = {name: getattr(observed, name) for name in ("times", "past", "delays")}
+            with share.together():
+                solution = solve(replace(compressed.pairs, **facts), solver, self.rank, self.ridge)
+            few = observed.snapshots.features <= FEW_FEATURES
+            remember = few and compressed.basis is None and not observed.past
+            return self._adopt(
+                observed, compressed, share.agreed(solution), share, spread, remember
             )
-        if solver.needs_trajectories and (not snapshots.lengths or controls or shard == "time"):
+
+    def _check_support(self, solver: Solver, observed: Observed, share: Sharing) -> None:
+        whole = observed.snapshots.lengths and not observed.controls and not share.splits_time
+        if solver.needs_trajectories and not whole:
             raise ValueError(
                 f"method {solver.name!r} needs whole trajectories: it cannot take explicit pairs, "
                 "control inputs or shard='time'"
             )
-        if times is not None and not solver.takes_times:
+        if observed.times is not None and not solver.takes_times:
             raise ValueError(f"method {solver.name!r} takes no times: use method='optimized'")
-        if self.sketch and shard:
+        if self.sketch and (share.splits_space or share.splits_time):
             raise ValueError("sketch= cannot be combined with shard=")
         if not solver.takes_rank and self.rank not in (None, "auto"):
             warn(f"{solver!r} has no bound on the rank, so rank={self.rank} is not applied")
 
-    def _past(self, snapshots: Snapshots, inputs: Tensor | None) -> Summary | None:
+    def _past(self, new: Observed) -> Summary | None:
         if not self.fitted:
             return None
-        past = Summary(*(getattr(self, name) for name in _HISTORY))
-        if not past.rows.numel():
+        rows, mean, input_mean, weight = (getattr(self, name) for name in _HISTORY)
+        if not rows.numel():
             raise ValueError(
                 f"partial_fit cannot continue this fit: fit() keeps its summary only for up to "
                 f"{FEW_FEATURES} features. Use partial_fit from the first trajectory on"
             )
-        controls = 0 if inputs is None else inputs.shape[1]
-        before = (len(self.R), self.B.shape[1], self.R.is_complex(), len(self.mean) > 0)
-        now = (snapshots.features, controls, snapshots.dtype.is_complex, self.center)
+        dtype = new.snapshots.dtype
+        before = (*self._sizes, self.R.is_complex(), len(self.mean) > 0)
+        now = (new.snapshots.features, new.controls, dtype.is_complex, self.center)
         if before != now:
             raise ValueError(
                 f"expected (features, inputs, complex, center) to stay {before}, got {now}"
             )
-        return replace(past, rows=past.rows.to(double_dtype(snapshots.dtype)))
+        return Summary([rows.to(double_dtype(dtype))], mean, input_mean, weight)
+
+    def _spread_with(self, new: Observed, keep: float) -> Spread:
+        """That of all the snapshots so far."""
+        spread = Spread.of(new.snapshots)
+        if not self.fitted:
+            return spread
+        rows, mean, squares = (getattr(self, name) for name in _SPREAD)
+        if not len(rows):
+            raise ValueError("scale='std' cannot continue a fit that was made without it")
+        fading = keep**new.snapshots.rows
+        return Spread.merge([Spread(fading * rows, mean, fading * squares), spread])
 
     def _adopt(
         self,
-        snapshots: Snapshots,
+        observed: Observed,
         compressed: Compressed,
         solution: Solution,
-        plan: Plan,
+        share: Sharing,
+        spread: Spread | None,
         remember: bool,
     ) -> Self:
         """Lift the solution, then replace all buffers at once: a failure leaves the old fit."""
-        R, L, start = solution.factors
-        start = R[:, :0] if start is None else start.mT
-        B, summary, dtype = solution.B, compressed.summary, snapshots.dtype
-        S = L.mT @ R
-        with self._team(plan.shard).together():
-            if compressed.basis is not None:
-                R, L, B, start = wide.lift(compressed.basis, snapshots, R, L.conj(), B, start)
-                L = L.conj_physical_()
-        if len(summary.mean):
-            start = start + summary.mean[:, None]
+        with share.together():
+            model = lifted(observed, compressed, solution)
         errors = torch.cat([solution.squared_error[None], solution.squared_error_by_rank])
-        history = (summary.rows, summary.mean, summary.input_mean, summary.weight)
-        model = {"R": R, "S": S, "L": L, "B": B, "fitted_start": start.mT}
-        model |= {"mean": summary.mean, "input_mean": summary.input_mean}
+        summary, nothing = compressed.summary, errors[:0]
+        history = dict.fromkeys((*_HISTORY, *_SPREAD), nothing)
+        if remember:
+            kept = (summary.rows, summary.mean, summary.input_mean, summary.weight, *(spread or ()))
+            history |= zip(history, kept, strict=False)
         self._store(
-            **{name: value.to(dtype) for name, value in model.items()},
-            **{k: v if remember else v[:0] for k, v in zip(_HISTORY, history, strict=True)},
+            **model,
+            **history,
+            fitted_scale=nothing if observed.unit is None else observed.unit,
             _scores=torch.cat([errors.new_tensor([solution.ridge]), errors + compressed.lost]),
-            _shard=errors.new_ones(int(plan.teams()[0].size > 1)),
+            _shard=errors.new_ones(int(share.splits_space)),
         )
         return self

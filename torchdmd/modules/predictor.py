@@ -1,0 +1,136 @@
+"""The interface that every model has."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdmd._support import checks, memory
+from torchdmd._support.errors import NotFittedError
+from torchdmd._support.module import Model
+from torchdmd._support.tensors import as_tensor, require_finite, working_dtype
+from torchdmd.spectrum import Spectrum
+
+
+class Predictor(Model):
+    """Checks a forecast's arguments. A model supplies `_continue`, and the facts below."""
+
+    R: Tensor
+    dt: float
+    S: Tensor
+    method: Any
+    center: Any
+    fitted_ridge: Any
+
+    @property
+    def fitted(self) -> bool:
+        return self.R.ndim == 2
+
+    @property
+    def context(self) -> int:
+        """How many past states a forecast needs."""
+        return 1
+
+    def forecast(self, history: Any, steps: int, inputs: Any = None) -> Tensor:
+        """The states after the end of `history`: (..., T, n) → (..., steps, n), for T ≥ `context`.
+
+        `inputs` start where the history does, and row t acts between states t and t + 1. So they
+        are (..., T − 1 + steps, c). Later rows are ignored.
+        """
+        steps = checks.integer("steps", steps)
+        history = as_tensor(history, "history", self.R.device)
+        window, length = self._window(history), history.shape[-2]
+        u = self._rows_of_inputs(inputs, length - 1 + steps, window, start=length - self.context)
+        return self._continue(window, steps, u)
+
+    def amplitudes(self, history: Any, spectrum: Spectrum | None = None) -> Tensor:
+        """The weight of each mode at the end of `history`: (..., T, n) → (..., r).
+
+        Pass this model's `spectrum()` to save computing it again.
+        """
+        window = self._window(as_tensor(history, "history", self.R.device))
+        return (self.spectrum() if spectrum is None else spectrum).amplitudes(self._origin(window))
+
+    def describe(self) -> dict[str, Any]:
+        """What was fitted, in plain values: "model", "method", "rank", "ridge" and "center"."""
+        self._require_fit()
+        return {
+            "model": type(self).__name__,
+            "method": getattr(self.method, "name", self.method),
+            "rank": len(self.S),
+            "ridge": self.fitted_ridge,
+            "center": self.center,
+        }
+
+    def spectrum(self) -> Spectrum:
+        raise NotImplementedError
+
+    @property
+    def _sizes(self) -> tuple[int, int]:
+        """The numbers of features and of inputs."""
+        raise NotImplementedError
+
+    def _continue(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor:
+        """From the last `context` states, and the `context` − 1 + `steps` inputs from there on."""
+        raise NotImplementedError
+
+    def _origin(self, window: Tensor) -> Tensor:
+        """The last `context` states, in the shape that a call takes as x0."""
+        return window if self.context > 1 else window[..., 0, :]
+
+    def _require_fit(self) -> None:
+        if not self.fitted:
+            raise NotFittedError("this model is not fitted yet: call fit() first")
+
+    def _window(self, history: Tensor) -> Tensor:
+        self._require_fit()
+        n = self._sizes[0]
+        if history.ndim < 2 or history.shape[-1] != n or history.shape[-2] < self.context:
+            raise ValueError(
+                f"expected history of shape (..., T, {n}) with T of at least {self.context}, "
+                f"got {tuple(history.shape)}"
+            )
+        return self._usable(history[..., -self.context :, :], "history")
+
+    def _usable(self, values: Tensor, name: str) -> Tensor:
+        if values.device != self.R.device:
+            raise ValueError(
+                f"expected {name} on {self.R.device}, like the model, got {values.device}: "
+                "use .to()"
+            )
+        require_finite(values, name)
+        return values.to(working_dtype(values.dtype))
+
+    def _rows_of_inputs(
+        self, inputs: Any, rows: int, window: Tensor, start: int | None = None
+    ) -> Tensor | None:
+        """Exactly `rows` of them; or, given a `start`, those from there to `rows`."""
+        c = self._sizes[1]
+        if not c:
+            if inputs is not None:
+                raise ValueError("got inputs, but this model was fitted without them")
+            return None
+        u = None if inputs is None else as_tensor(inputs, "inputs", self.R.device)
+        shape = None if u is None else tuple(u.shape)
+        if u is not None and u.ndim > 1 and start is not None:
+            u = u[..., :rows, :]
+        if u is None or u.shape[-2:] != (rows, c):
+            origin = "" if start is None else ", starting where the history does"
+            raise ValueError(
+                f"this model has control inputs: expected inputs of shape (..., {rows}, {c})"
+                f"{origin}, got {shape}"
+            )
+        batches = zip(reversed(u.shape[:-2]), reversed(window.shape[:-2]), strict=False)
+        if any(a != b and a != 1 and b != 1 for a, b in batches):
+            raise ValueError(
+                f"expected the inputs to broadcast with the batch {tuple(window.shape[:-2])}, "
+                f"got {shape}"
+            )
+        return self._usable(u[..., start:, :], "inputs")
+
+    def _ensure_room(self, starts: Tensor, steps: int, width: int) -> None:
+        """For `steps` states of `width` numbers after each of the `starts`, (..., any)."""
+        if not torch.compiler.is_compiling() and not starts.is_meta:
+            size = starts.shape[:-1].numel() * steps * width * starts.element_size()
+            remedy = "Forecast fewer steps, or from fewer states at once."
+            memory.ensure(size, f"A forecast of {steps:,} steps", remedy, starts.device)
