@@ -1,16 +1,17 @@
 """`DelayDMD`: the optimal fit on stacks of consecutive states."""
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
 
-from torchdmd._support import checks, memory
-from torchdmd._support.tensors import as_tensor
-from torchdmd.linalg.snapshots import Snapshots
+from torchdmd._support.tensors import fitting
 from torchdmd.modules import data
-from torchdmd.modules.embedded import Embedded, delegated
+from torchdmd.modules.embedded import Embedded
 from torchdmd.modules.low_rank import LowRankDMD
+from torchdmd.observables import scale as scaling
+from torchdmd.observables.delays import stack
+from torchdmd.observables.observed import Observed
 from torchdmd.solvers.base import Solver
 from torchdmd.spectrum import Spectrum
 
@@ -27,9 +28,15 @@ class DelayDMD(Embedded):
     True
     """
 
-    method: str | Solver = delegated("method")
-    center: bool = delegated("center")
-    _arguments = ("delays", "rank", "ridge", "dt", "method", "center")
+    _arguments: ClassVar[tuple[str, ...]] = (
+        "delays",
+        "rank",
+        "ridge",
+        "dt",
+        "method",
+        "center",
+        "scale",
+    )
 
     def __init__(
         self,
@@ -40,65 +47,46 @@ class DelayDMD(Embedded):
         *,
         method: str | Solver = "optimal",
         center: bool = False,
+        scale: Any = None,
     ) -> None:
-        super().__init__(LowRankDMD(rank, ridge, method, dt, center))
-        self.delays = checks.integer("delays", delays)
+        super().__init__(LowRankDMD(rank, ridge, method, dt, center), delays)
+        self.scale = scaling.check(scale)
 
     def fit(
         self, trajectories: Any, *, inputs: Any = None, device: torch.device | str | None = None
     ) -> Self:
         """Fit trajectories of more than `delays` snapshots each. See `LowRankDMD.fit`."""
         states = data.from_trajectories(trajectories, self.R.device, device)
-        lengths, n = list(states.lengths or []), states.features
-        if min(lengths) <= self.delays:
-            raise ValueError(
-                f"expected more than delays={self.delays} snapshots in each trajectory, "
-                f"got {min(lengths)}"
+        with fitting(states.device):
+            observed = Observed(states, data.pair_inputs(inputs, states))
+            self.latent._fit(
+                stack(scaling.measure(observed, scaling.check(self.scale)), self.delays)
             )
-        if not states.resident:
-            size = states.rows * n * states.dtype.itemsize
-            memory.ensure(size, "A fit with delays", "Use fewer features.", states.device)
-        forcing = data.pair_inputs(inputs, states, skip=self.delays - 1)
-        whole = states.read(0, states.rows).contiguous()
-        if not whole.sum().isfinite():
-            states.require_finite()
-        # Consecutive rows are adjacent in memory, so the Hankel matrix is a view.
-        parts = [part.flatten().unfold(0, self.delays * n, n) for part in whole.split(lengths)]
-        stacked = Snapshots(parts, [len(part) for part in parts], states.dtype, states.device)
-        self.latent._fit(stacked, forcing)
         return self
 
-    def forward(self, x0: Any, steps: int = 1, *, inputs: Any = None) -> Tensor:
-        """The states after the last one in `x0`: (..., delays, n) → (..., steps, n)."""
-        return self.latent._forecast(self._stack(x0), steps, inputs, self._newest)
-
-    def at(self, x0: Any, t: int) -> Tensor:
-        """The state `t` steps after the last one in `x0`: (..., delays, n) → (..., n)."""
-        return self.latent.at(self._stack(x0), t)[..., self._newest]
+    @property
+    def fitted_scale(self) -> Tensor:
+        """What each feature was divided by. It is empty without `scale`."""
+        return self.latent.fitted_scale[self._newest]
 
     def spectrum(self) -> Spectrum:
         """Modes are (n, r), at the newest delay. `latent.spectrum()` has them at all delays."""
-        self.latent._require_fit()
-        return Spectrum(
-            self.R,
-            self.S,
-            self.L,
-            self.dt,
-            observe=lambda x0: self.latent._deviation(self._stack(x0)),
-            readout=self.R[self._newest],
-        )
+        self._require_fit()
+        return self.latent._spectrum(lambda x0: self._initial(x0).flatten(-2), self.R[self._newest])
+
+    @property
+    def _sizes(self) -> tuple[int, int]:
+        return len(self.R) // self.delays, self.latent._sizes[1]
 
     @property
     def _newest(self) -> slice:
         return slice(len(self.R) - len(self.R) // self.delays, None)
 
-    def _stack(self, x0: Any) -> Tensor:
-        self.latent._require_fit()
-        x0 = as_tensor(x0, "x0", self.R.device)
-        n = len(self.R) // self.delays
-        if x0.shape[-2:] != (self.delays, n):
-            raise ValueError(
-                f"expected x0 to be the last {self.delays} states, of shape "
-                f"(..., {self.delays}, {n}), got {tuple(x0.shape)}"
-            )
-        return x0.flatten(-2)
+    def _origin(self, window: Tensor) -> Tensor:
+        return window
+
+    def _continue(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor:
+        return self.latent._forecast(window.flatten(-2), steps, u, self._newest)
+
+    def _at(self, window: Tensor, t: int) -> Tensor:
+        return self.latent._emit(self.latent._latent_at(window.flatten(-2), t), self._newest)

@@ -1,67 +1,27 @@
 """`ExtendedDMD`: the optimal fit on a dictionary of features."""
 
-import contextlib
 import copy
-from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, Self
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torchdmd._support import checks, memory
-from torchdmd._support.tensors import as_tensor, fitting, require_finite, working_dtype
-from torchdmd.linalg.readout import fit_readout
-from torchdmd.linalg.snapshots import Snapshots, spans
+from torchdmd._support.errors import ForecastOverflowError
+from torchdmd._support.tensors import as_tensor, fitting, holds_nan_or_inf, working_dtype
+from torchdmd.linalg.snapshots import Snapshots
+from torchdmd.linalg.spread import Spread
 from torchdmd.modules import data
-from torchdmd.modules.dictionaries import Dictionary
 from torchdmd.modules.embedded import Embedded
 from torchdmd.modules.low_rank import LowRankDMD
+from torchdmd.observables import scale as scaling
+from torchdmd.observables.delays import stack
+from torchdmd.observables.dictionaries import Dictionary
+from torchdmd.observables.features import Map, apply, evaluate, evaluating, features_of
+from torchdmd.observables.observed import Observed
+from torchdmd.solvers.readout import Targets
 from torchdmd.spectrum import Spectrum
 
-Map = Callable[[Tensor], Tensor]
-_KEPT_BYTES = 2**28  # More features than this are computed again in each pass.
-
-
-class _Features:
-    """The features of all snapshots, as a source that is read in blocks."""
-
-    def __init__(self, states: Snapshots, dictionary: Map) -> None:
-        self.states, self.dictionary = states, dictionary
-        probe = _evaluate(dictionary, states.read(0, 2))
-        self.shape, self.dtype = (states.rows, probe.shape[1]), working_dtype(probe.dtype)
-
-    def __getitem__(self, key: tuple[slice, slice]) -> Tensor:
-        start, stop, _ = key[0].indices(self.shape[0])
-        height = self.states.block_rows(self.states.features + self.shape[1])
-        blocks = [self.states.read(*span) for span in spans(start, stop, max(height, 64))]
-        return torch.cat([_evaluate(self.dictionary, block) for block in blocks])[:, key[1]]
-
-
-def _evaluate(dictionary: Map, states: Tensor) -> Tensor:
-    weight = next(dictionary.parameters(), None) if isinstance(dictionary, nn.Module) else None
-    if weight is not None and not states.is_complex():
-        states = states.to(weight.dtype)
-    features = as_tensor(dictionary(states), "the dictionary's output", states.device)
-    if features.shape[:-1] != states.shape[:-1] or features.ndim != states.ndim:
-        raise ValueError(
-            "expected the dictionary to map (..., n) to (..., d), but it mapped "
-            f"{tuple(states.shape)} to {tuple(features.shape)}"
-        )
-    require_finite(features, "the dictionary's output")
-    return features
-
-
-@contextlib.contextmanager
-def evaluating(network: Any) -> Iterator[None]:
-    """Switch off dropout and batch statistics for a while."""
-    modes = {m: m.training for m in network.modules()} if isinstance(network, nn.Module) else {}
-    try:
-        for module in modes:
-            module.training = False
-        yield
-    finally:
-        for module, mode in modes.items():
-            module.training = mode
+SHARED = ("delays", "relift", "scale")  # arguments that the kernel model has too
 
 
 class ExtendedDMD(Embedded):
@@ -72,6 +32,9 @@ class ExtendedDMD(Embedded):
             function.
         rank: As in `LowRankDMD`, like `ridge` and `dt`.
         decoder: A map from features back to states. By default a linear one is fitted.
+        delays: The dictionary sees the last `delays` states, as (..., delays · n), oldest first.
+        relift: Go back to states at each step of a forecast, and lift them again.
+        scale: As in `LowRankDMD`. The dictionary sees x / scale, and a decoder gives it.
 
     >>> from torchdmd.dictionaries import Polynomial
     >>> x = torch.rand(100, 2, dtype=torch.float64)
@@ -82,7 +45,17 @@ class ExtendedDMD(Embedded):
     """
 
     readout: Tensor  # (n, r): states from latent coordinates; (n, 0) with a decoder
-    _arguments: ClassVar[tuple[str, ...]] = ("dictionary", "rank", "ridge", "dt", "decoder")
+    fitted_scale: Tensor
+    _direct: Tensor  # like the readout, for the inputs
+    _arguments: ClassVar[tuple[str, ...]] = (
+        "dictionary",
+        "rank",
+        "ridge",
+        "dt",
+        "decoder",
+        *SHARED,
+    )
+    _added = ("fitted_scale", "_direct")
 
     def __init__(
         self,
@@ -92,99 +65,154 @@ class ExtendedDMD(Embedded):
         dt: float = 1.0,
         *,
         decoder: Map | None = None,
+        delays: int = 1,
+        relift: bool = False,
+        scale: Any = None,
     ) -> None:
-        super().__init__(LowRankDMD(rank, ridge, dt=dt))
-        if not callable(dictionary):
-            raise ValueError(f"expected dictionary to be callable, got {dictionary!r}")
+        super().__init__(LowRankDMD(rank, ridge, dt=dt), delays)
+        for name, value in (("dictionary", dictionary), ("decoder", decoder or dictionary)):
+            if not callable(value):
+                raise ValueError(f"expected {name} to be callable, got {value!r}")
         self.dictionary, self.decoder = dictionary, decoder
-        self._declare("readout")
+        self.relift, self.scale = bool(relift), scaling.check(scale)
+        self._declare("readout", *self._added)
 
-    def fit(self, trajectories: Any, *, device: torch.device | str | None = None) -> Self:
-        """Fit (T, n), (N, T, n) or a list of (T_i, n)."""
-        return self._fit(data.from_trajectories(trajectories, self.R.device, device))
+    def fit(
+        self, trajectories: Any, *, inputs: Any = None, device: torch.device | str | None = None
+    ) -> Self:
+        """Fit (T, n), (N, T, n) or a list of (T_i, n). Inputs act linearly on the features."""
+        return self._fit(data.from_trajectories(trajectories, self.R.device, device), inputs)
 
-    def fit_pairs(self, x: Any, y: Any, *, device: torch.device | str | None = None) -> Self:
+    def fit_pairs(
+        self, x: Any, y: Any, *, inputs: Any = None, device: torch.device | str | None = None
+    ) -> Self:
         """Fit states `x` (m, n) and their successors `y` (m, n)."""
-        return self._fit(data.from_pairs(x, y, self.R.device, device))
-
-    def forward(self, x0: Any, steps: int = 1) -> Tensor:
-        """The states 1 to `steps` after `x0`: (..., n) → (..., steps, n)."""
-        x0 = self._state(x0)
-        return self._decode(self.latent._latent(self._observe(x0), steps), x0)
-
-    def at(self, x0: Any, t: int) -> Tensor:
-        """The state `t` steps after `x0`: (..., n) → (..., n)."""
-        x0 = self._state(x0)
-        if checks.integer("t", t, least=0) == 0:
-            return x0.clone()
-        return self._decode(self.latent._latent_at(self._observe(x0), t), x0)
+        return self._fit(data.from_pairs(x, y, self.R.device, device), inputs)
 
     def spectrum(self) -> Spectrum:
         """Modes are states, (n, r); with a `decoder` they are features. Left modes are features."""
-        self.latent._require_fit()
         readout = self.readout if self.decoder is None else None
-        return Spectrum(self.R, self.S, self.L, self.dt, observe=self._observe, readout=readout)
+        return self.latent._spectrum(lambda x0: self._observe(self._initial(x0)), readout)
 
     def eigenfunctions(self, x: Any) -> Tensor:
         """The Koopman eigenfunctions at any states: (..., n) → (..., r), in spectrum order."""
         return self.spectrum().amplitudes(x)
 
-    def _state(self, x0: Any) -> Tensor:
-        self.latent._require_fit()
-        x0 = as_tensor(x0, "x0", self.R.device)
-        if x0.ndim == 0 or x0.shape[-1] != len(self.readout):
-            raise ValueError(
-                f"expected x0 of shape (..., {len(self.readout)}), got {tuple(x0.shape)}"
-            )
-        require_finite(x0, "x0")
-        return x0.to(working_dtype(x0.dtype, self.readout.real.dtype))
+    @property
+    def _sizes(self) -> tuple[int, int]:
+        return len(self.readout), self.latent._sizes[1]
 
-    def _observe(self, x0: Any) -> Tensor:
+    def _seen(self, window: Tensor) -> Tensor:
+        """What the dictionary takes."""
+        window = window.to(working_dtype(window.dtype, self.readout.real.dtype))
+        return (window / self.fitted_scale if len(self.fitted_scale) else window).flatten(-2)
+
+    def _observe(self, window: Tensor) -> Tensor:
         with evaluating(self.dictionary):
-            return _evaluate(self.dictionary, self._state(x0))
+            return evaluate(self.dictionary, self._seen(window))
 
-    def _decode(self, latent: Tensor, x0: Tensor) -> Tensor:
-        if self.decoder is None:
-            dtype = working_dtype(latent.dtype, self.readout.dtype)
-            states = latent.to(dtype) @ self.readout.to(dtype).mT
-        else:
-            with evaluating(self.decoder):
-                states = self.decoder(self.latent._emit(latent, slice(None)))
-        # Complex features of real states still forecast real states.
-        return states.to(x0.dtype) if x0.is_complex() else states.real.to(x0.dtype)
+    def _continue(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor:
+        features = self._observe(window)
+        self._ensure_room(features, steps, 3 * len(self.readout))
+        pushes = None if u is None else self.latent._pushes(features, steps, u)
+        with evaluating(self.dictionary), evaluating(self.decoder):
+            if self.relift:
+                return self._relifted(window, steps, pushes)
+            return self._decode(self.latent._latent(features, steps, pushes), pushes, window)
 
-    def _featurize(self, states: Snapshots) -> tuple[Map, Snapshots]:
-        """The dictionary, adapted to the data if it is one of ours, and the features."""
-        dictionary = self.dictionary
-        if isinstance(dictionary, Dictionary):
-            dictionary = copy.deepcopy(dictionary).to(states.device)._adapt(states)
-        return dictionary, self._features(dictionary, states)
+    def _at(self, window: Tensor, t: int) -> Tensor:
+        if self.relift and not self._sizes[1]:
+            return self._continue(window, t, None)[..., -1, :]
+        with evaluating(self.decoder):
+            return self._decode(self.latent._latent_at(self._observe(window), t), None, window)
 
-    @staticmethod
-    def _features(dictionary: Map, states: Snapshots) -> Snapshots:
-        source = _Features(states, dictionary)
-        rows, d = source.shape
-        size = rows * d * source.dtype.itemsize
-        if size > _KEPT_BYTES and rows > d:
-            return Snapshots([source], states.lengths, source.dtype, states.device)
-        memory.ensure(2 * size, f"A dictionary of {d:,} features", "Use fewer.", states.device)
-        return states.like(source[:, :].to(source.dtype))
-
-    def _fit(self, states: Snapshots) -> Self:
-        with fitting(states.device), evaluating(self.dictionary):
-            states.require_finite()
-            dictionary, features = self._featurize(states)
-            latent = LowRankDMD(self.rank, self.ridge, dt=self.dt)._fit(features)
-            if self.decoder is None:
-                readout = fit_readout(features, states, latent.L, latent.fitted_ridge)
-            else:
-                readout = latent.L.new_zeros(states.features, 0)
-            dtype = (
-                working_dtype(states.dtype, torch.cfloat) if readout.is_complex() else states.dtype
+    def _relifted(self, window: Tensor, steps: int, pushes: Tensor | None) -> Tensor:
+        if pushes is not None:
+            batch = torch.broadcast_shapes(window.shape[:-2], pushes.shape[:-2])
+            window = window.expand(*batch, -1, -1)
+        states = []
+        for step in range(steps):
+            latent = self.latent._project(apply(self.dictionary, self._seen(window)))
+            push = None if pushes is None else pushes[..., step, :]
+            states.append(self._decode(latent, push, window))
+            window = torch.cat([window[..., 1:, :], states[-1][..., None, :]], -2)
+        forecast = torch.stack(states, -2)
+        if holds_nan_or_inf(forecast):
+            step = int((~forecast.isfinite()).movedim(-2, 0).flatten(1).any(1).nonzero()[0]) + 1
+            raise ForecastOverflowError(
+                f"the forecast overflows at step {step}, having left the states that the fit saw. "
+                "Forecast fewer steps, or fit with a larger ridge or a bounded dictionary"
             )
+        return forecast
+
+    def _decode(self, latent: Tensor, pushes: Tensor | None, window: Tensor) -> Tensor:
+        plain = self.decoder is None
+        basis, gains = (self.readout, self._direct) if plain else (self.R, self.latent._gains)
+        dtype = working_dtype(latent.dtype, basis.dtype)
+        states = latent.to(dtype) @ basis.to(dtype).mT
+        if pushes is not None:
+            states = states + pushes.to(dtype) @ gains.to(dtype).mT
+        if self.decoder is not None:
+            states = self._decoded(self.decoder, states)
+        # Complex features of real states still forecast real states.
+        states = states if window.is_complex() else states.real
+        return states.to(working_dtype(window.dtype, self.readout.real.dtype))
+
+    def _decoded(self, decoder: Map, features: Tensor) -> Tensor:
+        states, n = as_tensor(decoder(features), "the decoder's output"), len(self.readout)
+        if states.shape[:-1] != features.shape[:-1] or states.shape[-1] not in (n, self.delays * n):
+            raise ValueError(
+                f"expected the decoder to map (..., d) to (..., {n}), but it mapped "
+                f"{tuple(features.shape)} to {tuple(states.shape)}"
+            )
+        return states[..., -n:] * self.fitted_scale if len(self.fitted_scale) else states[..., -n:]
+
+    def _fit(self, snapshots: Snapshots, inputs: Any) -> Self:
+        n, dictionary = snapshots.features, self.dictionary
+        with fitting(snapshots.device), evaluating(dictionary):
+            snapshots.require_finite()
+            states = Observed(snapshots, data.pair_inputs(inputs, snapshots))
+            states = scaling.measure(states, scaling.check(self.scale))
+            windows = stack(states, self.delays)
+            if isinstance(dictionary, Dictionary):
+                dictionary = copy.deepcopy(dictionary).to(snapshots.device)
+                features = dictionary._lift(windows.scaled)
+            else:
+                features = features_of(dictionary, windows.scaled)
+            lifted = Observed(features, windows.inputs, self._balance(features), past=windows.past)
+            targets = Targets(lifted.scaled, windows.scaled, n, lifted.inputs)
+            latent = self._fit_latent(lifted, targets)
+            if self.decoder is None:
+                L = latent.L if lifted.unit is None else latent.L * lifted.unit[:, None]
+                back = targets.readout(L, latent.fitted_ridge)
+                back = back if states.unit is None else back * states.unit[:, None]
+            else:
+                back = latent.L.new_zeros(n, 0)
+            dtype = working_dtype(snapshots.dtype, *[torch.cfloat] * back.is_complex())
+            readout, direct = back.to(dtype).tensor_split([len(latent.S)], 1)
+            unit = readout.real.new_zeros(0) if states.unit is None else states.unit
             self.latent, self.dictionary = latent, dictionary
-            self._store(readout=readout.to(dtype))
+            self._store(readout=readout, _direct=direct, fitted_scale=unit.to(dtype.to_real()))
         return self
+
+    def _balance(self, features: Snapshots) -> Tensor | None:
+        """Units for the features, where a choice that the fit makes would depend on their sizes."""
+        if getattr(self.dictionary, "_comparable", False):
+            return None
+        automatic = self.ridge == "auto" or isinstance(self.rank, str | float)
+        # With no bound and no ridge, units change nothing but what is lost to rounding.
+        neutral = self.rank is None and self.ridge == 0 and features.pairs > features.features
+        return Spread.of(features).size() if automatic or neutral else None
+
+    def _fit_latent(self, lifted: Observed, targets: Targets) -> LowRankDMD:
+        latent = LowRankDMD(self.rank, self.ridge, dt=self.dt)
+        if self.relift and self.decoder is None:
+            # Only the next state is ever taken from the features, so it decides what is automatic.
+            latent.rank = None if self.rank == "auto" else self.rank
+            latent.ridge = targets.best_ridge() if self.ridge == "auto" else self.ridge
+        latent._fit(lifted)
+        latent.rank, latent.ridge = self.rank, self.ridge
+        return latent
 
     def _validate(self) -> None:
         if self.fitted and self.readout.shape[1:] != (len(self.S) * (self.decoder is None),):
