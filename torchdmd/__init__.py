@@ -8,6 +8,7 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from torchdmd import dictionaries, functional, solvers
     from torchdmd._support.errors import NumericalWarning
+    from torchdmd.evaluation.backtesting import backtest
     from torchdmd.io.model_file import load, save
     from torchdmd.io.reader import read
     from torchdmd.modules.delay import DelayDMD
@@ -27,6 +28,7 @@ __all__ = [
     "LowRankDMD",
     "NumericalWarning",
     "Spectrum",
+    "backtest",
     "dictionaries",
     "functional",
     "load",
@@ -45,6 +47,7 @@ _HOMES = {
     "LowRankDMD": "modules.low_rank",
     "NumericalWarning": "_support.errors",
     "Spectrum": "spectrum",
+    "backtest": "evaluation.backtesting",
     "load": "io.model_file",
     "read": "io.reader",
     "save": "io.model_file",

@@ -1,57 +1,15 @@
-"""Run methods side by side on one split of the data."""
+"""The table and the figure of methods side by side."""
 
-import time
-import warnings
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
-import torch
 from matplotlib.figure import Figure
 
-from torchdmd.modules.low_rank import LowRankDMD
-from torchdmd.report import scores
+from torchdmd.evaluation.comparison import Result
 from torchdmd.report.canvas import BLUE, ORANGE, panels
 from torchdmd.report.spectra import draw_errors
 from torchdmd.report.tables import Table, number
-
-
-class Result(NamedTuple):
-    method: str
-    rank: int | None = None
-    ridge: float | None = None
-    train_error: float | None = None
-    holdout_error: float | None = None
-    holdout_error_multistep: float | None = None
-    seconds: float | None = None
-    note: str = ""
-
-
-def evaluate(
-    label: str,
-    build: Callable[[], LowRankDMD],
-    head: Sequence[Any],
-    tail: Sequence[Any],
-    steps: int,
-) -> Result:
-    """A method's failure becomes its note."""
-    try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            model = build()
-            start = time.perf_counter()
-            model.fit(list(head))
-            float(model.squared_error)  # waits for a GPU
-            seconds = time.perf_counter() - start
-        errors = [
-            scores.score(model, *case).model for case in ((head, 1), (tail, 1), (tail, steps))
-        ]
-    except Exception as error:
-        return Result(label, note=f"failed: {error}")
-    note = "; ".join(sorted({str(warning.message) for warning in caught}))
-    return Result(
-        label, len(model.S), model.fitted_ridge, errors[0], errors[1], errors[2], seconds, note
-    )
 
 
 def table(results: Sequence[Result], steps: int) -> Table:
@@ -94,10 +52,3 @@ def figure(
     legend.set_axis_off()
     legend.legend(*below.get_legend_handles_labels(), loc="center", frameon=False, fontsize=8)
     return whole
-
-
-def bound(model: LowRankDMD, most: int) -> tuple[list[int], torch.Tensor]:
-    """The theorem's least relative training error at ranks 1 to `most`."""
-    errors = model.squared_error_by_rank
-    relative = (errors[1 : most + 1] / errors[0]).sqrt()
-    return list(range(1, len(relative) + 1)), relative

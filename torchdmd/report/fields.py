@@ -12,18 +12,11 @@ from matplotlib.figure import Figure
 from torchdmd._support.tensors import as_tensor
 from torchdmd.io.layout import Layout
 from torchdmd.report.canvas import BLUE, GREY, ORANGE, array, panels, plain
-from torchdmd.spectrum import Spectrum
+from torchdmd.spectrum import Spectrum, one_of_each_pair
 
 _SHOWN = 6
 _MOST_BARS = 32
 _MOST_POINTS = 4000
-
-
-def one_of_each_pair(spectrum: Spectrum) -> list[int]:
-    """Indices of the eigenvalues, less the conjugates that a real model repeats."""
-    values = spectrum.eigenvalues.tolist()
-    present = set(values)
-    return [i for i, v in enumerate(values) if v.imag >= 0 or v.conjugate() not in present]
 
 
 def _layout(layout: Layout | Sequence[int] | None, features: int) -> Layout:

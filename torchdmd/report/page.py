@@ -7,9 +7,9 @@ import torch
 
 from torchdmd import __version__
 from torchdmd._support.errors import require
+from torchdmd.evaluation.assessment import SPURIOUS, Assessment
 from torchdmd.io.layout import Layout
 from torchdmd.report import tables
-from torchdmd.report.assessment import SPURIOUS, Assessment
 from torchdmd.report.canvas import png
 from torchdmd.report.fields import forecast_figure, modes_figure
 from torchdmd.report.spectra import error_figure, spectrum_figure

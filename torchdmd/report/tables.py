@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from torchdmd.report.assessment import Assessment, Mode
+from torchdmd.evaluation.assessment import Assessment, Mode
 
 
 class Table(NamedTuple):

@@ -10,12 +10,13 @@ from torch import Tensor
 from torchdmd._support.errors import ForecastOverflowError
 from torchdmd._support.progress import progress
 from torchdmd._support.tensors import as_tensor, to_double
+from torchdmd.evaluation.backtesting import device_of
 from torchdmd.io.inputs import Driven
 from torchdmd.io.on_disk import part
 from torchdmd.linalg.cutoffs import energy
 from torchdmd.linalg.snapshots import spans
-from torchdmd.modules.delay import DelayDMD
-from torchdmd.modules.low_rank import LowRankDMD
+from torchdmd.linalg.spread import Spread
+from torchdmd.modules.data import from_trajectories
 from torchdmd.spectrum import Spectrum, residuals_of
 
 _BLOCK_ELEMENTS = 2**22
@@ -31,15 +32,9 @@ class Score(NamedTuple):
 class _Cases(NamedTuple):
     """A block of forecasts to make."""
 
-    origins: Tensor
-    last: Tensor  # the last snapshot of each origin
-    truth: Tensor
+    history: Tensor
+    truth: Tensor  # at the last step
     inputs: Tensor | None
-
-
-def context(model: Any) -> int:
-    """How many snapshots a forecast starts from."""
-    return model.delays if isinstance(model, DelayDMD) else 1
 
 
 def split_tail(
@@ -65,44 +60,40 @@ def look_ahead(tail: Sequence[Any], before: int = 1) -> int:
 
 
 def _read(rows: Any, start: int, stop: int, model: Any) -> Tensor:
-    return as_tensor(rows[start:stop, :], "the snapshots").to(model.R.device)
-
-
-def _origins(model: Any, block: Tensor) -> Tensor:
-    """Every initial state in consecutive snapshots."""
-    return block.unfold(0, model.delays, 1).mT if isinstance(model, DelayDMD) else block
+    return as_tensor(rows[start:stop, :], "the snapshots").to(device_of(model))
 
 
 def _cases(model: Any, trajectories: Sequence[Any], steps: int) -> Iterator[_Cases]:
-    before = context(model)
-    size = _BLOCK_ELEMENTS // max(len(model.R), trajectories[0].shape[1]) + 1
+    before = model.context
+    size = _BLOCK_ELEMENTS // ((before + steps) * max(trajectories[0].shape[1], 256)) + 1
     work = [(r, span) for r in trajectories for span in spans(0, len(r) - before - steps + 1, size)]
     for rows, (start, stop) in progress(work, "Scoring"):
-        block = _read(rows, start, stop + before - 1, model)
-        truth = _read(rows, start + before - 1 + steps, stop + before - 1 + steps, model)
+        history = _read(rows, start, stop + before - 1, model).unfold(0, before, 1).mT
+        reach = before - 1 + steps
         inputs = None
         if isinstance(rows, Driven):
-            inputs = _read(rows.inputs, start, stop + steps - 1, model).unfold(0, steps, 1).mT
-        yield _Cases(_origins(model, block), block[before - 1 :], truth, inputs)
+            inputs = _read(rows.inputs, start, stop + reach - 1, model).unfold(0, reach, 1).mT
+        yield _Cases(history, _read(rows, start + reach, stop + reach, model), inputs)
 
 
-def score(model: Any, trajectories: Sequence[Any], steps: int = 1) -> Score:
-    """The error exactly `steps` ahead. For a centred model the truth is measured from its mean."""
-    linear = model if isinstance(model, LowRankDMD) else model.latent
+def origin(model: Any, training: Sequence[Any]) -> Tensor | float:
+    """What the size of the truth is measured from: the mean, if the model is centred."""
+    if not model.describe()["center"]:
+        return 0.0
+    return Spread.of(from_trajectories(list(training), device_of(model), device_of(model))).mean
+
+
+def score(
+    model: Any, trajectories: Sequence[Any], steps: int = 1, origin: Tensor | float = 0.0
+) -> Score:
+    """The error exactly `steps` ahead."""
     ours = theirs = size = 0.0
-    for origins, last, truth, inputs in _cases(model, trajectories, steps):
+    for history, truth, inputs in _cases(model, trajectories, steps):
         truth = to_double(truth)
-        mean = linear.mean[-truth.shape[1] :] if len(linear.mean) else 0
-        size, theirs = (
-            math.hypot(size, _norm(truth - mean)),
-            math.hypot(theirs, _norm(last - truth)),
-        )
+        size = math.hypot(size, _norm(truth - origin))
+        theirs = math.hypot(theirs, _norm(history[:, -1] - truth))
         try:
-            if inputs is None:
-                forecast = model.at(origins, steps)
-            else:
-                forecast = model(origins, steps, inputs=inputs)[:, -1]
-            ours = math.hypot(ours, _norm(forecast - truth))
+            ours = math.hypot(ours, _norm(model.forecast(history, steps, inputs)[:, -1] - truth))
         except ForecastOverflowError:
             ours = math.inf
     return Score(
@@ -118,31 +109,34 @@ def _norm(values: Tensor) -> float:
 def residuals(model: Any, spectrum: Spectrum, trajectories: Sequence[Any]) -> Tensor:
     """`Spectrum.residuals` over all pairs of the trajectories, read in blocks."""
     before, after = [], []
-    for origins, _, truth, inputs in _cases(model, trajectories, 1):
-        if inputs is not None:
-            push = model._inputs(inputs, 1)[:, 0]
-            truth = truth - push.to(model.B.dtype) @ model.B.mT
-        if isinstance(model, DelayDMD):
-            truth = torch.cat([origins[:, 1:], truth[:, None]], 1)
-        before.append(spectrum.amplitudes(origins))
-        after.append(spectrum.amplitudes(truth))
+    for history, truth, inputs in _cases(model, trajectories, 1):
+        before.append(model.amplitudes(history, spectrum))
+        after.append(model.amplitudes(torch.cat([history, truth[:, None]], 1), spectrum))
+        if inputs is not None:  # Take out what the inputs did.
+            expected = torch.cat([history, model.forecast(history, 1, inputs)], 1)
+            after[-1] += spectrum.eigenvalues * before[-1] - model.amplitudes(expected, spectrum)
     return residuals_of(spectrum.eigenvalues, torch.cat(before), torch.cat(after))
 
 
 def typical_amplitudes(model: Any, spectrum: Spectrum, trajectories: Sequence[Any]) -> Tensor:
     """The root mean square of each mode's amplitude over the snapshots."""
     values = torch.cat(
-        [spectrum.amplitudes(case.origins) for case in _cases(model, trajectories, 1)]
+        [model.amplitudes(case.history, spectrum) for case in _cases(model, trajectories, 1)]
     )
     return torch.linalg.vector_norm(to_double(values), dim=0) / math.sqrt(len(values))
 
 
 def example(model: Any, trajectories: Sequence[Any], most: int = 200) -> tuple[Tensor, Tensor]:
     """One forecast along the longest trajectory, and the truth. It stops before any overflow."""
-    rows, before = max(trajectories, key=len), context(model)
+    rows, before = max(trajectories, key=len), model.context
     steps = min(len(rows) - before, most, max(_BLOCK_ELEMENTS // rows.shape[1], 3))
     radius = max(model.spectrum().eigenvalues.abs().tolist(), default=0)
     steps = min(steps, max(int(10 / math.log10(radius)), 1)) if radius > 1.001 else steps
     block = _read(rows, 0, before + steps, model)
-    forcing = {"inputs": rows.inputs[:steps]} if isinstance(rows, Driven) else {}
-    return model(_origins(model, block[:before])[0], steps, **forcing), block[before:]
+    inputs = rows.inputs[: before - 1 + steps] if isinstance(rows, Driven) else None
+    while True:
+        try:
+            return model.forecast(block[:before], steps, inputs), block[before : before + steps]
+        except ForecastOverflowError:
+            if not (steps := steps // 2):
+                raise

@@ -10,12 +10,9 @@ import torch
 from torch import Tensor
 
 from torchdmd._support.errors import NumericalWarning
-from torchdmd.modules.delay import DelayDMD
-from torchdmd.modules.low_rank import LowRankDMD
-from torchdmd.report import scores
-from torchdmd.report.fields import one_of_each_pair
-from torchdmd.report.scores import Score
-from torchdmd.spectrum import Spectrum
+from torchdmd.evaluation import scores
+from torchdmd.evaluation.scores import Score
+from torchdmd.spectrum import Spectrum, one_of_each_pair
 
 SPURIOUS = 0.3  # a held-out residual above this marks a mode
 
@@ -48,16 +45,17 @@ class HeldOut(NamedTuple):
 
 
 def hold_out(model: Any, head: Sequence[Any], tail: Sequence[Any]) -> HeldOut:
-    steps = scores.look_ahead(tail, scores.context(model))
+    steps = scores.look_ahead(tail, model.context)
+    origin = scores.origin(model, head)
     spectrum = model.spectrum()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", NumericalWarning)  # `assess` reports on the final model.
         residuals = scores.residuals(model, spectrum, tail)
     return HeldOut(
-        scores.score(model, head),
-        scores.score(model, tail),
+        scores.score(model, head, 1, origin),
+        scores.score(model, tail, 1, origin),
         steps,
-        scores.score(model, tail, steps),
+        scores.score(model, tail, steps, origin),
         spectrum.eigenvalues,
         residuals,
         scores.example(model, tail),
@@ -103,7 +101,7 @@ def assess(model: Any, trajectories: Sequence[Any], held_out: HeldOut | None) ->
         for i in one_of_each_pair(spectrum)
     ]
     modes.sort(key=lambda mode: -mode.amplitude)
-    train = scores.score(model, trajectories)
+    train = scores.score(model, trajectories, 1, scores.origin(model, trajectories))
     advice = [*_advice(model, modes, train, held_out, sum(map(len, trajectories)))]
     advice += sorted({f"{str(w.message)[0].upper()}{str(w.message)[1:]}." for w in caught})
     squared = model.squared_error_by_rank
@@ -135,8 +133,8 @@ def _advice(
             f"{math.log(2) / math.log(fastest):.3g} steps. Unless the data itself grows, long "
             "forecasts will blow up."
         )
-    if isinstance(model, LowRankDMD | DelayDMD) and _lacks_memory(model, train):
-        more = "more --delays" if isinstance(model, DelayDMD) else "time delays, as in --delays 10"
+    if _lacks_memory(model, train):
+        more = "more --delays" if model.context > 1 else "time delays, as in --delays 10"
         advice.append(
             "The state does not seem to determine its own future, as with few sensors or a "
             f"standing wave. Try {more}."

@@ -1,0 +1,1 @@
+"""Backtests, baselines and selection. They see models only through their common interface."""
