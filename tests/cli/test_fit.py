@@ -169,7 +169,8 @@ def test_warnings_in_plain_words(fit, data, flags, warning):
         (["--method", "best"], "tls_hemati"),
         (["--device", "abacus"], "--device"),
         (["--delays", 500], "--delays"),
-        (["--delays", 2, "--kernel", "rbf"], "cannot be combined"),
+        (["--dictionary", "rbf", "--kernel", "rbf"], "cannot be combined"),
+        (["--relift"], "--relift needs"),
         (["--nystrom", 5], "does not apply"),
         (["--time-axis", 4], "--time-axis"),
         (["--dt", 0], "dt"),
@@ -236,3 +237,20 @@ assert not extras & set(sys.modules), extras & set(sys.modules)
     result = python("-c", script)
     assert result.returncode == 0, result.stderr
     assert f"torchdmd {torchdmd.__version__}" in result.stdout
+
+
+def test_delays_inputs_and_relifting_together_on_the_tanks(shared, fit, cli, tmp_path):
+    path = shared / "tanks/dataBenchmark.csv"
+    flags = ["--var", "uEst,yEst", "--inputs", "uEst", "--delays", 8, "--dictionary", "polynomial"]
+    summary = fit(path, *flags, "--relift", "--scale", "std")[1]
+    assert summary["holdout_error"] < summary["persistence_holdout_error"]
+    table = pd.read_csv(path)[["uEst", "yEst"]]
+    table[:900].to_csv(tmp_path / "past.csv", index=False)
+    table[["uEst"]][899:].to_csv(tmp_path / "plan.csv", index=False)
+    model = tmp_path / "out/model.pt"
+    files = ["--from", tmp_path / "past.csv", "--inputs", tmp_path / "plan.csv"]
+    cli("forecast", model, *files, "--steps", 30, "--out", tmp_path / "ahead.csv")
+    ahead = pd.read_csv(tmp_path / "ahead.csv")[["yEst"]]
+    expected = torchdmd.load(model).forecast(table[["yEst"]][:900], 30, table[["uEst"]])
+    assert relative(ahead, expected) < 1e-9
+    assert relative(ahead, table[["yEst"]][900:930]) < 0.1

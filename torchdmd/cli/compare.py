@@ -7,9 +7,10 @@ from typing import Any
 from torchdmd._support.progress import progress
 from torchdmd.cli import common
 from torchdmd.cli.console import say
+from torchdmd.evaluation import comparison, scores
 from torchdmd.modules.low_rank import LowRankDMD
-from torchdmd.report import comparison, scores
 from torchdmd.report.canvas import save_png
+from torchdmd.report.comparison import figure, table
 from torchdmd.solvers.base import Iterative
 from torchdmd.solvers.registry import METHODS, resolve
 
@@ -39,9 +40,13 @@ def run(arguments: Namespace) -> None:
         raise ValueError("a comparison needs pairs to fit and pairs to hold out: check --holdout")
     steps = scores.look_ahead(tail)
 
+    scale = None if arguments.scale in (None, "none") else arguments.scale
+
     def build(method: str, rank: Any, ridge: float | str) -> LowRankDMD:
         rank = rank if resolve(method).takes_rank else None
-        return LowRankDMD(rank, ridge, method, recording.dt, arguments.center).to(arguments.device)
+        return LowRankDMD(rank, ridge, method, recording.dt, arguments.center, scale=scale).to(
+            arguments.device
+        )
 
     optimum = build("optimal", arguments.rank, 0.0).fit(head)
     rank = max(len(optimum.S), 1)
@@ -65,12 +70,14 @@ def run(arguments: Namespace) -> None:
         if points:
             curves[label] = tuple(zip(*points, strict=True))
 
+    origin = scores.origin(optimum, head)
     train, one, several = (
-        scores.score(optimum, *case).persistence for case in ((head, 1), (tail, 1), (tail, steps))
+        scores.score(optimum, *case, origin).persistence
+        for case in ((head, 1), (tail, 1), (tail, steps))
     )
     baseline = comparison.Result("repeating the last state", None, None, train, one, several)
     least = float(curves["the theorem's bound"][1][rank - 1])
-    say(f"\nRelative errors at rank {rank}\n{comparison.table([*results, baseline], steps)}")
+    say(f"\nRelative errors at rank {rank}\n{table([*results, baseline], steps)}")
     say(f"\nThe theorem's bound: no model of rank {rank} has a training error below {least:.3g}.")
     for result in results:
         if result.note:
@@ -79,5 +86,5 @@ def run(arguments: Namespace) -> None:
     common.write_json(
         arguments.out / "compare.json", summary | {"methods": [r._asdict() for r in results]}
     )
-    save_png(comparison.figure(results, steps, curves), arguments.out / "compare.png")
+    save_png(figure(results, steps, curves), arguments.out / "compare.png")
     say(f"Wrote compare.png and compare.json to {arguments.out}")

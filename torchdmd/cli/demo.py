@@ -7,8 +7,8 @@ import numpy as np
 from torchdmd._support.atomic import replacing
 from torchdmd.cli.console import say
 from torchdmd.cli.fit import Analysis
+from torchdmd.distributed.launch import Launch
 from torchdmd.io.reader import read
-from torchdmd.linalg.team import Team
 from torchdmd.modules.low_rank import LowRankDMD
 from torchdmd.systems import simulate_wake
 
@@ -22,7 +22,7 @@ def run(arguments: Namespace) -> None:
     with replacing(path) as temporary:
         np.savez(temporary, vorticity=fields, time=wake.dt * np.arange(len(fields)))
     recording = read(path)
-    analysis = Analysis(lambda: LowRankDMD(_RANK, "auto", dt=recording.dt), Team(), "cpu")
+    analysis = Analysis(lambda: LowRankDMD(_RANK, "auto", dt=recording.dt), Launch("cpu"))
     result = analysis.run(path.name, recording, 0.25, arguments.out, recording.about({}))
     if result is not None:
         shedding = next(mode for mode in result.modes if mode.paired)

@@ -10,15 +10,15 @@ import numpy as np
 from torchdmd._support.atomic import write_bytes, write_text
 from torchdmd.cli import common
 from torchdmd.cli.console import say
-from torchdmd.cli.models import build_model
-from torchdmd.cli.sharding import fit_shared, launched
+from torchdmd.cli.models import build_model, unshardable
+from torchdmd.distributed.launch import Launch, launched
+from torchdmd.evaluation import scores
+from torchdmd.evaluation.assessment import Assessment, HeldOut, assess, hold_out
 from torchdmd.io import model_file
 from torchdmd.io.inputs import Driven, find_columns, split_inputs
+from torchdmd.io.on_disk import part
 from torchdmd.io.recording import Recording
-from torchdmd.linalg.team import Team
-from torchdmd.modules.low_rank import LowRankDMD
-from torchdmd.report import page, scores, tables, tensorboard
-from torchdmd.report.assessment import Assessment, HeldOut, assess, hold_out
+from torchdmd.report import page, tables, tensorboard
 
 _PRINTED_MODES = 20
 _FEWEST_PAIRS = 2
@@ -27,9 +27,11 @@ _FEWEST_PAIRS = 2
 def run(arguments: Namespace) -> None:
     common.check(arguments)
     build_model(arguments, 1.0)  # Wrong flags should not wait for a large file.
-    with launched(arguments.device) as (team, device):
-        with team.together():
-            plain = arguments.delays is None and team.size == 1
+    with launched(arguments.device) as launch:
+        if not launch.alone and (flag := unshardable(arguments)):
+            raise ValueError(f"--{flag} runs in one process: start it without torchrun")
+        with launch.together():
+            plain = arguments.delays is None and launch.alone
             recording = common.read_data(arguments, plain and arguments.method == "optimized")
         names = [Path(path).name for path in arguments.data]
         title = names[0] + (f" and {len(names) - 1} more" if len(names) > 1 else "")
@@ -37,21 +39,21 @@ def run(arguments: Namespace) -> None:
         if arguments.inputs is not None:
             about["inputs"] = find_columns(recording.layout, arguments.inputs)
             recording = split_inputs(recording, about["inputs"])
-        analysis = Analysis(lambda: build_model(arguments, recording.dt), team, device)
+        analysis = Analysis(lambda: build_model(arguments, recording.dt), launch)
         analysis.run(title, recording, arguments.holdout, arguments.out, about)
 
 
 class Analysis:
     """Fits in every process, and reports in the first."""
 
-    def __init__(self, build: Callable[[], Any], team: Team, device: str) -> None:
-        self.build, self.team, self.device = build, team, device
+    def __init__(self, build: Callable[[], Any], launch: Launch) -> None:
+        self.build, self.launch = build, launch
 
     def run(
         self, title: str, recording: Recording, holdout: float, out: Path, about: dict[str, Any]
     ) -> Assessment | None:
-        facts, leading = common.describe(recording), self.team.rank == 0
-        before = scores.context(self.build())
+        facts, leading = common.describe(recording), self.launch.leading
+        before = self.build().context
         trajectories = [rows for rows in recording.trajectories if len(rows) > before]
         if not trajectories:
             longest = max(map(len, recording.trajectories))
@@ -71,11 +73,11 @@ class Analysis:
         held_out: HeldOut | None = None
         if tail:
             model = self._fit(head, recording.times)
-            with self.team.together():
+            with self.launch.together():
                 held_out = hold_out(model, head, tail) if leading else None
             del model
         model = self._fit(trajectories, recording.times)
-        with self.team.together():
+        with self.launch.together():
             if leading:
                 model_file.write(model, out / "model.pt", about)
                 assessment = assess(model, trajectories, held_out)
@@ -84,17 +86,17 @@ class Analysis:
 
     def _fit(self, trajectories: list[Any], times: list[np.ndarray] | None) -> Any:
         model = self.build()
-        if self.team.size > 1:
-            return fit_shared(model, trajectories, self.team, self.device)
+        if not self.launch.alone:
+            return self.launch.fit(model, trajectories, lambda rows, ours: part(rows, columns=ours))
         if isinstance(trajectories[0], Driven):
             states, inputs = zip(
                 *((rows.states, rows.inputs) for rows in trajectories), strict=True
             )
-            return model.fit(states, inputs=inputs, device=self.device)
+            return model.fit(states, inputs=inputs, device=self.launch.device)
         if times is not None:
             times = [stamps[: len(rows)] for stamps, rows in zip(times, trajectories, strict=False)]
-            return model.fit(trajectories, times=times, device=self.device)
-        return model.fit(trajectories, device=self.device)
+            return model.fit(trajectories, times=times, device=self.launch.device)
+        return model.fit(trajectories, device=self.launch.device)
 
 
 def _report(
@@ -103,11 +105,9 @@ def _report(
     from torch.utils.tensorboard import SummaryWriter
 
     spectrum, held_out = result.spectrum, result.held_out
-    linear = model if isinstance(model, LowRankDMD) else model.latent
-    fitted = (
-        f"{type(model).__name__}, method {linear.method}, rank {len(spectrum)}, "
-        f"ridge {model.fitted_ridge:.3g}{', centred' if linear.center else ''}."
-    )
+    made = model.describe()
+    fitted = "{model}, method {method}, rank {rank}, ridge {ridge:.3g}".format(**made)
+    fitted += ", centred." if made["center"] else "."
     say(f"\nFitted {fitted}\n\n{tables.mode_table(result.modes[:_PRINTED_MODES], recording.unit)}")
     if len(result.modes) > _PRINTED_MODES:
         say(f"... and {len(result.modes) - _PRINTED_MODES} weaker modes, in the report")
@@ -121,10 +121,7 @@ def _report(
             "features": recording.trajectories[0].shape[1],
             "trajectories": len(recording.trajectories),
             "names": recording.layout.feature_names,
-            "model": type(model).__name__,
-            "method": linear.method,
-            "rank": len(spectrum),
-            "ridge": model.fitted_ridge,
+            **made,
             "dt": recording.dt,
             "time_unit": recording.unit,
             "eigenvalues": [(value.real, value.imag) for value in spectrum.eigenvalues.tolist()],

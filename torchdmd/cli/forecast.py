@@ -20,10 +20,6 @@ from torchdmd.io.reader import read_like
 from torchdmd.io.recording import Recording, layout_from
 from torchdmd.io.time.clock import Stamps
 from torchdmd.io.writer import Forecast, check_suffix, write_forecast
-from torchdmd.modules.delay import DelayDMD
-from torchdmd.modules.embedded import Embedded
-from torchdmd.modules.low_rank import LowRankDMD
-from torchdmd.report.scores import context
 
 
 def run(arguments: Namespace) -> None:
@@ -32,27 +28,28 @@ def run(arguments: Namespace) -> None:
     if arguments.out.resolve() in [Path(p).resolve() for p in (*arguments.data, arguments.model)]:
         raise ValueError(f"--out {arguments.out} would overwrite an input: choose another name")
     model, about = model_file.read(arguments.model)
-    if not isinstance(model, LowRankDMD | Embedded):
+    if not hasattr(model, "forecast"):
         raise ValueError(f"{arguments.model} holds a {type(model).__name__}, not a whole model")
     recording = _read(arguments, about)
     forcing = _inputs(arguments, about, steps)
-    if forcing:
+    if forcing is not None:
         recording = split_inputs(recording, about["inputs"])
     say("\n".join(recording.notes))
     endings = recording._endings if recording._batched else recording._endings[-1:]
-    before = context(model)
+    before = model.context
     longest = min((len(ending.snapshots) for ending in endings), default=0)
     if longest < before:
         raise ValueError(
             f"expected the data to end with {before} complete snapshot(s), got {longest}"
         )
     start = np.stack([np.asarray(ending.snapshots[-before:, :]) for ending in endings])
-    size = 32.0 * steps * len(endings) * max(math.prod(recording.layout.shape), len(model.S))
+    size = 32.0 * steps * len(endings) * math.prod(recording.layout.shape)
     memory.ensure(size, f"A forecast of {steps:,} steps", "Forecast fewer steps.")
+    if forcing is not None:  # The data has the inputs up to its last snapshot.
+        earlier = [ending.snapshots.inputs[-before:][:-1] for ending in endings]
+        forcing = np.stack([np.concatenate([rows, forcing]) for rows in earlier])
     with torch.no_grad():
-        states = model(
-            start if isinstance(model, DelayDMD) else start[:, 0], steps, **forcing
-        ).numpy()
+        states = model.forecast(start, steps, forcing).numpy()
     values = recording.layout.restore(states if recording._batched else states[0])
     stamps = _stamps(recording, about, model.dt, steps, arguments.dt)
     forecast = Forecast(values, recording.layout, stamps, recording._time_axis, recording._batched)
@@ -80,12 +77,12 @@ def _read(arguments: Namespace, about: dict[str, Any]) -> Recording:
     return recording
 
 
-def _inputs(arguments: Namespace, about: dict[str, Any], steps: int) -> dict[str, Any]:
-    """The `inputs=` of the forecast, for a model that was fitted with them."""
+def _inputs(arguments: Namespace, about: dict[str, Any], steps: int) -> np.ndarray | None:
+    """Those from the last snapshot on, for a model that was fitted with them."""
     if ("inputs" in about) != (arguments.inputs is not None):
         raise ValueError("expected --inputs FILE exactly when the model was fitted with --inputs")
     if arguments.inputs is None:
-        return {}
+        return None
     names = about["names"] and [about["names"][index] for index in about["inputs"]]
     options = Options(
         encoding=arguments.encoding, decimal=arguments.decimal, date_order=arguments.date_order
@@ -96,7 +93,7 @@ def _inputs(arguments: Namespace, about: dict[str, Any], steps: int) -> dict[str
     runs = read_like(arguments.inputs, options, 1.0, False, layout)._endings
     if len(runs) != 1 or len(runs[0].snapshots) <= runs[0].position or runs[0].position + 1 < steps:
         raise ValueError(f"expected {arguments.inputs} to hold {steps} rows of inputs with no gap")
-    return {"inputs": runs[0].snapshots[:steps, :]}
+    return runs[0].snapshots[:steps, :]
 
 
 def _stamps(

@@ -56,7 +56,8 @@ def _add_fitting(parser: argparse.ArgumentParser) -> None:
         metavar="A",
         help="a number, or 'auto' (the default for methods that take one)",
     )
-    add("--center", action="store_true", help="subtract the mean snapshot")
+    add("--center", action="store_true", help="fit an offset too")
+    add("--scale", choices=("std", "none"), help="'std' weighs all features alike, in any units")
     add(
         "--holdout",
         type=float,
@@ -92,12 +93,11 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument(
         "--inputs", metavar="COLUMNS", help="columns that are control inputs, separated by commas"
     )
-    add = fit.add_argument_group(
-        "other coordinates (choose at most one of the first three)"
-    ).add_argument
+    add = fit.add_argument_group("other coordinates").add_argument
     add("--delays", type=int, metavar="D", help="stack D consecutive states")
     add("--kernel", choices=("rbf", "laplacian", "polynomial", "linear"), help="kernel DMD")
     add("--dictionary", choices=("polynomial", "rbf", "fourier"), help="extended DMD")
+    add("--relift", action="store_true", help="return to states at each step of a forecast")
     add("--degree", type=int, help="of a polynomial kernel or dictionary (default 2)")
     add("--bandwidth", type=float, help="of a kernel or dictionary (default: from the data)")
     add("--count", type=int, help="features in an rbf or fourier dictionary (default 100)")

@@ -23,11 +23,8 @@ def build_model(arguments: Namespace, dt: float) -> Any:
     ridge = arguments.ridge
     if ridge is None:
         ridge = "auto" if resolve(method).takes_ridge else 0.0
-    kinds = [
-        k for k in ("delays", "kernel", "dictionary", "inputs") if getattr(arguments, k) is not None
-    ]
-    if len(kinds) > 1:
-        raise ValueError(f"--{kinds[0]} and --{kinds[1]} cannot be combined")
+    if arguments.kernel and arguments.dictionary:
+        raise ValueError("--kernel and --dictionary cannot be combined: a kernel is a dictionary")
     given = {name: getattr(arguments, name) for name in _TUNING}
     given = {name: value for name, value in given.items() if value is not None}
     allowed: tuple[str, ...] = ()
@@ -37,12 +34,27 @@ def build_model(arguments: Namespace, dt: float) -> Any:
         allowed = _DICTIONARIES[arguments.dictionary][1]
     if stray := [name for name in given if name not in allowed]:
         raise ValueError(f"--{stray[0]} does not apply to this --kernel or --dictionary")
-    if allowed and (method != "optimal" or center):
-        raise ValueError(f"--{kinds[0]} takes neither --method nor --center")
-    if arguments.kernel:
-        return KernelDMD(arguments.kernel, rank, ridge, dt, **given)
-    if arguments.dictionary:
-        return ExtendedDMD(_DICTIONARIES[arguments.dictionary][0](**given), rank, ridge, dt)
+    common: dict[str, Any] = {"scale": None if arguments.scale == "none" else arguments.scale}
+    if allowed:
+        if method != "optimal" or center:
+            raise ValueError(
+                "--kernel and --dictionary take neither --method nor --center: their fit is the "
+                "optimal one, and their features hold any offset"
+            )
+        common["delays"] = 1 if arguments.delays is None else arguments.delays
+        common["relift"] = arguments.relift
+        if arguments.kernel:
+            return KernelDMD(arguments.kernel, rank, ridge, dt, **given, **common)
+        dictionary = _DICTIONARIES[arguments.dictionary][0](**given)
+        return ExtendedDMD(dictionary, rank, ridge, dt, **common)
+    if arguments.relift:
+        raise ValueError("--relift needs --kernel or --dictionary: a linear model lifts nothing")
     if arguments.delays is not None:
-        return DelayDMD(arguments.delays, rank, ridge, dt, method=method, center=center)
-    return LowRankDMD(rank, ridge, method, dt, center)
+        return DelayDMD(arguments.delays, rank, ridge, dt, method=method, center=center, **common)
+    return LowRankDMD(rank, ridge, method, dt, center, **common)
+
+
+def unshardable(arguments: Namespace) -> str | None:
+    """A given flag that a fit across processes does not take."""
+    flags = ("delays", "kernel", "dictionary", "inputs")
+    return next((flag for flag in flags if getattr(arguments, flag) is not None), None)
