@@ -35,6 +35,17 @@ def time(rank, folder):
         assert shared.fitted_ridge == one.fitted_ridge
 
 
+def offsets_and_units(rank, folder):
+    data = (waves(40, 6)[0] + 3) * 10.0 ** np.arange(6)
+    shares = {
+        "time": data[:21] if rank else data[20:],
+        "space": data[:, 2:] if rank else data[:, :2],
+    }
+    for shard, share in shares.items():
+        model = LowRankDMD(4, center=True, scale="std").fit(share, shard=shard).gather()
+        assert relative(model(data[0], 39) / data[1:], np.ones((39, 6))) < 1e-8
+
+
 def bad_input(rank, folder):
     for shard, shape in (("space", (9, 900)), ("time", (900, 4))):
         data = randn(np.random.default_rng(0), *shape)
@@ -86,7 +97,7 @@ def death(rank, folder):
 if __name__ == "__main__":
     rank, folder = int(sys.argv[1]), sys.argv[2]
     dist.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=2)
-    for check in (space, time, bad_input, layer, death):
+    for check in (space, time, offsets_and_units, bad_input, layer, death):
         check(rank, folder)
         print(check.__name__, flush=True)
     os._exit(0)  # The group cannot be shut down without its peer.

@@ -40,10 +40,10 @@ def waves(T, n, angles=(0.3, 0.8), decay=0.99, strengths=None, noise=0.0, seed=0
     return data + noise * randn(rng, T, n), np.concatenate([values, values.conj()])
 
 
-def iterate(A, x0, steps):
+def iterate(A, x0, steps, offset=0):
     states = [np.asarray(x0)]
     for _ in range(steps):
-        states.append(states[-1] @ np.asarray(A).T)
+        states.append(states[-1] @ np.asarray(A).T + offset)
     return np.stack(states, -2)
 
 

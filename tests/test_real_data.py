@@ -41,7 +41,8 @@ def test_two_complex_waves(shared):
 
 @pytest.mark.parametrize(("ridge", "period"), [(0.0, 12.5), ("auto", 12.2)])
 def test_the_seasons_of_the_sea(shared, ridge, period):
-    dmd = LowRankDMD(10, ridge, center=True).fit(rows(shared / "sst/ostia_monthly.nc"))
+    sea = rows(shared / "sst/ostia_monthly.nc").astype(float)
+    dmd = LowRankDMD(10, ridge).fit(sea - sea.mean(0))
     assert 1 / nearest(dmd.spectrum().frequency, 1 / 12) == pytest.approx(period, abs=0.1)
 
 

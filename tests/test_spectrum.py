@@ -18,7 +18,7 @@ def test_algorithm_2(T, n, complex):
     assert relative(A @ modes, modes * values) < 1e-10
     assert relative(A.T @ left, left * values) < 1e-10
     assert relative(left.T @ modes, np.eye(5)) < 1e-10
-    modal = (s.amplitudes(data[:2]).numpy() * values**4) @ modes.T + dmd.mean.numpy()
+    modal = (s.amplitudes(data[:2]).numpy() * values**4) @ modes.T + dmd.equilibrium.numpy()
     assert relative(modal, dmd.at(data[:2], 4)) < 1e-10
 
 

@@ -68,7 +68,7 @@ def test_damaged_bytes(saved, damage):
 @pytest.mark.parametrize(
     ("edit", "message"),
     [
-        (lambda c: c.update(format_version=2), "newer"),
+        (lambda c: c.update(format_version=99), "newer"),
         (lambda c: c.pop("format"), "not a torchdmd model"),
         (lambda c: c["state"].pop("L"), "damaged"),
         (lambda c: c["state"].update(S=torch.eye(7)), "do not match"),

@@ -8,7 +8,8 @@ from tests.helpers import distance, oracle, pairs_of, randn, relative, waves
 from torchdmd import LowRankDMD
 from torchdmd._support import memory
 from torchdmd.linalg import snapshots, tsqr
-from torchdmd.linalg.compress import Plan, compress
+from torchdmd.linalg.compress import compress
+from torchdmd.linalg.plan import Plan
 from torchdmd.modules.data import from_trajectories
 
 

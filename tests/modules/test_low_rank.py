@@ -3,7 +3,7 @@ import copy
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 
 from tests.helpers import distance, iterate, oracle, pairs_of, randn, relative, waves
@@ -27,8 +27,10 @@ def test_agrees_with_the_dense_theorem(lengths, n, rank, ridge, dtype, center, s
         (1 + randn(rng, T, n, complex=np.dtype(dtype).kind == "c")).astype(dtype) for T in lengths
     ]
     exact = [t.astype(np.result_type(dtype, float)) for t in data]
-    mean = np.vstack(exact).mean(0) * center
-    x, y = pairs_of([t - mean for t in exact])
+    x, y = pairs_of(exact)
+    assume(len(x) > center)
+    before, after = x.mean(0) * center, y.mean(0) * center
+    x, y = x - before, y - after
     A = oracle(x, y, rank, ridge)
     dmd = LowRankDMD(rank, ridge, center=center).fit(data)
     assert dmd.R.numpy().dtype == dmd.S.numpy().dtype == dmd.L.numpy().dtype == dtype
@@ -38,7 +40,8 @@ def test_agrees_with_the_dense_theorem(lengths, n, rank, ridge, dtype, center, s
     error = np.linalg.norm(y - x @ A.T) ** 2
     assert float(dmd.squared_error) == pytest.approx(error, rel=1e-5, abs=1e-9)
     x0 = exact[0][:2]
-    assert relative(dmd(x0, 3), iterate(A, x0 - mean, 3)[:, 1:] + mean) < 100 * DTYPES[dtype]
+    expected = iterate(A, x0, 3, after - A @ before)[:, 1:]
+    assert relative(dmd(x0, 3), expected) < 100 * DTYPES[dtype]
 
 
 @pytest.mark.parametrize(("m", "n"), [(12, 400), (400, 12), (15, 15)])
@@ -111,9 +114,9 @@ def test_rank_settings():
 def test_rollout_at_and_dense_powers_agree(center, batch):
     data, _ = waves(60, 9, noise=0.01)
     dmd = LowRankDMD(4, center=center).fit(data + 2)
-    mean = dmd.mean.numpy() if center else 0
+    mean, offset = (dmd.mean.numpy(), dmd.offset.numpy()) if center else (0, 0)
     x0 = np.random.default_rng(0).standard_normal((2, batch, 9))
-    expected = iterate(dmd.matrix(), x0 - mean, 37) + mean
+    expected = iterate(dmd.matrix(), x0 - mean, 37, offset) + mean
     assert relative(dmd(x0, 37), expected[..., 1:, :]) < 1e-12
     assert dmd(x0[0, 0]).shape == (1, 9)
     for t in (0, 1, 37):

@@ -11,7 +11,7 @@ from tests.helpers import distance, oracle, randn, relative, waves
 from torchdmd import DelayDMD, ExtendedDMD, KernelDMD, LowRankDMD
 from torchdmd._support import memory
 from torchdmd.dictionaries import Polynomial, RadialBasis, RandomFourier
-from torchdmd.modules import extended
+from torchdmd.observables import features as feature_stage
 from torchdmd.systems import SYSTEMS
 
 TRAIN, TEST = (SYSTEMS["slow_manifold"].simulate(count, seed) for count, seed in ((30, 0), (20, 1)))
@@ -117,7 +117,7 @@ def test_fourier_features_estimate_the_rbf_kernel():
 
 def test_features_too_large_to_keep_are_computed_in_blocks(monkeypatch):
     expected = MODELS["nystrom"]().fit(TRAIN)(TEST[:, 0], 5)
-    monkeypatch.setattr(extended, "_KEPT_BYTES", 0)
+    monkeypatch.setattr(feature_stage, "_KEPT_BYTES", 0)
     assert relative(MODELS["nystrom"]().fit(TRAIN)(TEST[:, 0], 5), expected) < 1e-6
 
 
