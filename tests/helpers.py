@@ -20,7 +20,10 @@ def oracle(x, y, rank, ridge=0.0):
     X, Y = np.asarray(x).T, np.asarray(y).T
     if ridge:
         eye = np.eye(len(X))
-        X, Y = np.hstack([X, np.sqrt(ridge) * np.linalg.norm(X) * eye]), np.hstack([Y, 0 * eye])
+        X, Y = (
+            np.hstack([X, np.sqrt(ridge) * np.linalg.norm(X) * eye]),
+            np.pad(Y, ((0, 0), (0, len(X)))),
+        )
     inverse = np.linalg.pinv(X, rcond=1e-11)
     U = np.linalg.svd(Y @ inverse @ X, full_matrices=False)[0][:, :rank]
     return U @ U.conj().T @ Y @ inverse

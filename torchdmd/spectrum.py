@@ -54,6 +54,15 @@ class Spectrum:
         self._sort(rates.exp(), rates, vectors)
         return self
 
+    def _through(
+        self, observe: Callable[[Tensor], Tensor], show: Callable[[Tensor], Tensor]
+    ) -> "Spectrum":
+        """For a model of other coordinates: `observe` leads to them, and `show` back."""
+        inner = self._observe or (lambda x0: x0)
+        self._observe = lambda x0: inner(observe(x0))
+        self._readout = show((self._R if self._readout is None else self._readout).mT).mT
+        return self
+
     def __len__(self) -> int:
         return len(self.eigenvalues)
 
@@ -135,6 +144,32 @@ class Spectrum:
         if before.shape != after.shape:
             raise ValueError(f"expected x and y of one shape, got {x.shape} and {y.shape}")
         return residuals_of(self.eigenvalues, before, after)
+
+
+class SharedSpectrum(Spectrum):
+    """Of one scalar system that every feature follows.
+
+    A mode is the pattern that its amplitude most often has across the features. Left modes are
+    those of the scalar system.
+    """
+
+    def __init__(
+        self, scalar: Spectrum, samples: Tensor, unit: Tensor, observe: Callable[[Tensor], Tensor]
+    ) -> None:
+        """`samples` are latent states, (n, times, r). `observe` gives each feature's window."""
+        vars(self).update(vars(scalar))
+        self._scalar, self._samples, self._unit, self._windows = scalar, samples, unit, observe
+
+    @cached_property
+    def _patterns(self) -> Tensor:
+        weights = self._samples.to(self._dtype) @ self._left_weights[0]
+        return torch.linalg.svd(weights.permute(2, 0, 1), full_matrices=False).U[..., 0].mT
+
+    def some_modes(self, index: slice | list[int]) -> Tensor:
+        return self._unit[:, None] * self._patterns[:, index] * self._scalar.some_modes(index)
+
+    def amplitudes(self, x0: Tensor) -> Tensor:
+        return (self._scalar.amplitudes(self._windows(x0)) * self._patterns.conj()).sum(-2)
 
 
 def residuals_of(eigenvalues: Tensor, before: Tensor, after: Tensor) -> Tensor:

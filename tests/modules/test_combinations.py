@@ -22,12 +22,19 @@ LINEAR = COMMON | {
     "center": st.booleans(),
     "method": some(["optimal", "exact", "tls", "companion"]),
 }
+OVER_A_HORIZON = {
+    "delays": some([2, 4]),
+    "horizon": some([1, 2, 5]),
+    "shared": st.booleans(),
+    "center": some([False, True, "last", "window"]),
+}
 LIFTED = COMMON | {"delays": some([1, 2]), "relift": st.booleans()}
 RECIPES = st.one_of(
     st.tuples(st.just(kind), st.fixed_dictionaries(options))
     for kind, options in (
         (LowRankDMD, LINEAR),
         (DelayDMD, LINEAR | {"delays": some([1, 4])}),
+        (DelayDMD, COMMON | OVER_A_HORIZON),
         (ExtendedDMD, LIFTED | {"dictionary": some([Polynomial(2), RadialBasis(8)])}),
         (KernelDMD, LIFTED | {"kernel": some(["rbf", "polynomial"]), "nystrom": some([None, 15])}),
     )

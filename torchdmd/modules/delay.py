@@ -5,8 +5,10 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
+from torchdmd._support import checks
 from torchdmd._support.tensors import fitting
 from torchdmd.modules import data
+from torchdmd.modules.direct import Direct
 from torchdmd.modules.embedded import Embedded
 from torchdmd.modules.low_rank import LowRankDMD
 from torchdmd.observables import scale as scaling
@@ -19,8 +21,16 @@ from torchdmd.spectrum import Spectrum
 class DelayDMD(Embedded):
     """DMD on the last `delays` states, for few sensors and standing waves.
 
-    The other arguments are those of `LowRankDMD`. An initial state is (..., delays, n), oldest
-    first.
+    An initial state is (..., delays, n), oldest first.
+
+    Args:
+        delays: How many past states the map takes.
+        rank: As in `LowRankDMD`, like `ridge`, `dt`, `method` and `scale`.
+        horizon: Fit the best map from the past to this many future states at once. Errors then do
+            not compound, and sensor noise does not bias the spectrum.
+        shared: Treat each feature as another trajectory of one scalar system.
+        center: True fits an offset. "last" or "window" takes each window's last state or its mean
+            from it, and adds that back to the forecast.
 
     >>> signal = torch.cos(0.3 * torch.arange(100.0, dtype=torch.float64))[:, None]
     >>> dmd = DelayDMD(delays=4, rank=2).fit(signal[:90])
@@ -36,7 +46,14 @@ class DelayDMD(Embedded):
         "method",
         "center",
         "scale",
+        "horizon",
+        "shared",
     )
+
+    def __new__(cls, *args: Any, **options: Any) -> Any:
+        plain = options.get("horizon", 1) == 1 and not options.get("shared")
+        plain = plain and not isinstance(options.get("center"), str)
+        return super().__new__(HorizonDMD if cls is DelayDMD and not plain else cls)
 
     def __init__(
         self,
@@ -46,11 +63,19 @@ class DelayDMD(Embedded):
         dt: float = 1.0,
         *,
         method: str | Solver = "optimal",
-        center: bool = False,
+        center: bool | str = False,
+        horizon: int = 1,
+        shared: bool = False,
         scale: Any = None,
     ) -> None:
-        super().__init__(LowRankDMD(rank, ridge, method, dt, center), delays)
+        if isinstance(center, str) and center not in ("last", "window"):
+            raise ValueError(
+                f"expected center to be False, True, 'last' or 'window', got {center!r}"
+            )
+        super().__init__(LowRankDMD(rank, ridge, method, dt, bool(center)), delays)
+        self.horizon, self.shared = checks.integer("horizon", horizon), bool(shared)
         self.scale = scaling.check(scale)
+        self._finish(center if isinstance(center, str) else bool(center))
 
     def fit(
         self, trajectories: Any, *, inputs: Any = None, device: torch.device | str | None = None
@@ -59,9 +84,7 @@ class DelayDMD(Embedded):
         states = data.from_trajectories(trajectories, self.R.device, device)
         with fitting(states.device):
             observed = Observed(states, data.pair_inputs(inputs, states))
-            self.latent._fit(
-                stack(scaling.measure(observed, scaling.check(self.scale)), self.delays)
-            )
+            self._fit(scaling.measure(observed, scaling.check(self.scale)))
         return self
 
     @property
@@ -73,6 +96,13 @@ class DelayDMD(Embedded):
         """Modes are (n, r), at the newest delay. `latent.spectrum()` has them at all delays."""
         self._require_fit()
         return self.latent._spectrum(lambda x0: self._initial(x0).flatten(-2), self.R[self._newest])
+
+    def _finish(self, center: bool | str) -> None:
+        if self.horizon > 1 or self.shared or isinstance(center, str):
+            raise ValueError("a subclass of DelayDMD fits one step, with center=False or True")
+
+    def _fit(self, states: Observed) -> None:
+        self.latent._fit(stack(states, self.delays))
 
     @property
     def _sizes(self) -> tuple[int, int]:
@@ -90,3 +120,42 @@ class DelayDMD(Embedded):
 
     def _at(self, window: Tensor, t: int) -> Tensor:
         return self.latent._emit(self.latent._latent_at(window.flatten(-2), t), self._newest)
+
+
+class HorizonDMD(DelayDMD):
+    """What `DelayDMD` gives with a horizon, sharing or a centring of each window."""
+
+    latent: Any
+
+    @property
+    def fitted_scale(self) -> Tensor:
+        return self.latent.fitted_scale
+
+    def spectrum(self) -> Spectrum:
+        """From the shift structure of R. Modes are (n, r)."""
+        return self.latent._spectrum(self._initial)
+
+    def describe(self) -> dict[str, Any]:
+        return super().describe() | {"model": "DelayDMD", "rank": self.R.shape[1]}
+
+    def _finish(self, center: bool | str) -> None:
+        if (name := getattr(self.method, "name", self.method)) != "optimal":
+            raise ValueError(
+                f"method {name!r} fits one step of whole states: horizon, shared and "
+                "center='last' or 'window' need method='optimal'"
+            )
+        windows = (self.delays, self.horizon, self.shared)
+        self.latent = Direct(*windows, self.rank, self.ridge, self.dt, center)
+
+    def _fit(self, states: Observed) -> None:
+        self.latent._fit(states)
+
+    @property
+    def _sizes(self) -> tuple[int, int]:
+        return self.latent._sizes
+
+    def _continue(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor:
+        return self.latent._continue(window, steps, u)
+
+    def _at(self, window: Tensor, t: int) -> Tensor:
+        return self._continue(window, t, self._rows_of_inputs(None, t, window))[..., -1, :]

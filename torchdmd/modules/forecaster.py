@@ -21,23 +21,19 @@ from torchdmd.distributed import pooling
 from torchdmd.linalg import affine
 from torchdmd.linalg.cutoffs import identity, tolerance
 from torchdmd.linalg.recursion import unroll, unroll_forced
-from torchdmd.modules.predictor import Predictor
+from torchdmd.modules.linear import Linear
 from torchdmd.observables.delays import windows
 from torchdmd.spectrum import Spectrum
 
 EVERY = slice(None)
 
 
-class Forecaster(Predictor):
+class Forecaster(Linear):
     """x′ − mean = R Lᵀ (x − mean) + offset + B (u − input_mean). A part that is not used is empty.
 
     Forecasts run in z = Lᵀ (x − mean), followed by a 1 that carries the offset if there is one.
     """
 
-    L: Tensor
-    B: Tensor
-    mean: Tensor
-    offset: Tensor
     input_mean: Tensor
     _lagged: Tensor  # like B, for the earlier inputs of a stack of delays
     _recall: Tensor  # estimates those inputs from [x − mean, u − input_mean, 1]
@@ -46,8 +42,7 @@ class Forecaster(Predictor):
     _added: ClassVar[tuple[str, ...]] = ("offset", "_lagged", "_recall", "_generator")
 
     def __init__(self, dt: float) -> None:
-        super().__init__()
-        self.dt = checks.positive("dt", dt)
+        super().__init__(dt)
         self._declare("R", "S", "L", "B", "mean", "input_mean", "_shard", *self._added)
 
     @property
@@ -259,13 +254,7 @@ class Forecaster(Predictor):
         if self.offset.shape != self.mean.shape or self._generator.shape not in ((0,), (r, r)):
             raise ValueError("the shapes of the offset and of log S do not match the model")
 
-    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        super()._save_to_state_dict(destination, prefix, keep_vars)
-        destination[prefix + "dt"] = self.R.new_tensor(self.dt, dtype=torch.float64)
-
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
-        if prefix + "dt" in state:
-            self.dt = checks.positive("dt", float(state.pop(prefix + "dt")))
         super()._load_from_state_dict(state, prefix, *args)
         if not len(self.offset):  # Format 1 has no offset.
             self.offset = torch.zeros_like(self.mean)

@@ -55,8 +55,6 @@ class LowRankDMD(Forecaster):
     """
 
     fitted_start: Tensor
-    fitted_scale: Tensor
-    _scores: Tensor  # the ridge used, the squared error, then the optimum's by rank
     _arguments = ("rank", "ridge", "method", "dt", "center", "precision", "sketch", "scale")
     _exact = ("_scores", "fitted_scale", *_HISTORY, *_SPREAD)
     _added = (*Forecaster._added, "fitted_scale", *_SPREAD)
@@ -168,24 +166,6 @@ class LowRankDMD(Forecaster):
             if isinstance(self.scale, Tensor):
                 whole.scale = whole.fitted_scale.cpu()
         return whole
-
-    @property
-    def fitted_ridge(self) -> float:
-        """The ridge that the fit used."""
-        self._require_fit()
-        return float(self._scores[0])
-
-    @property
-    def squared_error(self) -> Tensor:
-        """‖Y − AX‖² on the training pairs, in double precision."""
-        self._require_fit()
-        return self._scores[1]
-
-    @property
-    def squared_error_by_rank(self) -> Tensor:
-        """Entry k is `squared_error` of the optimal fit of rank k, at the same ridge."""
-        self._require_fit()
-        return self._scores[2:]
 
     def extra_repr(self) -> str:
         if not self.fitted:

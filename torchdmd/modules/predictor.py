@@ -20,7 +20,6 @@ class Predictor(Model):
     S: Tensor
     method: Any
     center: Any
-    fitted_ridge: Any
 
     @property
     def fitted(self) -> bool:
