@@ -1,0 +1,41 @@
+"""Kernel ridge regression from a window of the past to the next state, and its evidence."""
+
+import torch
+from torch import Tensor
+
+from torchdmd.linalg.cutoffs import energy
+from torchdmd.linalg.kernels import squared_distances
+
+RIDGES = tuple(10.0**-power for power in range(1, 12))
+
+
+def faded(windows: Tensor, delays: int, fade: float) -> Tensor:
+    """The last `delays` rows of (..., D, n), flat. Each counts `fade` times the next."""
+    ages = torch.arange(delays - 1, -1, -1, dtype=windows.dtype, device=windows.device)
+    return (windows[..., -delays:, :] * fade ** ages[:, None]).flatten(-2)
+
+
+def rational(a: Tensor, b: Tensor, width: float) -> Tensor:
+    """1 / (1 + ‖a − b‖² / 2 width²). Its tails reach further than a Gaussian's."""
+    return 1 / (1 + squared_distances(a, b) / (2 * width**2))
+
+
+def judge(kernel: Tensor, y: Tensor) -> tuple[float, float, float]:
+    """The least loss, its penalty, and the square of its mean leave-one-out error.
+
+    The loss adds the logarithm of that square to the negative log-likelihood of a Gaussian
+    process. On short series the two together choose better than either.
+    """
+    values, vectors = torch.linalg.eigh(kernel)
+    penalties = kernel.trace() * kernel.new_tensor(RIDGES)
+    gains, seen = 1 / (values.clamp(min=0) + penalties[:, None]), vectors.mT @ y
+    misses = vectors @ (gains[..., None] * seen) / (gains @ vectors.mT**2)[..., None]
+    errors = energy(misses, -1).sqrt().mean(1) ** 2
+    loss = (errors * (gains @ energy(seen, 1)) + 1e-300).log() - gains.log().mean(1)
+    best = loss.argmin()
+    return float(loss[best]), float(penalties[best]), float(errors[best])
+
+
+def dual(kernel: Tensor, y: Tensor, penalty: float) -> Tensor:
+    kernel.diagonal().add_(penalty)
+    return torch.linalg.solve(kernel, y)
