@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from torchdmd import dictionaries, functional, solvers
     from torchdmd._support.errors import NumericalWarning
     from torchdmd.evaluation.backtesting import backtest
+    from torchdmd.evaluation.selection.choice import select
     from torchdmd.io.model_file import load, save
     from torchdmd.io.reader import read
     from torchdmd.modules.delay import DelayDMD
@@ -34,6 +35,7 @@ __all__ = [
     "load",
     "read",
     "save",
+    "select",
     "solvers",
 ]
 
@@ -51,6 +53,7 @@ _HOMES = {
     "load": "io.model_file",
     "read": "io.reader",
     "save": "io.model_file",
+    "select": "evaluation.selection.choice",
 }
 _SUBMODULES = ("dictionaries", "functional", "lightning", "report", "solvers", "systems")
 

@@ -10,13 +10,15 @@ from torch import nn
 
 from torchdmd._support.atomic import replacing
 from torchdmd._support.module import Model
-from torchdmd.modules import networks
-from torchdmd.modules.delay import DelayDMD
+from torchdmd.modules import members, networks
+from torchdmd.modules.delay import DelayDMD, HorizonDMD
+from torchdmd.modules.ensemble import Ensemble
 from torchdmd.modules.extended import ExtendedDMD
 from torchdmd.modules.forecaster import Forecaster
 from torchdmd.modules.kernel import KernelDMD
 from torchdmd.modules.layer import DMDLayer
 from torchdmd.modules.low_rank import LowRankDMD
+from torchdmd.modules.relifted import Relifted
 from torchdmd.observables import dictionaries
 from torchdmd.solvers.base import Solver
 from torchdmd.solvers.registry import SOLVERS
@@ -25,10 +27,11 @@ FORMAT_VERSION = 2
 _CLASSES: dict[str, Any] = {
     kind.__name__: kind
     for kind in (
-        *(LowRankDMD, DMDLayer, ExtendedDMD, KernelDMD, DelayDMD),
+        *(LowRankDMD, DMDLayer, ExtendedDMD, KernelDMD, DelayDMD, HorizonDMD),
         *(dictionaries.Polynomial, dictionaries.RadialBasis, dictionaries.RandomFourier),
         *(networks.MLP, networks.ConvEncoder, networks.ConvDecoder),
         *(networks.LearnedDictionary, networks.LearnedReadout),
+        *(Ensemble, members.Naive, members.Smoother, Relifted, members.Reduced),
         *SOLVERS.values(),
     )
 }
@@ -106,8 +109,10 @@ def read(path: str | os.PathLike[str]) -> tuple[Any, dict[str, Any]]:
 
 def describe(value: Any) -> Any:
     """The plain values that rebuild an object."""
-    if value is None or isinstance(value, str | int | float | list | torch.Tensor):
+    if value is None or isinstance(value, str | int | float | torch.Tensor):
         return value
+    if isinstance(value, list | nn.ModuleList):
+        return [describe(item) for item in value]
     if _CLASSES.get(type(value).__name__) is not type(value):
         raise OwnCodeError(
             f"a model file holds no code, but this model has your own callable "
@@ -123,6 +128,8 @@ def describe(value: Any) -> Any:
 
 
 def build(description: Any) -> Any:
+    if isinstance(description, list):
+        return [build(item) for item in description]
     if not isinstance(description, dict):
         return description
     arguments = {name: build(value) for name, value in description["arguments"].items()}

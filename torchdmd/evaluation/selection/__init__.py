@@ -1,0 +1,1 @@
+"""`select`: candidates of several kinds, one trial for all, and their average."""

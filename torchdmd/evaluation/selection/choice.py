@@ -1,0 +1,112 @@
+"""`select`: gather the candidates, weigh them, and fit the chosen ones to all of the data."""
+
+import math
+import sys
+import warnings
+from typing import Any
+
+import torch
+
+from torchdmd._support import checks
+from torchdmd._support.errors import NumericalWarning
+from torchdmd._support.tensors import fitting
+from torchdmd.evaluation.baselines import find_season
+from torchdmd.evaluation.selection import averaging, linear, nonlinear, seasonal
+from torchdmd.evaluation.selection.trial import EXACT, Trial
+from torchdmd.modules.delay import HorizonDMD
+from torchdmd.modules.ensemble import Ensemble, unpack
+from torchdmd.modules.members import SEPARATE_FEATURES, Reduced
+from torchdmd.observables import scale as scaling
+from torchdmd.observables.observed import Observed
+
+_ANALYSED_COLUMNS = 400
+
+
+def needed(steps: int) -> int:
+    """The fewest snapshots in a row that a backtest of so many steps takes."""
+    return max(2 * steps + 2, 10)
+
+
+def select(
+    trajectories: Any,
+    steps: int,
+    inputs: Any = None,
+    dt: float = 1.0,
+    scale: Any = "std",
+    *,
+    quiet: bool = False,
+) -> Ensemble:
+    """Choose and fit a forecaster by a backtest on the given data alone.
+
+    Args:
+        trajectories: As in `LowRankDMD.fit`, like `inputs`.
+        steps: How far ahead forecasts should be good.
+        dt: The time between snapshots, for the spectrum.
+        scale: The unit in which each feature's error counts: "std", None or (n,).
+        quiet: Do not print the model's `summary()` to standard error.
+
+    >>> t = torch.arange(120, dtype=torch.float64)[:, None]
+    >>> x = 0.05 * t + torch.sin(0.5 * t)
+    >>> torch.allclose(select(x[:110], 10, quiet=True).forecast(x[:110], 10), x[110:], atol=1e-4)
+    True
+    """
+    steps, dt, scale = (
+        checks.integer("steps", steps),
+        checks.positive("dt", dt),
+        scaling.check(scale),
+    )
+    runs, forcing, states = unpack(trajectories, inputs, torch.device("cpu"))
+    if (longest := max(map(len, runs))) < needed(steps):
+        fewer = f", or ask for at most {longest // 2 - 1} steps" if longest >= needed(1) else ""
+        raise ValueError(
+            f"choosing a model for {steps:,} steps needs a trajectory of at least "
+            f"{needed(steps):,} snapshots, got {longest:,}. Give more data{fewer}"
+        )
+    with fitting(states.device), warnings.catch_warnings():
+        warnings.simplefilter("ignore", NumericalWarning)  # The backtest judges each candidate.
+        unit = scaling.measure(Observed(states), scale).unit
+        if unit is None:  # One unit for all, so that cutoffs stay relative.
+            size = float(torch.cat(runs).std(0).mean()) or 1.0
+            unit = runs[0].real.new_full((states.features,), size)
+        model = _choose(Trial(runs, forcing, unit, steps), dt).fit(runs, inputs=forcing)
+    model._store(_like=model._like.to(states.dtype))
+    if not quiet:
+        print(model.summary(), file=sys.stderr)
+    return model
+
+
+def _choose(trial: Trial, dt: float) -> Ensemble:
+    longest = max(trial.split(trial.scored, len(trial.scored)), key=len)
+    seasons = seasonal.find_seasons(longest)
+    baselines = seasonal.naive(trial, find_season(longest), seasons)
+    candidates = [*baselines, *linear.candidates(trial, seasons)]
+    if min(trial.score(candidate.forecast) for candidate in candidates) > EXACT:
+        candidates += seasonal.filters(trial, seasons)
+        rival = min(float(trial.squares(c.forecast)[0].mean()) for c in candidates)
+        candidates += nonlinear.candidates(trial, rival)
+    weights = averaging.weigh(trial, candidates)
+    order = [i for i in weights.mean(1).argsort(descending=True, stable=True) if weights[i].any()]
+    chosen, weights = [candidates[i] for i in order], weights[torch.stack(order)]
+    forecast = (weights[:, None, None] * torch.stack([c.forecast for c in chosen])).sum(0)
+    scores = [("this model", forecast), *((c.name, c.forecast) for c in baselines)]
+    model = Ensemble(
+        [candidate.build() for candidate in chosen],
+        [candidate.name for candidate in chosen],
+        _analysis(trial, max(seasons, default=0), dt),
+        [[name, math.sqrt(trial.squares(values).mean())] for name, values in scores],
+    )
+    spread, quantiles = averaging.calibrate(trial, forecast)
+    model._store(weights=weights, spread=spread, quantiles=quantiles)
+    return model
+
+
+def _analysis(trial: Trial, season: float, dt: float) -> Reduced:
+    """The fit that gives the spectrum. Its windows leave enough rows to measure the noise."""
+    rows, n = trial.rows.shape
+    inputs = 0 if trial.inputs is None else 2 * trial.inputs.shape[1]
+    count = min(n, SEPARATE_FEATURES, rows // 8 + 1)
+    most = min(rows // (3 * (count + inputs)), _ANALYSED_COLUMNS // count)
+    delays = max(min(max(round(2 * season), 24), most), 2)
+    delays = min(delays, max(trial.lengths) // 3, trial.reach)
+    fit = HorizonDMD(delays, "auto", 0.0, dt, center=True, horizon=max(delays, 2))
+    return Reduced(fit, trial.unit, count, trial.steps)

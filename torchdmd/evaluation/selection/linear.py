@@ -1,0 +1,176 @@
+"""Candidates from the theorem over a horizon. Their moments are shared between settings."""
+
+import math
+from collections.abc import Iterator
+from functools import partial
+from itertools import product
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdmd._support.progress import progress
+from torchdmd.evaluation.selection.trial import EXACT, Candidate, Trial
+from torchdmd.linalg.windows import Moments, Run, level
+from torchdmd.modules.delay import HorizonDMD
+from torchdmd.modules.members import SEPARATE_FEATURES, Naive, Reduced
+from torchdmd.solvers.horizon import Regression
+
+_DELAYS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 72, 96, 168, 240, 360, 504, 720)
+_RIDGES = (1.0, 0.1, 3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 1e-5, 1e-6, 1e-8, 1e-10, 0.0)
+_CENTERS = (True, "last", "window")
+_WIDEST = 730  # columns of X
+_FED_BACK = 64  # Up to so many steps, one-step fits are tried too.
+_KEPT = 4
+
+
+class Setting(NamedTuple):
+    delays: int
+    horizon: int
+    shared: bool
+    center: bool | str
+    ridge: float = 0.0
+    rank: int | None = None
+
+    def __str__(self) -> str:
+        center = "an offset" if self.center is True else f"centred on the {self.center}"
+        center += " state" * (self.center == "last")
+        rank = f", rank {self.rank}" if self.rank else ""
+        return (
+            f"DMD from {self.delays} delay{'s' * (self.delays > 1)} over a horizon of "
+            f"{self.horizon}{', shared' * self.shared}, {center}{rank}, ridge {self.ridge:.0g}"
+        )
+
+
+class _View:
+    """One fold's data, as a shared or a joint fit sees it."""
+
+    def __init__(self, trial: Trial, fold: int, shared: bool) -> None:
+        self.trial, self.shared = trial, shared
+        cut, self.origins, _ = trial.folds[fold]
+        self.way = None
+        if shared or trial.rows.shape[1] <= SEPARATE_FEATURES:
+            self.origin = trial.scored[:cut].mean(0)
+            self.rows = trial.scored - self.origin
+        else:
+            self.way = Reduced(Naive(0), trial.unit, SEPARATE_FEATURES, trial.steps)
+            self.rows = self.way.fit(trial.split(trial.rows, cut)).coordinates(trial.rows)
+            self.back = self.way.basis[trial.columns].mH
+            self.origin = trial.standard(self.way.mean)
+            rest = trial.scored - self.origin - self.rows @ self.back
+            self.origin = self.origin + self.way.fading[:, None] * rest[self.origins - 1, None]
+        self.inputs = self.rows[:, :0] if trial.inputs is None else trial.inputs.to(self.rows.dtype)
+        self.runs = [
+            Run(x.mT[..., None] if shared else x[None], u[:-1])
+            for x, u in zip(trial.split(self.rows, cut), trial.split(self.inputs, cut), strict=True)
+        ]
+
+    def windows(self, width: int) -> int:
+        return sum(max(run.length - width + 1, 0) for run in self.runs)
+
+    def forecast(self, setting: Setting, theta: Tensor, B: Tensor) -> Tensor:
+        d, h, steps = setting.delays, setting.horizon, self.trial.steps
+        blocks = math.ceil(steps / h)
+        past = self.trial.around(self.rows, self.origins, d, 0)
+        past = past.mT[..., None] if self.shared else past[:, None]
+        u = self.trial.around(self.inputs, self.origins, d, blocks * h - 1)[:, None]
+        offset, B = B.tensor_split([int(setting.center is True)])
+        parts = []
+        for start in range(0, blocks * h, h):
+            base = level(past, setting.center)
+            ahead = (past - base).flatten(2) @ theta + offset.sum(0)
+            if len(B):
+                ahead += u[:, :, start : start + d + h - 1].flatten(2) @ B
+            parts.append(ahead.unflatten(2, (h, -1)).add_(base))
+            if blocks > 1:
+                past = torch.cat([past, parts[-1]], 2)[:, :, -d:]
+        whole = parts[0] if blocks == 1 else torch.cat(parts, 2)[:, :, :steps]
+        states = whole[..., 0].mT if self.shared else whole[:, 0]
+        return (states if self.way is None else states @ self.back) + self.origin
+
+
+class _Entry(NamedTuple):
+    score: float
+    setting: Setting
+    forecast: Tensor
+    fits: list[Regression]
+
+
+def _try(views: list[_View], fits: list[Regression], setting: Setting) -> _Entry:
+    parts = []
+    for view, fit in zip(views, fits, strict=True):
+        if setting.rank is None:
+            theta = fit.unbounded(setting.ridge)
+        else:
+            R, L, *_ = fit.fit(setting.rank, setting.ridge)
+            theta = L @ R.mT
+        parts.append(view.forecast(setting, theta, fit.gains(theta)))
+    forecast = torch.cat(parts)
+    return _Entry(views[0].trial.score(forecast), setting, forecast, fits)
+
+
+def _best_ridge(views: list[_View], fits: list[Regression], setting: Setting, start: int) -> _Entry:
+    """Walk downhill along the ridges. A smaller one has to earn its place."""
+    best = _try(views, fits, setting._replace(ridge=_RIDGES[start]))
+    for ridges, gain in ((_RIDGES[start + 1 :], 0.999), (_RIDGES[:start][::-1], 1.0)):
+        for ridge in ridges:
+            entry = _try(views, fits, setting._replace(ridge=ridge))
+            if not entry.score <= gain * best.score:
+                break
+            best = entry
+        if best.setting.ridge != _RIDGES[start]:
+            break
+    return best
+
+
+def _windows(trial: Trial, view: _View, seasons: list[float]) -> Iterator[tuple[int, int]]:
+    """The delays and horizons that the first fold has enough windows for."""
+    steps, p, c = trial.steps, view.runs[0].states.shape[2], view.inputs.shape[1]
+    horizons = {steps, max(min(steps, view.runs[0].length // 4), 1)}
+    horizons |= {1} if steps <= _FED_BACK else set()
+    seasonal = {round(k * season) + 1 for season in seasons[:1] for k in (1, 2)}
+    for d, h in product(sorted({*_DELAYS, *seasonal}), sorted(horizons, reverse=True)):
+        enough = max(4, view.windows(2) // 6, 2 * c * (d + h))
+        fits = d <= trial.reach and d * p <= _WIDEST and c * (d + h) <= 2 * _WIDEST
+        if fits and view.windows(d + h) >= enough and (h > 1 or d <= 100 or steps == 1):
+            yield d, h
+
+
+def _build(setting: Setting, unit: Tensor, steps: int) -> Any:
+    d, h, shared, center, ridge, rank = setting
+    reduce = not shared and len(unit) > SEPARATE_FEATURES
+    options: Any = {"horizon": h, "shared": shared, "center": center}
+    model = HorizonDMD(d, rank, ridge, scale=None if reduce else unit, **options)
+    return Reduced(model, unit, SEPARATE_FEATURES, steps) if reduce else model
+
+
+def candidates(trial: Trial, seasons: list[float]) -> list[Candidate]:
+    """The best few shared fits, and the best few joint ones."""
+    found = []
+    for shared in (False, True) if trial.rows.shape[1] > 1 else (False,):
+        views = [_View(trial, fold, shared) for fold in range(len(trial.folds))]
+        best: list[_Entry] = []
+        starts: dict[Any, int] = {}
+        label = f"Trying {'shared' if shared else 'joint'} fits"
+        for d, h in progress(list(_windows(trial, views[0], seasons)), label):
+            moments = [Moments(view.runs, d, h) for view in views]
+            for center in _CENTERS if d > 2 else _CENTERS[:d]:
+                fits = [Regression(each.normal(center), center is True) for each in moments]
+                entry = _best_ridge(
+                    views, fits, Setting(d, h, shared, center), starts.get((h, center), 5)
+                )
+                starts[h, center] = min(_RIDGES.index(entry.setting.ridge), 7)
+                best = sorted([*best, entry], key=lambda each: each.score)[:_KEPT]
+            if best[0].score <= EXACT:
+                break
+        for entry in best:
+            rank = entry.fits[0].rank(None)
+            while (rank := rank // 2) and entry.score > EXACT:
+                lower = _try(views, entry.fits, entry.setting._replace(rank=rank))
+                if not lower.score < 1.005 * entry.score:
+                    break
+                entry = lower if lower.score < entry.score else entry
+            build = partial(_build, entry.setting, trial.unit, trial.steps)
+            kind = "shared" if shared else "joint"
+            found.append(Candidate(kind, str(entry.setting), build, entry.forecast, searched=True))
+    return found

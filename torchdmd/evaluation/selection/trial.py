@@ -1,0 +1,115 @@
+"""The backtest that every candidate takes: the last two fifths, fitted on what came before."""
+
+import math
+from collections.abc import Callable
+from itertools import accumulate, pairwise
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdmd._support.errors import ForecastOverflowError
+from torchdmd.linalg.cutoffs import energy
+from torchdmd.modules.members import refit
+
+LONGEST_WINDOW = 768
+EXACT = 1e-13  # Squared errors below this, in standard units, are all alike.
+_SCORED_FEATURES, _ORIGINS, _FORECASTS = 256, 300, 4096
+
+
+class Fold(NamedTuple):
+    cut: int  # Rows before this one are for fitting.
+    origins: Tensor
+    reach: int  # how many states precede every origin, in its own trajectory
+
+
+class Candidate(NamedTuple):
+    kind: str
+    name: str
+    build: Callable[[], Any]
+    forecast: Tensor  # (origins, steps, scored features), in standard units
+    prior: float = 1.0  # of its kind
+    searched: bool = False  # whether this backtest chose its settings
+
+
+class Trial:
+    """Rows are numbered through all the trajectories, one after another."""
+
+    def __init__(self, runs: list[Tensor], inputs: list[Tensor] | None, unit: Tensor, steps: int):
+        self.lengths, self.steps, self.unit = [len(run) for run in runs], steps, unit
+        self.rows, device = torch.cat(runs), unit.device
+        self.inputs = torch.cat([torch.cat([u, u[-1:]]) for u in inputs]) if inputs else None
+        self.mean = self.rows.mean(0)
+        total, n = self.rows.shape
+        self.columns = torch.linspace(0, n - 1, min(n, _SCORED_FEATURES), device=device).long()
+        self.scored = self.standard(self.rows)
+
+        sizes = torch.tensor(self.lengths, device=device)
+        after = sizes.cumsum(0).repeat_interleave(sizes) - torch.arange(total, device=device)
+        before = sizes.repeat_interleave(sizes) - after
+        first = max(min(total * 3 // 5, total - steps), 2)
+        # Long windows leave fewer origins in short trajectories: keep half of them.
+        whole = before[first:][(after[first:] >= steps) & (before[first:] > 0)]
+        least = int(whole.min() if len(runs) == 1 else whole.median())
+        self.reach = min(least, LONGEST_WINDOW)
+        origins = ((before >= self.reach) & (after >= min(steps, 1 + steps // 4))).nonzero()[:, 0]
+        origins = origins[origins >= first]
+        most = max(min(_ORIGINS, _FORECASTS // len(self.columns)), 16)
+        if len(origins) > most:  # Golden spacing keeps in step with no season.
+            places = torch.arange(most, dtype=torch.float64, device=device) * (math.sqrt(5) - 1) / 2
+            full = origins[after[origins] >= steps][:1]
+            origins = torch.cat([full, origins[(places % 1 * len(origins)).long()]]).unique()
+        count = 4 if total < 400 else 2
+        cuts = [first + (total - first) * fold // count for fold in range(count + 1)]
+        parts = [origins[(origins >= a) & (origins < b)] for a, b in pairwise(cuts)]
+        self.folds = [Fold(int(o[0]), o, int(before[o].min())) for o in parts if len(o)]
+        self.valid = (torch.arange(steps, device=device) < after[origins, None]).double()
+        self.truth = self.around(self.scored, origins, 0, steps)
+        # About how many forecasts share no rows.
+        self.independent = min(len(origins), max((total - first) / steps, 1))
+
+    def standard(self, states: Tensor) -> Tensor:
+        """The scored features, in standard units."""
+        return (states[..., self.columns] - self.mean[self.columns]) / self.unit[self.columns]
+
+    @staticmethod
+    def around(rows: Tensor, origins: Tensor, back: int, ahead: int) -> Tensor:
+        index = origins[:, None] + torch.arange(-back, ahead, device=rows.device)
+        return rows[index.clamp(max=len(rows) - 1)]
+
+    def split(self, rows: Tensor, cut: int) -> list[Tensor]:
+        """The trajectories of some rows, up to the cut."""
+        edges = pairwise(accumulate(self.lengths, initial=0))
+        return [rows[start : min(stop, cut)] for start, stop in edges if start + 1 < cut]
+
+    def squares(self, forecast: Tensor) -> Tensor:
+        """The mean squared error at each step and scored feature."""
+        misses = energy((forecast - self.truth) * self.valid[..., None], 0)
+        return (misses / self.valid.sum(0)[:, None]).nan_to_num(math.inf, math.inf)
+
+    def score(self, forecast: Tensor) -> float:
+        return max(float(self.squares(forecast).mean()), EXACT)
+
+    def enter(
+        self, kind: str, name: str, build: Callable[[int], Any], prior: float
+    ) -> list[Candidate]:
+        """Backtest `build(reach)`, a model of at most that context. One that overflows is out."""
+        parts = []
+        for cut, origins, reach in self.folds:
+            u = None if self.inputs is None else self.split(self.inputs, cut)
+            model = refit(build(min(reach, cut - 1)), self.split(self.rows, cut), u)
+            width = (model.context + self.steps) * self.rows.shape[1]
+            for some in origins.split(2**23 // width + 1):
+                history, pushes = self.around(self.rows, some, model.context, 0), None
+                if self.inputs is not None:
+                    pushes = self.around(self.inputs, some, model.context, self.steps - 1)
+                try:
+                    parts.append(self.standard(model.forecast(history, self.steps, pushes)))
+                except ForecastOverflowError:
+                    return []
+        reach = (
+            min(self.folds[-1].reach, self.folds[-1].cut - 1)
+            if len(self.lengths) == 1
+            else self.reach
+        )
+        return [Candidate(kind, name, lambda: build(reach), torch.cat(parts), prior)]
