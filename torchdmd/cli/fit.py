@@ -10,12 +10,12 @@ import numpy as np
 from torchdmd._support.atomic import write_bytes, write_text
 from torchdmd.cli import common
 from torchdmd.cli.console import say
-from torchdmd.cli.models import build_model, unshardable
+from torchdmd.cli.models import build_model, fewest_snapshots, unshardable
 from torchdmd.distributed.launch import Launch, launched
 from torchdmd.evaluation import scores
 from torchdmd.evaluation.assessment import Assessment, HeldOut, assess, hold_out
 from torchdmd.io import model_file
-from torchdmd.io.inputs import Driven, find_columns, split_inputs
+from torchdmd.io.inputs import find_columns, split_inputs, undriven
 from torchdmd.io.on_disk import part
 from torchdmd.io.recording import Recording
 from torchdmd.report import page, tables, tensorboard
@@ -39,21 +39,24 @@ def run(arguments: Namespace) -> None:
         if arguments.inputs is not None:
             about["inputs"] = find_columns(recording.layout, arguments.inputs)
             recording = split_inputs(recording, about["inputs"])
-        analysis = Analysis(lambda: build_model(arguments, recording.dt), launch)
+        if arguments.scale is None and arguments.auto:
+            arguments.scale = "none" if recording.is_field else "std"
+        steps = arguments.steps or arguments.horizon
+        analysis = Analysis(lambda: build_model(arguments, recording.dt), launch, steps)
         analysis.run(title, recording, arguments.holdout, arguments.out, about)
 
 
 class Analysis:
     """Fits in every process, and reports in the first."""
 
-    def __init__(self, build: Callable[[], Any], launch: Launch) -> None:
-        self.build, self.launch = build, launch
+    def __init__(self, build: Callable[[], Any], launch: Launch, steps: int | None = None) -> None:
+        self.build, self.launch, self.steps = build, launch, steps
 
     def run(
         self, title: str, recording: Recording, holdout: float, out: Path, about: dict[str, Any]
     ) -> Assessment | None:
         facts, leading = common.describe(recording), self.launch.leading
-        before = self.build().context
+        before = (blank := self.build()).context
         trajectories = [rows for rows in recording.trajectories if len(rows) > before]
         if not trajectories:
             longest = max(map(len, recording.trajectories))
@@ -65,7 +68,8 @@ class Analysis:
         head, tail = scores.split_tail(trajectories, holdout, before)
         if recording.times is not None:
             facts.append("The stamps are uneven, so one-step errors are only a rough guide.")
-        if tail and sum(len(rows) - before for rows in head) < _FEWEST_PAIRS:
+        few = sum(len(rows) - before for rows in head) < _FEWEST_PAIRS
+        if tail and (few or max(map(len, head)) < fewest_snapshots(blank)):
             facts.append("There are too few snapshots to hold any out.")
             tail = []
         if leading:
@@ -74,7 +78,7 @@ class Analysis:
         if tail:
             model = self._fit(head, recording.times)
             with self.launch.together():
-                held_out = hold_out(model, head, tail) if leading else None
+                held_out = hold_out(model, head, trajectories, self.steps) if leading else None
             del model
         model = self._fit(trajectories, recording.times)
         with self.launch.together():
@@ -88,15 +92,11 @@ class Analysis:
         model = self.build()
         if not self.launch.alone:
             return self.launch.fit(model, trajectories, lambda rows, ours: part(rows, columns=ours))
-        if isinstance(trajectories[0], Driven):
-            states, inputs = zip(
-                *((rows.states, rows.inputs) for rows in trajectories), strict=True
-            )
-            return model.fit(states, inputs=inputs, device=self.launch.device)
         if times is not None:
             times = [stamps[: len(rows)] for stamps, rows in zip(times, trajectories, strict=False)]
             return model.fit(trajectories, times=times, device=self.launch.device)
-        return model.fit(trajectories, device=self.launch.device)
+        states, inputs = undriven(trajectories)
+        return model.fit(states, inputs=inputs, device=self.launch.device)
 
 
 def _report(
@@ -108,6 +108,8 @@ def _report(
     made = model.describe()
     fitted = "{model}, method {method}, rank {rank}, ridge {ridge:.3g}".format(**made)
     fitted += ", centred." if made["center"] else "."
+    if "members" in made:
+        fitted = f"by backtest. {model.summary()}"
     say(f"\nFitted {fitted}\n\n{tables.mode_table(result.modes[:_PRINTED_MODES], recording.unit)}")
     if len(result.modes) > _PRINTED_MODES:
         say(f"... and {len(result.modes) - _PRINTED_MODES} weaker modes, in the report")

@@ -25,8 +25,6 @@ from torchdmd.io.writer import Forecast, check_suffix, write_forecast
 def run(arguments: Namespace) -> None:
     steps = checks.integer("--steps", arguments.steps)
     check_suffix(arguments.out)
-    if arguments.out.resolve() in [Path(p).resolve() for p in (*arguments.data, arguments.model)]:
-        raise ValueError(f"--out {arguments.out} would overwrite an input: choose another name")
     model, about = model_file.read(arguments.model)
     if not hasattr(model, "forecast"):
         raise ValueError(f"{arguments.model} holds a {type(model).__name__}, not a whole model")
@@ -49,12 +47,39 @@ def run(arguments: Namespace) -> None:
         earlier = [ending.snapshots.inputs[-before:][:-1] for ending in endings]
         forcing = np.stack([np.concatenate([rows, forcing]) for rows in earlier])
     with torch.no_grad():
-        states = model.forecast(start, steps, forcing).numpy()
-    values = recording.layout.restore(states if recording._batched else states[0])
+        outputs = {arguments.out: model.forecast(start, steps, forcing)}
+        outputs |= _bounds(arguments, model, start, forcing)
     stamps = _stamps(recording, about, model.dt, steps, arguments.dt)
-    forecast = Forecast(values, recording.layout, stamps, recording._time_axis, recording._batched)
-    write_forecast(forecast, arguments.out)
+    for path in outputs:
+        if path.resolve() in [Path(p).resolve() for p in (*arguments.data, arguments.model)]:
+            raise ValueError(f"--out {path} would overwrite an input: choose another name")
+    for path, states in outputs.items():
+        values = recording.layout.restore(states if recording._batched else states[0])
+        forecast = Forecast(
+            values, recording.layout, stamps, recording._time_axis, recording._batched
+        )
+        write_forecast(forecast, path)
     say(f"Wrote {steps:,} steps after the last complete snapshot to {arguments.out}")
+    if bounds := list(outputs)[1:]:
+        say(f"Wrote their {arguments.level or 0.9:.0%} interval to {bounds[0]} and {bounds[1]}")
+
+
+def _bounds(arguments: Namespace, model: Any, start: Any, forcing: Any) -> dict[Path, Any]:
+    """A missing interval is an error if --level asked for it, and otherwise a note."""
+    out, level = arguments.out, arguments.level
+    if not hasattr(model, "interval"):
+        if level is not None:
+            raise ValueError("--level needs a model from `fit --auto`, which calibrates intervals")
+        return {}
+    try:
+        bounds = model.interval(start, arguments.steps, forcing, 0.9 if level is None else level)
+    except ValueError as error:
+        if level is not None:
+            raise
+        say(f"No interval: {error}")
+        return {}
+    paths = [out.with_suffix(f".{side}{out.suffix}") for side in ("lower", "upper")]
+    return dict(zip(paths, bounds, strict=True))
 
 
 def _read(arguments: Namespace, about: dict[str, Any]) -> Recording:

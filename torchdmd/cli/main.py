@@ -93,6 +93,10 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument(
         "--inputs", metavar="COLUMNS", help="columns that are control inputs, separated by commas"
     )
+    add = fit.add_argument_group("forecasting").add_argument
+    add("--auto", action="store_true", help="choose the model by backtest; needs --steps")
+    add("--steps", type=int, metavar="H", help="how far ahead --auto should forecast well")
+    add("--horizon", type=int, metavar="H", help="fit H steps ahead at once, from --delays states")
     add = fit.add_argument_group("other coordinates").add_argument
     add("--delays", type=int, metavar="D", help="stack D consecutive states")
     add("--kernel", choices=("rbf", "laplacian", "polynomial", "linear"), help="kernel DMD")
@@ -117,6 +121,9 @@ def _parser() -> argparse.ArgumentParser:
     add("--steps", type=int, required=True, metavar="H", help="how many steps")
     add("--out", type=Path, required=True, metavar="FILE", help="its suffix chooses the format")
     add("--inputs", metavar="FILE", help="control inputs, a row a step, from the last snapshot on")
+    add(
+        "--level", type=float, metavar="P", help="of the intervals of an --auto model (default 0.9)"
+    )
     _add_reading(forecast)
 
     compare = command("compare", "run every method on files, side by side")

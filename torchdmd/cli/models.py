@@ -1,16 +1,23 @@
 """The model that the flags of `fit` ask for."""
 
 from argparse import Namespace
-from typing import Any
+from typing import Any, NamedTuple
+
+import torch
 
 from torchdmd import dictionaries
+from torchdmd._support import checks
+from torchdmd.evaluation.selection.choice import needed, select
 from torchdmd.modules.delay import DelayDMD
+from torchdmd.modules.ensemble import unpack
 from torchdmd.modules.extended import ExtendedDMD
 from torchdmd.modules.kernel import KernelDMD
 from torchdmd.modules.low_rank import LowRankDMD
 from torchdmd.solvers.registry import resolve
 
 _TUNING = ("degree", "bandwidth", "count", "nystrom")
+_CHOSEN: dict[str, Any] = {"rank": "auto", "method": "optimal", "center": False, "relift": False}
+_CHOSEN |= dict.fromkeys(("ridge", "delays", "horizon", "kernel", "dictionary", *_TUNING))
 _DICTIONARIES: dict[str, tuple[Any, tuple[str, ...]]] = {
     "polynomial": (dictionaries.Polynomial, ("degree",)),
     "rbf": (dictionaries.RadialBasis, ("bandwidth", "count")),
@@ -18,7 +25,36 @@ _DICTIONARIES: dict[str, tuple[Any, tuple[str, ...]]] = {
 }
 
 
+class Automatic(NamedTuple):
+    """Stands for a model until `fit` has chosen one."""
+
+    steps: int
+    dt: float
+    scale: str | None
+    context: int = 1
+
+    def fit(self, trajectories: Any, *, inputs: Any, device: Any) -> Any:
+        runs, forcing, states = unpack(trajectories, inputs, torch.device(device), device)
+        runs = [run.to(states.dtype) for run in runs]
+        return select(runs, self.steps, forcing, self.dt, self.scale, quiet=True)
+
+
+def fewest_snapshots(model: Any) -> int:
+    """How many in a row its fit needs."""
+    if isinstance(model, Automatic):
+        return needed(model.steps)
+    return model.context + getattr(model, "horizon", 1)
+
+
 def build_model(arguments: Namespace, dt: float) -> Any:
+    scale = None if arguments.scale == "none" else arguments.scale
+    if arguments.auto != (arguments.steps is not None):
+        raise ValueError("--auto and --steps H go together: the model is chosen for H steps ahead")
+    if arguments.auto:
+        for name, default in _CHOSEN.items():
+            if getattr(arguments, name) != default:
+                raise ValueError(f"--auto chooses the model itself, so it takes no --{name}")
+        return Automatic(checks.integer("--steps", arguments.steps), dt, scale)
     rank, method, center = arguments.rank, arguments.method, arguments.center
     ridge = arguments.ridge
     if ridge is None:
@@ -34,7 +70,11 @@ def build_model(arguments: Namespace, dt: float) -> Any:
         allowed = _DICTIONARIES[arguments.dictionary][1]
     if stray := [name for name in given if name not in allowed]:
         raise ValueError(f"--{stray[0]} does not apply to this --kernel or --dictionary")
-    common: dict[str, Any] = {"scale": None if arguments.scale == "none" else arguments.scale}
+    common: dict[str, Any] = {"scale": scale}
+    if arguments.horizon is not None:
+        if allowed:
+            raise ValueError("--horizon is for linear models: a lifted one has --relift instead")
+        common["horizon"] = arguments.horizon
     if allowed:
         if method != "optimal" or center:
             raise ValueError(
@@ -49,12 +89,13 @@ def build_model(arguments: Namespace, dt: float) -> Any:
         return ExtendedDMD(dictionary, rank, ridge, dt, **common)
     if arguments.relift:
         raise ValueError("--relift needs --kernel or --dictionary: a linear model lifts nothing")
-    if arguments.delays is not None:
-        return DelayDMD(arguments.delays, rank, ridge, dt, method=method, center=center, **common)
+    if arguments.delays is not None or arguments.horizon is not None:
+        delays = 1 if arguments.delays is None else arguments.delays
+        return DelayDMD(delays, rank, ridge, dt, method=method, center=center, **common)
     return LowRankDMD(rank, ridge, method, dt, center, **common)
 
 
 def unshardable(arguments: Namespace) -> str | None:
     """A given flag that a fit across processes does not take."""
-    flags = ("delays", "kernel", "dictionary", "inputs")
+    flags = ("delays", "kernel", "dictionary", "inputs", "horizon", "steps")
     return next((flag for flag in flags if getattr(arguments, flag) is not None), None)

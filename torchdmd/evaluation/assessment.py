@@ -15,6 +15,7 @@ from torchdmd.evaluation.scores import Score
 from torchdmd.spectrum import Spectrum, one_of_each_pair
 
 SPURIOUS = 0.3  # a held-out residual above this marks a mode
+_HORIZON = 50
 
 
 class Mode(NamedTuple):
@@ -42,10 +43,18 @@ class HeldOut(NamedTuple):
     residuals: Tensor
     forecast: tuple[Tensor, Tensor]
     ridge: float
+    by_horizon: dict[str, Tensor]  # the RMSE at each step, of the model and then the baselines
 
 
-def hold_out(model: Any, head: Sequence[Any], tail: Sequence[Any]) -> HeldOut:
+def hold_out(
+    model: Any, head: Sequence[Any], whole: Sequence[Any], horizon: int | None = None
+) -> HeldOut | None:
+    """`model` was fitted to `head`, the start of `whole`, and for any `horizon`."""
+    if not (tail := scores.after(head, whole, model.context)):
+        return None
     steps = scores.look_ahead(tail, model.context)
+    room = max(map(len, tail)) - model.context
+    horizon = min(horizon, room) if horizon else max(min(room // 2, _HORIZON), 1)
     origin = scores.origin(model, head)
     spectrum = model.spectrum()
     with warnings.catch_warnings():
@@ -60,6 +69,7 @@ def hold_out(model: Any, head: Sequence[Any], tail: Sequence[Any]) -> HeldOut:
         residuals,
         scores.example(model, tail),
         model.fitted_ridge,
+        scores.by_horizon(model, head, whole, horizon),
     )
 
 
@@ -112,7 +122,15 @@ def assess(model: Any, trajectories: Sequence[Any], held_out: HeldOut | None) ->
 def _advice(
     model: Any, modes: list[Mode], train: Score, held_out: HeldOut | None, snapshots: int
 ) -> list[str]:
-    advice = []
+    advice, chosen = [], model.describe()["method"] == "select"
+    if held_out is not None and (rival := _winning_baseline(held_out)):
+        advice.append(
+            f"On held-out data the forecast loses to the {rival}."
+            + f" Try --auto --steps {held_out.steps}, which chooses a model for forecasts."
+            * (not chosen)
+        )
+    if chosen:  # The rest is advice on flags that it has no need of.
+        return advice
     if held_out is not None:
         fitted, error = held_out.train.model, held_out.one_step.model
         if error > 3 * fitted and error > 0.01:
@@ -145,6 +163,17 @@ def _advice(
             "marked: their eigenvalues may be spurious."
         )
     return advice
+
+
+def _winning_baseline(held_out: HeldOut) -> str | None:
+    if not held_out.by_horizon:
+        return "last state, since it overflows"
+    for steps in (held_out.steps, None):
+        errors = {name: float(e[:steps].norm()) for name, e in held_out.by_horizon.items()}
+        best = min(errors, key=errors.__getitem__)
+        if errors["this model"] > 1.01 * errors[best] + 1e-6 * max(errors.values()):
+            return best
+    return None
 
 
 def _lacks_memory(model: Any, train: Score) -> bool:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from itertools import chain, repeat
 from typing import Any, NamedTuple
 
 import torch
@@ -10,8 +11,8 @@ from torch import Tensor
 from torchdmd._support.errors import ForecastOverflowError
 from torchdmd._support.progress import progress
 from torchdmd._support.tensors import as_tensor, to_double
-from torchdmd.evaluation.backtesting import device_of
-from torchdmd.io.inputs import Driven
+from torchdmd.evaluation.backtesting import backtest, device_of
+from torchdmd.io.inputs import Driven, undriven
 from torchdmd.io.on_disk import part
 from torchdmd.linalg.cutoffs import energy
 from torchdmd.linalg.snapshots import spans
@@ -20,6 +21,7 @@ from torchdmd.modules.data import from_trajectories
 from torchdmd.spectrum import Spectrum, residuals_of
 
 _BLOCK_ELEMENTS = 2**22
+_ORIGINS = 200
 
 
 class Score(NamedTuple):
@@ -54,6 +56,37 @@ def split_tail(
     return head, tail
 
 
+def after(head: Sequence[Any], trajectories: Sequence[Any], before: int) -> list[Any]:
+    """What the head leaves of the trajectories, with the `before` snapshots that it starts from."""
+    seen = zip(trajectories, chain(map(len, head), repeat(0)), strict=False)
+    return [
+        part(rows, slice(max(count - before, 0), None))
+        for rows, count in seen
+        if len(rows) > max(count, before)
+    ]
+
+
+def by_horizon(
+    model: Any, head: Sequence[Any], whole: Sequence[Any], steps: int
+) -> dict[str, Tensor]:
+    """The RMSE after the head at each step, (steps,), of "this model" and of each baseline."""
+    runs, start = whole[len(head) - 1 :], len(head[-1])
+    if start < model.context or len(runs[0]) < start + steps:
+        runs, start = after(head, whole, model.context), model.context
+    most = max(min(_ORIGINS, 16 * _BLOCK_ELEMENTS // (steps * runs[0].shape[1])), 1)
+    stride = sum(max(len(rows) - start - steps, 0) for rows in runs) // most + 1
+    states, inputs = undriven(runs)
+    try:
+        result = backtest(model, states, steps, start, stride, inputs)
+    except ForecastOverflowError:
+        return {}
+    unit = model.fitted_scale if len(model.fitted_scale) else 1
+    curves = {"this model": result.rmse, **result.baselines}
+    if result.season == 1:
+        del curves["last season"]
+    return {name: (rmse / unit).square().mean(1).sqrt() for name, rmse in curves.items()}
+
+
 def look_ahead(tail: Sequence[Any], before: int = 1) -> int:
     """Ten steps, or half of the longest held-out run."""
     return max(min(10, (max(map(len, tail)) - before) // 2), 1)
@@ -65,7 +98,9 @@ def _read(rows: Any, start: int, stop: int, model: Any) -> Tensor:
 
 def _cases(model: Any, trajectories: Sequence[Any], steps: int) -> Iterator[_Cases]:
     before = model.context
-    size = _BLOCK_ELEMENTS // ((before + steps) * max(trajectories[0].shape[1], 256)) + 1
+    size = (
+        _BLOCK_ELEMENTS // max((before + steps) * trajectories[0].shape[1], 256 * (1 + steps)) + 1
+    )
     work = [(r, span) for r in trajectories for span in spans(0, len(r) - before - steps + 1, size)]
     for rows, (start, stop) in progress(work, "Scoring"):
         history = _read(rows, start, stop + before - 1, model).unfold(0, before, 1).mT
@@ -78,7 +113,7 @@ def _cases(model: Any, trajectories: Sequence[Any], steps: int) -> Iterator[_Cas
 
 def origin(model: Any, training: Sequence[Any]) -> Tensor | float:
     """What the size of the truth is measured from: the mean, if the model is centred."""
-    if not model.describe()["center"]:
+    if model.describe()["center"] is not True:
         return 0.0
     return Spread.of(from_trajectories(list(training), device_of(model), device_of(model))).mean
 

@@ -1,5 +1,6 @@
 """Recordings in which some columns are control inputs."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -24,6 +25,13 @@ class Driven:
 
     def part(self, rows: slice, columns: Any) -> "Driven":
         return Driven(self.states[rows][:, columns], self.inputs[rows])
+
+
+def undriven(trajectories: Sequence[Any]) -> tuple[list[Any], list[np.ndarray] | None]:
+    """The states and any inputs, as `fit` takes them."""
+    if not isinstance(trajectories[0], Driven):
+        return list(trajectories), None
+    return [rows.states for rows in trajectories], [rows.inputs for rows in trajectories]
 
 
 def find_columns(layout: Layout, wanted: str) -> list[int]:

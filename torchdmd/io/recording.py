@@ -1,5 +1,6 @@
 """Snapshots from files, ready to fit."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -40,6 +41,12 @@ class Recording:
     _time_axis: int
     _batched: bool
     _timed: bool  # dt comes from the file's own stamps
+
+    @property
+    def is_field(self) -> bool:
+        """Whether the features sample one quantity, as against columns in their own units."""
+        layout = self.layout
+        return layout.names is None and (layout.is_picture or math.prod(layout.shape) > 32)
 
     def about(self, options: dict[str, Any]) -> dict[str, Any]:
         """What a model file keeps of its data, so that `forecast` reads new files alike."""
