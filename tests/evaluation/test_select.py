@@ -81,6 +81,14 @@ def test_too_little_data_is_told_how_much_is_needed():
         select(seasonal(30)[0], 20)
 
 
+@pytest.mark.parametrize("lengths", [[7] * 12, [40, *[3] * 30], [2] * 40 + [30]])
+def test_many_short_trajectories(lengths):
+    rng = np.random.default_rng(0)
+    runs = [rng.standard_normal(2) * [0.9, -0.5] ** np.arange(T)[:, None] for T in lengths]
+    model, truth = select(runs, 6), np.array([0.9, -0.5]) ** np.arange(40)[:, None]
+    assert rmse(model.forecast(truth[:30], 6), truth[30:36]) < 1e-3
+
+
 def test_chaos_gets_a_kernel():
     x = [0.3]
     for _ in range(160):

@@ -33,7 +33,7 @@ def weigh(trial: Trial, candidates: list[Candidate]) -> Tensor:
     # The best of many settings looks better than it is.
     evidence = trial.independent * min(trial.rows.shape[1], 9) ** 0.5
     luck = losses.new_tensor([c.searched for c in candidates]) * 1.5 / evidence
-    sharpness = min(0.9 * trial.independent**0.55, 16)
+    sharpness = min(0.9 * evidence**0.55, 16)
     weights = (priors[:, None] - sharpness * (losses + luck[:, None])).softmax(0)
     # A forecast that is far worse than the best spoils an average even at a small weight.
     best = squares.mean(1).clamp(min=EXACT).amin(0)

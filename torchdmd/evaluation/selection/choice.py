@@ -3,6 +3,7 @@
 import math
 import sys
 import warnings
+from itertools import accumulate
 from typing import Any
 
 import torch
@@ -12,7 +13,7 @@ from torchdmd._support.errors import NumericalWarning
 from torchdmd._support.tensors import fitting
 from torchdmd.evaluation.baselines import find_season
 from torchdmd.evaluation.selection import averaging, linear, nonlinear, seasonal
-from torchdmd.evaluation.selection.trial import EXACT, Trial
+from torchdmd.evaluation.selection.trial import EXACT, LONGEST_WINDOW, Trial
 from torchdmd.modules.delay import HorizonDMD
 from torchdmd.modules.ensemble import Ensemble, unpack
 from torchdmd.modules.members import SEPARATE_FEATURES, Reduced
@@ -20,6 +21,7 @@ from torchdmd.observables import scale as scaling
 from torchdmd.observables.observed import Observed
 
 _ANALYSED_COLUMNS = 400
+_MANY = 5  # So many trajectories need only be longer than the forecast.
 
 
 def needed(steps: int) -> int:
@@ -50,29 +52,48 @@ def select(
     >>> torch.allclose(select(x[:110], 10, quiet=True).forecast(x[:110], 10), x[110:], atol=1e-4)
     True
     """
+    model = choose(trajectories, steps, inputs, dt, scale)
+    if not quiet:
+        print(model.summary(), file=sys.stderr)
+    return model
+
+
+def choose(
+    trajectories: Any, steps: int, inputs: Any, dt: float, scale: Any, reach: int = LONGEST_WINDOW
+) -> Ensemble:
+    """`select`, among models whose context is at most `reach`."""
     steps, dt, scale = (
         checks.integer("steps", steps),
         checks.positive("dt", dt),
         scaling.check(scale),
     )
     runs, forcing, states = unpack(trajectories, inputs, torch.device("cpu"))
-    if (longest := max(map(len, runs))) < needed(steps):
+    many = sum(len(run) > steps for run in runs) >= _MANY
+    if (longest := max(map(len, runs))) < needed(steps) and not many:
         fewer = f", or ask for at most {longest // 2 - 1} steps" if longest >= needed(1) else ""
         raise ValueError(
             f"choosing a model for {steps:,} steps needs a trajectory of at least "
             f"{needed(steps):,} snapshots, got {longest:,}. Give more data{fewer}"
         )
+    if not _ends_well([*map(len, runs)], steps):
+        order = sorted(range(len(runs)), key=lambda index: len(runs[index]))
+        runs, forcing = [runs[i] for i in order], forcing and [forcing[i] for i in order]
     with fitting(states.device), warnings.catch_warnings():
         warnings.simplefilter("ignore", NumericalWarning)  # The backtest judges each candidate.
         unit = scaling.measure(Observed(states), scale).unit
         if unit is None:  # One unit for all, so that cutoffs stay relative.
             size = float(torch.cat(runs).std(0).mean()) or 1.0
             unit = runs[0].real.new_full((states.features,), size)
-        model = _choose(Trial(runs, forcing, unit, steps), dt).fit(runs, inputs=forcing)
+        model = _choose(Trial(runs, forcing, unit, steps, reach), dt).fit(runs, inputs=forcing)
     model._store(_like=model._like.to(states.dtype))
-    if not quiet:
-        print(model.summary(), file=sys.stderr)
     return model
+
+
+def _ends_well(lengths: list[int], steps: int) -> bool:
+    """Whether a whole forecast fits into the last two fifths of the rows."""
+    first = sum(lengths) * 3 // 5
+    spans = zip(lengths, accumulate(lengths), strict=True)
+    return any(length > steps and end - steps >= first for length, end in spans)
 
 
 def _choose(trial: Trial, dt: float) -> Ensemble:
@@ -107,6 +128,8 @@ def _analysis(trial: Trial, season: float, dt: float) -> Reduced:
     count = min(n, SEPARATE_FEATURES, rows // 8 + 1)
     most = min(rows // (3 * (count + inputs)), _ANALYSED_COLUMNS // count)
     delays = max(min(max(round(2 * season), 24), most), 2)
-    delays = min(delays, max(trial.lengths) // 3, trial.reach)
-    fit = HorizonDMD(delays, "auto", 0.0, dt, center=True, horizon=max(delays, 2))
+    delays = max(min(delays, max(trial.lengths) // 3, trial.reach), 1)
+    fit = HorizonDMD(
+        delays, "auto", 0.0, dt, center=True, horizon=min(max(delays, 2), max(trial.lengths) - 1)
+    )
     return Reduced(fit, trial.unit, count, trial.steps)

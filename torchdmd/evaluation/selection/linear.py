@@ -21,7 +21,6 @@ _RIDGES = (1.0, 0.1, 3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 1e-5, 1e-6, 1e-8, 1e-10
 _CENTERS = (True, "last", "window")
 _WIDEST = 730  # columns of X
 _FED_BACK = 64  # Up to so many steps, one-step fits are tried too.
-_KEPT = 4
 
 
 class Setting(NamedTuple):
@@ -136,6 +135,13 @@ def _windows(trial: Trial, view: _View, seasons: list[float]) -> Iterator[tuple[
             yield d, h
 
 
+def _shortlist(entries: list[_Entry]) -> list[_Entry]:
+    """The best two, and the best of each centring: a backtest tells those apart least well."""
+    ranked = sorted(entries, key=lambda entry: entry.score)
+    firsts = {entry.setting.center: entry.setting for entry in reversed(ranked)}
+    return [e for place, e in enumerate(ranked) if place < 2 or e.setting in firsts.values()]
+
+
 def _build(setting: Setting, unit: Tensor, steps: int) -> Any:
     d, h, shared, center, ridge, rank = setting
     reduce = not shared and len(unit) > SEPARATE_FEATURES
@@ -160,7 +166,7 @@ def candidates(trial: Trial, seasons: list[float]) -> list[Candidate]:
                     views, fits, Setting(d, h, shared, center), starts.get((h, center), 5)
                 )
                 starts[h, center] = min(_RIDGES.index(entry.setting.ridge), 7)
-                best = sorted([*best, entry], key=lambda each: each.score)[:_KEPT]
+                best = _shortlist([*best, entry])
             if best[0].score <= EXACT:
                 break
         for entry in best:

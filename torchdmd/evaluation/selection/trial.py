@@ -35,7 +35,9 @@ class Candidate(NamedTuple):
 class Trial:
     """Rows are numbered through all the trajectories, one after another."""
 
-    def __init__(self, runs: list[Tensor], inputs: list[Tensor] | None, unit: Tensor, steps: int):
+    def __init__(
+        self, runs: list[Tensor], inputs: list[Tensor] | None, unit: Tensor, steps: int, most: int
+    ) -> None:
         self.lengths, self.steps, self.unit = [len(run) for run in runs], steps, unit
         self.rows, device = torch.cat(runs), unit.device
         self.inputs = torch.cat([torch.cat([u, u[-1:]]) for u in inputs]) if inputs else None
@@ -51,12 +53,16 @@ class Trial:
         # Long windows leave fewer origins in short trajectories: keep half of them.
         whole = before[first:][(after[first:] >= steps) & (before[first:] > 0)]
         least = int(whole.min() if len(runs) == 1 else whole.median())
-        self.reach = min(least, LONGEST_WINDOW)
+        fitted = max(map(len, self.split(self.rows, first)))
+        self.reach = min(least, most, least if len(runs) == 1 else max(fitted - 1, 1))
+        self._growing = len(runs) == 1 and most == LONGEST_WINDOW  # Later folds see further back.
         origins = ((before >= self.reach) & (after >= min(steps, 1 + steps // 4))).nonzero()[:, 0]
         origins = origins[origins >= first]
-        most = max(min(_ORIGINS, _FORECASTS // len(self.columns)), 16)
-        if len(origins) > most:  # Golden spacing keeps in step with no season.
-            places = torch.arange(most, dtype=torch.float64, device=device) * (math.sqrt(5) - 1) / 2
+        count = max(min(_ORIGINS, _FORECASTS // len(self.columns)), 16)
+        if len(origins) > count:  # Golden spacing keeps in step with no season.
+            places = (
+                torch.arange(count, dtype=torch.float64, device=device) * (math.sqrt(5) - 1) / 2
+            )
             full = origins[after[origins] >= steps][:1]
             origins = torch.cat([full, origins[(places % 1 * len(origins)).long()]]).unique()
         count = 4 if total < 400 else 2
@@ -97,7 +103,11 @@ class Trial:
         parts = []
         for cut, origins, reach in self.folds:
             u = None if self.inputs is None else self.split(self.inputs, cut)
-            model = refit(build(min(reach, cut - 1)), self.split(self.rows, cut), u)
+            model = refit(
+                build(min(reach, cut - 1) if self._growing else self.reach),
+                self.split(self.rows, cut),
+                u,
+            )
             width = (model.context + self.steps) * self.rows.shape[1]
             for some in origins.split(2**23 // width + 1):
                 history, pushes = self.around(self.rows, some, model.context, 0), None
@@ -107,9 +117,5 @@ class Trial:
                     parts.append(self.standard(model.forecast(history, self.steps, pushes)))
                 except ForecastOverflowError:
                     return []
-        reach = (
-            min(self.folds[-1].reach, self.folds[-1].cut - 1)
-            if len(self.lengths) == 1
-            else self.reach
-        )
+        reach = self.folds[-1].cut - 1 if self._growing else self.reach
         return [Candidate(kind, name, lambda: build(reach), torch.cat(parts), prior)]
