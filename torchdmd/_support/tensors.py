@@ -80,3 +80,22 @@ def fitting(device: torch.device) -> Iterator[None]:
     """Compute plain tensors that can be kept as buffers, whatever mode the caller is in."""
     with torch.inference_mode(False), torch.no_grad(), no_autocast(device):
         yield
+
+
+def require_broadcast(name: str, shape: torch.Size, batch: torch.Size, *, grow: bool) -> None:
+    fits = grow or len(shape) <= len(batch)
+    for ours, theirs in zip(reversed(shape), reversed(batch), strict=False):
+        fits = fits and (ours == theirs or ours == 1 or (grow and theirs == 1))
+    if not fits:
+        raise ValueError(
+            f"expected {name} to broadcast with the batch {tuple(batch)}, got {tuple(shape)}"
+        )
+
+
+@contextlib.contextmanager
+def lazy_conjugates() -> Iterator[None]:
+    """For the body of an operator. Under a dispatch mode, as in the first call of a compiled
+    function, PyTorch would run it with `conj()` and `mH` switched off, and say nothing."""
+    keys, guard = torch._C.DispatchKey, torch._C._SetExcludeDispatchKeyGuard
+    with guard(keys.Conjugate, False), guard(keys.Negative, False):
+        yield

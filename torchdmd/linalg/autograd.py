@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchdmd._support.errors import NonFiniteError
+from torchdmd._support.tensors import lazy_conjugates
 from torchdmd.linalg import theorem
 from torchdmd.linalg.cutoffs import energy, identity, reciprocal
 from torchdmd.linalg.whitening import whiten
@@ -22,7 +23,7 @@ _library.define("solve(Tensor x, Tensor y, Tensor penalty, int rank, float rtol)
 
 
 def _solve(x: Tensor, y: Tensor, penalty: Tensor, rank: int, rtol: float) -> list[Tensor]:
-    """On batches (B, m, n): R, L, then what the backward needs."""
+    """On batches (B, m, n) and (B, m, p ≥ n): R, L, then what the backward needs."""
     x_norm, y_norm = (torch.linalg.vector_norm(side, dim=(-2, -1)) for side in (x, y))
     if not ((x_norm + y_norm + penalty).isfinite() & (penalty >= 0)).all():
         bad = (~(x_norm + y_norm).isfinite()).nonzero()
@@ -33,7 +34,7 @@ def _solve(x: Tensor, y: Tensor, penalty: Tensor, rank: int, rtol: float) -> lis
         raise ValueError("expected ridge to be finite and non-negative in every member")
     m, n = x.shape[-2:]
     fit = theorem.regress(x, y, penalty, rtol * x_norm)
-    if rank < n:
+    if rank < y.shape[-1]:
         R, L, V = theorem.truncate(fit, rank)
     else:  # Nothing is cut, so any basis serves.
         V = identity(n, x).repeat(len(x), 1, 1)
@@ -48,14 +49,14 @@ def _solve(x: Tensor, y: Tensor, penalty: Tensor, rank: int, rtol: float) -> lis
     return [part.resolve_conj().contiguous() for part in (R, L, *fit, V, outside, rtol * y_norm)]
 
 
-_library.impl("solve", _solve, "CompositeExplicitAutograd")
+_library.impl("solve", lazy_conjugates()(_solve), "CompositeExplicitAutograd")
 
 
 @torch.library.register_fake("torchdmd::solve")
 def _solve_shapes(x: Tensor, y: Tensor, penalty: Tensor, rank: int, rtol: float) -> list[Tensor]:
     batch, m, n = x.shape
-    q = torch.sym_min(m, n)
-    shapes = [(n, rank), (n, rank), (n, q), (m, q), (n, q), (q, n), (n, q), (q, rank)]
+    p, q = y.shape[-1], torch.sym_min(m, n)
+    shapes = [(p, rank), (n, rank), (n, q), (m, q), (n, q), (q, p), (p, q), (q, rank)]
     return [*(x.new_empty(batch, *shape) for shape in shapes), penalty.new_empty(batch)]
 
 
@@ -69,7 +70,7 @@ def _solve_mapped(info: Any, dims: Any, *arguments: Any) -> tuple[list[Tensor], 
     return [part.unflatten(0, tensors[0].shape[:2]) for part in parts], [0] * len(parts)
 
 
-class _FirstOrderOnly(torch.autograd.Function):
+class FirstOrderOnly(torch.autograd.Function):
     """Passes a gradient on, and refuses to be differentiated: the result would be wrong."""
 
     generate_vmap_rule = True
@@ -105,7 +106,8 @@ class Theorem(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> Any:
         y, R, L, W, H, span, Z, V, outside, floor = ctx.saved_tensors
-        grad_R, grad_L = (torch.zeros_like(L) if g is None else g for g in gradients[:2])
+        grad_R = torch.zeros_like(R) if gradients[0] is None else gradients[0]
+        grad_L = torch.zeros_like(L) if gradients[1] is None else gradients[1]
         kept, pull = R.conj(), W.mH @ grad_L
         unseen = outside @ (grad_L - span @ (span.mH @ grad_L)).mH
         if R.shape[-1] == R.shape[-2]:  # Nothing is cut: plain least squares, with Vₖ = I.
@@ -119,13 +121,13 @@ class Theorem(torch.autograd.Function):
             grad_y = H @ (pull @ kept.mH + fitted @ J.mH)
             through_H = -(pull @ L.mH + fitted @ in_space.mH)
             # The products are ordered so that the long side is met as seldom as possible.
-            if y.shape[-2] < y.shape[-1]:
+            if y.shape[-2] < L.shape[-2]:
                 grad_x = (y @ J) @ L.mH + (y @ kept) @ in_space.mH + H @ through_H + unseen
             else:
                 grad_x = torch.baddbmm(H @ (through_H + unseen), y, J @ L.mH + kept @ in_space.mH)
         results = [grad_x, grad_y, -(in_space.conj() * L).real.sum((-2, -1))]
         if torch.is_grad_enabled() and not torch.compiler.is_compiling():
-            results = [_FirstOrderOnly.apply(result, L) for result in results]
+            results = [FirstOrderOnly.apply(result, L) for result in results]
         return *results, None, None
 
 
