@@ -62,18 +62,23 @@ def bad_input(rank, folder):
 
 
 class Network(torch.nn.Module):
-    def __init__(self, sync):
+    def __init__(self, sync, **options):
         super().__init__()
         torch.manual_seed(0)
-        self.encoder, self.dmd = torch.nn.Linear(3, 5), DMDLayer(5, 3, sync=sync)
+        self.encoder, self.dmd = torch.nn.Linear(3, 5), DMDLayer(5, 3, sync=sync, **options)
 
     def forward(self, x):
         z = self.encoder(x).tanh()
-        return (self.dmd(z, 3, z[:, 0]) - z[:, 1:4]).square().sum()
+        more = (x.repeat(1, 2, 1), 5 + (x[:, 0, 0] > 0)) if self.dmd.inputs else ()
+        return (self.dmd(z, 3, z[:, 0], *more) - z[:, 1:4]).square().sum()
 
 
-def layer(rank, folder):
-    one, shared = Network(False).double(), Network(True).double()
+def layer_options(rank, folder):
+    layer(rank, folder, inputs=3, horizon=2, max_radius=0.3, learn_ridge=True)
+
+
+def layer(rank, folder, **options):
+    one, shared = (Network(sync, **options).double() for sync in (False, True))
     wrapped = torch.nn.parallel.DistributedDataParallel(shared)
     for _ in range(2):
         batch = torch.randn(7, 6, 3, dtype=torch.float64)
@@ -97,7 +102,7 @@ def death(rank, folder):
 if __name__ == "__main__":
     rank, folder = int(sys.argv[1]), sys.argv[2]
     dist.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=2)
-    for check in (space, time, offsets_and_units, bad_input, layer, death):
+    for check in (space, time, offsets_and_units, bad_input, layer, layer_options, death):
         check(rank, folder)
         print(check.__name__, flush=True)
     os._exit(0)  # The group cannot be shut down without its peer.

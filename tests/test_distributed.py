@@ -14,7 +14,7 @@ def test_two_processes_give_the_results_of_one_and_fail_together(tmp_path):
 
     with ThreadPoolExecutor() as pool:
         first, second = pool.map(worker, range(2))
-    passed = ["space", "time", "offsets_and_units", "bad_input", "layer"]
+    passed = ["space", "time", "offsets_and_units", "bad_input", "layer", "layer_options"]
     assert (first.stdout.split(), second.stdout.split()) == ([*passed, "death"], passed), (
         first.stderr + second.stderr
     )

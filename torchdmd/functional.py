@@ -3,13 +3,12 @@
 import torch
 from torch import Tensor
 
-from torchdmd._support import checks
-from torchdmd._support.tensors import as_tensor, double_dtype, no_autocast, working_dtype
-from torchdmd.linalg.autograd import Theorem
-from torchdmd.linalg.cutoffs import energy, tolerance
-from torchdmd.linalg.recursion import unroll
+from torchdmd._support import checks, memory
+from torchdmd._support.tensors import as_tensor, require_broadcast, to_double, working_dtype
+from torchdmd.linalg import batched
+from torchdmd.linalg.eigen import Eigenvalues
 
-__all__ = ["fit", "rollout"]
+__all__ = ["eigenvalues", "fit", "rollout"]
 
 
 def fit(
@@ -41,22 +40,28 @@ def fit(
             "expected x and y of the same shape (*batch, m, n) with at least one pair, "
             f"got {tuple(x.shape)} and {tuple(y.shape)}"
         )
-    *batch, m, n = x.shape
-    rank = min(m, n) if rank is None else min(checks.integer("rank", rank), m, n)
+    rank = None if rank is None else checks.integer("rank", rank)
     if isinstance(ridge, Tensor):
-        _require_broadcast("ridge", ridge.shape, batch, grow=False)
+        require_broadcast("ridge", ridge.shape, x.shape[:-2], grow=False)
     elif not (isinstance(ridge, float) and 0 <= ridge < torch.inf):
         ridge = checks.non_negative("ridge", ridge)
-    dtype = working_dtype(x.dtype, y.dtype)
-    with no_autocast(x.device):
-        x, y = x.to(double_dtype(dtype)), y.to(double_dtype(dtype))
-        plain = not isinstance(ridge, Tensor) and ridge == 0
-        penalty = x.real.new_zeros(batch) if plain else ridge * energy(x)
-        R, L = Theorem.apply(
-            x.reshape(-1, m, n), y.reshape(-1, m, n), penalty.reshape(-1), rank, tolerance(dtype)
-        )[:2]
-        R, L = R.reshape(*batch, n, rank), L.reshape(*batch, n, rank)
-        return R.to(dtype), (L.mT @ R).to(dtype), L.to(dtype)
+    return batched.fit(x, y, x[..., :0], rank, ridge)[:3]
+
+
+def eigenvalues(S: Tensor) -> Tensor:
+    """The eigenvalues of S (*batch, r, r) by falling modulus, as complex (*batch, r).
+
+    Gradients stay finite where eigenvalues repeat, and there are right for a loss that treats the
+    repeated ones alike.
+
+    >>> eigenvalues(torch.tensor([[0.5, 1.0], [0.0, -2.0]])).real
+    tensor([-2.0000,  0.5000])
+    """
+    S = as_tensor(S, "S")
+    if S.ndim < 2 or S.shape[-1] != S.shape[-2] or not S.shape[-1]:
+        raise ValueError(f"expected S of shape (*batch, r, r), got {tuple(S.shape)}")
+    values = Eigenvalues.apply(to_double(S).reshape(-1, *S.shape[-2:]))[0]
+    return values.reshape(S.shape[:-1]).to(working_dtype(S.dtype, torch.cfloat))
 
 
 def rollout(R: Tensor, S: Tensor, L: Tensor, x0: Tensor, steps: int) -> Tensor:
@@ -78,18 +83,7 @@ def rollout(R: Tensor, S: Tensor, L: Tensor, x0: Tensor, steps: int) -> Tensor:
         )
     if x0.ndim == 0 or x0.shape[-1] != R.shape[-2]:
         raise ValueError(f"expected x0 of shape (..., {R.shape[-2]}), got {tuple(x0.shape)}")
-    _require_broadcast("x0", x0.shape[:-1], list(R.shape[:-2]), grow=True)
-    dtype = working_dtype(R.dtype, S.dtype, L.dtype, x0.dtype)
-    with no_autocast(x0.device):
-        first = (x0.to(dtype)[..., None, :] @ L.to(dtype))[..., 0, :]
-        return unroll(S.to(dtype), first, steps) @ R.to(dtype).mT
-
-
-def _require_broadcast(name: str, shape: torch.Size, batch: list[int], *, grow: bool) -> None:
-    fits = grow or len(shape) <= len(batch)
-    for ours, theirs in zip(reversed(shape), reversed(batch), strict=False):
-        fits = fits and (ours == theirs or ours == 1 or (grow and theirs == 1))
-    if not fits:
-        raise ValueError(
-            f"expected {name} to broadcast with the batch {tuple(batch)}, got {tuple(shape)}"
-        )
+    require_broadcast("x0", x0.shape[:-1], R.shape[:-2], grow=True)
+    memory.ensure_forecast(x0, steps, 2 * x0.shape[-1])
+    dtype = working_dtype(R.dtype, S.dtype, L.dtype)
+    return batched.forecast(batched.Fit(R.to(dtype), S, L, R[..., :0]), x0, steps, None)

@@ -25,7 +25,8 @@ def unroll(S: Tensor, first: Tensor, steps: int) -> Tensor:
 
 def unroll_forced(S: Tensor, first: Tensor, pushes: Tensor) -> Tensor:
     """z₁ = first and zₜ₊₁ = S zₜ + pushes[t], as (*batch, len(pushes) + 1, r)."""
-    states = [first.expand(torch.broadcast_shapes(first.shape, (*pushes.shape[:-2], 1)))]
+    batch = torch.broadcast_shapes(first.shape[:-1], pushes.shape[:-2])
+    states = [first.expand(*batch, -1)[..., None, :]]
     for push in pushes.unbind(-2):
-        states.append(states[-1] @ S.mT + push)
-    return torch.stack(states, -2)
+        states.append(states[-1] @ S.mT + push[..., None, :])
+    return torch.cat(states, -2)

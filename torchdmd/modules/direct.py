@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdmd._support import checks
+from torchdmd._support import checks, memory
 from torchdmd._support.errors import ForecastOverflowError
 from torchdmd._support.tensors import holds_nan_or_inf, no_autocast, to_double, working_dtype
 from torchdmd.linalg.cutoffs import tolerance
@@ -126,7 +126,7 @@ class Direct(Linear):
 
     def _continue(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor:
         d, h, n = self.delays, self.horizon, len(self.mean)
-        self._ensure_room(window[..., 0, :], steps, 3 * n)
+        memory.ensure_forecast(window[..., 0, :], steps, 3 * n)
         if u is not None and u.shape[-2] != d - 1 + steps:
             raise ValueError("a fit over a horizon needs the past inputs too: use forecast()")
         dtype = working_dtype(window.dtype, self.R.dtype, *([] if u is None else [u.dtype]))

@@ -6,7 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from torchdmd._support import checks
+from torchdmd._support import checks, memory
 from torchdmd._support.tensors import fitting, no_autocast, to_double, working_dtype
 from torchdmd.modules import data
 from torchdmd.modules.members import refit
@@ -129,7 +129,7 @@ class Ensemble(Predictor):
         return window
 
     def _continue(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor:
-        self._ensure_room(window[..., 0, :], steps, 8 * window.shape[-1])
+        memory.ensure_forecast(window[..., 0, :], steps, 8 * window.shape[-1])
         dtype, total = working_dtype(window.dtype, self._like.dtype), window.new_zeros(())
         with no_autocast(window.device):
             for weight, member in zip(self.weights, self.members, strict=True):

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
+from torchdmd._support import memory
 from torchdmd._support.errors import ForecastOverflowError
 from torchdmd._support.tensors import as_tensor, fitting, holds_nan_or_inf, working_dtype
 from torchdmd.linalg.snapshots import Snapshots
@@ -113,7 +114,7 @@ class ExtendedDMD(Embedded):
 
     def _continue(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor:
         features = self._observe(window)
-        self._ensure_room(features, steps, 3 * len(self.readout))
+        memory.ensure_forecast(features, steps, 3 * len(self.readout))
         pushes = None if u is None else self.latent._pushes(features, steps, u)
         with evaluating(self.dictionary), evaluating(self.decoder):
             if self.relift:

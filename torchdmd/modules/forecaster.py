@@ -194,7 +194,7 @@ class Forecaster(Linear):
     def _latent(self, x0: Tensor, steps: int, pushes: Tensor | None) -> Tensor:
         """z for each of the states 1 to `steps` after `x0`."""
         S, first = self._start(x0)
-        self._ensure_room(first, steps, 3 * len(S))
+        memory.ensure_forecast(first, steps, 3 * len(S))
         if pushes is None:
             return self._unroll(S, first, steps)
         dtype = working_dtype(first.dtype, pushes.dtype)
@@ -205,7 +205,7 @@ class Forecaster(Linear):
             return self._finite(unroll_forced(S.to(dtype), first.to(dtype), pushes))
 
     def _forecast(self, x0: Tensor, steps: int, u: Tensor | None, rows: slice = EVERY) -> Tensor:
-        self._ensure_room(x0, steps, len(self.R[rows]) * (1 if u is None else 3))
+        memory.ensure_forecast(x0, steps, len(self.R[rows]) * (1 if u is None else 3))
         with no_autocast(x0.device):
             if u is not None:
                 pushes = self._pushes(x0, steps, u)
@@ -218,7 +218,7 @@ class Forecaster(Linear):
     def _superpose(self, x0: Tensor, steps: int, rows: slice) -> Tensor:
         """For many initial states: roll out r unit vectors, and mix them in one product."""
         S, first = self._start(x0)
-        self._ensure_room(S, steps, 3 * len(S))
+        memory.ensure_forecast(S, steps, 3 * len(S))
         units = self._unroll(S, identity(len(S), first), steps)
         self._finite(units * first.detach().abs().max())
         responses = self._emit(units, rows)

@@ -1,26 +1,31 @@
 """`DMDLayer`: the optimal fit inside a network, with running statistics like BatchNorm's."""
 
+import math
 from collections.abc import Iterable
-from typing import Self
+from typing import Any, Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from torchdmd import functional
-from torchdmd._support import checks
+from torchdmd._support import checks, memory
 from torchdmd._support.module import Model
 from torchdmd._support.tensors import (
     as_tensor,
     fitting,
     no_autocast,
+    require_broadcast,
     require_finite,
     to_double,
     transformed,
     working_dtype,
 )
 from torchdmd.distributed.pooling import Pool
+from torchdmd.linalg import batched
 from torchdmd.linalg.moments import blend, square_root
+from torchdmd.modules.sequences import Sequences
 from torchdmd.spectrum import Spectrum
+
+_OPTIONS = ("inputs", "horizon", "max_radius", "learn_ridge")
 
 
 class DMDLayer(Model):
@@ -37,6 +42,10 @@ class DMDLayer(Model):
         momentum: The weight of a new batch in the statistics, or None to weigh all pairs alike.
         per_sample: Fit one operator for each sequence, in both modes, and keep no statistics.
         sync: Under `torch.distributed`, fit on the batches of all processes together.
+        inputs: The number c of control inputs. Their gains B come from the same closed form.
+        horizon: Fit the best map from a state to this many later ones. R and B then stack them.
+        max_radius: Damp a fit that has a larger eigenvalue, until it has none.
+        learn_ridge: Make `log_ridge` a parameter, which starts at the logarithm of `ridge`.
 
     >>> layer = DMDLayer(features=4, rank=2)
     >>> layer(torch.randn(8, 20, 4), steps=5).shape
@@ -46,9 +55,10 @@ class DMDLayer(Model):
     R: Tensor
     S: Tensor
     L: Tensor
-    running_root: Tensor  # F, where Fᴴ F is the running mean of [x y]ᴴ [x y] over pairs
+    B: Tensor
+    running_root: Tensor  # F, where Fᴴ F is the running mean of [x y u]ᴴ [x y u] over pairs
     running_weight: Tensor  # the total weight of the batches in it, which starts at zero
-    _arguments = ("features", "rank", "ridge", "momentum", "per_sample", "sync")
+    _arguments = ("features", "rank", "ridge", "momentum", "per_sample", "sync", *_OPTIONS)
     _exact = ("running_root", "running_weight")
     _resizes = False
 
@@ -61,6 +71,10 @@ class DMDLayer(Model):
         per_sample: bool = False,
         *,
         sync: bool = True,
+        inputs: int = 0,
+        horizon: int = 1,
+        max_radius: float | None = None,
+        learn_ridge: bool = False,
     ) -> None:
         super().__init__()
         self.features = checks.integer("features", features)
@@ -70,48 +84,78 @@ class DMDLayer(Model):
         if (self.momentum or 0) > 1:
             raise ValueError(f"expected momentum in [0, 1] or None, got {momentum}")
         self.per_sample, self.sync = bool(per_sample), bool(sync)
-        d = 0 if per_sample else self.features
-        r = min(self.rank or d, d)
-        for name, rows in (("R", d), ("S", r), ("L", d)):
-            self.register_buffer(name, torch.eye(rows, r))
-        self.register_buffer("running_root", torch.zeros(2 * d, 2 * d, dtype=torch.float64))
+        self.inputs = checks.integer("inputs", inputs, least=0)
+        self.horizon = checks.integer("horizon", horizon)
+        self.max_radius = None if max_radius is None else checks.positive("max_radius", max_radius)
+        self.learn_ridge = bool(learn_ridge)
+        if learn_ridge:
+            start = math.log(checks.positive("a ridge to learn from", ridge))
+            self.log_ridge = nn.Parameter(torch.tensor(start))
+        d, h, c = (0, 1, 0) if per_sample else (self.features, self.horizon, self.inputs)
+        r, width = min(self.rank or d, d), d + h * (d + c)
+        work = f"A layer of {d:,} features and a horizon of {h:,}"
+        memory.ensure(32 * width**2, work, "Encode the states into fewer features first.")
+        self.register_buffer("R", torch.eye(d, r).repeat(h, 1))
+        self.register_buffer("S", torch.eye(r))
+        self.register_buffer("L", torch.eye(d, r))
+        self.register_buffer("B", torch.zeros(h * d, h * c), persistent=c > 0)
+        self.register_buffer("running_root", torch.zeros(width, width, dtype=torch.float64))
         self.register_buffer("running_weight", torch.zeros((), dtype=torch.float64))
 
-    def forward(self, history: Tensor, steps: int, x0: Tensor | None = None) -> Tensor:
-        """(N, T, d) → (N, steps, d): the states after `x0`, which defaults to `history[:, -1]`."""
-        history = self._checked(history, 2 if self.training or self.per_sample else 1)
-        start = history[..., -1, :] if x0 is None else as_tensor(x0, "x0", history.device)
+    def forward(
+        self,
+        history: Tensor,
+        steps: int,
+        x0: Tensor | None = None,
+        inputs: Tensor | None = None,
+        lengths: Tensor | None = None,
+    ) -> Tensor:
+        """(N, T, d) → (N, steps, d): the states after `x0`, by default the end of each history.
+
+        `inputs` are (N, T − 1 + steps, c): those of the history, then those of the forecast.
+        `lengths` (N,) count the valid snapshots at the start of each sequence. Its inputs then
+        follow its own end.
+        """
+        steps, fits = checks.integer("steps", steps), self.training or self.per_sample
+        data = self._checked(history, inputs, lengths, steps, fits)
+        start = data.last() if x0 is None else as_tensor(x0, "x0", data.states.device)
         if start.ndim == 0 or start.shape[-1] != self.features:
             raise ValueError(f"expected x0 of shape (N, {self.features}), got {tuple(start.shape)}")
-        steps = checks.integer("steps", steps)
-        if self.per_sample:
-            x, y = history[..., :-1, :], history[..., 1:, :]
-            factors = functional.fit(x, y, self.rank, self.ridge)
-        elif self.training:
-            with no_autocast(history.device):
-                factors = self._fit_batch(history)
+        memory.ensure_forecast(start, steps, 3 * self.features)
+        if fits:
+            factors = self._fit_batch(data, remember=not self.per_sample)
         else:
             require_finite(start, "the initial state")
-            factors = self.R, self.S, self.L
-        states = functional.rollout(*factors, start, steps)
-        dtype = torch.promote_types(history.dtype, start.dtype)
+            factors = batched.Fit(self.R, self.S, self.L, self.B)
+        require_broadcast("x0", start.shape[:-1], factors.R.shape[:-2], grow=True)
+        states = batched.forecast(factors, start, steps, data.future_inputs(steps))
+        dtype = torch.promote_types(data.states.dtype, start.dtype)
         return states if states.is_complex() and not dtype.is_complex else states.to(dtype)
 
-    def recompute(self, batches: Tensor | Iterable[Tensor]) -> Self:
-        """Replace the statistics and R, S, L by the exact fit of all `batches`, each (N, T, d).
+    def factors(
+        self, history: Tensor, inputs: Tensor | None = None, lengths: Tensor | None = None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """R, S, L of this batch, with gradients. The statistics stay as they are."""
+        return self._fit_batch(self._checked(history, inputs, lengths), remember=False)[:3]
 
-        Under `torch.distributed`, every process calls it with its share of the data.
+    def recompute(self, batches: Tensor | Iterable[Any]) -> Self:
+        """Replace the statistics and R, S, L by the exact fit of all `batches`.
+
+        Each is (N, T, d), or a tuple of that, its inputs and, if it is padded, its lengths. Under
+        `torch.distributed`, every process calls it with its share of the data.
         """
         self._require_shared("recompute()")
-        root, count, dtype = torch.zeros_like(self.running_root), 0, torch.float32
-        pool = Pool(self.sync)
+        root, dtype = torch.zeros_like(self.running_root), torch.float32
+        pool, count = Pool(self.sync), torch.zeros_like(self.running_weight)
         with fitting(root.device):
             with pool.together():
                 for batch in [batches] if isinstance(batches, Tensor) else batches:
-                    rows = self._rows(self._checked(batch, 2)).to(root.device)
+                    parts = batch if isinstance(batch, tuple) else (batch,)
+                    rows, pairs = self._checked(*parts).rows(self.horizon)
+                    rows = rows.flatten(0, -2).to(root.device)
                     root = square_root(torch.cat([root, to_double(rows)]))
-                    count, dtype = count + len(rows), working_dtype(dtype, rows.dtype)
-            root, total = pool.pairs(root, self.running_weight.new_tensor(count))
+                    count, dtype = count + pairs.to(root.device), working_dtype(dtype, rows.dtype)
+            root, total = pool.pairs(root, count)
             if not total:
                 raise ValueError("expected at least one batch to recompute from, got none")
             weight = total if self.momentum is None else torch.ones_like(total)
@@ -121,49 +165,56 @@ class DMDLayer(Model):
     def spectrum(self, dt: float = 1.0) -> Spectrum:
         """The spectrum of the operator used in evaluation."""
         self._require_shared("spectrum()")
-        return Spectrum(self.R, self.S, self.L, checks.positive("dt", dt))
+        return Spectrum(self.R[: self.features], self.S, self.L, checks.positive("dt", dt))
 
     def _require_shared(self, action: str) -> None:
         if self.per_sample:
             raise ValueError(f"{action} needs one shared operator, but per_sample=True keeps none")
 
-    def _checked(self, history: Tensor, least: int) -> Tensor:
-        history = as_tensor(history, "history", self.R.device)
-        if history.ndim < 2 or history.shape[-1] != self.features or history.shape[-2] < least:
-            raise ValueError(
-                f"expected history of shape (N, T, {self.features}) with at least {least} "
-                f"snapshots, got {tuple(history.shape)}"
-            )
-        return history
+    def _checked(
+        self,
+        history: Any,
+        inputs: Any = None,
+        lengths: Any = None,
+        steps: int = 0,
+        fits: bool = True,
+    ) -> Sequences:
+        states = as_tensor(history, "history", self.R.device)
+        data = Sequences.of(states, self.features, 1 + self.horizon * fits)
+        return data.cut(lengths, self.horizon * fits, self.per_sample).driven(
+            inputs, self.inputs, steps
+        )
 
-    @staticmethod
-    def _rows(history: Tensor) -> Tensor:
-        """[x y], with no pair across two sequences."""
-        return torch.cat([history[..., :-1, :], history[..., 1:, :]], -1).flatten(0, -2)
+    def _fit_rows(self, rows: Tensor, dtype: torch.dtype) -> batched.Fit:
+        d, h = self.features, self.horizon
+        x, y, u = rows.to(dtype).split([d, h * d, h * self.inputs], -1)
+        ridge = self.log_ridge.double().exp() if self.learn_ridge else self.ridge
+        return batched.fit(x, y, u, self.rank, ridge, self.max_radius)
 
-    def _fit_rows(self, rows: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
-        x, y = rows.to(dtype).split(self.features, -1)
-        return functional.fit(x, y, self.rank, self.ridge)
-
-    def _fit_batch(self, history: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        rows, dtype = self._rows(history), working_dtype(history.dtype)
-        count = torch.full_like(self.running_weight, rows.shape[0])
-        rows, count = Pool(self.sync).pairs(rows, count)
-        factors = self._fit_rows(rows, dtype)
-        # Tensors inside torch.func transforms cannot outlive them.
-        if self.momentum != 0 and (torch.compiler.is_compiling() or not transformed()):
-            with torch.no_grad():
-                if self.momentum is None:
-                    new, weight = count, self.running_weight + count
-                else:
-                    new = torch.full_like(count, self.momentum)
-                    weight = (1 - new) * self.running_weight + new
-                batch = to_double(rows.detach()) / count.sqrt()
-                self._refit(blend(self.running_root, batch, new / weight), weight, dtype)
+    def _fit_batch(self, data: Sequences, remember: bool) -> batched.Fit:
+        with no_autocast(data.states.device):
+            rows, count = data.rows(self.horizon)
+            dtype = working_dtype(rows.dtype)
+            if self.per_sample:
+                return self._fit_rows(rows, dtype)
+            rows, count = Pool(self.sync).pairs(rows.flatten(0, -2), count)
+            factors = self._fit_rows(rows, dtype)
+            # Tensors inside torch.func transforms cannot outlive them.
+            lasting = torch.compiler.is_compiling() or not transformed()
+            if remember and self.momentum != 0 and lasting:
+                with torch.no_grad():
+                    self._remember(to_double(rows.detach()) / count.sqrt(), count, dtype)
         return factors
 
+    def _remember(self, batch: Tensor, count: Tensor, dtype: torch.dtype) -> None:
+        if self.momentum is None:
+            new, weight = count, self.running_weight + count
+        else:
+            new = torch.full_like(count, self.momentum)
+            weight = (1 - new) * self.running_weight + new
+        self._refit(blend(self.running_root, batch, new / weight), weight, dtype)
+
     def _refit(self, root: Tensor, weight: Tensor, dtype: torch.dtype) -> None:
-        R, S, L = self._fit_rows(
-            root, working_dtype(dtype, torch.cfloat) if root.is_complex() else dtype
-        )
-        self._store(R=R, S=S, L=L, running_root=root, running_weight=weight)
+        dtype = working_dtype(dtype, torch.cfloat) if root.is_complex() else dtype
+        R, S, L, B = self._fit_rows(root, dtype)
+        self._store(R=R, S=S, L=L, B=B, running_root=root, running_weight=weight)

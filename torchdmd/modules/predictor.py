@@ -2,10 +2,9 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from torchdmd._support import checks, memory
+from torchdmd._support import checks
 from torchdmd._support.errors import NotFittedError
 from torchdmd._support.module import Model
 from torchdmd._support.tensors import as_tensor, require_finite, working_dtype
@@ -126,10 +125,3 @@ class Predictor(Model):
                 f"got {shape}"
             )
         return self._usable(u[..., start:, :], "inputs")
-
-    def _ensure_room(self, starts: Tensor, steps: int, width: int) -> None:
-        """For `steps` states of `width` numbers after each of the `starts`, (..., any)."""
-        if not torch.compiler.is_compiling() and not starts.is_meta:
-            size = starts.shape[:-1].numel() * steps * width * starts.element_size()
-            remedy = "Forecast fewer steps, or from fewer states at once."
-            memory.ensure(size, f"A forecast of {steps:,} steps", remedy, starts.device)
