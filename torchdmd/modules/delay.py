@@ -18,7 +18,16 @@ from torchdmd.solvers.base import Solver
 from torchdmd.spectrum import Spectrum
 
 
-class DelayDMD(Embedded):
+class _ChosenByOptions(Embedded):
+    """In `DelayDMD` itself, `__new__` would hide the signature from `help`."""
+
+    def __new__(cls, *args: Any, **options: Any) -> Any:
+        plain = options.get("horizon", 1) == 1 and not options.get("shared")
+        plain = plain and not isinstance(options.get("center"), str)
+        return super().__new__(HorizonDMD if cls is DelayDMD and not plain else cls)
+
+
+class DelayDMD(_ChosenByOptions):
     """DMD on the last `delays` states, for few sensors and standing waves.
 
     An initial state is (..., delays, n), oldest first.
@@ -49,11 +58,6 @@ class DelayDMD(Embedded):
         "horizon",
         "shared",
     )
-
-    def __new__(cls, *args: Any, **options: Any) -> Any:
-        plain = options.get("horizon", 1) == 1 and not options.get("shared")
-        plain = plain and not isinstance(options.get("center"), str)
-        return super().__new__(HorizonDMD if cls is DelayDMD and not plain else cls)
 
     def __init__(
         self,
