@@ -155,3 +155,11 @@ def test_real_series_beat_the_naive_forecasts(shared, name):
     split = series.Split(*next(p[1:] for p in series.seven(shared) if p[0] == name))
     model = select(split.train, split.steps, scale=split.unit)
     assert split.error(model.forecast(split.around(model.context, 0), 6)) < 0.9 * split.naive()
+
+
+def test_a_short_nonlinear_series_with_inputs():
+    u, x = np.random.default_rng(0).uniform(-0.1, 0.1, (300, 1)), np.full((300, 1), 0.3)
+    for t in range(299):
+        x[t + 1] = 3.2 * x[t] * (1 - x[t]) * (1 + u[t])
+    model = select(x[:290], 5, inputs=u[:290])
+    assert rmse(model.forecast(x[:290], 5, u), x[290:295]) < 0.05 * x.std()

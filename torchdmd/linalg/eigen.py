@@ -52,9 +52,10 @@ def _pull_back(gradient: Tensor, V: Tensor, inverse: Tensor, mixing: Tensor, rea
 
 def _radius(S: Tensor) -> list[Tensor]:
     """The radius and its gradient, which for real S are real: compilers prefer that."""
-    values, *parts = _decompose(S)
+    values, V, inverse, mixing = _decompose(S)
     first = values.sgn() * (torch.arange(S.shape[-1], device=S.device) == 0)
-    return [values[:, 0].abs(), _pull_back(first, *parts, real=not S.is_complex()).contiguous()]
+    slope = _pull_back(first, V, inverse, mixing, real=not S.is_complex())
+    return [values[:, 0].abs(), slope.contiguous()]
 
 
 def _register(name: str, function: Any, shapes: Any) -> None:

@@ -13,7 +13,7 @@ from torchdmd._support.errors import NumericalWarning
 from torchdmd._support.tensors import fitting
 from torchdmd.evaluation.baselines import find_season
 from torchdmd.evaluation.selection import averaging, linear, nonlinear, seasonal
-from torchdmd.evaluation.selection.trial import EXACT, LONGEST_WINDOW, Trial
+from torchdmd.evaluation.selection.trial import EXACT, Trial
 from torchdmd.modules.delay import HorizonDMD
 from torchdmd.modules.ensemble import Ensemble, unpack
 from torchdmd.modules.members import SEPARATE_FEATURES, Reduced
@@ -59,7 +59,7 @@ def select(
 
 
 def choose(
-    trajectories: Any, steps: int, inputs: Any, dt: float, scale: Any, reach: int = LONGEST_WINDOW
+    trajectories: Any, steps: int, inputs: Any, dt: float, scale: Any, reach: int = sys.maxsize
 ) -> Ensemble:
     """`select`, among models whose context is at most `reach`."""
     steps, dt, scale = (

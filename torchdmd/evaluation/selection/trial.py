@@ -54,8 +54,10 @@ class Trial:
         whole = before[first:][(after[first:] >= steps) & (before[first:] > 0)]
         least = int(whole.min() if len(runs) == 1 else whole.median())
         fitted = max(map(len, self.split(self.rows, first)))
-        self.reach = min(least, most, least if len(runs) == 1 else max(fitted - 1, 1))
-        self._growing = len(runs) == 1 and most == LONGEST_WINDOW  # Later folds see further back.
+        self.reach = min(
+            least, most, LONGEST_WINDOW, least if len(runs) == 1 else max(fitted - 1, 1)
+        )
+        self._growing = len(runs) == 1 and most >= total  # Later folds see further back.
         origins = ((before >= self.reach) & (after >= min(steps, 1 + steps // 4))).nonzero()[:, 0]
         origins = origins[origins >= first]
         count = max(min(_ORIGINS, _FORECASTS // len(self.columns)), 16)
@@ -102,7 +104,7 @@ class Trial:
         """Backtest `build(reach)`, a model of at most that context. One that overflows is out."""
         parts = []
         for cut, origins, reach in self.folds:
-            u = None if self.inputs is None else self.split(self.inputs, cut)
+            u = None if self.inputs is None else [u[:-1] for u in self.split(self.inputs, cut)]
             model = refit(
                 build(min(reach, cut - 1) if self._growing else self.reach),
                 self.split(self.rows, cut),
