@@ -18,7 +18,7 @@ EQUATIONS = {
 }
 
 
-@pytest.mark.parametrize("name", SYSTEMS)
+@pytest.mark.parametrize("name", [name for name in SYSTEMS if not SYSTEMS[name].force])
 def test_trajectories_agree_with_scipy(name):
     system = SYSTEMS[name]
     states = system.simulate(3)[2].numpy()
@@ -32,6 +32,15 @@ def test_trajectories_agree_with_scipy(name):
         atol=1e-12,
     )
     np.testing.assert_allclose(states, exact.y.T, atol=1e-6)
+
+
+def test_each_torque_acts_until_the_next_snapshot():
+    rows = SYSTEMS["forced_pendulum"].simulate(3)[2].numpy()
+    for (*state, u), after in zip(rows[:10], rows[1:], strict=False):
+        exact = solve_ivp(
+            lambda t, x, u=u: [x[1], u - x[1] / 5 - np.sin(x[0])], (0, 0.1), state, rtol=1e-12
+        )
+        np.testing.assert_allclose(after[:2], exact.y[:, -1], atol=1e-6)
 
 
 def test_the_wake_sheds_vortices_near_the_known_strouhal_number():

@@ -25,6 +25,7 @@ class System:
     dt: float
     steps: int
     rates: tuple[complex, ...] = ()
+    force: float = 0.0  # If not zero, a last column holds random inputs up to this size.
 
     def simulate(self, count: int, seed: int = 0) -> Tensor:
         """`count` trajectories, (count, steps + 1, n), in double precision by Runge–Kutta."""
@@ -35,18 +36,21 @@ class System:
         substeps = math.ceil(self.dt / _LONGEST_SUBSTEP)
         h = self.dt / substeps
 
-        def f(x: Tensor) -> Tensor:
-            return torch.stack(self.velocity(*x))
+        shape = (self.steps + 1, int(self.force != 0), count)
+        inputs = self.force * (2 * torch.rand(shape, dtype=x.dtype, generator=generator) - 1)
+
+        def f(x: Tensor, u: Tensor) -> Tensor:
+            return torch.stack(self.velocity(*x, *u))
 
         states = [x]
-        for _ in range(self.steps):
+        for u in inputs[:-1]:
             for _ in range(substeps):
-                k1 = f(x)
-                k2 = f(x + h / 2 * k1)
-                k3 = f(x + h / 2 * k2)
-                x = x + h / 6 * (k1 + 2 * k2 + 2 * k3 + f(x + h * k3))
+                k1 = f(x, u)
+                k2 = f(x + h / 2 * k1, u)
+                k3 = f(x + h / 2 * k2, u)
+                x = x + h / 6 * (k1 + 2 * k2 + 2 * k3 + f(x + h * k3, u))
             states.append(x)
-        return torch.stack(states).permute(2, 0, 1).contiguous()
+        return torch.cat([torch.stack(states), inputs], 1).permute(2, 0, 1).contiguous()
 
 
 def _swinging(square: Tensor) -> Tensor:
@@ -71,4 +75,7 @@ SYSTEMS = {
     "mean_field": System(_mean_field, _on_paraboloid, 0.05, 30),
     "duffing": System(lambda x, v: (v, -0.5 * v + x - x**3), lambda s: 2 * s, 0.25, 10),
     "van_der_pol": System(lambda x, v: (v, (1 - x**2) * v - x), lambda s: 3 * s, 0.1, 50),
+    "forced_pendulum": System(
+        lambda x, v, u: (v, -0.2 * v - x.sin() + u), _swinging, 0.1, 60, force=1.0
+    ),
 }
