@@ -34,33 +34,38 @@ def undriven(trajectories: Sequence[Any]) -> tuple[list[Any], list[np.ndarray] |
     return [rows.states for rows in trajectories], [rows.inputs for rows in trajectories]
 
 
-def find_columns(layout: Layout, wanted: str) -> list[int]:
+def find_columns(layout: Layout, wanted: str, flag: str = "--inputs") -> list[int]:
     """Features from their names or numbers, separated by commas."""
     if len(layout.shape) != 1 or layout.kept is not None:
-        raise ValueError("--inputs needs a table or a 2-D array, without empty columns")
+        raise ValueError(f"{flag} needs a table or a 2-D array, without empty columns")
     names = layout.names or [str(index) for index in range(layout.shape[0])]
     asked = [wanted] if wanted in names else wanted.split(",")
     if not set(asked) < set(names) or len(set(asked)) < len(asked):
         raise ValueError(
-            f"expected --inputs to name some, not all, of {listing(names)}; got {wanted!r}"
+            f"expected {flag} to name some, not all, of {listing(names)}; got {wanted!r}"
         )
     return [names.index(name) for name in asked]
+
+
+def other_columns(layout: Layout, columns: list[int]) -> tuple[list[int], Layout]:
+    states = [index for index in range(layout.shape[0]) if index not in columns]
+    names = layout.names and [layout.names[index] for index in states]
+    return states, replace(layout, shape=(len(states),), names=names)
 
 
 def split_inputs(recording: Recording, columns: list[int]) -> Recording:
     """The recording of the other columns, driven by these."""
     layout = recording.layout
-    states = [index for index in range(layout.shape[0]) if index not in columns]
+    states, narrower = other_columns(layout, columns)
 
     def split(rows: Any) -> Driven:
         return Driven(np.asarray(rows)[:, states], np.asarray(rows)[:, columns])
 
-    names = layout.names and [layout.names[index] for index in states]
     inputs = listing(layout.names[index] if layout.names else index for index in columns)
     return replace(
         recording,
         trajectories=[split(rows) for rows in recording.trajectories],
-        layout=replace(layout, shape=(len(states),), names=names),
+        layout=narrower,
         notes=[*recording.notes, f"Control inputs: {inputs}."],
         _endings=[
             ending._replace(snapshots=split(ending.snapshots)) for ending in recording._endings

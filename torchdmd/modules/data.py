@@ -140,6 +140,14 @@ def pair_inputs(inputs: Any, snapshots: Snapshots) -> Tensor | None:
     return joined.to(working_dtype(snapshots.dtype, torch.float64))
 
 
+def beside_inputs(runs: list[Tensor], inputs: Tensor | None) -> list[Tensor]:
+    """Each trajectory, with its `pair_inputs` as further columns. The last row's are zero."""
+    if inputs is None:
+        return runs
+    parts = zip(runs, inputs.split([len(run) - 1 for run in runs]), strict=True)
+    return [torch.cat([x, torch.nn.functional.pad(u, (0, 0, 0, 1)).to(x)], 1) for x, u in parts]
+
+
 def step_times(times: Any, snapshots: Snapshots, dt: float) -> list[Tensor] | None:
     """Time stamps in units of `dt` from the start of each trajectory."""
     if times is None:

@@ -26,6 +26,13 @@ class MLP(Model):
     def forward(self, x: Tensor) -> Tensor:
         return self.layers(x)
 
+    @torch.no_grad()
+    def _bend(self) -> None:
+        """With PyTorch's initial weights, a deep network's outputs are nearly linear in its inputs,
+        and so nearly dependent. A closed-form fit inverts them, which slows the whole run."""
+        for weight in self.parameters():
+            weight.mul_(3 if weight.ndim == 2 else 1)
+
 
 class _Convolutional(Model):
     _arguments = ("shape", "latent", "channels")

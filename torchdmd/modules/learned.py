@@ -1,0 +1,83 @@
+"""An encoder, a layer and a readout as one model of states."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdmd.linalg import batched
+from torchdmd.modules import data
+from torchdmd.modules.extended import ExtendedDMD
+from torchdmd.modules.layer import DMDLayer
+from torchdmd.modules.networks import LearnedDictionary, LearnedReadout
+from torchdmd.observables.delays import windows
+from torchdmd.observables.features import evaluating
+from torchdmd.observables.observed import Observed
+
+
+class Learned(NamedTuple):
+    dictionary: LearnedDictionary
+    layer: DMDLayer
+    readout: LearnedReadout
+    delays: int
+
+    @property
+    def features(self) -> int:
+        return len(self.dictionary.shift) // self.delays
+
+    def observe(self, batch: Tensor) -> tuple[Tensor, Tensor | None]:
+        """States beside inputs, (..., T, n + c) → the features, and the inputs between them."""
+        states, u = batch.tensor_split([self.features], -1)
+        if u.shape[-1] * self.delays != self.layer.inputs or batch.shape[-2] <= self.delays:
+            raise ValueError(
+                f"expected batches (N, T, {self.features + self.layer.inputs // self.delays}) "
+                f"with T above {self.delays}, got {tuple(batch.shape)}"
+            )
+        pushes = windows(u[..., :-1, :], self.delays).double() if u.shape[-1] else None
+        return self.dictionary(windows(states, self.delays)), pushes
+
+    def fit(self, batches: Iterable[Tensor]) -> None:
+        with evaluating(self.dictionary):
+            self.layer.recompute(map(self.observe, batches))
+
+    def forecast(self, window: Tensor, steps: int, u: Tensor | None, relift: bool) -> Tensor:
+        """With gradients. `u` starts where the window does."""
+        if u is not None and u.shape[-2] < self.delays - 1 + steps:
+            raise ValueError(
+                f"expected {self.delays - 1 + steps} rows of inputs, got {u.shape[-2]}"
+            )
+        pushes = None if u is None else windows(u, self.delays)
+        layer, n = self.layer, self.features
+        if not relift or (pushes is None) == bool(layer.inputs):  # The layer refuses a mismatch.
+            with evaluating(layer):
+                start = self.dictionary(window.flatten(-2))[..., None, :]
+                return self.readout(layer(start, steps, inputs=pushes))[..., -n:]
+        factors, states = batched.Fit(layer.R, layer.S, layer.L, layer.B), []
+        for step in range(steps):
+            push = None if pushes is None else pushes[..., step : step + 1, :]
+            ahead = batched.forecast(factors, self.dictionary(window.flatten(-2)), 1, push)
+            states.append(self.readout(ahead)[..., -n:])
+            window = torch.cat([window[..., 1:, :], states[-1]], -2)
+        return torch.cat(states, -2)
+
+    def export(self, dt: float, relift: bool) -> ExtendedDMD:
+        """It shares the networks."""
+        layer = self.layer
+        if not layer.running_weight:
+            raise ValueError("the operator is not fitted yet: train the module first")
+        model = ExtendedDMD(
+            self.dictionary,
+            layer.rank,
+            layer.ridge,
+            dt,
+            decoder=self.readout,
+            delays=self.delays,
+            relift=relift,
+        )
+        x, y, u = layer.running_root.split([layer.features, layer.features, layer.inputs], 1)
+        past = layer.inputs - layer.inputs // self.delays
+        pairs = data.from_pairs(x, y, x.device)
+        model.latent._fit(Observed(pairs, u if layer.inputs else None, past=past))
+        model._store(readout=self.readout.scale.new_zeros(self.features, 0))
+        return model.eval().requires_grad_(False)
