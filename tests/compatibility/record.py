@@ -57,7 +57,7 @@ def _arguments(function):
     ]
 
 
-def surface():
+def surface(inherited=False):
     """Every public name, member and flag, with its arguments if it has any."""
     found = {}
     for package in PACKAGES:
@@ -66,7 +66,8 @@ def surface():
             value, key = getattr(module, name), f"{module.__name__}.{name}"
             signed = callable(value) and name != "NumericalWarning"
             found[key] = _arguments(value) if signed else None
-            owners = [c for c in getattr(value, "__mro__", ()) if "torchdmd" in c.__module__]
+            owners = getattr(value, "__mro__", ())
+            owners = [c for c in owners if inherited or "torchdmd" in c.__module__]
             for member in {m for owner in owners for m in vars(owner) if m[0] != "_"}:
                 item = inspect.getattr_static(value, member)
                 found[f"{key}.{member}"] = _arguments(item) if inspect.isfunction(item) else None

@@ -20,7 +20,7 @@ pytestmark = [
 
 
 def test_names_arguments_and_flags_remain(release):
-    now = surface()
+    now = surface(inherited=True)
     for name, before in json.loads((release / "surface.json").read_text()).items():
         assert name in now
         if before is None:

@@ -1,5 +1,6 @@
 """Log the spectrum of every `DMDLayer` during training."""
 
+import inspect
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -18,6 +19,8 @@ from torchdmd.lightning.module import KoopmanAutoencoder
 from torchdmd.modules.layer import DMDLayer
 from torchdmd.report.tensorboard import log_spectrum
 from torchdmd.spectrum import Spectrum
+
+Seen = tuple[Tensor, Tensor | None]  # a sequence and its inputs
 
 
 class SpectrumLogger(Callback):
@@ -42,7 +45,7 @@ class SpectrumLogger(Callback):
         self.true_eigenvalues = true_eigenvalues
         self.every_n_epochs = checks.integer("every_n_epochs", every_n_epochs)
         self._hooks: list[Any] = []
-        self._seen: dict[str, Tensor] = {}
+        self._seen: dict[str, Seen] = {}
         self._logged_at = -1
 
     def on_fit_start(self, trainer: Trainer, module: LightningModule) -> None:
@@ -59,9 +62,8 @@ class SpectrumLogger(Callback):
         if batch_index == 0 or not self._seen:
             for name, layer in _layers(module).items():
 
-                def watch(_: Any, args: Any, kwargs: Any, name: str = name) -> None:
-                    history = args[0] if args else kwargs["history"]
-                    self._seen[name] = history.detach().reshape(-1, *history.shape[-2:])[0].clone()
+                def watch(part: Any, args: Any, kwargs: Any, name: str = name) -> None:
+                    self._seen[name] = _first_sequence(part, args, kwargs)
 
                 self._hooks.append(layer.register_forward_pre_hook(watch, with_kwargs=True))
 
@@ -79,11 +81,14 @@ class SpectrumLogger(Callback):
 
     @torch.no_grad()
     def _log(self, trainer: Trainer, module: LightningModule) -> None:
-        if not trainer.is_global_zero or (trainer.current_epoch + 1) % self.every_n_epochs:
-            return
-        if self._logged_at == trainer.global_step:
+        due = (trainer.current_epoch + 1) % self.every_n_epochs == 0
+        if not due or self._logged_at == trainer.global_step:
             return
         self._logged_at = trainer.global_step
+        if isinstance(module, KoopmanAutoencoder):
+            module._refit()
+        if not trainer.is_global_zero:
+            return
         data: Any = getattr(trainer, "datamodule", None)
         data = data if isinstance(data, TrajectoryDataModule) else None
         dt = self.dt or getattr(data, "dt", 1.0)
@@ -98,7 +103,7 @@ class SpectrumLogger(Callback):
             else:
                 continue
             spectrum.dt = dt
-            x = self._seen[name] if layer.per_sample else layer.running_root[:, : layer.features]
+            x = self._seen[name][0] if layer.per_sample else layer.running_root[:, : layer.features]
             extras["singular_values"] = torch.linalg.svdvals(to_double(x))
             tag = "spectrum" if len(layers) == 1 else f"spectrum_{name}"
             with warnings.catch_warnings():
@@ -117,19 +122,34 @@ def _writers(trainer: Trainer) -> list[Any]:
 
 
 def _in_states(module: KoopmanAutoencoder, data: TrajectoryDataModule) -> tuple[Spectrum, Any]:
-    windows = Windows(data.val, data.steps + 1)
-    truth = windows[0].to(module.device)
-    forecast = (module(truth[0], data.steps), truth[1:])
-    states = windows.rows[:: len(windows.rows) // 3000 + 1]
-    return module.spectrum(), {"forecast": forecast, "layout": data.layout, "states": states}
+    windows, d, n = Windows(data.val, data._length), data.delays, module.features
+    truth, u = windows[0].to(module.device).tensor_split([n], 1)
+    forecast = module(
+        truth[:d] if d > 1 else truth[0], data.steps, inputs=u if data.controls else None
+    )
+    extras = {"forecast": (forecast.nan_to_num(0, 0, 0), truth[d:]), "layout": data.layout}
+    if d == 1:
+        extras["states"] = windows.rows[:: len(windows.rows) // 3000 + 1, :n]
+    return module.spectrum(), extras
 
 
-def _in_features(layer: DMDLayer, history: Tensor | None, dt: float) -> tuple[Spectrum, Any]:
+def _in_features(layer: DMDLayer, seen: Seen | None, dt: float) -> tuple[Spectrum, Any]:
     factors = layer.R, layer.S, layer.L
-    if history is None:
-        return Spectrum(*factors, dt), {}
-    history = to_double(history)
-    if layer.per_sample:
-        factors = functional.fit(history[:-1], history[1:], layer.rank, layer.ridge)
-    forecast = functional.rollout(*factors, history[0], len(history) - 1)
-    return Spectrum(*factors, dt), {"forecast": (forecast, history[1:])}
+    if seen is not None and layer.per_sample:
+        factors = layer.factors(*seen)
+    R, S, L = factors[0][: layer.features], *factors[1:]
+    if seen is None or layer.inputs:
+        return Spectrum(R, S, L, dt), {}
+    forecast = functional.rollout(R, S, L, seen[0][0], len(seen[0]) - 1)
+    return Spectrum(R, S, L, dt), {"forecast": (forecast, seen[0][1:])}
+
+
+def _first_sequence(layer: DMDLayer, args: Any, kwargs: Any) -> Seen:
+    given = inspect.signature(layer.forward).bind(*args, **kwargs).arguments
+    history, u, lengths = (given.get(name) for name in ("history", "inputs", "lengths"))
+    length = None if lengths is None else int(torch.as_tensor(lengths).flatten()[0])
+
+    def first(rows: Any) -> Tensor:
+        return to_double(rows.detach().reshape(-1, *rows.shape[-2:])[0]).clone()
+
+    return first(history)[:length], None if u is None else first(u)

@@ -3,21 +3,22 @@
 import contextlib
 import copy
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
 import torch
-from lightning import LightningModule
 from torch import Tensor, nn
 from torch.nn.functional import mse_loss
 
 from torchdmd._support import checks
 from torchdmd._support.errors import NonFiniteError
-from torchdmd.lightning.data import TrajectoryDataModule
+from torchdmd.lightning.operator import Refitting
+from torchdmd.lightning.schedule import cosine
 from torchdmd.lightning.soap import Soap
-from torchdmd.modules.data import from_trajectories
+from torchdmd.modules import data as arguments
 from torchdmd.modules.extended import ExtendedDMD
 from torchdmd.modules.layer import DMDLayer
+from torchdmd.modules.learned import Learned
 from torchdmd.modules.networks import (
     MLP,
     ConvDecoder,
@@ -26,17 +27,17 @@ from torchdmd.modules.networks import (
     LearnedReadout,
 )
 from torchdmd.observables.delays import in_memory
-from torchdmd.observables.features import evaluating
 from torchdmd.spectrum import Spectrum
 
 _HOPELESS, _PATIENCE = 1e8, 20  # a loss this far above the data's variance, for this many steps
+_FORMAT_VERSION = 2
 
 
 class DivergedError(ValueError):
     """Training cannot recover."""
 
 
-class KoopmanAutoencoder(LightningModule):
+class KoopmanAutoencoder(Refitting):
     """Learn features in which the dynamics are linear, on batches (N, T, n) of trajectories.
 
     The loss is the logarithm of: the decoded rollout's error, the reconstruction's, and
@@ -55,7 +56,13 @@ class KoopmanAutoencoder(LightningModule):
         latent_weight: See above.
         encoder: Any module (..., n) → (..., latent). It sees normalised states.
         decoder: Any module from all features to (..., n).
+        delays: The encoder sees the last `delays` states, as (..., delays · n), oldest first.
+        inputs: So many more columns follow the state in each batch. They are control inputs.
+        relift: Encode the forecast state again at each step. With delays or inputs, None lets the
+            validation data decide; without, it means False.
     """
+
+    _relifts: Tensor
 
     def __init__(
         self,
@@ -70,14 +77,25 @@ class KoopmanAutoencoder(LightningModule):
         latent_weight: float = 0.1,
         encoder: nn.Module | None = None,
         decoder: nn.Module | None = None,
+        *,
+        delays: int = 1,
+        inputs: int = 0,
+        relift: bool | None = None,
     ) -> None:
         super().__init__()
         sizes = shape if isinstance(shape, Sequence) else [shape]
         grid = [checks.integer("shape", size) for size in sizes]
         self.features = math.prod(grid)
-        width = checks.integer("latent", latent) + self.features * bool(keep_state)
+        self.delays, self.relift = checks.integer("delays", delays), relift
+        self.inputs, seen = checks.integer("inputs", inputs, least=0), self.delays * self.features
+        width = checks.integer("latent", latent) + seen * bool(keep_state)
         # The fit on all training data replaces running statistics, so none are kept.
-        self.layer = DMDLayer(width, rank, ridge, momentum=0.0).double()
+        self.layer = DMDLayer(
+            width, rank, ridge, momentum=0.0, inputs=self.delays * self.inputs
+        ).double()
+        chooses = relift is None and (self.delays > 1 or self.inputs > 0)
+        self.register_buffer("_relifts", torch.tensor(float(bool(relift))), persistent=chooses)
+        self._chooses = chooses
         self.learning_rate = checks.positive("learning_rate", learning_rate)
         self.latent_weight = checks.non_negative("latent_weight", latent_weight)
         if network not in ("mlp", "conv") or (network == "conv" and len(grid) not in (2, 3)):
@@ -97,14 +115,18 @@ class KoopmanAutoencoder(LightningModule):
                 "hidden": [int(size) for size in hidden],
                 "learning_rate": self.learning_rate,
                 "latent_weight": self.latent_weight,
+                "delays": self.delays,
+                "inputs": self.inputs,
+                "relift": None if relift is None else bool(relift),
             },
             logger=False,
         )
         conv, field = network == "conv", [1, *grid][-3:]
         if encoder is None:
-            encoder = (
-                ConvEncoder(field, latent, hidden) if conv else MLP(self.features, latent, hidden)
-            )
+            stacked = [self.delays * field[0], *field[1:]]
+            encoder = ConvEncoder(stacked, latent, hidden) if conv else MLP(seen, latent, hidden)
+            if isinstance(encoder, MLP) and not keep_state:
+                encoder._bend()
         if decoder is None and not keep_state:
             decoder = (
                 ConvDecoder(field, width, hidden) if conv else MLP(width, self.features, hidden)
@@ -112,18 +134,21 @@ class KoopmanAutoencoder(LightningModule):
         self.dictionary = LearnedDictionary(encoder, bool(keep_state))
         self.readout = LearnedReadout(decoder)
         self._scale_by(torch.zeros(self.features), torch.ones(self.features))
-        self.dt, self._bad_steps, self._fitted_at = 1.0, 0, -1
-        self._last_batch: Tensor | None = None
+        self.dt, self._bad_steps = 1.0, 0
+        self._seed: int | None = None
 
-    def forward(self, x0: Tensor, steps: int = 1) -> Tensor:
-        """The states 1 to `steps` after `x0`, by the operator of the training data."""
-        with evaluating(self.layer):
-            return self.readout(self.layer(self.dictionary(x0)[..., None, :], steps))
+    def forward(self, x0: Tensor, steps: int = 1, *, inputs: Tensor | None = None) -> Tensor:
+        """The states 1 to `steps` after `x0`, by the operator of the training data.
+
+        With delays, `x0` is (..., delays, n). `inputs` start where `x0` does.
+        """
+        window = x0 if self.delays > 1 else x0[..., None, :]
+        return self._parts().forecast(window, steps, inputs, bool(self._relifts))
 
     @property
     def context(self) -> int:
         """How many past states a forecast needs."""
-        return 1
+        return self.delays
 
     def forecast(self, history: Any, steps: int, inputs: Any = None) -> Tensor:
         """As in every model. For many forecasts, take `to_model()` once."""
@@ -131,21 +156,16 @@ class KoopmanAutoencoder(LightningModule):
 
     def fit(self, trajectories: Any, *, inputs: Any = None) -> Self:
         """Fit the operator to these trajectories. The networks stay as they are."""
-        if inputs is not None:
-            raise ValueError("got inputs, but this module was built without them")
-        self._fit_operator(in_memory(from_trajectories(trajectories, self.device, self.device)))
+        states = arguments.from_trajectories(trajectories, self.device, self.device)
+        runs = arguments.beside_inputs(in_memory(states), arguments.pair_inputs(inputs, states))
+        if (given := runs[0].shape[1] - states.features) != self.inputs:
+            raise ValueError(f"this module was built for {self.inputs} inputs, got {given}")
+        self._fit_operator(runs)
         return self
 
     def to_model(self) -> ExtendedDMD:
         """A copy for forecasting in the user's units, which `torchdmd.save` can write."""
-        layer = self.layer
-        if not layer.running_weight:
-            raise ValueError("the operator is not fitted yet: train the module first")
-        dictionary, readout = copy.deepcopy((self.dictionary, self.readout))
-        model = ExtendedDMD(dictionary, layer.rank, layer.ridge, self.dt, decoder=readout)
-        model.latent.fit_pairs(*layer.running_root.split(layer.features, 1))
-        model._store(readout=readout.scale.new_zeros(self.features, 0))
-        return model.eval().requires_grad_(False)
+        return copy.deepcopy(self._parts()).export(self.dt, bool(self._relifts))
 
     def spectrum(self) -> Spectrum:
         return self.to_model().spectrum()
@@ -157,20 +177,24 @@ class KoopmanAutoencoder(LightningModule):
     def setup(self, stage: str) -> None:
         data = self._data()
         if stage == "fit" and data is not None:
-            if len(data.shift) != self.features:
+            ours = (self.features, self.delays, self.inputs)
+            if (theirs := (len(data.shift), data.delays, data.controls)) != ours:
                 raise ValueError(
-                    f"expected data of {self.features} features, got {len(data.shift)}"
+                    f"expected data with (features, delays, inputs) {ours}, got {theirs}"
                 )
             self._scale_by(data.shift, data.scale)
             self.dt = data.dt
 
     def training_step(self, batch: Tensor, batch_index: int) -> Tensor:
-        features = self.dictionary(batch)
-        self._last_batch = batch
+        self._last_batch, n = batch, self.features
+        features, pushes = self._parts().observe(batch)
+        twice = None if pushes is None else torch.cat([pushes, pushes], 1)
         with self._watching():
-            ahead = self.layer(features, batch.shape[1] - 1, x0=features[:, 0])
-        scaled = self.dictionary.scaled(batch)
-        loss = mse_loss(self.readout.scaled(ahead), scaled[:, 1:])
+            ahead = self.layer(features, features.shape[1] - 1, features[:, 0], twice)
+        states = batch[:, self.delays - 1 :, :n]
+        scaled = (states - self.readout.shift[-n:]) / self.readout.scale[-n:]
+        scaled = scaled.to(self.readout.scale.dtype)
+        loss = mse_loss(self.readout.scaled(ahead)[..., -n:], scaled[:, 1:])
         if self.readout.decoder is not None:
             loss = loss + mse_loss(self.readout.scaled(features), scaled)
         loss = loss + self.latent_weight * mse_loss(ahead, features[:, 1:])
@@ -189,70 +213,59 @@ class KoopmanAutoencoder(LightningModule):
         self._score("test_mse", batch)
 
     def on_train_epoch_start(self) -> None:
-        self._fitted_at = -1
-
-    def on_train_epoch_end(self) -> None:
-        # A checkpoint follows, whose operator must suit the encoder. One batch is a cheap estimate.
-        if self._fitted_at != self.global_step and self._last_batch is not None:
-            self._fit_operator([self._last_batch])
-
-    def on_validation_start(self) -> None:
-        if self.trainer.state.fn == "fit":
-            self._refit()
-
-    def on_train_end(self) -> None:
-        self._refit()
+        # Each epoch draws from its own seed, so that a resumed run shuffles as an unbroken one.
+        if self._seed is None:
+            self._seed = int(torch.randint(2**40, (), device="cpu"))
+        torch.manual_seed(self._seed + self.current_epoch * 2**16 + self.global_rank)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["torchdmd"] = {"format_version": 1, "dt": self.dt}
+        super().on_save_checkpoint(checkpoint)
+        checkpoint["torchdmd"] = {
+            "format_version": _FORMAT_VERSION,
+            "dt": self.dt,
+            "seed": self._seed,
+        }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        if checkpoint["torchdmd"]["format_version"] > 1:
+        if checkpoint["torchdmd"]["format_version"] > _FORMAT_VERSION:
             raise ValueError("this checkpoint is from a newer release: upgrade torchdmd")
-        self.dt = checkpoint["torchdmd"]["dt"]
+        self.dt, self._seed = checkpoint["torchdmd"]["dt"], checkpoint["torchdmd"].get("seed")
 
     def configure_optimizers(self) -> Any:
-        optimizer = Soap(self.parameters(), self.learning_rate)
-        total = self.trainer.estimated_stepping_batches
-        total = total if total > 0 else math.inf
+        return cosine(Soap(self.parameters(), self.learning_rate), self.trainer)
 
-        def factor(step: int) -> float:
-            warm = min((step + 1) / min(50, 1 + total / 20), 1)
-            return warm * (1 + math.cos(math.pi * min(step / total, 1))) / 2
-
-        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, factor)
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
-
-    def _data(self) -> TrajectoryDataModule | None:
-        data = getattr(self.trainer, "datamodule", None)
-        return data if isinstance(data, TrajectoryDataModule) else None
+    def _parts(self) -> Learned:
+        return Learned(self.dictionary, self.layer, self.readout, self.delays)
 
     def _log_interval(self) -> int:
         return getattr(self.trainer, "log_every_n_steps", 1) or 1
 
     def _scale_by(self, shift: Tensor, scale: Tensor) -> None:
         for part in (self.dictionary, self.readout):
-            part._store(shift=shift.to(part.shift).clone(), scale=scale.to(part.scale).clone())
+            count = self.delays if getattr(part, "decoder", None) is None else 1
+            part._store(
+                shift=shift.to(part.shift).repeat(count), scale=scale.to(part.scale).repeat(count)
+            )
+
+    def _error(self, batch: Tensor, relift: bool) -> Tensor:
+        """The mean squared error of the whole rollout, in the user's units."""
+        states, u = batch.tensor_split([self.features], -1)
+        window, truth = states.tensor_split([self.delays], 1)
+        pushes = u[:, :-1] if self.inputs else None
+        forecast = self._parts().forecast(window, truth.shape[1], pushes, relift)
+        return (forecast.double() - truth).square().mean().nan_to_num(nan=math.inf)
 
     def _score(self, name: str, batch: Tensor) -> None:
-        """The mean squared error of the whole rollout, in the user's units."""
-        forecast = self(batch[:, 0], batch.shape[1] - 1)
-        error = (forecast.double() - batch[:, 1:]).square().mean().nan_to_num(nan=math.inf)
+        error = self._error(batch, bool(self._relifts))
         self.log(name, error, prog_bar=True, batch_size=len(batch), sync_dist=True)
 
-    def _refit(self) -> None:
-        """Fit the operator on all training data, with the encoder as it is now."""
-        data, trainer = self._data(), self.trainer
-        batches: Any = trainer.train_dataloader
-        if data is not None:
-            batches = data.training_pairs(trainer.global_rank, trainer.world_size)
-        if batches is not None and self._fitted_at != self.global_step:
-            self._fit_operator(batches)
-            self._fitted_at = self.global_step
-
-    def _fit_operator(self, batches: Iterable[Tensor]) -> None:
-        with evaluating(self.dictionary), self._watching():
-            self.layer.recompute(self.dictionary(batch.to(self.device)) for batch in batches)
+    @torch.no_grad()
+    def _solve(self, batches: Any, sample: Tensor | None) -> None:
+        with self._watching():
+            self._parts().fit(batch.to(self.device) for batch in batches)
+        if self._chooses and sample is not None:
+            errors = [self._error(sample.to(self.device), relift) for relift in (False, True)]
+            self._relifts = (errors[1] < errors[0]).to(self._relifts)
 
     @contextlib.contextmanager
     def _watching(self) -> Iterator[None]:
