@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import torch
-import yaml
 from lightning.pytorch.callbacks import ModelCheckpoint, TQDMProgressBar
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import TensorBoardLogger
@@ -14,10 +13,11 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from torchdmd._support.atomic import replacing, write_text
 from torchdmd.io import model_file
 from torchdmd.lightning.callback import SpectrumLogger
-from torchdmd.lightning.data import TrajectoryDataModule, Windows
+from torchdmd.lightning.data import TrajectoryDataModule
+from torchdmd.lightning.folder import Folder
+from torchdmd.lightning.metrics import evaluate, mse
 from torchdmd.lightning.module import DivergedError, KoopmanAutoencoder
-from torchdmd.modules.extended import ExtendedDMD
-from torchdmd.modules.low_rank import LowRankDMD
+from torchdmd.lightning.schedule import cosine
 
 
 class Experiment(LightningCLI):
@@ -30,6 +30,7 @@ class Experiment(LightningCLI):
         warnings.filterwarnings("ignore", ".*exists and is not empty")
         warnings.filterwarnings("ignore", ".*is smaller than the logging interval")
         warnings.filterwarnings("ignore", ".*LeafSpec")
+        warnings.filterwarnings("ignore", ".*configure_optimizers` will be overridden")
         super().__init__(
             KoopmanAutoencoder,
             TrajectoryDataModule,
@@ -37,7 +38,6 @@ class Experiment(LightningCLI):
             run=False,
             seed_everything_default=0,
             save_config_callback=None,
-            auto_configure_optimizers=False,
             parser_kwargs={"prog": "torchdmd train"},
             trainer_defaults={
                 "max_epochs": 50,
@@ -54,6 +54,17 @@ class Experiment(LightningCLI):
             "--ckpt_path", type=str | None, help="Resume from this, not from OUT's last checkpoint."
         )
         parser.link_arguments("data.shape", "model.shape", apply_on="instantiate")
+        parser.link_arguments("data.delays", "model.delays")
+        parser.link_arguments("data.controls", "model.inputs", apply_on="instantiate")
+
+    @staticmethod
+    def configure_optimizers(
+        lightning_module: Any, optimizer: Any, lr_scheduler: Any = None
+    ) -> Any:
+        """For `--optimizer`, which keeps our schedule unless there is an `--lr_scheduler`."""
+        if lr_scheduler is None:
+            return cosine(optimizer, lightning_module.trainer)
+        return LightningCLI.configure_optimizers(lightning_module, optimizer, lr_scheduler)
 
     def instantiate_trainer(self, **kwargs: Any) -> Any:
         self.out = Path(self.config["out"])
@@ -81,90 +92,79 @@ class Experiment(LightningCLI):
         if self.trainer.is_global_zero:
             for note in self.datamodule.notes:
                 print(note)
+        folder, trainer = Folder(self.out), self.trainer
         try:
-            self.trainer.fit(
-                self.model, self.datamodule, ckpt_path=self._start(), weights_only=True
+            trainer.fit(
+                self.model, self.datamodule, ckpt_path=self._start(folder), weights_only=True
             )
         except DivergedError as error:
             kept = self.best.best_model_path
             fate = f"The best checkpoint is kept in {kept}" if kept else "No checkpoint was reached"
             raise DivergedError(f"{error}. {fate}") from error
-        self.trainer.validate(self.model, self.datamodule, verbose=False)
-        if self.trainer.is_global_zero:
+        trained = self.model._last_batch is not None
+        if not trained:  # A checkpoint's operator may be an estimate.
+            pairs = self.datamodule.training_pairs(trainer.global_rank, trainer.world_size)
+            self.model._fit_operator(pairs)
+        if not trainer.is_global_zero:
+            return
+        if not trained and (metrics := folder.metrics_at(trainer.global_step)):
+            print("This run is finished, so its model stays. Raise --trainer.max_epochs to go on.")
+            self._show(metrics)
+        else:
             self._finish()
 
-    def _start(self) -> str | None:
+    def _start(self, folder: Folder) -> str | None:
         """Record the settings, and find the checkpoint to resume from."""
-        record, last = self.out / "config.yaml", self.out / "checkpoints" / "last.ckpt"
-        settings = self.parser.dump(self.config, skip_none=False)
-        checkpoint = self.config["ckpt_path"]
-        if checkpoint is None and last.exists():
-            before = yaml.safe_load(record.read_text()) if record.exists() else None
-            now = yaml.safe_load(settings)
-            for part in ("seed_everything", "model", "data"):
-                if before is not None and before[part] != now[part]:
-                    raise ValueError(
-                        f"{self.out} holds a run with other {part} settings: choose another "
-                        f"--out, or pass --ckpt_path {last} to go on from it all the same"
-                    )
-            checkpoint = str(last)
-            print(f"Resuming from {checkpoint}")
+        settings, checkpoint = (
+            self.parser.dump(self.config, skip_none=False),
+            self.config["ckpt_path"],
+        )
+        if checkpoint is None:
+            defaults = self.parser.dump(
+                self.parser.get_defaults(), skip_none=False, skip_validation=True
+            )
+            folder.check(settings, defaults, self.datamodule)
+            if folder.last.exists():
+                checkpoint = str(folder.last)
+                print(f"Resuming from {checkpoint}")
         if self.trainer.is_global_zero:
-            write_text(record, settings)
+            folder.record(settings, self.datamodule)
         return checkpoint
 
     def _finish(self) -> None:
         """Save the better of the final and the best weights, with their test metrics."""
-        val_mse = float(self.trainer.callback_metrics["val_mse"])
-        if self.best.best_model_score is not None and self.best.best_model_score < val_mse:
-            val_mse = float(self.best.best_model_score)
-            saved = torch.load(self.best.best_model_path, map_location="cpu", weights_only=True)
+        data, models = self.datamodule, [self.model.to_model().cpu()]
+        if (best := self.out / "checkpoints" / "best.ckpt").exists() and self.best.best_model_path:
+            saved = torch.load(best, map_location="cpu", weights_only=True)
             self.model.load_state_dict(saved["state_dict"])
-        model = self.model.to_model().cpu()
+            models.append(self.model.to_model().cpu())
+        errors = [mse(model, data, data.val, data.val) for model in models]
+        model = models[errors.index(min(errors))]
         try:
-            model_file.write(model, self.out / "model.pt", self.datamodule._about)
+            model_file.write(model, self.out / "model.pt", data._about)
             saved_as = "model.pt"
         except model_file.OwnCodeError:
             saved_as = "state_dict.pt"
             with replacing(self.out / saved_as) as temporary:
                 torch.save(model.state_dict(), temporary)
             print("A model file cannot hold your own network, so its state dict is saved instead.")
-        metrics = {"val_mse": val_mse, **evaluate(model, self.datamodule)}
+        metrics = {"val_mse": min(errors), **evaluate(model, data)}
+        metrics["training_steps"] = self.trainer.global_step
         write_text(self.out / "metrics.json", json.dumps(metrics, indent=2) + "\n")
-        print(f"\nTest MSE over {self.datamodule.steps} steps, in the data's units")
-        for label, key in (
-            ("this model", "test_mse"),
-            (f"linear DMD of rank {metrics['linear_dmd_rank']}", "linear_dmd_mse"),
-            ("repeating the last state", "persistence_mse"),
-        ):
-            print(f"  {label:28}{metrics[key]:.3g}")
+        self._show(metrics)
         print(f"Wrote {saved_as}, metrics.json and checkpoints to {self.out}")
         print(f"See the spectra with: tensorboard --logdir {self.out}")
 
-
-def evaluate(model: ExtendedDMD, data: TrajectoryDataModule) -> dict[str, Any]:
-    """The rollout error on the test part, beside two baselines that see the same training part."""
-    linear = LowRankDMD(len(model.S), "auto")
-    linear.fit([(states - data.shift) / data.scale for states in data.train])
-    forecasters: dict[str, Any] = {
-        "test_mse": model,
-        "linear_dmd_mse": lambda x, steps: (
-            linear((x - data.shift) / data.scale, steps) * data.scale + data.shift
-        ),
-        "persistence_mse": lambda x, steps: x[:, None],
-    }
-    windows = Windows(data.test, data.steps + 1)
-    metrics: dict[str, Any] = dict.fromkeys(forecasters, 0.0)
-    for index in torch.arange(len(windows)).split(data.batch_size):
-        batch = windows[index].double()
-        for name, forecaster in forecasters.items():
-            error = (forecaster(batch[:, 0], data.steps) - batch[:, 1:]).square().mean()
-            metrics[name] += float(error) * len(index) / len(windows)
-    spectrum = model.spectrum()
-    return metrics | {
-        "rank": len(spectrum),
-        "linear_dmd_rank": len(linear.S),
-        "steps": data.steps,
-        "frequency": spectrum.frequency.tolist(),
-        "growth_rate": spectrum.growth_rate.tolist(),
-    }
+    @staticmethod
+    def _show(metrics: dict[str, Any]) -> None:
+        print(f"\nTest MSE over {metrics['steps']} steps, in the data's units")
+        for label, key in (
+            ("this model" + ", re-lifted" * metrics["relift"], "test_mse"),
+            (f"linear DMD of rank {metrics['linear_dmd_rank']}", "linear_dmd_mse"),
+            ("torchdmd.select", "select_mse"),
+            ("repeating the last state", "persistence_mse"),
+        ):
+            print(
+                f"  {label:28}"
+                + ("too few snapshots" if metrics[key] is None else f"{metrics[key]:.3g}")
+            )
