@@ -9,14 +9,14 @@ from pathlib import Path
 import torch
 
 ROOT = Path(__file__).resolve().parents[1]
+DATA = Path(os.environ.get("TORCHDMD_DATA", ROOT.parent / "shared" / "data"))
 
 
 def parser(description: str | None, data: bool = False) -> argparse.ArgumentParser:
     result = argparse.ArgumentParser(description=description)
     result.add_argument("--out", type=Path, default=ROOT / "runs" / "experiments")
     if data:
-        default = os.environ.get("TORCHDMD_DATA", ROOT.parent / "shared" / "data")
-        result.add_argument("--data", type=Path, default=default, help="the public data sets")
+        result.add_argument("--data", type=Path, default=DATA, help="the public data sets")
     return result
 
 
