@@ -19,7 +19,7 @@ from experiments.configs import SYSTEMS
 from torchdmd.functional import rollout
 from torchdmd.lightning import KoopmanAutoencoder, TrajectoryDataModule
 from torchdmd.lightning.data import Windows
-from torchdmd.lightning.soap import Soap
+from torchdmd.lightning.soap import soap
 from torchdmd.report.canvas import BLUE, ORANGE, panels, save_png
 
 RATES = (3e-3, 1e-2, 3e-2, 1e-1)
@@ -33,11 +33,13 @@ class TrainedOperator(nn.Module):
 
     def __init__(self, size: int, rank: int | None, dt: float) -> None:
         super().__init__()
-        self.dt, rank = dt, rank or size
+        self.dt, self.inputs, rank = dt, 0, rank or size
         self.generator = nn.Parameter(torch.zeros(rank, rank))
         self.R, self.L = (nn.Parameter(torch.eye(size, rank), rank < size) for _ in "RL")
 
-    def forward(self, history: Tensor, steps: int, x0: Tensor | None = None) -> Tensor:
+    def forward(
+        self, history: Tensor, steps: int, x0: Tensor | None = None, inputs: None = None
+    ) -> Tensor:
         L = self.L + self.dt * self.L @ self.generator
         start = history[:, -1] if x0 is None else x0
         return rollout(self.R, L.mT @ self.R, L, start, steps)
@@ -59,7 +61,7 @@ def train(
     module._scale_by(data.shift, data.scale)
     if side == "parameter":
         module.layer = TrainedOperator(module.layer.features, module.layer.rank, gain * data.dt)
-    optimizer = Soap(module.parameters(), rate)
+    optimizer = soap(module.parameters(), rate)
     windows, held_out = Windows(data.train, data.steps + 1), Windows(part, data.steps + 1)
     truth = held_out[torch.arange(min(len(held_out), 1000))]
     errors, spent, step = [], 0.0, 0
@@ -90,6 +92,7 @@ def train(
 def main() -> None:
     parser = common.parser(__doc__)
     parser.add_argument("--seconds", type=float, default=20.0)
+    parser.add_argument("names", nargs="*", default=SYSTEMS)
     arguments = parser.parse_args()
     torch.set_num_threads(1)
     budget = arguments.seconds
@@ -115,7 +118,7 @@ def main() -> None:
         return [*row, gain]
 
     header = ["system", "closed form", "its rate", "parameter", "its rate", "its gain"]
-    common.show(header, map(study, SYSTEMS, axes.flat))
+    common.show(header, map(study, arguments.names, axes.flat))
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
     save_png(figure, arguments.out / "closed_form_vs_parameter.png")
 

@@ -11,6 +11,7 @@ import torchdmd
 from tests.compatibility.record import BUILDERS, STATES, TRAINING, surface, use
 from tests.helpers import relative
 from torchdmd.lightning import KoopmanAutoencoder
+from torchdmd.lightning.soap import soap
 
 RELEASES = sorted(Path(__file__).parent.glob("v*"))
 pytestmark = [
@@ -56,3 +57,16 @@ def test_a_run_opens_and_resumes(release, tmp_path, cli):
     out = shutil.copytree(release / "run", tmp_path / "run")
     assert "Resuming" in cli(*TRAINING, "--trainer.max_epochs", 4, "--out", out)
     assert torch.load(out / "checkpoints/last.ckpt")["epoch"] == 3
+
+
+def test_the_optimizer_keeps_its_moments(release):
+    path = release / "run/checkpoints/last.ckpt"
+    checkpoint, module = torch.load(path), KoopmanAutoencoder.load_from_checkpoint(path)
+    before = checkpoint["optimizer_states"][0]["state"][0]
+    module.on_load_checkpoint(checkpoint)
+    weight, optimizer = next(module.parameters()), soap(module.parameters(), 1.0)
+    optimizer.load_state_dict(checkpoint["optimizer_states"][0])
+    state = optimizer.state[weight]
+    assert torch.equal(state["exp_avg"], before["mean"])
+    assert torch.equal(state["exp_avg_sq"], before["square"])
+    assert torch.equal(state["Q"][0], before["basis0"])

@@ -101,7 +101,7 @@ def test_a_resumed_run_ends_as_an_unbroken_one(tmp_path, cli, optimizer):
     unbroken, resumed = (weights(tmp_path / name / "checkpoints/last.ckpt") for name in "ab")
     torch.testing.assert_close(resumed, unbroken, rtol=0, atol=0)
     state = torch.load(tmp_path / "b/checkpoints/last.ckpt")["optimizer_states"][0]["state"][0]
-    assert ("exp_avg" in state) == bool(optimizer)
+    assert ("Q" in state) != bool(optimizer)
 
 
 def test_delays_and_inputs_from_a_folder_of_tables(tmp_path, cli):

@@ -16,7 +16,7 @@ import torchdmd
 from tests.helpers import ROOT, oracle, pairs_of, relative, waves
 from torchdmd.lightning import KoopmanAutoencoder, SpectrumLogger, TrajectoryDataModule
 from torchdmd.lightning.run import Experiment
-from torchdmd.lightning.soap import Soap
+from torchdmd.lightning.soap import soap
 from torchdmd.systems import SYSTEMS
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:lightning", "ignore:.*LeafSpec")
@@ -260,4 +260,4 @@ def test_soap_solves_an_ill_conditioned_problem_that_adam_does_not():
             optimizer.step()
         return relative(weight.detach(), target)
 
-    assert error(Soap) < 0.01 < 0.1 < error(torch.optim.Adam)
+    assert error(soap) < 0.01 < 0.1 < error(torch.optim.Adam)

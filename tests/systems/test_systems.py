@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
@@ -36,7 +38,7 @@ def test_trajectories_agree_with_scipy(name):
 
 def test_each_torque_acts_until_the_next_snapshot():
     rows = SYSTEMS["forced_pendulum"].simulate(3)[2].numpy()
-    for (*state, u), after in zip(rows[:10], rows[1:], strict=False):
+    for (*state, u), after in pairwise(rows[:11]):
         exact = solve_ivp(
             lambda t, x, u=u: [x[1], u - x[1] / 5 - np.sin(x[0])], (0, 0.1), state, rtol=1e-12
         )

@@ -14,7 +14,7 @@ from torchdmd._support import checks
 from torchdmd._support.errors import NonFiniteError
 from torchdmd.lightning.operator import Refitting
 from torchdmd.lightning.schedule import cosine
-from torchdmd.lightning.soap import Soap
+from torchdmd.lightning.soap import migrated, soap
 from torchdmd.modules import data as arguments
 from torchdmd.modules.extended import ExtendedDMD
 from torchdmd.modules.layer import DMDLayer
@@ -230,9 +230,12 @@ class KoopmanAutoencoder(Refitting):
         if checkpoint["torchdmd"]["format_version"] > _FORMAT_VERSION:
             raise ValueError("this checkpoint is from a newer release: upgrade torchdmd")
         self.dt, self._seed = checkpoint["torchdmd"]["dt"], checkpoint["torchdmd"].get("seed")
+        if checkpoint["torchdmd"]["format_version"] == 1 and "optimizer_states" in checkpoint:
+            weights, states = list(self.parameters()), checkpoint["optimizer_states"]
+            checkpoint["optimizer_states"] = [migrated(state, weights) for state in states]
 
     def configure_optimizers(self) -> Any:
-        return cosine(Soap(self.parameters(), self.learning_rate), self.trainer)
+        return cosine(soap(self.parameters(), self.learning_rate), self.trainer)
 
     def _parts(self) -> Learned:
         return Learned(self.dictionary, self.layer, self.readout, self.delays)

@@ -4,68 +4,54 @@ Small networks that are trained to many digits are limited by conditioning, whic
 scaling cannot mend.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
+from pytorch_optimizer import SOAP
 from torch import Tensor
 
 _LARGEST_SIDE = 512  # Longer sides of a matrix are not rotated.
 _REFRESH = 20
 
 
-class Soap(torch.optim.Optimizer):
-    def __init__(self, parameters: Iterable[Tensor], lr: float) -> None:
-        super().__init__(parameters, {"lr": lr, "betas": (0.95, 0.99)})
-
-    @torch.no_grad()
-    def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        with torch.enable_grad():
-            loss = None if closure is None else closure()
-        for group in self.param_groups:
-            for weight in group["params"]:
-                if weight.grad is not None:
-                    gradient = weight.grad.reshape(len(weight) if weight.ndim else 1, -1)
-                    direction = _direction(self.state[weight], gradient, *group["betas"])
-                    weight.sub_(direction.view_as(weight), alpha=group["lr"])
-        return loss
+def soap(parameters: Iterable[Tensor], lr: float) -> torch.optim.Optimizer:
+    return SOAP(
+        parameters,
+        lr,
+        betas=(0.95, 0.99),
+        weight_decay=0.0,
+        precondition_frequency=_REFRESH,
+        max_precondition_dim=_LARGEST_SIDE,
+        precondition_1d=True,
+    )
 
 
-def _direction(state: dict[str, Any], gradient: Tensor, beta1: float, beta2: float) -> Tensor:
-    if not state:
-        state.update(count=0, mean=torch.zeros_like(gradient), square=torch.zeros_like(gradient))
-        for side, size in enumerate(gradient.shape):
-            if 1 < size <= _LARGEST_SIDE:
-                state[f"covariance{side}"] = gradient.new_zeros(size, size)
-                state[f"basis{side}"] = torch.eye(
-                    size, dtype=gradient.dtype, device=gradient.device
-                )
-    count = state["count"] = state["count"] + 1
-    for side, lines in enumerate((gradient, gradient.mT)):
-        if f"basis{side}" in state:
-            covariance = state[f"covariance{side}"].addmm_(lines, lines.mT, beta=beta2)
-            if count % _REFRESH == 0:
-                _refresh(state, side, covariance)
-    mean = state["mean"].lerp_(gradient, 1 - beta1)
-    square = state["square"].lerp_(_rotate(state, gradient).square(), 1 - beta2)
-    scaled = _rotate(state, mean) / (square.sqrt() + 1e-12)
-    scaled *= (1 - beta2**count) ** 0.5 / (1 - beta1**count)
-    return _rotate(state, scaled.clamp_(-3, 3), back=True)
+def migrated(saved: dict[str, Any], weights: Sequence[Tensor]) -> dict[str, Any]:
+    """The optimizer's state from a checkpoint of format 1, which holds each weight as a matrix."""
+    (group,) = saved["param_groups"]
+    if not saved["state"] or "count" not in next(iter(saved["state"].values())):
+        return saved
+    step = max(old["count"] for old in saved["state"].values())
+    group = soap(weights, 1.0).defaults | group | {"step": step + 1}
+    states = {i: _state(old, weights[i].shape) for i, old in saved["state"].items()}
+    return {"state": states, "param_groups": [group]}
 
 
-def _refresh(state: dict[str, Any], side: int, covariance: Tensor) -> None:
-    """Move to the new eigenbasis, and carry the second moments over to it."""
-    if covariance.isfinite().all():
-        basis = torch.linalg.eigh(covariance.double()).eigenvectors.to(covariance.dtype)
-        overlap = (basis.mT @ state[f"basis{side}"]).square()
-        square = state["square"]
-        state["square"] = square @ overlap.mT if side else overlap @ square
-        state[f"basis{side}"] = basis
-
-
-def _rotate(state: dict[str, Any], matrix: Tensor, back: bool = False) -> Tensor:
-    if "basis0" in state:
-        matrix = (state["basis0"] if back else state["basis0"].mT) @ matrix
-    if "basis1" in state:
-        matrix = matrix @ (state["basis1"].mT if back else state["basis1"])
-    return matrix
+def _state(old: dict[str, Any], shape: torch.Size) -> dict[str, Any]:
+    square, covariances, bases = old["square"], [], []
+    for side, size in enumerate(shape):
+        rotated = f"basis{side}" in old and (side == 0 or len(shape) == 2)
+        eye = torch.eye(size).to(square) if size <= _LARGEST_SIDE else []
+        covariances.append(0.01 * old[f"covariance{side}"] if rotated else eye * 0)
+        bases.append(old[f"basis{side}"] if rotated else eye)
+    if len(shape) > 2 and "basis1" in old:
+        square = square @ old["basis1"].square().mT
+    return {
+        "exp_avg": old["mean"].view(shape),
+        "exp_avg_sq": square.view(shape),
+        "GG": covariances,
+        "Q": bases,
+        "precondition_frequency": _REFRESH,
+        "shampoo_beta": 0.99,
+    }
