@@ -27,6 +27,11 @@ def energy(matrix: Tensor, dim: int | tuple[int, ...] = (-2, -1)) -> Tensor:
     return (matrix * matrix.conj()).real.sum(dim)
 
 
+def squared_norm(matrix: Tensor) -> Tensor:
+    """`energy` without a temporary, where no gradient is needed."""
+    return torch.linalg.vector_norm(matrix) ** 2
+
+
 def identity(size: int, like: Tensor) -> Tensor:
     return torch.eye(size, dtype=like.dtype, device=like.device)
 
