@@ -9,7 +9,7 @@ from torch import Tensor
 from torchdmd._support import memory
 from torchdmd._support.tensors import double_dtype, to_double
 from torchdmd.linalg import wide
-from torchdmd.linalg.cutoffs import energy, tolerance
+from torchdmd.linalg.cutoffs import tolerance
 from torchdmd.linalg.pairs import Pairs
 from torchdmd.linalg.plan import Plan
 from torchdmd.linalg.sketch import SketchBasis
@@ -32,7 +32,8 @@ def compress(snapshots: Snapshots, plan: Plan, inputs: Tensor | None = None) -> 
     plan.ensure_memory(snapshots)
     if not plan.sketch and snapshots.features <= max(2 * snapshots.rows, FEW_FEATURES):
         summary = summarise(snapshots, plan, inputs)
-        return _with_trajectories(from_summary(summary, snapshots), snapshots)
+        spare = snapshots.features > FEW_FEATURES
+        return _with_trajectories(from_summary(summary, snapshots, spare), snapshots)
     columns = wide.Columns(snapshots, plan.dtype(snapshots), plan.center)
     if not plan.sketch:
         return in_basis(wide.find_basis(columns, plan.rank), columns, plan, inputs)
@@ -42,10 +43,14 @@ def compress(snapshots: Snapshots, plan: Plan, inputs: Tensor | None = None) -> 
     return replace(in_basis(sketch, columns, plan, inputs), lost=lost)
 
 
-def from_summary(summary: Summary, snapshots: Snapshots) -> Compressed:
-    """For a summary in the features of `snapshots`, which may cover more pairs than theirs."""
+def from_summary(summary: Summary, snapshots: Snapshots, spare: bool = False) -> Compressed:
+    """For a summary in the features of `snapshots`, which may cover more pairs than theirs.
+
+    The pairs take over the rows of a `spare` summary.
+    """
     n, norm = snapshots.features, float(torch.linalg.vector_norm(summary.mean))
-    return Compressed(_pairs(summary, n, n, snapshots.dtype, norm), summary, summary.mean)
+    pairs = _pairs(summary, n, n, snapshots.dtype, norm, spare)
+    return Compressed(pairs, replace(summary, blocks=()) if spare else summary, summary.mean)
 
 
 def in_basis(
@@ -61,7 +66,7 @@ def in_basis(
     source = snapshots.like(basis.coordinates)
     summary = summarise(source, plan, inputs)
     features, norm = whole or columns.extent()
-    pairs = _pairs(summary, source.features, features, snapshots.dtype, norm)
+    pairs = _pairs(summary, source.features, features, snapshots.dtype, norm, False)
     mean = summary.mean if columns.mean is None else columns.mean
     return _with_trajectories(Compressed(pairs, summary, mean, basis), source)
 
@@ -81,22 +86,25 @@ def _with_trajectories(compressed: Compressed, source: Snapshots) -> Compressed:
 
 
 def _pairs(
-    summary: Summary, width: int, features: int, dtype: torch.dtype, mean_norm: float
+    summary: Summary, width: int, features: int, dtype: torch.dtype, mean_norm: float, spare: bool
 ) -> Pairs:
     rows, count = summary.rows, float(summary.weight[0])
     # A power of two near the largest entry of x and y, so that dividing by it is exact.
-    scale = math.ldexp(1, math.frexp(float(rows[:, -2 * width :].abs().max()))[1])
-    x, y = rows[:, -2 * width : -width] / scale, rows[:, -width:] / scale
+    states = rows[:, -2 * width :]
+    states = states.abs() if states.is_complex() else states
+    scale = math.ldexp(1, math.frexp(float(torch.maximum(states.amax(), -states.amin())))[1])
+    u, x, y = (rows.div_(scale) if spare else rows / scale).tensor_split([-2 * width, -width], 1)
+    sizes = torch.stack([torch.linalg.vector_norm(side) for side in (x, y)]).tolist()
     # The data was rounded before it was centred, so the mean counts towards the noise.
     offset = math.sqrt(count) * mean_norm / scale
-    x_floor, y_floor = (tolerance(dtype) * math.hypot(energy(v).sqrt(), offset) for v in (x, y))
-    if energy(x).sqrt() <= x_floor:
+    x_floor, y_floor = (tolerance(dtype) * math.hypot(size, offset) for size in sizes)
+    if sizes[0] <= x_floor:
         cause = "constant, so nothing is left after centring" if mean_norm else "all zero"
         raise ValueError(f"the snapshots are {cause}: there are no dynamics to fit")
     return Pairs(
         x,
         y,
-        rows[:, : -2 * width] / scale,
+        u,
         count,
         features,
         scale,

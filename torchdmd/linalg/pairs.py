@@ -2,13 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import torch
 from torch import Tensor
 
 from torchdmd.linalg import theorem
-from torchdmd.linalg.cutoffs import energy, pseudo_inverse
+from torchdmd.linalg.cutoffs import pseudo_inverse, squared_norm
+from torchdmd.linalg.gram import Panels
+
+_LARGE = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +38,24 @@ class Pairs:
     offset: bool = False  # The trajectories may hold a constant besides their modes.
     past: int = 0  # how many columns of u are past inputs
     delays: int = 1  # All but one in so many columns of y repeat columns of x.
+    blind: Tensor | None = None  # unit columns to which all those of x and y are orthogonal
     _regressions: dict[float, theorem.Regression] = field(default_factory=dict, init=False)
+
+    @property
+    def large(self) -> bool:
+        """Whether full decompositions would take most of a fit's time."""
+        return min(self.x.shape) > _LARGE
+
+    @cached_property
+    def moments(self) -> tuple[Tensor, Tensor]:
+        """The lower triangle of xᴴx, and xᴴy."""
+        xx, xy = zip(*self.moments_by_fold, strict=True)
+        return reduce(torch.add, xx), reduce(torch.add, xy)
+
+    @cached_property
+    def moments_by_fold(self) -> list[tuple[Tensor, Tensor]]:
+        xs, ys = (map(Panels, side.split(self.folds)) for side in (self.x, self.y))
+        return [(x.gram(), x.product(y)) for x, y in zip(xs, ys, strict=True)]
 
     @cached_property
     def svd_of_x(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -58,9 +78,11 @@ class Pairs:
     def _energy(self) -> float:
         """‖X‖², about X's own mean if centred."""
         if not self.centred:
-            return float(energy(self.x))
+            return float(squared_norm(self.x))
         ones = self.sides[0]
-        return float(energy(self.x - ones @ (pseudo_inverse(ones) @ self.x)))
+        return float(
+            squared_norm(torch.addmm(self.x, ones, pseudo_inverse(ones) @ self.x, alpha=-1))
+        )
 
     @property
     def sides(self) -> tuple[Tensor, ...]:
@@ -72,8 +94,15 @@ class Pairs:
         return pseudo_inverse(self.u, 1e-10)
 
     @cached_property
+    def on_inputs(self) -> tuple[Tensor, Tensor]:
+        """The regressions of x and of y on u."""
+        return self.input_inverse @ self.x, self.input_inverse @ self.y
+
+    @cached_property
     def _projected(self) -> "Pairs":
-        x, y = (side - self.u @ (self.input_inverse @ side) for side in (self.x, self.y))
+        parts = zip((self.x, self.y), self.on_inputs, strict=True)
+        x, y = (torch.addmm(side, self.u, weights, alpha=-1) for side, weights in parts)
+        norms = torch.linalg.vector_norm(self.u, dim=0)
         return replace(
             self,
             x=x,
@@ -82,6 +111,7 @@ class Pairs:
             count=self.count - self.u.shape[1],
             centred=False,
             past=0,
+            blind=self.u / (norms + (norms == 0)),
         )
 
     @property
@@ -89,12 +119,13 @@ class Pairs:
         """The pairs less all that the inputs explain. The best A for these is the best overall."""
         return self._projected if self.u.shape[1] else self
 
-    def split(self, fold: int) -> tuple["Pairs", "Pairs"]:
-        """All blocks of time but one, and that one."""
-        start = sum(self.folds[:fold])
-        stop = start + self.folds[fold]
-        sides = {"x": self.x, "y": self.y, "u": self.u}
-        x, y, u = (torch.cat([side[:start], side[stop:]]) for side in sides.values())
-        rest = replace(self, x=x, y=y, u=u)
-        x, y, u = (side[start:stop] for side in sides.values())
-        return rest, replace(self, x=x, y=y, u=u)
+    def block(self, fold: int) -> "Pairs":
+        """One block of time."""
+        x, y, u = (side.split(self.folds)[fold] for side in (self.x, self.y, self.u))
+        return replace(self, x=x, y=y, u=u, folds=(len(x),))
+
+    def without(self, fold: int) -> "Pairs":
+        """All other blocks of time."""
+        parts = (side.split(self.folds) for side in (self.x, self.y, self.u))
+        x, y, u = (torch.cat(blocks[:fold] + blocks[fold + 1 :]) for blocks in parts)
+        return replace(self, x=x, y=y, u=u, folds=(len(x),))

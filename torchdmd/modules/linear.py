@@ -6,7 +6,9 @@ import torch
 from torch import Tensor
 
 from torchdmd._support import checks
+from torchdmd._support.tensors import fitting
 from torchdmd.modules.predictor import Predictor
+from torchdmd.solvers.optimal import Deferred
 
 
 class Linear(Predictor):
@@ -16,6 +18,7 @@ class Linear(Predictor):
     offset: Tensor
     fitted_scale: Tensor
     _scores: Tensor  # the ridge used, the squared error, then the optimum's by rank
+    _unsettled: tuple[Tensor | Deferred, float, float] | None = None
 
     def __init__(self, dt: float) -> None:
         super().__init__()
@@ -35,15 +38,42 @@ class Linear(Predictor):
 
     @property
     def squared_error_by_rank(self) -> Tensor:
-        """Entry k is `squared_error` of the optimal fit of rank k, at the same ridge."""
+        """Entry k is `squared_error` of the optimal fit of rank k, at the same ridge.
+
+        A fit with no short side computes it when it is first read or saved, which takes longer than
+        the fit. Until then, the model holds its compressed data.
+        """
         self._require_fit()
+        self._settle()
         return self._scores[2:]
 
+    def _score(
+        self, ridge: float, error: Tensor, by_rank: Tensor | Deferred, scale: float, lost: float
+    ) -> None:
+        """`by_rank` is for data divided by `scale`. `lost` adds to every error."""
+        self._store(_scores=torch.stack([torch.full_like(error, ridge), error + lost]))
+        self._unsettled = (by_rank, scale, lost)
+        if isinstance(by_rank, Tensor):
+            self._settle()
+
+    def _settle(self) -> None:
+        if self._unsettled is not None:
+            by_rank, scale, lost = self._unsettled
+            if isinstance(by_rank, Deferred):
+                with fitting(by_rank.pairs.x.device):
+                    by_rank = by_rank.errors()
+            errors = by_rank.to(self._scores) * scale * scale + lost
+            self._store(_scores=torch.cat([self._scores, errors]))
+            self._unsettled = None
+
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        self._settle()
         super()._save_to_state_dict(destination, prefix, keep_vars)
         destination[prefix + "dt"] = self.R.new_tensor(self.dt, dtype=torch.float64)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        if prefix + "_scores" in state:
+            self._unsettled = None
         if prefix + "dt" in state:
             self.dt = checks.positive("dt", float(state.pop(prefix + "dt")))
         super()._load_from_state_dict(state, prefix, *args)

@@ -272,8 +272,8 @@ class LowRankDMD(Forecaster):
         """Lift the solution, then replace all buffers at once: a failure leaves the old fit."""
         with share.together():
             model = lifted(observed, compressed, solution)
-        errors = torch.cat([solution.squared_error[None], solution.squared_error_by_rank])
-        summary, nothing = compressed.summary, errors[:0]
+        error, by_rank = solution.squared_error, solution.squared_error_by_rank
+        summary, nothing = compressed.summary, error.new_zeros(0)
         history = dict.fromkeys((*_HISTORY, *_SPREAD), nothing)
         if remember:
             kept = (summary.rows, summary.mean, summary.input_mean, summary.weight, *(spread or ()))
@@ -282,7 +282,7 @@ class LowRankDMD(Forecaster):
             **model,
             **history,
             fitted_scale=nothing if observed.unit is None else observed.unit,
-            _scores=torch.cat([errors.new_tensor([solution.ridge]), errors + compressed.lost]),
-            _shard=errors.new_ones(int(share.splits_space)),
+            _shard=error.new_ones(int(share.splits_space)),
         )
+        self._score(solution.ridge, error, by_rank, compressed.pairs.scale, compressed.lost)
         return self

@@ -10,9 +10,11 @@ from torch import Tensor
 from torchdmd._support import checks
 from torchdmd._support.errors import warn
 from torchdmd._support.progress import progress
-from torchdmd.linalg.cutoffs import energy
+from torchdmd.linalg.cutoffs import squared_norm
 from torchdmd.linalg.long import shorten
 from torchdmd.linalg.pairs import Pairs
+
+_ROWS = 256  # of a temporary
 
 
 class Factors(NamedTuple):
@@ -85,12 +87,12 @@ def least_squares(pairs: Pairs, penalty: float, rank: int | None = None) -> tupl
 
 def input_matrix(pairs: Pairs, factors: Factors) -> Tensor:
     """The best B, (p, inputs), for the given A."""
-    return ((pairs.input_inverse @ pairs.y) - pairs.input_inverse @ _step(pairs.x, factors)).mT
+    of_x, of_y = pairs.on_inputs
+    return (of_y - of_x @ factors.L @ factors.R.mT).mT
 
 
 def squared_error(pairs: Pairs, factors: Factors, B: Tensor) -> Tensor:
-    return energy(pairs.y - _step(pairs.x, factors) - pairs.u @ B.mT)
-
-
-def _step(x: Tensor, factors: Factors) -> Tensor:
-    return x @ factors.L @ factors.R.mT
+    causes, effects = torch.cat([pairs.x @ factors.L, pairs.u], 1), torch.cat([factors.R, B], 1)
+    blocks = zip(pairs.y.split(_ROWS), causes.split(_ROWS), strict=True)
+    errors = [squared_norm(torch.addmm(y, rows, effects.mT, alpha=-1)) for y, rows in blocks]
+    return torch.stack(errors).sum()

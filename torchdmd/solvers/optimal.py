@@ -1,12 +1,13 @@
 """The optimal low-rank fit (Theorem 1), and its error at every rank."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchdmd.linalg import subspace, theorem
+from torchdmd.linalg import subspace, theorem, truncated
 from torchdmd.linalg.cutoffs import energy
 from torchdmd.linalg.pairs import Pairs
 from torchdmd.solvers.base import Factors, Solver
@@ -14,8 +15,25 @@ from torchdmd.solvers.base import Factors, Solver
 _OVERSAMPLING = 10
 
 
-def optimum(pairs: Pairs, rank: int, penalty: float) -> tuple[Factors, Tensor]:
+class Deferred(NamedTuple):
+    """The errors by rank of a large problem, which take far longer than its fit."""
+
+    pairs: Pairs
+    penalty: float
+
+    def errors(self) -> Tensor:
+        return _in_full(self.pairs, 1, self.penalty)[1]
+
+
+def optimum(pairs: Pairs, rank: int, penalty: float) -> tuple[Factors, Tensor | Deferred]:
     """The best fit, and the squared training error of the best fit of rank 0, 1, 2, ..."""
+    if truncated.worthwhile(pairs, rank) and (found := truncated.fit(pairs, rank, penalty)):
+        bare = replace(pairs, windows=(), trajectories=None)
+        return Factors(*found), Deferred(bare, penalty)
+    return _in_full(pairs, rank, penalty)
+
+
+def _in_full(pairs: Pairs, rank: int, penalty: float) -> tuple[Factors, Tensor]:
     fit = pairs.regression(penalty)
     R, L, V = (part[0] for part in theorem.truncate(fit, min(rank, fit.Z.shape[-2])))
     explained, target = fit.Z[0] @ V, pairs.y @ V

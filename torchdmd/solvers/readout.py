@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchdmd._support.tensors import double_dtype
 from torchdmd.linalg import long
-from torchdmd.linalg.cutoffs import energy, pseudo_inverse, tolerance
+from torchdmd.linalg.cutoffs import energy, pseudo_inverse, squared_norm, tolerance
 from torchdmd.linalg.pairs import Pairs
 from torchdmd.linalg.snapshots import Snapshots, spans
 from torchdmd.solvers.ridge import FOLDS, choose_ridge
@@ -33,7 +33,7 @@ class Targets(NamedTuple):
         size = L.real.new_zeros(())
         reduced: list[Tensor] = []
         for phi, u, y in self._blocks(0, self.states.pairs):
-            size = size + energy(phi)
+            size = size + squared_norm(phi)
             reduced = [long.shorten(torch.cat([*reduced, torch.cat([phi @ L, u, y], 1)]))]
         (rows,) = reduced
         penalty = (ridge * size) ** 0.5 * long.shorten(L)

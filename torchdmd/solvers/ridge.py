@@ -6,7 +6,9 @@ from torch import Tensor
 from torchdmd._support.progress import progress
 from torchdmd.linalg.cutoffs import energy
 from torchdmd.linalg.pairs import Pairs
+from torchdmd.solvers import by_moments
 from torchdmd.solvers.base import Factors, Solver, input_matrix, squared_error
+from torchdmd.solvers.optimal import Optimal
 
 FOLDS = 5
 _CANDIDATES = (*(10 ** (-half / 2) for half in range(2, 13)), 1e-7, 1e-8, 1e-10, 1e-12, 1e-15)
@@ -23,29 +25,48 @@ def choose_ridge(pairs: Pairs, rank: int, solver: Solver) -> float:
             "ridge='auto' needs at least two pairs of snapshots to validate on, got one. "
             "Give ridge a number"
         )
+    ridges = by_moments.ridges(pairs, rank) if isinstance(solver, Optimal) else []
+    if ridges:
+        scores = _until_worse(pairs, rank, ridges)
+    else:
+        ridges, scores = _of_every_ridge(pairs, rank, solver)
+    one_step, overall = scores.unbind(1)
+    overall = overall.masked_fill(one_step > one_step.min() + _SLACK, torch.inf)
+    return ridges[int(overall.argmin())]  # They rise, so ties go to the smaller ridge.
+
+
+def _of_every_ridge(pairs: Pairs, rank: int, solver: Solver) -> tuple[list[float], Tensor]:
     # A ridge far below the weakest direction of X changes nothing.
     size = float(energy(pairs.unforced.regression(0.0).W[0])) * pairs.penalty(1.0)
     weakest = 1 / size if size else 0.0
     ridges = [*(ridge for ridge in _CANDIDATES if ridge > 0.1 * weakest), 0.0]
     scores = []
     for fold in progress(range(len(pairs.folds)), "Validating the ridge"):
-        train, held_out = pairs.split(fold)
+        train = pairs.without(fold)
         fits = solver.path(train.unforced, rank, [train.penalty(ridge) for ridge in ridges])
-        errors = []
-        for factors in fits:
-            B = input_matrix(train, factors)
-            one = squared_error(held_out, factors, B)
-            usable = pairs.windows and len(pairs.windows[fold]) and B.shape[1] == pairs.centred
-            offset = B.sum(1) / pairs.scale
-            many = (
-                _several_steps(pairs.windows[fold], factors, offset, pairs.y_floor) if usable else 0
-            )
-            first = (one + pairs.y_floor**2 + 1e-300).log()
-            errors.append(torch.stack([first, first + many]))
+        errors = [_score(pairs, fold, factors, input_matrix(train, factors)) for factors in fits]
         scores.append(torch.stack(errors))
-    one_step, overall = torch.stack(scores).nan_to_num(nan=1e3, posinf=1e3).mean(0).unbind(1)
-    overall = overall.masked_fill(one_step > one_step.min() + _SLACK, torch.inf)
-    return ridges[-1 - int(overall.flip(0).argmin())]  # ties go to the smaller ridge
+    return ridges[::-1], torch.stack(scores).mean(0).flip(0)
+
+
+def _until_worse(pairs: Pairs, rank: int, ridges: list[float]) -> Tensor:
+    paths = [by_moments.path(pairs, fold, rank, ridges) for fold in range(len(pairs.folds))]
+    scores: list[Tensor] = []
+    for _ in progress(ridges, "Validating the ridge"):
+        errors = [_score(pairs, fold, *next(path)) for fold, path in enumerate(paths)]
+        scores.append(torch.stack(errors).mean(0))
+        if scores[-1][0] > torch.stack(scores)[:, 0].min() + _SLACK:
+            break
+    return torch.stack(scores)
+
+
+def _score(pairs: Pairs, fold: int, factors: Factors, B: Tensor) -> Tensor:
+    """The log of the squared error on one block: one step ahead, and then with several added."""
+    first = (squared_error(pairs.block(fold), factors, B) + pairs.y_floor**2 + 1e-300).log()
+    many = torch.zeros_like(first)
+    if pairs.windows and len(pairs.windows[fold]) and B.shape[1] == pairs.centred:
+        many = _several_steps(pairs.windows[fold], factors, B.sum(1) / pairs.scale, pairs.y_floor)
+    return torch.stack([first, first + many]).nan_to_num(nan=1e3, posinf=1e3)
 
 
 def _several_steps(windows: Tensor, factors: Factors, offset: Tensor, floor: float) -> Tensor:
@@ -54,5 +75,6 @@ def _several_steps(windows: Tensor, factors: Factors, offset: Tensor, floor: flo
     latent = [windows[:, 0] @ factors.L]
     for _ in range(windows.shape[1] - 2):
         latent.append(latent[-1] @ S.mT + push)
-    errors = energy(torch.stack(latent, 1) @ factors.R.mT + offset - windows[:, 1:], (0, 2))
+    misses = (torch.stack(latent, 1) @ factors.R.mT).add_(offset).sub_(windows[:, 1:])
+    errors = (torch.linalg.vector_norm(misses, dim=2) ** 2).sum(0)
     return (errors + floor**2 + 1e-300).log().mean()

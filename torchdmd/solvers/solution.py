@@ -9,7 +9,7 @@ from torchdmd.linalg import affine
 from torchdmd.linalg.pairs import Pairs
 from torchdmd.solvers import forcing, modal
 from torchdmd.solvers.base import Factors, Solver, input_matrix, squared_error
-from torchdmd.solvers.optimal import Optimal, optimum
+from torchdmd.solvers.optimal import Deferred, Optimal, optimum
 from torchdmd.solvers.rank import choose_rank
 from torchdmd.solvers.ridge import choose_ridge
 
@@ -22,7 +22,7 @@ class Solution(NamedTuple):
     recall: Tensor  # see `forcing.recall`
     ridge: float
     squared_error: Tensor
-    squared_error_by_rank: Tensor
+    squared_error_by_rank: Tensor | Deferred  # in the units of the pairs
 
 
 def solve(
@@ -46,9 +46,7 @@ def solve(
     if factors.start is not None:
         factors = factors._replace(start=factors.start * pairs.scale)
     B = input_matrix(pairs, factors) if B is None else B
-    error, by_rank = (
-        v * pairs.scale * pairs.scale for v in (squared_error(pairs, factors, B), by_rank)
-    )
+    error = squared_error(pairs, factors, B) * pairs.scale * pairs.scale
     return Solution(factors, B, forcing.recall(pairs), chosen, error, by_rank)
 
 
