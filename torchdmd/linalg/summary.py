@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 
 from torchdmd._support.progress import progress
-from torchdmd._support.tensors import double_dtype, to_double
+from torchdmd._support.tensors import double_dtype, holds_nan_or_inf, to_double
 from torchdmd.linalg import long
 from torchdmd.linalg.plan import Plan
 from torchdmd.linalg.snapshots import Snapshots, age_weights, spans
+from torchdmd.linalg.stacked import Stacked
 
 _HORIZON = 8
 _WINDOWS = 128
@@ -108,7 +109,8 @@ def summarise(
         input_mean = ages.to(side.dtype) @ side / weight[0].clamp(min=1)
         side = torch.cat([side.new_ones(len(side), 1), side - input_mean], 1)
     dtype = plan.dtype(source)
-    blocks = [_reduce(source, side, mean, dtype, *span, keep) for span in pairwise(edges)]
+    blocks = source.summarise(side, mean, edges) if isinstance(source, Stacked) else None
+    blocks = blocks or [_reduce(source, side, mean, dtype, *at, keep) for at in pairwise(edges)]
     for rows in blocks:
         check_finite(rows, source)
     windows = [_windows(source, mean, *span, steps) for span in pairwise(edges) if plan.windows]
@@ -128,7 +130,7 @@ def _reduce(
     start, stop = max(start, 0), min(stop, source.pairs)
     if start >= stop:
         return side.new_zeros(0, side.shape[1] + 2 * source.features)
-    height = max(source.block_rows(2 * source.features), 6 * source.features)
+    height = max(source.block_rows(2 * source.features) // 2 * 2, 6 * source.features)
 
     def blocks() -> Iterator[tuple[Tensor, Tensor]]:
         for first, last in progress(spans(start, stop, height), "Compressing"):
@@ -164,6 +166,6 @@ def _windows(source: Snapshots, mean: Tensor | None, start: int, stop: int, step
 
 def check_finite(small: Tensor, snapshots: Snapshots) -> None:
     """NaN and inf always reach the compressed matrix, so the data needs no pass of its own."""
-    if not small.isfinite().all():
+    if holds_nan_or_inf(small):
         snapshots.require_finite()
         raise ValueError("the snapshots are so large that their norm overflows: rescale them")

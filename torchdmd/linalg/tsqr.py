@@ -28,7 +28,7 @@ def absorb(triangle: Tensor | None, block: Tensor) -> tuple[Tensor, Step]:
     """T′, square and in double precision, and the step that led to it."""
     if triangle is not None and not block[:, triangle.diagonal() == 0].any():
         zeros = torch.zeros_like(triangle)
-        moments = gram.mirrored(gram.add_lower(zeros, _whitened(triangle, block).mT)).conj()
+        moments = gram.mirrored(gram.add_lower(zeros, whitened(triangle, block).mT)).conj()
         if torch.linalg.matrix_norm(moments) < 3 * gram_limit(block.dtype) ** 0.4:
             upper = torch.linalg.cholesky(moments + identity(len(moments), moments)).mH
             return upper @ triangle, Step(triangle, upper)
@@ -40,7 +40,7 @@ def unfold(step: Step, block: Tensor, small: Tensor) -> tuple[Tensor, Tensor]:
     """Q @ small, as the rows that belong to T and those that belong to the block."""
     if step.upper is not None and step.before is not None:
         weights = torch.linalg.solve_triangular(step.upper, small, upper=True)
-        return weights, _whitened(step.before, block) @ weights.to(block.dtype)
+        return weights, whitened(step.before, block) @ weights.to(block.dtype)
     vectors, scales = step.reflections or _reflections(step.before, block)
     padded = vectors.new_zeros(small.shape[1], len(vectors)).mT
     padded[: len(small)] = small
@@ -49,7 +49,7 @@ def unfold(step: Step, block: Tensor, small: Tensor) -> tuple[Tensor, Tensor]:
     return to_double(product[:start]), product[start : start + len(block)]
 
 
-def _whitened(triangle: Tensor, block: Tensor) -> Tensor:
+def whitened(triangle: Tensor, block: Tensor) -> Tensor:
     """A zero pivot belongs to a column that has been zero so far, and any pivot serves for it."""
     safe = (triangle + torch.diag(triangle.diagonal() == 0)).to(block.dtype)
     result = torch.empty_like(block)  # in the block's own layout, which saves a transposition

@@ -21,8 +21,8 @@ from torchdmd.distributed import pooling
 from torchdmd.linalg import affine
 from torchdmd.linalg.cutoffs import identity, tolerance
 from torchdmd.linalg.recursion import unroll, unroll_forced
+from torchdmd.linalg.stacked import windows
 from torchdmd.modules.linear import Linear
-from torchdmd.observables.delays import windows
 from torchdmd.spectrum import Spectrum
 
 EVERY = slice(None)

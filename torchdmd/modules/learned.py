@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from torchdmd.linalg import batched
+from torchdmd.linalg.stacked import windows
 from torchdmd.modules import data
 from torchdmd.modules.extended import ExtendedDMD
 from torchdmd.modules.layer import DMDLayer
 from torchdmd.modules.networks import LearnedDictionary, LearnedReadout
-from torchdmd.observables.delays import windows
 from torchdmd.observables.features import evaluating
 from torchdmd.observables.observed import Observed
 

@@ -5,13 +5,8 @@ from torch import Tensor
 
 from torchdmd._support import memory
 from torchdmd.linalg.snapshots import Snapshots
+from torchdmd.linalg.stacked import Stacked, windows
 from torchdmd.observables.observed import Observed
-
-
-def windows(rows: Tensor, delays: int) -> Tensor:
-    """(..., T, n) → (..., T − delays + 1, delays · n), oldest first. A view of contiguous rows."""
-    n = rows.shape[-1]
-    return rows.flatten(-2).unfold(-1, delays * n, n)
 
 
 def in_memory(states: Snapshots) -> list[Tensor]:
@@ -36,8 +31,7 @@ def stack(observed: Observed, delays: int) -> Observed:
             f"expected more than delays={delays} snapshots in each trajectory, "
             f"got {min(states.lengths)}"
         )
-    parts = [windows(part, delays) for part in in_memory(states)]
-    stacked = Snapshots(parts, [len(part) for part in parts], states.dtype, states.device)
+    stacked = Stacked(in_memory(states), delays)
     if inputs is not None:
         size = 4 * delays * inputs.numel() * inputs.element_size()
         memory.ensure(size, "Stacking the past inputs", "Use fewer delays.", states.device)
