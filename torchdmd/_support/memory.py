@@ -1,7 +1,9 @@
 """Refuse work that cannot fit in memory, before it starts."""
 
+import math
 from pathlib import Path
 
+import numpy as np
 import torch
 
 _SHARE = 0.8
@@ -36,6 +38,14 @@ def ensure(size: float, work: str, remedy: str, device: torch.device | None = No
             f"{work} needs {size / 1e9:,.1f} GB of memory, over the limit of {limit / 1e9:,.1f} GB "
             f"({_SHARE:.0%} of what is free). {remedy}"
         )
+
+
+def empty(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> torch.Tensor:
+    """For large outputs. NumPy asks the system for huge pages, which are far quicker to fill."""
+    size = math.prod(shape) * dtype.itemsize
+    if device.type != "cpu" or size < 2**22:
+        return torch.empty(shape, dtype=dtype, device=device)
+    return torch.from_numpy(np.empty(shape, str(dtype).removeprefix("torch.")))
 
 
 def ensure_forecast(starts: torch.Tensor, steps: int, width: int) -> None:

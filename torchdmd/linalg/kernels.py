@@ -2,10 +2,14 @@
 
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchdmd._support import memory
+from torchdmd.linalg import gram
 from torchdmd.linalg.cutoffs import energy
+from torchdmd.linalg.snapshots import spans
 
 Kernel = Callable[[Tensor, Tensor], Tensor]
 NAMES = ("linear", "polynomial", "rbf", "laplacian")
@@ -51,6 +55,26 @@ def default_bandwidth(name: str, sample: Tensor) -> Tensor:
     return sizes.median()
 
 
+def full_cholesky(kernel: Kernel, points: Tensor) -> Tensor | None:
+    """Lower triangular C with C Cᴴ = K, if K is so far from singular that it needs no pivots."""
+
+    def sound(lower: Tensor, least: float) -> bool:
+        pivots = lower.diagonal().real ** 2
+        return bool(pivots.min() > least * pivots.max())
+
+    # Neighbours in time are the likeliest to be dependent, and then any points are.
+    for sample in (points[:_CANDIDATES], points[:: len(points) // (2 * _CANDIDATES) + 1]):
+        if not sound(gram.cholesky_(kernel(sample, sample).clone()), 1e-7):
+            return None
+    lower = memory.empty((len(points),) * 2, kernel(points[:1], points[:1]).dtype, points.device)
+    for start, stop in spans(0, len(points), 2 * _CANDIDATES // 3):
+        lower[start:stop, :stop], lower[start:stop, stop:] = (
+            kernel(points[start:stop], points[:stop]),
+            0,
+        )
+    return lower if sound(gram.cholesky_(lower), 1e-10) else None
+
+
 def pivoted_cholesky(kernel: Kernel, points: Tensor, most: int) -> tuple[Tensor, Tensor]:
     """C (m, p) with C Cᴴ = K to rounding, or with p = `most`; and the p pivots.
 
@@ -90,14 +114,19 @@ def pivoted_cholesky(kernel: Kernel, points: Tensor, most: int) -> tuple[Tensor,
 
 
 def _greedy(block: Tensor, least: float, most: int) -> tuple[list[int], Tensor]:
-    """Cholesky with complete pivoting, down to pivots of size `least`."""
+    """Cholesky with complete pivoting, down to pivots of size `least`.
+
+    Each step depends on the last one's values, so the small block goes to the host, once.
+    """
     order: list[int] = []
-    columns = torch.zeros_like(block)
-    while len(order) < min(most, len(block)):
-        pivot, index = block.diagonal().real.max(0)
-        if pivot <= least:
-            break
-        column = columns[len(order)] = block[:, index] / pivot.sqrt()
-        block.addr_(column, column.conj(), alpha=-1)
-        order.append(int(index))
-    return order, columns[: len(order), order].mT.tril()
+    matrix = block.resolve_conj().cpu().numpy()
+    left, columns = matrix.diagonal().real.copy(), np.zeros_like(matrix)
+    while (done := len(order)) < min(most, len(block)) and left[
+        index := int(left.argmax())
+    ] > least:
+        column = matrix[:, index] - (columns[:done, index, None].conj() * columns[:done]).sum(0)
+        columns[done] = column / left[index] ** 0.5
+        left -= abs(columns[done]) ** 2
+        left[index] = 0
+        order.append(index)
+    return order, torch.from_numpy(columns[: len(order), order]).to(block).mT.tril()

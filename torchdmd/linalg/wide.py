@@ -1,13 +1,15 @@
 """Compress along space: write the snapshots as D = C Qᵀ, with C small and Q orthonormal."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
+from torchdmd._support import memory
 from torchdmd._support.progress import progress
+from torchdmd._support.shelf import Shelf
 from torchdmd._support.tensors import double_dtype, to_double
 from torchdmd.linalg import tsqr
 from torchdmd.linalg.cutoffs import gram_limit
@@ -15,6 +17,7 @@ from torchdmd.linalg.gram import add_lower, mirrored
 from torchdmd.linalg.snapshots import Snapshots, spans
 
 _GRAM_COLUMNS = 4096
+_FIRST_ROWS = 128
 _QR_BLOCK_ELEMENTS = 2**23
 
 
@@ -91,13 +94,25 @@ def accurate(gram: Tensor, rank: int | None, limit: float) -> bool:
 
 
 def promising(data: Columns, rank: int | None) -> bool:
-    """Predict the outcome from a sample of features. A wrong guess costs time, never accuracy."""
-    rows, features = data.snapshots.rows, data.snapshots.features
-    if features < 64 * rows or not data.snapshots.resident:
-        return True
-    sample = data.read(slice(0, features, features // (4 * rows)))
-    gram = completed(to_double(sample @ sample.mH), data)
-    return accurate(gram, rank, 10 * gram_limit(data.dtype))
+    """Predict the outcome from a sample. A wrong guess costs time, never accuracy."""
+    snapshots, limit = data.snapshots, gram_limit(data.dtype)
+    rows, features = snapshots.rows, snapshots.features
+    if features >= 16 * rows:  # Stretches of features, from all over.
+        count = 4 * rows if snapshots.resident else 16
+        width = -(-4 * rows // count)
+        starts = range(0, features - width + 1, features // count)
+        cuts = (
+            [slice(0, features, starts.step)]
+            if width == 1
+            else [slice(s, s + width) for s in starts]
+        )
+        sample = torch.cat([data.read(cut) for cut in cuts], 1)
+        gram = completed(add_lower(data.zeros(rows, rows), sample), data)
+        return accurate(gram, rank, 10 * limit)
+    # The first few snapshots are no worse conditioned than all of them.
+    first = snapshots.read(0, min(rows // 4 + 1, _FIRST_ROWS)).to(data.dtype)
+    first = first if data.mean is None else first.diff(dim=0)
+    return not len(first) or accurate(to_double(first @ first.mH), 1, limit)
 
 
 class GramBasis:
@@ -111,9 +126,9 @@ class GramBasis:
 
     def times(self, small: Tensor) -> Iterator[tuple[slice, Tensor]]:
         weights = torch.linalg.solve_triangular(self._lower.mT, small, upper=True)
-        weights = weights.to(self._data.dtype).contiguous()
+        weights = weights.mT.to(self._data.dtype).contiguous()
         for columns, block in self._data.blocks(_GRAM_COLUMNS, "Lifting"):
-            yield columns, block.mT @ weights
+            yield columns, (weights @ block).mT  # The flat product is the faster one.
 
 
 class QRBasis:
@@ -125,27 +140,26 @@ class QRBasis:
         self._data = data
         rows = data.snapshots.rows
         width = max(4096, 4 * rows, min(32 * rows, _QR_BLOCK_ELEMENTS // rows))
-        self._steps: list[tuple[slice, tsqr.Step]] = []
+        self._steps: list[tuple[slice, Callable[[], tsqr.Step]]] = []
+        shelf = Shelf(on_disk=not data.snapshots.resident)
         triangle: Any = None
         for columns, block in data.blocks(width, "Compressing"):
             triangle, step = tsqr.absorb(triangle, block.mT)
             kept = step if data.snapshots.resident else step._replace(reflections=None)
-            self._steps.append((columns, kept))
+            self._steps.append((columns, shelf.put(kept)))
         self.coordinates = triangle.mT
 
     def times(self, small: Tensor) -> Iterator[tuple[slice, Tensor]]:
         for columns, step in progress(self._steps[::-1], "Lifting"):
-            small, rows = tsqr.unfold(step, self._data.read(columns).mT, small)
+            small, rows = tsqr.unfold(step(), self._data.read(columns).mT, small)
             yield columns, rows
 
 
 def lift(basis: Basis, snapshots: Snapshots, *smalls: Tensor) -> list[Tensor]:
     """Q @ small for several matrices, in one pass and in the dtype of the data."""
     widths = [small.shape[1] for small in smalls]
-    outputs = [
-        torch.empty(snapshots.features, width, dtype=snapshots.dtype, device=snapshots.device)
-        for width in widths
-    ]
+    n, dtype, device = snapshots.features, snapshots.dtype, snapshots.device
+    outputs = [memory.empty((n, width), dtype, device) for width in widths]
     for rows, block in basis.times(torch.cat(smalls, 1)):
         for output, part in zip(outputs, block.split(widths, 1), strict=True):
             output[rows] = part

@@ -10,6 +10,8 @@ from torchdmd.linalg.snapshots import Snapshots
 from torchdmd.observables.dictionaries import BANDWIDTH_SAMPLE, Dictionary
 from torchdmd.observables.features import features_of
 
+_FEW_POINTS = 400
+
 
 class KernelCoordinates(Dictionary):
     """Orthonormal coordinates of the span of the snapshots in the kernel's space.
@@ -73,8 +75,12 @@ class KernelCoordinates(Dictionary):
             sample = to_double(states.sample(BANDWIDTH_SAMPLE))
             width = kernels.default_bandwidth(self.kernel, sample)
         self._store(width=width)
-        factor, pivots = kernels.pivoted_cholesky(
-            self._finite_matrix, points, self.most or len(points)
-        )
+        most = self.most or len(points)
+        if most >= len(points) > _FEW_POINTS:
+            lower = kernels.full_cholesky(self._finite_matrix, points)
+            if lower is not None:
+                self._store(points=points.clone(), lower=lower)
+                return lower
+        factor, pivots = kernels.pivoted_cholesky(self._finite_matrix, points, most)
         self._store(points=points[pivots], lower=factor[pivots].tril())
         return factor
