@@ -18,6 +18,7 @@ from torchdmd.linalg.plan import Plan
 from torchdmd.modules import data
 from torchdmd.modules.low_rank import LowRankDMD
 from torchdmd.solvers.base import Factors, input_matrix
+from torchdmd.solvers.stable import bounded
 
 __all__ = ["Bootstrap", "Interval"]
 
@@ -65,6 +66,7 @@ class Bootstrap:
         if not isinstance(model, LowRankDMD):
             raise ValueError(f"expected a LowRankDMD, got {type(model).__name__}")
         model._require_whole("A bootstrap")
+        model._require_scores()
         solver = model._solver()
         if solver.needs_trajectories or model.B.numel():
             raise ValueError(
@@ -97,9 +99,11 @@ class Bootstrap:
                 weights = counts.repeat_interleave(sizes).double().sqrt()
                 used = weights > 0
                 x, y, u = ((side * weights[:, None])[used] for side in (pairs.x, pairs.y, pairs.u))
-                sample = replace(pairs, x=x, y=y, u=u)
+                sample = replace(pairs, x=x, y=y, u=u, folds=(len(x),))
                 penalty = sample.penalty(model.fitted_ridge)
                 factors = solver(sample.unforced, max(len(model.S), 1), penalty)
+                if (bound := model.max_radius) is not None:
+                    factors = bounded(sample.unforced, factors, penalty, bound, pairs.x.dtype)
                 B = input_matrix(sample, factors)
                 # Blocks that this refit never saw give an honest one-step error.
                 unseen = ~used if not used.all() else used

@@ -25,6 +25,16 @@ def nudged(S: Tensor) -> Tensor:
     return S + _NUDGE * torch.linalg.matrix_norm(S, keepdim=True) * pattern
 
 
+def eigenbasis(S: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """λ, V and V⁻¹ of one matrix; or of a slightly perturbed one, if it is defective."""
+    values, V = torch.linalg.eig(S)
+    inverse = torch.linalg.inv_ex(V).inverse
+    if not torch.linalg.matrix_norm(inverse) < _WORST:
+        values, V = torch.linalg.eig(nudged(S))
+        inverse = torch.linalg.pinv(V, rtol=1e-15)
+    return values, V, inverse
+
+
 def _decompose(S: Tensor) -> list[Tensor]:
     """For (B, r, r): sorted eigenvalues; and V, V⁻¹ and M, with dλ = M diag(V⁻¹ dS V)."""
     if not S.isfinite().all():

@@ -64,6 +64,15 @@ class Pairs:
         rank = int((sigma > self.x_floor).sum())
         return u[:, :rank], sigma[:rank], vh[:rank].mH
 
+    def leading(self, rank: int) -> tuple[Tensor, Tensor]:
+        """Up to `rank` of the σ and v of `svd_of_x`, by a Gram matrix where that is accurate."""
+        if rank < min(self.x.shape) and "svd_of_x" not in vars(self):
+            values, vectors = torch.linalg.eigh(self.x.mH @ self.x)
+            values, vectors = values.flip(0)[:rank], vectors.flip(1)[:, :rank]
+            if values[-1] > max(1e-5 * values[0], self.x_floor**2):
+                return values.sqrt(), vectors
+        return self.svd_of_x[1][:rank], self.svd_of_x[2][:, :rank]
+
     def regression(self, penalty: float) -> theorem.Regression:
         """The unconstrained fit, as a batch of one."""
         if penalty not in self._regressions:

@@ -7,5 +7,15 @@ from torchdmd.solvers.optimized import Optimized
 from torchdmd.solvers.refined import Refined
 from torchdmd.solvers.registry import METHODS
 from torchdmd.solvers.sparse import Sparse
+from torchdmd.solvers.structured import Structured
 
-__all__ = ["METHODS", "OMD", "GroupSparse", "Nuclear", "Optimized", "Refined", "Sparse"]
+__all__ = [
+    "METHODS",
+    "OMD",
+    "GroupSparse",
+    "Nuclear",
+    "Optimized",
+    "Refined",
+    "Sparse",
+    "Structured",
+]

@@ -34,6 +34,7 @@ class Solver:
     name: ClassVar[str]
     takes_ridge: ClassVar[bool] = False
     takes_times: ClassVar[bool] = False
+    takes_bound: ClassVar[bool] = True
     needs_trajectories: ClassVar[bool] = False
 
     @property

@@ -3,6 +3,7 @@
 from torchdmd.solvers.base import Solver
 from torchdmd.solvers.companion import Companion
 from torchdmd.solvers.exact import Exact
+from torchdmd.solvers.forward_backward import ForwardBackward
 from torchdmd.solvers.group_sparse import GroupSparse
 from torchdmd.solvers.nuclear import Nuclear
 from torchdmd.solvers.omd import OMD
@@ -11,6 +12,7 @@ from torchdmd.solvers.optimized import Optimized
 from torchdmd.solvers.projected import Projected
 from torchdmd.solvers.refined import Refined
 from torchdmd.solvers.sparse import Sparse
+from torchdmd.solvers.structured import KINDS, Structured
 from torchdmd.solvers.tikhonov import Tikhonov
 from torchdmd.solvers.tls import TLS, TLSHemati
 from torchdmd.solvers.truncated import TruncatedEVD, TruncatedSVD
@@ -24,6 +26,7 @@ _CLOSED = (
     Companion,
     TLS,
     TLSHemati,
+    ForwardBackward,
     Tikhonov,
 )
 _OTHERS = (GroupSparse, Sparse, Nuclear, Optimized, OMD, Refined)
@@ -34,8 +37,7 @@ METHODS = tuple(SOLVERS)
 def resolve(method: str | Solver) -> Solver:
     if isinstance(method, Solver):
         return method
-    if not isinstance(method, str) or method not in SOLVERS:
-        raise ValueError(
-            f"expected method to be a solver object or one of {', '.join(METHODS)}; got {method!r}"
-        )
-    return SOLVERS[method]()
+    if not isinstance(method, str) or method not in (*METHODS, *KINDS):
+        names = ", ".join((*METHODS, *KINDS))
+        raise ValueError(f"expected method to be a solver object or one of {names}; got {method!r}")
+    return Structured(method) if method in KINDS else SOLVERS[method]()

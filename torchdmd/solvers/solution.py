@@ -3,11 +3,12 @@
 from dataclasses import replace
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchdmd.linalg import affine
 from torchdmd.linalg.pairs import Pairs
-from torchdmd.solvers import forcing, modal
+from torchdmd.solvers import forcing, modal, stable
 from torchdmd.solvers.base import Factors, Solver, input_matrix, squared_error
 from torchdmd.solvers.optimal import Deferred, Optimal, optimum
 from torchdmd.solvers.rank import choose_rank
@@ -26,8 +27,14 @@ class Solution(NamedTuple):
 
 
 def solve(
-    pairs: Pairs, solver: Solver, rank: int | float | str | None, ridge: float | str
+    pairs: Pairs,
+    solver: Solver,
+    rank: int | float | str | None,
+    ridge: float | str,
+    max_radius: float | None,
+    dtype: torch.dtype,
 ) -> Solution:
+    """`dtype` is that in which the model will hold the factors."""
     free = pairs.unforced
     bound = choose_rank(free, rank if solver.takes_rank else None)
     forcing.warn_of_feedback(pairs, bound)
@@ -36,13 +43,16 @@ def solve(
     factors, by_rank = optimum(free, bound, penalty)
     B = None
     # If the inputs explain all of X, every method's A is zero.
-    if not isinstance(solver, Optimal) and len(free.svd_of_x[1]):
+    if not isinstance(solver, Optimal) and torch.linalg.matrix_norm(free.x) > 2 * free.x_floor:
         if pairs.centred and solver.needs_trajectories:
             factors, B = _about_rest(pairs, factors, solver, bound, penalty)
         else:
             factors = solver(free, bound, penalty)
     if not (factors.R.isfinite().all() and factors.L.isfinite().all()):
         raise ValueError(f"method {solver.name!r} broke down on this data: try method='optimal'")
+    if max_radius is not None:
+        free_fit, factors = factors, stable.bounded(free, factors, penalty, max_radius, dtype)
+        B = B if factors is free_fit else None
     if factors.start is not None:
         factors = factors._replace(start=factors.start * pairs.scale)
     B = input_matrix(pairs, factors) if B is None else B
