@@ -93,6 +93,7 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument(
         "--inputs", metavar="COLUMNS", help="columns that are control inputs, separated by commas"
     )
+    fit.add_argument("--max-radius", type=float, metavar="R", help="a bound on the eigenvalues")
     add = fit.add_argument_group("forecasting").add_argument
     add("--auto", action="store_true", help="choose the model by backtest; needs --steps")
     add("--steps", type=int, metavar="H", help="how far ahead --auto should forecast well")

@@ -18,6 +18,7 @@ from torchdmd.solvers.registry import resolve
 _TUNING = ("degree", "bandwidth", "count", "nystrom")
 _CHOSEN: dict[str, Any] = {"rank": "auto", "method": "optimal", "center": False, "relift": False}
 _CHOSEN |= dict.fromkeys(("ridge", "delays", "horizon", "kernel", "dictionary", *_TUNING))
+_CHOSEN["max_radius"] = None
 _DICTIONARIES: dict[str, tuple[Any, tuple[str, ...]]] = {
     "polynomial": (dictionaries.Polynomial, ("degree",)),
     "rbf": (dictionaries.RadialBasis, ("bandwidth", "count")),
@@ -53,7 +54,9 @@ def build_model(arguments: Namespace, dt: float) -> Any:
     if arguments.auto:
         for name, default in _CHOSEN.items():
             if getattr(arguments, name) != default:
-                raise ValueError(f"--auto chooses the model itself, so it takes no --{name}")
+                raise ValueError(
+                    f"--auto chooses the model itself, so it takes no --{name.replace('_', '-')}"
+                )
         return Automatic(checks.integer("--steps", arguments.steps), dt, scale)
     rank, method, center = arguments.rank, arguments.method, arguments.center
     ridge = arguments.ridge
@@ -70,7 +73,7 @@ def build_model(arguments: Namespace, dt: float) -> Any:
         allowed = _DICTIONARIES[arguments.dictionary][1]
     if stray := [name for name in given if name not in allowed]:
         raise ValueError(f"--{stray[0]} does not apply to this --kernel or --dictionary")
-    common: dict[str, Any] = {"scale": scale}
+    common: dict[str, Any] = {"scale": scale, "max_radius": arguments.max_radius}
     if arguments.horizon is not None:
         if allowed:
             raise ValueError("--horizon is for linear models: a lifted one has --relift instead")

@@ -1,7 +1,11 @@
 """The latent recursion z ← S z."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
+
+from torchdmd.linalg.eigen import eigenbasis
 
 
 def unroll(S: Tensor, first: Tensor, steps: int) -> Tensor:
@@ -30,3 +34,45 @@ def unroll_forced(S: Tensor, first: Tensor, pushes: Tensor) -> Tensor:
     for push in pushes.unbind(-2):
         states.append(states[-1] @ S.mT + push[..., None, :])
     return torch.cat(states, -2)
+
+
+def powers(S: Tensor, latent: Tensor, counts: Sequence[int]) -> Tensor:
+    """Row i of `latent` (*batch, len(counts), r) after counts[i] steps, by repeated squaring."""
+    power = S.mT
+    for bit in range(max(counts).bit_length()):
+        power = power @ power if bit else power
+        odd = [bool(count >> bit & 1) for count in counts]
+        if all(odd):
+            latent = latent @ power
+        elif any(odd):
+            latent = torch.where(
+                torch.tensor(odd, device=S.device)[:, None], latent @ power, latent
+            )
+    return latent
+
+
+def part_of_a_step(
+    S: Tensor, generator: Tensor | None, first: Tensor, push: Tensor, shares: Tensor
+) -> Tensor:
+    """z after each share in (−1, 1) of a step z ← S z + push, as (*batch, len(shares), r).
+
+    A negative eigenvalue of a real S has no real root. It gives the real part, |λ|ᵗ cos πt.
+    """
+    if first.is_complex() and not S.is_complex():
+        real = part_of_a_step(S, generator, first.real, push, shares)
+        return torch.complex(real, part_of_a_step(S, generator, first.imag, 0 * push, shares))
+    values, V, inverse = eigenbasis(S if generator is None else generator)
+    rates, gone = values, torch.zeros_like(values.real, dtype=torch.bool)
+    if generator is None:
+        gone = values.abs() <= 1e-13 * values.abs().max()
+        rates = torch.where(gone, 1, values).log()
+    grown = torch.where(
+        gone, -(shares[:, None] != 0).to(V.dtype), (shares[:, None] * rates).expm1()
+    )
+    whole = torch.where(gone, -1, rates.expm1())
+    summed = torch.where(whole == 0, shares[:, None], grown / torch.where(whole == 0, 1, whole))
+    modal = (first.to(V.dtype) @ inverse.mT)[..., None, :] * grown + summed * (
+        inverse @ push.to(V.dtype)
+    )
+    change = modal @ V.mT
+    return first[..., None, :] + (change if S.is_complex() else change.real).to(first.dtype)

@@ -58,6 +58,12 @@ def _assemble(
     return Snapshots(parts, lengths, dtype, torch.empty(0, device=device).device)
 
 
+def device_of(data: Any, default: torch.device, device: Any) -> torch.device:
+    """Where a fit will run, before its data is checked."""
+    first = data[0] if isinstance(data, list | tuple) and data else data
+    return torch.device(device or (first.device if isinstance(first, Tensor) else default))
+
+
 def from_trajectories(
     data: Any, default: torch.device, device: Any = None, *, may_be_empty: bool = False
 ) -> Snapshots:

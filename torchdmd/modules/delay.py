@@ -11,6 +11,7 @@ from torchdmd.modules import data
 from torchdmd.modules.direct import Direct
 from torchdmd.modules.embedded import Embedded
 from torchdmd.modules.low_rank import LowRankDMD
+from torchdmd.modules.predictor import Predictor
 from torchdmd.observables import scale as scaling
 from torchdmd.observables.delays import stack
 from torchdmd.observables.observed import Observed
@@ -34,7 +35,7 @@ class DelayDMD(_ChosenByOptions):
 
     Args:
         delays: How many past states the map takes.
-        rank: As in `LowRankDMD`, like `ridge`, `dt`, `method` and `scale`.
+        rank: As in `LowRankDMD`, like `ridge`, `dt`, `method`, `scale` and `max_radius`.
         horizon: Fit the best map from the past to this many future states at once. Errors then do
             not compound, and sensor noise does not bias the spectrum.
         shared: Treat each feature as another trajectory of one scalar system.
@@ -57,6 +58,7 @@ class DelayDMD(_ChosenByOptions):
         "scale",
         "horizon",
         "shared",
+        "max_radius",
     )
 
     def __init__(
@@ -71,12 +73,14 @@ class DelayDMD(_ChosenByOptions):
         horizon: int = 1,
         shared: bool = False,
         scale: Any = None,
+        max_radius: float | None = None,
     ) -> None:
         if isinstance(center, str) and center not in ("last", "window"):
             raise ValueError(
                 f"expected center to be False, True, 'last' or 'window', got {center!r}"
             )
-        super().__init__(LowRankDMD(rank, ridge, method, dt, bool(center)), delays)
+        latent = LowRankDMD(rank, ridge, method, dt, bool(center), max_radius=max_radius)
+        super().__init__(latent, delays)
         self.horizon, self.shared = checks.integer("horizon", horizon), bool(shared)
         self.scale = scaling.check(scale)
         self._finish(center if isinstance(center, str) else bool(center))
@@ -101,6 +105,10 @@ class DelayDMD(_ChosenByOptions):
         self._require_fit()
         return self.latent._spectrum(lambda x0: self._initial(x0).flatten(-2), self.R[self._newest])
 
+    def keep(self, index: Any) -> Self:
+        """A model of some modes. See `LowRankDMD.keep`."""
+        return self._with(self.latent.keep(index))
+
     def _finish(self, center: bool | str) -> None:
         if self.horizon > 1 or self.shared or isinstance(center, str):
             raise ValueError("a subclass of DelayDMD fits one step, with center=False or True")
@@ -122,8 +130,8 @@ class DelayDMD(_ChosenByOptions):
     def _continue(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor:
         return self.latent._forecast(window.flatten(-2), steps, u, self._newest)
 
-    def _at(self, window: Tensor, t: int) -> Tensor:
-        return self.latent._emit(self.latent._latent_at(window.flatten(-2), t), self._newest)
+    def _at(self, window: Tensor, asked: list[Any]) -> Tensor:
+        return self.latent._emit(self.latent._latent_at(window.flatten(-2), asked), self._newest)
 
 
 class HorizonDMD(DelayDMD):
@@ -148,6 +156,11 @@ class HorizonDMD(DelayDMD):
                 f"method {name!r} fits one step of whole states: horizon, shared and "
                 "center='last' or 'window' need method='optimal'"
             )
+        if self.max_radius is not None:
+            raise ValueError(
+                "max_radius bounds a one-step operator, and a fit with horizon, shared or "
+                "center='last' or 'window' has none: leave those out, or use a ridge"
+            )
         windows = (self.delays, self.horizon, self.shared)
         self.latent = Direct(*windows, self.rank, self.ridge, self.dt, center)
 
@@ -161,5 +174,5 @@ class HorizonDMD(DelayDMD):
     def _continue(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor:
         return self.latent._continue(window, steps, u)
 
-    def _at(self, window: Tensor, t: int) -> Tensor:
-        return self._continue(window, t, self._rows_of_inputs(None, t, window))[..., -1, :]
+    def _at(self, window: Tensor, asked: list[Any]) -> Tensor:
+        return Predictor._at(self, window, asked)

@@ -49,7 +49,7 @@ class Direct(Linear):
     _sense: Tensor
     _samples: Tensor  # if shared, z of each feature at a few times
     _exact = ("_scores",)
-    method = "optimal"
+    method, max_radius = "optimal", None
 
     def __init__(
         self, delays: int, steps: int, shared: bool, rank: Any, ridge: Any, dt: float, center: Any

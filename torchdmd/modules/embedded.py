@@ -1,6 +1,7 @@
 """What models in other coordinates share: a `LowRankDMD` in those coordinates."""
 
-from typing import Any
+import copy
+from typing import Any, Self
 
 from torch import Tensor
 
@@ -28,6 +29,7 @@ class Embedded(Predictor):
     dt: float = delegated("dt")
     method: Any = delegated("method")
     center: Any = delegated("center")
+    max_radius: float | None = delegated("max_radius")
     fitted_ridge: float = delegated("fitted_ridge")
     squared_error: Tensor = delegated("squared_error")
     squared_error_by_rank: Tensor = delegated("squared_error_by_rank")
@@ -50,15 +52,13 @@ class Embedded(Predictor):
         window, steps = self._initial(x0), checks.integer("steps", steps)
         return self._continue(window, steps, self._rows_of_inputs(inputs, steps, window))
 
-    def at(self, x0: Any, t: int) -> Tensor:
-        """The state `t` steps after `x0`, (..., n)."""
-        window = self._initial(x0)
-        if checks.integer("t", t, least=0) == 0:
-            return window[..., -1, :].clone()
-        return self._at(window, t)
+    def at(self, x0: Any, t: Any) -> Tensor:
+        """The state `t` steps after `x0`, (..., n). See `LowRankDMD.at`."""
+        return self._at_times(self._initial(x0), t)
 
-    def _at(self, window: Tensor, t: int) -> Tensor:
-        raise NotImplementedError
+    def _with(self, latent: LowRankDMD) -> Self:
+        """A copy around another linear model."""
+        return copy.deepcopy(self, {id(self.latent): latent})
 
     def _initial(self, x0: Any) -> Tensor:
         """`x0` as a window, (..., delays, n)."""

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchdmd._support import checks, memory
-from torchdmd._support.tensors import fitting, no_autocast, to_double, working_dtype
+from torchdmd._support.tensors import as_tensor, fitting, no_autocast, to_double, working_dtype
 from torchdmd.modules import data
 from torchdmd.modules.members import refit
 from torchdmd.modules.predictor import Predictor
@@ -72,9 +72,9 @@ class Ensemble(Predictor):
         """The same as `forecast`."""
         return self.forecast(history, steps, inputs)
 
-    def at(self, history: Any, t: int) -> Tensor:
-        """The state `t` whole steps after the end of `history`."""
-        return self.forecast(history, checks.integer("t", t))[..., -1, :]
+    def at(self, history: Any, t: Any) -> Tensor:
+        """The state `t` whole steps after the end of `history`, for one `t` or a list."""
+        return self._at_times(self._window(as_tensor(history, "history", self.R.device)), t)
 
     def interval(
         self, history: Any, steps: int, inputs: Any = None, level: float = 0.9

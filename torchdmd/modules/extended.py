@@ -8,7 +8,13 @@ from torch import Tensor
 
 from torchdmd._support import memory
 from torchdmd._support.errors import ForecastOverflowError
-from torchdmd._support.tensors import as_tensor, fitting, holds_nan_or_inf, working_dtype
+from torchdmd._support.tensors import (
+    as_tensor,
+    fitting,
+    holds_nan_or_inf,
+    no_autocast,
+    working_dtype,
+)
 from torchdmd.linalg.snapshots import Snapshots
 from torchdmd.linalg.spread import Spread
 from torchdmd.modules import data
@@ -22,7 +28,7 @@ from torchdmd.observables.observed import Observed
 from torchdmd.solvers.readout import Targets
 from torchdmd.spectrum import Spectrum
 
-SHARED = ("delays", "relift", "scale")  # arguments that the kernel model has too
+SHARED = ("delays", "relift", "scale", "max_radius")  # arguments that the kernel model has too
 
 
 class ExtendedDMD(Embedded):
@@ -36,6 +42,7 @@ class ExtendedDMD(Embedded):
         delays: The dictionary sees the last `delays` states, as (..., delays · n), oldest first.
         relift: Go back to states at each step of a forecast, and lift them again.
         scale: As in `LowRankDMD`. The dictionary sees x / scale, and a decoder gives it.
+        max_radius: As in `LowRankDMD`.
 
     >>> from torchdmd.dictionaries import Polynomial
     >>> x = torch.rand(100, 2, dtype=torch.float64)
@@ -69,8 +76,13 @@ class ExtendedDMD(Embedded):
         delays: int = 1,
         relift: bool = False,
         scale: Any = None,
+        max_radius: float | None = None,
     ) -> None:
-        super().__init__(LowRankDMD(rank, ridge, dt=dt), delays)
+        super().__init__(LowRankDMD(rank, ridge, dt=dt, max_radius=max_radius), delays)
+        if relift and max_radius is not None:
+            raise ValueError(
+                "max_radius cannot bound a re-lifted forecast, which follows no eigenvalues"
+            )
         for name, value in (("dictionary", dictionary), ("decoder", decoder or dictionary)):
             if not callable(value):
                 raise ValueError(f"expected {name} to be callable, got {value!r}")
@@ -94,6 +106,17 @@ class ExtendedDMD(Embedded):
         """Modes are states, (n, r); with a `decoder` they are features. Left modes are features."""
         readout = self.readout if self.decoder is None else None
         return self.latent._spectrum(lambda x0: self._observe(self._initial(x0)), readout)
+
+    def keep(self, index: Any) -> Self:
+        """A model of some modes, which does not re-lift. See `LowRankDMD.keep`."""
+        latent, chosen = self.latent._keep(index)
+        other = self._with(latent)
+        other.relift = False
+        if self.decoder is None:
+            readout = self.readout.to(chosen.frame.dtype) @ chosen.frame
+            readout, direct = (v.to(self.readout.dtype) for v in (readout, readout @ chosen.pushes))
+            other._store(readout=readout, _direct=direct)
+        return other
 
     def eigenfunctions(self, x: Any) -> Tensor:
         """The Koopman eigenfunctions at any states: (..., n) → (..., r), in spectrum order."""
@@ -121,11 +144,11 @@ class ExtendedDMD(Embedded):
                 return self._relifted(window, steps, pushes)
             return self._decode(self.latent._latent(features, steps, pushes), pushes, window)
 
-    def _at(self, window: Tensor, t: int) -> Tensor:
-        if self.relift and not self._sizes[1]:
-            return self._continue(window, t, None)[..., -1, :]
+    def _at(self, window: Tensor, asked: list[Any]) -> Tensor:
+        if self.relift:
+            return super()._at(window, asked)
         with evaluating(self.decoder):
-            return self._decode(self.latent._latent_at(self._observe(window), t), None, window)
+            return self._decode(self.latent._latent_at(self._observe(window), asked), None, window)
 
     def _relifted(self, window: Tensor, steps: int, pushes: Tensor | None) -> Tensor:
         if pushes is not None:
@@ -150,9 +173,10 @@ class ExtendedDMD(Embedded):
         plain = self.decoder is None
         basis, gains = (self.readout, self._direct) if plain else (self.R, self.latent._gains)
         dtype = working_dtype(latent.dtype, basis.dtype)
-        states = latent.to(dtype) @ basis.to(dtype).mT
-        if pushes is not None:
-            states = states + pushes.to(dtype) @ gains.to(dtype).mT
+        with no_autocast(latent.device):
+            states = latent.to(dtype) @ basis.to(dtype).mT
+            if pushes is not None:
+                states = states + pushes.to(dtype) @ gains.to(dtype).mT
         if self.decoder is not None:
             states = self._decoded(self.decoder, states)
         # Complex features of real states still forecast real states.
@@ -206,7 +230,7 @@ class ExtendedDMD(Embedded):
         return Spread.of(features).size() if automatic or neutral else None
 
     def _fit_latent(self, lifted: Observed, targets: Targets) -> LowRankDMD:
-        latent = LowRankDMD(self.rank, self.ridge, dt=self.dt)
+        latent = LowRankDMD(self.rank, self.ridge, dt=self.dt, max_radius=self.max_radius)
         if self.relift and self.decoder is None:
             # Only the next state is ever taken from the features, so it decides what is automatic.
             latent.rank = None if self.rank == "auto" else self.rank

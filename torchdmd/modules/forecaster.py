@@ -20,7 +20,7 @@ from torchdmd._support.tensors import (
 from torchdmd.distributed import pooling
 from torchdmd.linalg import affine
 from torchdmd.linalg.cutoffs import identity, tolerance
-from torchdmd.linalg.recursion import unroll, unroll_forced
+from torchdmd.linalg.recursion import part_of_a_step, powers, unroll, unroll_forced
 from torchdmd.linalg.stacked import windows
 from torchdmd.modules.linear import Linear
 from torchdmd.spectrum import Spectrum
@@ -63,18 +63,20 @@ class Forecaster(Linear):
         x0, steps = self._state(x0), checks.integer("steps", steps)
         return self._forecast(x0, steps, self._rows_of_inputs(inputs, steps, x0[..., None, :]))
 
-    def at(self, x0: Any, t: int) -> Tensor:
-        """The state `t` steps after `x0`, in O(r³ log t + rn): (..., n) → (..., n)."""
-        if checks.integer("t", t, least=0) == 0:
-            return self._state(x0).clone()
-        return self._emit(self._latent_at(self._state(x0), t))
+    def at(self, x0: Any, t: Any) -> Tensor:
+        """The state `t` steps after `x0`, in O(r³ log t + rn): (..., n) → (..., n).
+
+        `t` may lie between steps. A list of times gives (..., len(t), n).
+        """
+        return self._at_times(self._state(x0)[..., None, :], t)
 
     def matrix(self) -> Tensor:
         """The dense n × n operator A = R Lᵀ (Algorithm 1)."""
         self._require_whole("matrix()")
         size = len(self.R) ** 2 * self.R.element_size()
         memory.ensure(size, "The dense operator", "Use its factors R and L.", self.R.device)
-        return self.R @ self.L.mT
+        with no_autocast(self.R.device):
+            return self.R @ self.L.mT
 
     def spectrum(self) -> Spectrum:
         """Eigenvalues and modes (Algorithm 2)."""
@@ -99,7 +101,8 @@ class Forecaster(Linear):
             )
         latent = self._project(self._state(factor.mT, "factor"))
         spread = self._unroll(self.S, latent, steps)
-        return means, (spread @ self.R.to(latent.dtype).mT).movedim(-3, -1)
+        with no_autocast(spread.device):
+            return means, (spread @ self.R.to(latent.dtype).mT).movedim(-3, -1)
 
     @property
     def _sizes(self) -> tuple[int, int]:
@@ -163,12 +166,23 @@ class Forecaster(Linear):
         with no_autocast(first.device):
             return self._finite(unroll(S.to(first.dtype), first, steps))
 
-    def _latent_at(self, x0: Tensor, t: int) -> Tensor:
-        if self.B.numel():
-            raise ValueError("a model with control inputs cannot skip steps: call it with inputs=")
+    def _at(self, window: Tensor, asked: list[Any]) -> Tensor:
+        return self._emit(self._latent_at(window[..., 0, :], asked))
+
+    def _latent_at(self, x0: Tensor, asked: list[Any]) -> Tensor:
+        """z for the state at each of these times, (..., len(asked), r)."""
         S, first = self._start(x0)
+        counts, r = [max(int(time) - 1, 0) for time in asked], len(self.S)
+        shares = [time - 1 - count for time, count in zip(asked, counts, strict=True)]
+        latent = first[..., None, :].expand(*first.shape[:-1], len(asked), -1)
         with no_autocast(first.device):
-            return self._finite(first @ torch.linalg.matrix_power(S.to(first.dtype), t - 1).mT)
+            if any(shares) and r:
+                generator = to_double(self._generator) if len(self._generator) else None
+                parts = torch.tensor(shares, dtype=torch.float64, device=S.device)
+                push = S[:r, r:].sum(1)
+                moved = part_of_a_step(to_double(self.S), generator, first[..., :r], push, parts)
+                latent = torch.cat([moved, latent[..., r:]], -1)
+            return self._finite(powers(S.to(first.dtype), latent, counts))
 
     def _pushes(self, x0: Tensor, steps: int, u: Tensor) -> Tensor:
         """For each step, the row of inputs that `_gains` multiplies.

@@ -20,7 +20,7 @@ class KernelDMD(ExtendedDMD):
         degree: The degree of the polynomial kernel.
         nystrom: Work in the span of at most this many snapshots, so that memory does not grow
             with the square of the data.
-        delays: As in `ExtendedDMD`, like `relift` and `scale`.
+        delays: As in `ExtendedDMD`, like `relift`, `scale` and `max_radius`.
 
     >>> import torch
     >>> x = torch.linspace(-1, 1, 200, dtype=torch.float64)[:, None]
@@ -45,6 +45,7 @@ class KernelDMD(ExtendedDMD):
         delays: int = 1,
         relift: bool = False,
         scale: Any = None,
+        max_radius: float | None = None,
     ) -> None:
         if not callable(kernel) and kernel not in kernels.NAMES:
             raise ValueError(
@@ -58,7 +59,8 @@ class KernelDMD(ExtendedDMD):
             checks.integer("degree", degree),
             None if nystrom is None else checks.integer("nystrom", nystrom),
         )
-        super().__init__(coordinates, rank, ridge, dt, delays=delays, relift=relift, scale=scale)
+        shared: Any = dict(zip(SHARED, (delays, relift, scale, max_radius), strict=True))
+        super().__init__(coordinates, rank, ridge, dt, **shared)
 
     kernel: Any = property(lambda self: self.dictionary.kernel)
     bandwidth: Any = property(lambda self: self.dictionary.bandwidth)

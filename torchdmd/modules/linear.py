@@ -33,7 +33,7 @@ class Linear(Predictor):
     @property
     def squared_error(self) -> Tensor:
         """‖Y − AX‖² on the training pairs, in double precision."""
-        self._require_fit()
+        self._require_scores()
         return self._scores[1]
 
     @property
@@ -43,9 +43,14 @@ class Linear(Predictor):
         A fit with no short side computes it when it is first read or saved, which takes longer than
         the fit. Until then, the model holds its compressed data.
         """
-        self._require_fit()
+        self._require_scores()
         self._settle()
         return self._scores[2:]
+
+    def _require_scores(self) -> None:
+        self._require_fit()
+        if len(self._scores) < 2:
+            raise ValueError("this model was derived from others, so it has no training error")
 
     def _score(
         self, ridge: float, error: Tensor, by_rank: Tensor | Deferred, scale: float, lost: float

@@ -13,10 +13,11 @@ from torchdmd._support.tensors import double_dtype, fitting
 from torchdmd.distributed import pooling
 from torchdmd.distributed.sharing import Sharing, sharing
 from torchdmd.linalg.compress import FEW_FEATURES, Compressed, from_summary
+from torchdmd.linalg.pairs import Pairs
 from torchdmd.linalg.plan import Plan, ensure_memory
 from torchdmd.linalg.spread import Spread
 from torchdmd.linalg.summary import Summary, merge, summarise
-from torchdmd.modules import data
+from torchdmd.modules import data, kept
 from torchdmd.modules.forecaster import Forecaster
 from torchdmd.modules.lifting import lifted
 from torchdmd.observables import scale as scaling
@@ -26,6 +27,7 @@ from torchdmd.solvers.registry import resolve
 from torchdmd.solvers.ridge import FOLDS
 from torchdmd.solvers.solution import Solution, solve
 
+_OPTIONS = ("precision", "sketch", "scale", "max_radius")
 _HISTORY = ("_past_rows", "_past_mean", "_past_input_mean", "_past_weight")
 _SPREAD = ("_spread_rows", "_spread_mean", "_spread_squares")
 _TALL = ("R", "L", "B", "mean", "offset", "fitted_scale")
@@ -46,6 +48,7 @@ class LowRankDMD(Forecaster):
         sketch: Approximate the data by this many directions, found by a randomized range finder.
         scale: Measure errors in x / scale: "std" for each feature's standard deviation, or a
             number for each. The factors and forecasts stay in the units of the data.
+        max_radius: Refit, if need be, so that no eigenvalue has a larger modulus.
 
     >>> t = 0.3 * torch.arange(50.0)
     >>> circle = torch.stack([t.cos(), t.sin()], dim=1)
@@ -55,7 +58,7 @@ class LowRankDMD(Forecaster):
     """
 
     fitted_start: Tensor
-    _arguments = ("rank", "ridge", "method", "dt", "center", "precision", "sketch", "scale")
+    _arguments = ("rank", "ridge", "method", "dt", "center", *_OPTIONS)
     _exact = ("_scores", "fitted_scale", *_HISTORY, *_SPREAD)
     _added = (*Forecaster._added, "fitted_scale", *_SPREAD)
 
@@ -70,12 +73,13 @@ class LowRankDMD(Forecaster):
         precision: str = "double",
         sketch: int | None = None,
         scale: Any = None,
+        max_radius: float | None = None,
     ) -> None:
         super().__init__(dt)
         self.rank, self.ridge = checks.rank(rank), checks.ridge(ridge)
         self.method, self.center, self.precision = method, bool(center), precision
         self.sketch = None if sketch is None else checks.integer("sketch", sketch)
-        self.scale = scaling.check(scale)
+        self.scale, self.max_radius = scaling.check(scale), max_radius
         self._solver()
         self._declare("fitted_start", "_scores", *_HISTORY)
 
@@ -98,7 +102,7 @@ class LowRankDMD(Forecaster):
             shard: Under `torch.distributed`, "space" if each process holds some features, or
                 "time" if each holds some trajectories.
         """
-        share = sharing(shard)
+        share = sharing(shard, data.device_of(trajectories, self.R.device, device))
         with share.together():
             snapshots = data.from_trajectories(
                 trajectories, self.R.device, device, may_be_empty=shard == "time"
@@ -117,7 +121,7 @@ class LowRankDMD(Forecaster):
         shard: str | None = None,
     ) -> Self:
         """Fit snapshots `x` (m, n) and their successors `y` (m, n). Options are as in `fit`."""
-        share = sharing(shard)
+        share = sharing(shard, data.device_of(x, self.R.device, device))
         with share.together():
             snapshots = data.from_pairs(x, y, self.R.device, device)
             forcing = data.pair_inputs(inputs, snapshots)
@@ -152,7 +156,7 @@ class LowRankDMD(Forecaster):
                 past = past.times(gain if new.unit is None else gain / new.unit)
                 summary = merge([past.faded(keep, snapshots), summary])
             compressed = from_summary(summary, snapshots)
-            solution = solve(compressed.pairs, solver, self.rank, self.ridge)
+            solution = self._solve(compressed.pairs, snapshots.dtype)
             return self._adopt(new, compressed, solution, Sharing(), spread, remember=True)
 
     def gather(self) -> Self:
@@ -167,10 +171,35 @@ class LowRankDMD(Forecaster):
                 whole.scale = whole.fitted_scale.cpu()
         return whole
 
+    def keep(self, index: Any) -> Self:
+        """A model of some modes, by indices or a mask in spectrum order. This one stays as it is.
+
+        A real model keeps the conjugate of each mode too, and a centred one its equilibrium.
+        """
+        return self._keep(index)[0]
+
     def extra_repr(self) -> str:
         if not self.fitted:
             return f"{super().extra_repr()}, not fitted"
         return f"{super().extra_repr()}, features={len(self.R)}, fitted_rank={len(self.S)}"
+
+    def _keep(self, index: Any) -> tuple[Self, kept.Kept]:
+        self._require_whole("keep()")
+        with fitting(self.R.device):
+            result = kept.of(self, index)
+        return self._with(result.buffers), result
+
+    def _with(self, buffers: dict[str, Tensor]) -> Self:
+        """A model with these buffers in place of ours, which no data has scored."""
+        other = type(self)(**{name: getattr(self, name) for name in self._arguments})
+        ours: Any = {
+            name: value.clone()
+            for name, value in self._buffers.items()
+            if value is not None and name not in buffers
+        }
+        nothing = dict.fromkeys((*_HISTORY, *_SPREAD), self._scores[:0])
+        other._store(**ours | nothing | {"_scores": self._scores[:1]} | buffers)
+        return other.train(self.training)
 
     def _solver(self) -> Solver:
         """Check the settings, which users may have changed since construction."""
@@ -180,7 +209,14 @@ class LowRankDMD(Forecaster):
             raise ValueError(f"method {solver.name!r} takes no ridge, got {self.ridge!r}: use 0")
         if self.precision not in ("double", "single"):
             raise ValueError(f"expected precision 'double' or 'single', got {self.precision!r}")
+        if self.max_radius is not None:
+            self.max_radius = checks.positive("max_radius", self.max_radius)
+            if not solver.takes_bound:
+                raise ValueError(f"max_radius would break the structure of method {solver.name!r}")
         return solver
+
+    def _solve(self, pairs: Pairs, dtype: torch.dtype) -> Solution:
+        return solve(pairs, self._solver(), self.rank, self.ridge, self.max_radius, dtype)
 
     def _plan(self, solver: Solver) -> Plan:
         auto = self.ridge == "auto"
@@ -210,7 +246,7 @@ class LowRankDMD(Forecaster):
             compressed = share.compress(observed.scaled, self._plan(solver), observed.inputs)
             facts: Any = {name: getattr(observed, name) for name in ("times", "past", "delays")}
             with share.together():
-                solution = solve(replace(compressed.pairs, **facts), solver, self.rank, self.ridge)
+                solution = self._solve(replace(compressed.pairs, **facts), observed.snapshots.dtype)
             few = observed.snapshots.features <= FEW_FEATURES
             remember = few and compressed.basis is None and not observed.past
             return self._adopt(
@@ -237,8 +273,8 @@ class LowRankDMD(Forecaster):
         rows, mean, input_mean, weight = (getattr(self, name) for name in _HISTORY)
         if not rows.numel():
             raise ValueError(
-                f"partial_fit cannot continue this fit: fit() keeps its summary only for up to "
-                f"{FEW_FEATURES} features. Use partial_fit from the first trajectory on"
+                f"partial_fit cannot continue this fit: only fit() of up to {FEW_FEATURES} "
+                "features keeps a summary. Use partial_fit from the first trajectory on"
             )
         dtype = new.snapshots.dtype
         before = (*self._sizes, self.R.is_complex(), len(self.mean) > 0)
@@ -276,8 +312,14 @@ class LowRankDMD(Forecaster):
         summary, nothing = compressed.summary, error.new_zeros(0)
         history = dict.fromkeys((*_HISTORY, *_SPREAD), nothing)
         if remember:
-            kept = (summary.rows, summary.mean, summary.input_mean, summary.weight, *(spread or ()))
-            history |= zip(history, kept, strict=False)
+            parts = (
+                summary.rows,
+                summary.mean,
+                summary.input_mean,
+                summary.weight,
+                *(spread or ()),
+            )
+            history |= zip(history, parts, strict=False)
         self._store(
             **model,
             **history,

@@ -1,13 +1,15 @@
 """The interface that every model has."""
 
-from typing import Any
+from typing import Any, Self
 
+import torch
 from torch import Tensor
 
-from torchdmd._support import checks
+from torchdmd._support import checks, memory
 from torchdmd._support.errors import NotFittedError
 from torchdmd._support.module import Model
 from torchdmd._support.tensors import as_tensor, require_finite, working_dtype
+from torchdmd.modules import times
 from torchdmd.spectrum import Spectrum
 
 
@@ -41,6 +43,13 @@ class Predictor(Model):
         u = self._rows_of_inputs(inputs, length - 1 + steps, window, start=length - self.context)
         return self._continue(window, steps, u)
 
+    def keep(self, index: Any) -> Self:
+        """A model of some modes, by indices or a mask in spectrum order."""
+        raise ValueError(
+            "this model forecasts from a window at once, and not as a sum of its modes: to keep "
+            "some, fit one step with DelayDMD(delays), LowRankDMD or ExtendedDMD"
+        )
+
     def amplitudes(self, history: Any, spectrum: Spectrum | None = None) -> Tensor:
         """The weight of each mode at the end of `history`: (..., T, n) → (..., r).
 
@@ -71,6 +80,31 @@ class Predictor(Model):
     def _continue(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor:
         """From the last `context` states, and the `context` − 1 + `steps` inputs from there on."""
         raise NotImplementedError
+
+    def _at_times(self, window: Tensor, t: Any) -> Tensor:
+        asked, single = times.parse(t)
+        memory.ensure_forecast(window[..., 0, :], len(asked), 3 * window.shape[-1])
+        states = window[..., -1:, :].expand(*window.shape[:-2], len(asked), -1).clone()
+        if any(asked):
+            if self._sizes[1]:
+                raise ValueError(
+                    "a model with control inputs cannot skip steps: call it with inputs="
+                )
+            later = self._at(window, [time or 1 for time in asked])
+            if not all(asked):
+                now = torch.tensor([not time for time in asked], device=later.device)
+                later = torch.where(now[:, None], states, later)
+            states = later
+        return states[..., 0, :] if single else states
+
+    def _at(self, window: Tensor, asked: list[Any]) -> Tensor:
+        """The states at these positive times, (..., len(asked), n)."""
+        if not all(isinstance(time, int) for time in asked):
+            raise ValueError(
+                "this model forecasts whole steps only, since it is no power of one operator: "
+                "times between steps need a one-step fit without relift"
+            )
+        return self._continue(window, max(asked), None)[..., [time - 1 for time in asked], :]
 
     def _origin(self, window: Tensor) -> Tensor:
         """The last `context` states, in the shape that a call takes as x0."""
