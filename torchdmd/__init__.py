@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from torchdmd.modules.kernel import KernelDMD
     from torchdmd.modules.layer import DMDLayer
     from torchdmd.modules.low_rank import LowRankDMD
+    from torchdmd.modules.multiresolution import MultiresolutionDMD
+    from torchdmd.modules.parametric import ParametricDMD
     from torchdmd.spectrum import Spectrum
     from torchdmd.uncertainty import Bootstrap
 
@@ -27,7 +29,9 @@ __all__ = [
     "ExtendedDMD",
     "KernelDMD",
     "LowRankDMD",
+    "MultiresolutionDMD",
     "NumericalWarning",
+    "ParametricDMD",
     "Spectrum",
     "backtest",
     "dictionaries",
@@ -47,7 +51,9 @@ _HOMES = {
     "ExtendedDMD": "modules.extended",
     "KernelDMD": "modules.kernel",
     "LowRankDMD": "modules.low_rank",
+    "MultiresolutionDMD": "modules.multiresolution",
     "NumericalWarning": "_support.errors",
+    "ParametricDMD": "modules.parametric",
     "Spectrum": "spectrum",
     "backtest": "evaluation.backtesting",
     "load": "io.model_file",

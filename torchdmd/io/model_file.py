@@ -18,10 +18,13 @@ from torchdmd.modules.forecaster import Forecaster
 from torchdmd.modules.kernel import KernelDMD
 from torchdmd.modules.layer import DMDLayer
 from torchdmd.modules.low_rank import LowRankDMD
+from torchdmd.modules.multiresolution import MultiresolutionDMD
+from torchdmd.modules.parametric import ParametricDMD
 from torchdmd.modules.relifted import Relifted
 from torchdmd.observables import dictionaries
 from torchdmd.solvers.base import Solver
 from torchdmd.solvers.registry import SOLVERS
+from torchdmd.solvers.structured import Structured
 
 FORMAT_VERSION = 2
 _CLASSES: dict[str, Any] = {
@@ -32,7 +35,7 @@ _CLASSES: dict[str, Any] = {
         *(networks.MLP, networks.ConvEncoder, networks.ConvDecoder),
         *(networks.LearnedDictionary, networks.LearnedReadout),
         *(Ensemble, members.Naive, members.Smoother, Relifted, members.Reduced),
-        *SOLVERS.values(),
+        *(ParametricDMD, MultiresolutionDMD, Structured, *SOLVERS.values()),
     )
 }
 

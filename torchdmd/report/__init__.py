@@ -1,6 +1,7 @@
 """Figures, as matplotlib `Figure` objects, and logging to TensorBoard."""
 
 from torchdmd.report.fields import eigenfunctions_figure, forecast_figure, modes_figure
+from torchdmd.report.scales import time_frequency_figure
 from torchdmd.report.spectra import error_figure, singular_values_figure, spectrum_figure
 from torchdmd.report.tensorboard import log_spectrum
 
@@ -12,4 +13,5 @@ __all__ = [
     "modes_figure",
     "singular_values_figure",
     "spectrum_figure",
+    "time_frequency_figure",
 ]
