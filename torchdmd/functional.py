@@ -4,11 +4,18 @@ import torch
 from torch import Tensor
 
 from torchdmd._support import checks, memory
-from torchdmd._support.tensors import as_tensor, require_broadcast, to_double, working_dtype
-from torchdmd.linalg import batched
+from torchdmd._support.tensors import (
+    as_tensor,
+    no_autocast,
+    require_broadcast,
+    require_finite,
+    to_double,
+    working_dtype,
+)
+from torchdmd.linalg import batched, vamp
 from torchdmd.linalg.eigen import Eigenvalues
 
-__all__ = ["eigenvalues", "fit", "rollout"]
+__all__ = ["eigenvalues", "fit", "rollout", "vamp_score"]
 
 
 def fit(
@@ -87,3 +94,41 @@ def rollout(R: Tensor, S: Tensor, L: Tensor, x0: Tensor, steps: int) -> Tensor:
     memory.ensure_forecast(x0, steps, 2 * x0.shape[-1])
     dtype = working_dtype(R.dtype, S.dtype, L.dtype)
     return batched.forecast(batched.Fit(R.to(dtype), S, L, R[..., :0]), x0, steps, None)
+
+
+def vamp_score(
+    x: Tensor,
+    y: Tensor,
+    order: float = 2,
+    ridge: float = 1e-10,
+    *,
+    held_out: tuple[Tensor, Tensor] | None = None,
+) -> Tensor:
+    """How much of a random process's slow dynamics features hold: more is better. Has gradients.
+
+    It is 1 + Σ σᵢ^order over the canonical correlations σᵢ of features `x` (*batch, m, d) and
+    successors `y`: VAMP-2 by default, and VAMP-1 for `order=1`. The 1 is the constant feature's.
+    With `held_out` pairs, it is VAMP-E of this fit on those, which overfitting lowers.
+
+    >>> x = torch.randn(100, 3)
+    >>> round(vamp_score(x, 2 * x).item(), 4)
+    4.0
+    """
+    sides = [as_tensor(side, "the features") for side in (x, y, *(held_out or ()))]
+    for a, b in zip(sides[::2], sides[1::2], strict=True):
+        if a.shape != b.shape or a.ndim < 2 or a.shape[-2] < 2 or a.shape[-1] != sides[0].shape[-1]:
+            raise ValueError(
+                "expected pairs of features of one shape (*batch, m, d) with m of at least 2, "
+                f"got {tuple(a.shape)} and {tuple(b.shape)}"
+            )
+    if checks.positive("order", order) < 1 or (held_out and order != 2):
+        raise ValueError(f"expected an order of at least 1, and of 2 with held_out; got {order}")
+    dtype = working_dtype(*(side.dtype for side in sides))
+    for side in sides:
+        require_finite(side, "the features")
+    with no_autocast(sides[0].device):
+        x, y, *other = (to_double(side.to(dtype)) for side in sides)
+        pairs = (other[0], other[1]) if other else None
+        return vamp.score(x, y, order, checks.non_negative("ridge", ridge), pairs).to(
+            dtype.to_real()
+        )

@@ -12,6 +12,7 @@ from torch.nn.functional import mse_loss
 
 from torchdmd._support import checks
 from torchdmd._support.errors import NonFiniteError
+from torchdmd.functional import vamp_score
 from torchdmd.lightning.operator import Refitting
 from torchdmd.lightning.schedule import cosine
 from torchdmd.lightning.soap import migrated, soap
@@ -31,6 +32,7 @@ from torchdmd.spectrum import Spectrum
 
 _HOPELESS, _PATIENCE = 1e8, 20  # a loss this far above the data's variance, for this many steps
 _FORMAT_VERSION = 2
+_ORDERS = {"rollout": 0, "vamp2": 2, "vamp1": 1}
 
 
 class DivergedError(ValueError):
@@ -60,6 +62,8 @@ class KoopmanAutoencoder(Refitting):
         inputs: So many more columns follow the state in each batch. They are control inputs.
         relift: Encode the forecast state again at each step. With delays or inputs, None lets the
             validation data decide; without, it means False.
+        loss: "rollout" as above. For random dynamics, "vamp2" or "vamp1" raise that score of the
+            features instead, which then include a constant. A decoder does not affect them.
     """
 
     _relifts: Tensor
@@ -81,6 +85,7 @@ class KoopmanAutoencoder(Refitting):
         delays: int = 1,
         inputs: int = 0,
         relift: bool | None = None,
+        loss: str = "rollout",
     ) -> None:
         super().__init__()
         sizes = shape if isinstance(shape, Sequence) else [shape]
@@ -88,7 +93,13 @@ class KoopmanAutoencoder(Refitting):
         self.features = math.prod(grid)
         self.delays, self.relift = checks.integer("delays", delays), relift
         self.inputs, seen = checks.integer("inputs", inputs, least=0), self.delays * self.features
-        width = checks.integer("latent", latent) + seen * bool(keep_state)
+        if loss not in _ORDERS or (loss != "rollout" and self.inputs):
+            raise ValueError(
+                f"expected loss to be one of {', '.join(_ORDERS)}, and 'rollout' with inputs, "
+                f"which the VAMP scores know nothing of; got {loss!r}"
+            )
+        self._order = _ORDERS[loss]
+        width = checks.integer("latent", latent) + seen * bool(keep_state) + bool(self._order)
         # The fit on all training data replaces running statistics, so none are kept.
         self.layer = DMDLayer(
             width, rank, ridge, momentum=0.0, inputs=self.delays * self.inputs
@@ -118,6 +129,7 @@ class KoopmanAutoencoder(Refitting):
                 "delays": self.delays,
                 "inputs": self.inputs,
                 "relift": None if relift is None else bool(relift),
+                "loss": loss,
             },
             logger=False,
         )
@@ -131,7 +143,7 @@ class KoopmanAutoencoder(Refitting):
             decoder = (
                 ConvDecoder(field, width, hidden) if conv else MLP(width, self.features, hidden)
             )
-        self.dictionary = LearnedDictionary(encoder, bool(keep_state))
+        self.dictionary = LearnedDictionary(encoder, bool(keep_state), bool(self._order))
         self.readout = LearnedReadout(decoder)
         self._scale_by(torch.zeros(self.features), torch.ones(self.features))
         self.dt, self._bad_steps = 1.0, 0
@@ -189,7 +201,11 @@ class KoopmanAutoencoder(Refitting):
         self._last_batch, n = batch, self.features
         features, pushes = self._parts().observe(batch)
         twice = None if pushes is None else torch.cat([pushes, pushes], 1)
+        score: Any = 0.0
         with self._watching():
+            if self._order:
+                x, y = features[:, :-1].flatten(0, 1), features[:, 1:].flatten(0, 1)
+                score, features = vamp_score(x, y, self._order, self.layer.ridge), features.detach()
             ahead = self.layer(features, features.shape[1] - 1, features[:, 0], twice)
         states = batch[:, self.delays - 1 :, :n]
         scaled = (states - self.readout.shift[-n:]) / self.readout.scale[-n:]
@@ -197,14 +213,17 @@ class KoopmanAutoencoder(Refitting):
         loss = mse_loss(self.readout.scaled(ahead)[..., -n:], scaled[:, 1:])
         if self.readout.decoder is not None:
             loss = loss + mse_loss(self.readout.scaled(features), scaled)
-        loss = loss + self.latent_weight * mse_loss(ahead, features[:, 1:])
+        if not self._order:
+            loss = loss + self.latent_weight * mse_loss(ahead, features[:, 1:])
         value = loss.item()
         self._bad_steps = 0 if value < _HOPELESS else self._bad_steps + 1
         if not math.isfinite(value) or self._bad_steps >= _PATIENCE:
             raise self._diverged(f"the loss is {value:.3g}")
         if self._trainer is not None and (self.global_step + 1) % self._log_interval() == 0:
             self.log("train_loss", value, prog_bar=True)
-        return (loss + 1e-30).log()
+            if self._order:
+                self.log("train_vamp_score", score, prog_bar=True)
+        return (loss + 1e-30).log() - score
 
     def validation_step(self, batch: Tensor, batch_index: int) -> None:
         self._score("val_mse", batch)

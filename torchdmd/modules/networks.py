@@ -104,11 +104,11 @@ class _Scaled(Model):
 class LearnedDictionary(_Scaled):
     """States in the user's units → the encoder's features, after the scaled state if it is kept."""
 
-    _arguments = ("encoder", "keep_state")
+    _arguments = ("encoder", "keep_state", "constant")
 
-    def __init__(self, encoder: nn.Module, keep_state: bool) -> None:
+    def __init__(self, encoder: nn.Module, keep_state: bool, constant: bool = False) -> None:
         super().__init__()
-        self.encoder, self.keep_state = encoder, keep_state
+        self.encoder, self.keep_state, self.constant = encoder, keep_state, constant
 
     def scaled(self, x: Tensor) -> Tensor:
         return ((x - self.shift) / self.scale).to(self.scale.dtype)
@@ -117,6 +117,8 @@ class LearnedDictionary(_Scaled):
         """In double precision, since learned features are often nearly dependent."""
         scaled = self.scaled(x)
         features = self.encoder(scaled).double()
+        if self.constant:
+            features = nn.functional.pad(features, (0, 1), value=1.0)
         return torch.cat([scaled.double(), features], -1) if self.keep_state else features
 
 
