@@ -8,7 +8,13 @@ import torch
 from torch import Tensor
 
 from torchdmd._support.errors import warn
-from torchdmd._support.tensors import as_tensor, require_finite, to_double, working_dtype
+from torchdmd._support.tensors import (
+    as_tensor,
+    no_autocast,
+    require_finite,
+    to_double,
+    working_dtype,
+)
 from torchdmd.linalg.cutoffs import reciprocal, tolerance
 
 __all__ = ["Spectrum"]
@@ -129,9 +135,10 @@ class Spectrum:
         through_L, through_R = self._left_weights
         dtype = working_dtype(x0.dtype, self._L.dtype)
         x0 = x0.to(dtype)
-        result = _times(x0 @ self._L.to(dtype), through_L)
-        if through_R.any():
-            result = result + _times(x0 @ self._R.conj().to(dtype), through_R)
+        with no_autocast(x0.device):
+            result = _times(x0 @ self._L.to(dtype), through_L)
+            if through_R.any():
+                result = result + _times(x0 @ self._R.conj().to(dtype), through_R)
         return result
 
     def residuals(self, x: Tensor, y: Tensor) -> Tensor:
@@ -191,8 +198,9 @@ def one_of_each_pair(spectrum: Spectrum) -> list[int]:
 def _times(large: Tensor, small: Tensor) -> Tensor:
     """large @ small for complex `small`, without a complex copy of a real `large`."""
     dtype = working_dtype(large.dtype, small.dtype)
-    if large.is_complex():
-        return large.to(dtype) @ small.to(dtype)
-    parts = torch.view_as_real(small.to(dtype).contiguous()).flatten(1)
-    product = large.to(parts.dtype) @ parts
+    with no_autocast(large.device):
+        if large.is_complex():
+            return large.to(dtype) @ small.to(dtype)
+        parts = torch.view_as_real(small.to(dtype).contiguous()).flatten(1)
+        product = large.to(parts.dtype) @ parts
     return torch.complex(product[..., 0::2], product[..., 1::2])

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch._subclasses.fake_tensor import is_fake
 
+from torchdmd._support import products
 from torchdmd._support.errors import NonFiniteError
 
 _NATIVE = ("float16", "float32", "float64", "complex64", "complex128")
@@ -70,9 +71,13 @@ def require_finite(tensor: Tensor, name: str) -> None:
 
 
 def no_autocast(device: torch.device) -> contextlib.AbstractContextManager[Any]:
+    """Products keep all digits of their dtype, whatever autocast or TF32 would allow."""
     if device.type == "meta":
         return contextlib.nullcontext()
-    return torch.autocast(device.type, enabled=False)
+    plain = torch.autocast(device.type, enabled=False)
+    if torch.compiler.is_compiling() or not products.are_coarse(device.type):
+        return plain
+    return products.in_double(plain)
 
 
 @contextlib.contextmanager

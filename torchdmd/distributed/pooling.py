@@ -10,19 +10,19 @@ from torchdmd.distributed.team import Team, distributed
 
 
 def total(tensor: Tensor) -> Tensor:
-    return Team(True).sum(tensor)
+    return Team(True, tensor.device).sum(tensor)
 
 
 def joined(rows: Tensor) -> Tensor:
     """All processes' rows, in order of rank."""
-    return Team(True).stack(rows)[0]
+    return Team(True, rows.device).stack(rows)[0]
 
 
 class Pool:
     """The pairs of every process, if `wanted` and there is a process group; else our own."""
 
-    def __init__(self, wanted: bool) -> None:
-        self._team = Team(wanted and distributed())
+    def __init__(self, wanted: bool, device: torch.device) -> None:
+        self._team = Team(wanted and distributed(), device)
 
     def together(self) -> contextlib.AbstractContextManager[None]:
         return self._team.together()

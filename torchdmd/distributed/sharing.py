@@ -123,8 +123,8 @@ class _JoinedBasis:
         return self._ours.times(self._root @ small)
 
 
-def sharing(shard: str | None) -> Sharing:
+def sharing(shard: str | None, device: torch.device) -> Sharing:
     if shard not in (None, "space", "time"):
         raise ValueError(f"expected shard to be 'space', 'time' or None, got {shard!r}")
-    team = Team(shard is not None)
+    team = Team(shard is not None, device)
     return Sharing() if team.size == 1 else (_BySpace if shard == "space" else _ByTime)(team)

@@ -18,12 +18,13 @@ def distributed() -> bool:
 class Team:
     """The default process group if `active`; else this process alone, where nothing is sent."""
 
-    def __init__(self, active: bool = False) -> None:
+    def __init__(self, active: bool = False, device: torch.device | None = None) -> None:
         if active and not distributed():
             raise ValueError(
                 "a sharded fit needs a process group: start with torchrun, and call "
                 "torch.distributed.init_process_group first"
             )
+        self._device = device
         self.size = dist.get_world_size() if active else 1
         self.rank = dist.get_rank() if active else 0
 
@@ -31,8 +32,14 @@ class Team:
         """Every process's value of a small Python object."""
         values = [value] * self.size
         if self.size > 1:
-            dist.all_gather_object(values, value)
+            with self._on_our_device():
+                dist.all_gather_object(values, value)
         return values
+
+    def _on_our_device(self) -> contextlib.AbstractContextManager[Any]:
+        """NCCL sends objects through the current GPU, which is the first unless the user set it."""
+        on_gpu = self._device is not None and self._device.type == "cuda"
+        return torch.cuda.device(self._device) if on_gpu else contextlib.nullcontext()
 
     @contextlib.contextmanager
     def together(self) -> Iterator[None]:
@@ -49,7 +56,13 @@ class Team:
 
     def sum(self, tensor: Tensor) -> Tensor:
         """The sum over processes, with gradients."""
-        return tensor if self.size == 1 else _Sum.apply(tensor)
+        if self.size == 1:
+            return tensor
+        if (
+            tensor.device.type == "cpu" and dist.get_backend() == "nccl"
+        ):  # It takes only CUDA tensors.
+            return _Sum.apply(tensor.cuda()).cpu()
+        return _Sum.apply(tensor)
 
     def stack(self, rows: Tensor) -> tuple[Tensor, slice]:
         """All processes' rows in order of rank, and where ours lie. The counts may differ."""
@@ -79,7 +92,8 @@ class _Sum(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, tensor: Tensor) -> Tensor:
         total = tensor.resolve_conj().clone(memory_format=torch.contiguous_format)
-        dist.all_reduce(total)
+        if total.numel():
+            dist.all_reduce(total)
         return total
 
     @staticmethod

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchdmd._support import products
 from torchdmd._support.tensors import double_dtype, no_autocast, working_dtype
 from torchdmd.linalg import eigen
 from torchdmd.linalg.autograd import Theorem
@@ -89,6 +90,8 @@ def _damped(R: Tensor, S: Tensor, L: Tensor, bound: float) -> tuple[Tensor, Tens
 def forecast(factors: Fit, x0: Tensor, steps: int, u: Tensor | None) -> Tensor:
     """From x0 (..., n) and u (..., steps, c). The batch dimensions broadcast."""
     dtype = working_dtype(factors.R.dtype, x0.dtype, *([] if u is None else [u.dtype]))
+    if dtype != double_dtype(dtype) and products.are_coarse(x0.device.type):
+        return forecast(factors, x0.to(double_dtype(dtype)), steps, u).to(dtype)
     R, S, L, B = (part.to(dtype) for part in factors)
     n = L.shape[-2]
     h = R.shape[-2] // n

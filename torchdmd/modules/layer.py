@@ -146,7 +146,7 @@ class DMDLayer(Model):
         """
         self._require_shared("recompute()")
         root, dtype = torch.zeros_like(self.running_root), torch.float32
-        pool, count = Pool(self.sync), torch.zeros_like(self.running_weight)
+        pool, count = Pool(self.sync, root.device), torch.zeros_like(self.running_weight)
         with fitting(root.device):
             with pool.together():
                 for batch in [batches] if isinstance(batches, Tensor) else batches:
@@ -197,7 +197,7 @@ class DMDLayer(Model):
             dtype = working_dtype(rows.dtype)
             if self.per_sample:
                 return self._fit_rows(rows, dtype)
-            rows, count = Pool(self.sync).pairs(rows.flatten(0, -2), count)
+            rows, count = Pool(self.sync, rows.device).pairs(rows.flatten(0, -2), count)
             factors = self._fit_rows(rows, dtype)
             # Tensors inside torch.func transforms cannot outlive them.
             lasting = torch.compiler.is_compiling() or not transformed()

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchdmd._support import memory
-from torchdmd._support.tensors import as_tensor, require_finite, working_dtype
+from torchdmd._support.tensors import as_tensor, no_autocast, require_finite, working_dtype
 from torchdmd.linalg.snapshots import Snapshots, spans
 
 Map = Callable[[Tensor], Tensor]
@@ -41,7 +41,9 @@ def apply(dictionary: Map, states: Tensor) -> Tensor:
     weight = next(dictionary.parameters(), None) if isinstance(dictionary, nn.Module) else None
     if weight is not None and not states.is_complex():
         states = states.to(weight.dtype)
-    features = as_tensor(dictionary(states), "the dictionary's output", states.device)
+    # A network may use autocast or TF32, as it did in training. Plain formulas keep their digits.
+    with no_autocast(states.device) if weight is None else contextlib.nullcontext():
+        features = as_tensor(dictionary(states), "the dictionary's output", states.device)
     if features.shape[:-1] != states.shape[:-1] or features.ndim != states.ndim:
         raise ValueError(
             "expected the dictionary to map (..., n) to (..., d), but it mapped "
