@@ -91,7 +91,7 @@ def train(
 
 def main() -> None:
     parser = common.parser(__doc__)
-    parser.add_argument("--seconds", type=float, default=20.0)
+    parser.add_argument("--seconds", type=float, default=12.0)
     parser.add_argument("names", nargs="*", default=SYSTEMS)
     arguments = parser.parse_args()
     torch.set_num_threads(1)

@@ -1,0 +1,221 @@
+"""Everything gives the CPU's results on a pretend GPU, and on a real one where it is present."""
+
+import contextlib
+import json
+
+import numpy as np
+import pytest
+import torch
+
+import torchdmd
+from tests.helpers import relative, waves
+from tests.pretend_gpu import pretend_gpu
+from torchdmd import DelayDMD, DMDLayer, ExtendedDMD, KernelDMD, LowRankDMD, functional
+from torchdmd.dictionaries import Polynomial, RadialBasis, RandomFourier
+from torchdmd.lightning import KoopmanAutoencoder
+from torchdmd.solvers import METHODS
+
+MODELS = {
+    "long": (lambda: LowRankDMD(4, "auto", center=True, scale="std"), (90, 6), 0.01),
+    "gram": (lambda: LowRankDMD(4, "auto", center=True), (30, 5000), 0.01),
+    "qr": (lambda: LowRankDMD(), (30, 5000), 0.0),
+    "square": (lambda: LowRankDMD(4), (270, 270), 0.01),
+    "tall": (lambda: LowRankDMD(4, "auto", center=True), (700, 260), 0.1),
+    "sketch": (lambda: LowRankDMD(4, sketch=4), (90, 90), 0.0),
+    "bounded": (lambda: LowRankDMD(4, max_radius=0.9, scale=np.arange(1.0, 7)), (90, 6), 0.01),
+    "kernel": (lambda: KernelDMD("rbf", 6), (90, 2), 0.01),
+    "full kernel": (lambda: KernelDMD("laplacian", 6, 1e-4), (420, 2), 0.01),
+    "relifted": (lambda: KernelDMD(ridge="auto", delays=2, relift=True), (90, 2), 0.01),
+    "polynomial": (lambda: ExtendedDMD(Polynomial(), 6), (90, 2), 0.01),
+    "radial": (lambda: ExtendedDMD(RadialBasis(9), 6, 1e-6), (90, 2), 0.01),
+    "fourier": (lambda: ExtendedDMD(RandomFourier(9), 6, 1e-6), (90, 2), 0.01),
+    "delay": (lambda: DelayDMD(40, 4, center=True), (400, 4), 0.1),
+    "horizon": (lambda: DelayDMD(20, 4, "auto", horizon=5, center=True), (200, 2), 0.01),
+    "shared": (lambda: DelayDMD(8, 4, horizon=5, shared=True, center="last"), (90, 2), 0.01),
+    **{
+        m: (lambda m=m: LowRankDMD(None if m == "tikhonov" else 4, method=m), (40, 5), 0.01)
+        for m in (*METHODS, "unitary", "skew")
+    },
+}
+WHOLE_STEPS = ("relifted", "horizon", "shared")
+
+
+@pytest.fixture(params=["pretend", pytest.param("cuda", marks=pytest.mark.cuda)])
+def gpu(request):
+    if request.param == "cuda" and not torch.cuda.is_available():
+        pytest.skip("needs a CUDA device")
+    return pretend_gpu if request.param == "pretend" else contextlib.nullcontext
+
+
+def same_on_both(gpu, work, tolerance=1e-6):
+    """`work(device)` gives a list of tensors on that device."""
+    expected = work("cpu")
+    with gpu():
+        results = work("cuda")
+        assert all(result.is_cuda for result in results)
+        results = [result.detach().cpu() for result in results]
+    for result, truth in zip(results, expected, strict=True):
+        assert relative(result, truth.detach()) < tolerance
+
+
+def test_the_pretend_gpu_is_strict():
+    with pretend_gpu() as waits:
+        x = torch.ones(3, device="cuda")
+        for fault in (
+            lambda: x + torch.ones(3),
+            lambda: torch.ones(3)[x.long()],
+            lambda: torch.rand(3, device="cuda", generator=torch.Generator()),
+            lambda: np.asarray(2 * x),
+        ):
+            with pytest.raises((RuntimeError, TypeError)):
+                fault()
+        assert (x.sum() + torch.tensor(1.0)).item() == x.cpu().sum() + 1
+    assert waits.total() == 2
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_models(gpu, name, tmp_path):
+    build, shape, noise = MODELS[name]
+
+    def work(device):
+        data = torch.tensor(waves(*shape, noise=noise)[0]).to(device)
+        fitted = build().fit(data.cpu(), device=device)
+        torchdmd.save(fitted, tmp_path / "a.pt")
+        model = torchdmd.load(tmp_path / "a.pt", device)
+        spectrum, history = model.spectrum(), data[: model.context + 1]
+        modal = spectrum.modes @ model.amplitudes(history)
+        results = [fitted.forecast(history, 3), model.forecast(history, 3), modal]
+        results += [torchdmd.backtest(model, data, 2).rmse, model.squared_error_by_rank[:2]]
+        if name not in WHOLE_STEPS:
+            x0 = data[:40] if name == "delay" else data[0]
+            results.append(model.keep([0]).at(x0, [0, 1.5, 6]))
+        return results
+
+    same_on_both(gpu, work, 0.5 if name in ("radial", "fourier") else 1e-3)
+
+
+def test_inputs_streams_uneven_times_and_intervals(gpu):
+    def work(device):
+        x = torch.tensor(waves(60, 4, noise=0.01)[0]).to(device)
+        u = torch.tensor(np.random.default_rng(0).standard_normal((60, 1))).to(device)
+        forced = LowRankDMD(4), DelayDMD(3, center=True), DelayDMD(3, horizon=2), KernelDMD(rank=9)
+        results = [model.fit(x, inputs=u).forecast(x[:9], 3, u) for model in forced]
+        stream = LowRankDMD(4, center=True, scale="std").partial_fit(x)
+        stream.partial_fit(x.view(3, 20, 4), forget=0.1)
+        uneven = LowRankDMD(4, method="optimized").fit(x, times=np.arange(60) ** 1.01)
+        results += [*stream.propagate(x[0], x[:2].mT, 2), stream.matrix(), uneven.at(x[0], 0.5)]
+        low, _ = torchdmd.Bootstrap(LowRankDMD(4).fit(x), x, samples=9).forecast(x[0], 2)
+        return [*results, x[1:3] + 1e-6 * low]
+
+    same_on_both(gpu, work, 1e-5)
+
+
+def test_select_parameters_and_scales(gpu):
+    def work(device):
+        x = torch.tensor(waves(24, 1, noise=0.3)[0]).to(device)
+        runs = [torch.tensor(waves(30, 5, [0.3 + p])[0]).to(device) for p in (0, 0.1, 0.2)]
+        return [
+            *torchdmd.select(x, 2, quiet=True).interval(x, 2),
+            torchdmd.ParametricDMD(2, center=True).fit(runs, [0, 1, 2]).model(0.5)(runs[0][0], 3),
+            (scales := torchdmd.MultiresolutionDMD().fit(x.repeat(3, 1)[:61])).reconstruct(),
+            scales.stop,
+        ]
+
+    same_on_both(gpu, work, 1e-4)
+
+
+@pytest.mark.parametrize("per_sample", [False, True])
+def test_gradients(gpu, per_sample):
+    def work(device):
+        torch.manual_seed(0)
+        x = torch.randn(5, 12, 4, dtype=torch.float64).to(device).requires_grad_()
+        options = {"inputs": 1, "horizon": 2, "max_radius": 0.3, "learn_ridge": True}
+        layer = DMDLayer(4, 2, per_sample=per_sample, **options).to(device)
+        u = torch.randn(5, 14, 1, dtype=torch.float64).to(device)
+        loss = layer(x, 3, inputs=u, lengths=torch.tensor([12, 9, 12, 11, 10])).sum()
+        loss = loss + functional.eigenvalues(layer.factors(x, u)[1]).abs().sum()
+        (loss + functional.vamp_score(x[:, 1:], x[:, :-1]).sum()).backward()
+        return [x.grad, layer.eval()(x, 3, inputs=u)]
+
+    same_on_both(gpu, work)
+
+
+def test_a_training_step(gpu):
+    def work(device):
+        torch.manual_seed(0)
+        module = KoopmanAutoencoder(2, 3, hidden=[8], ridge=1e-4, delays=2).to(device)
+        batch = torch.tensor(waves(60, 2)[0]).view(6, 10, 2).to(device)
+        module.training_step(batch, 0).backward()
+        return [next(module.parameters()).grad, module.fit(batch).forecast(batch[0], 2)]
+
+    same_on_both(gpu, work, 1e-2)
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        ["fit"],
+        ["fit", "--auto", "--steps", 3],
+        ["fit", "--kernel", "rbf", "--delays", 2, "--inputs", "d"],
+        ["compare", "--rank", 2, "--methods", "optimal,exact,optimized"],
+    ],
+    ids=lambda flags: " ".join(map(str, flags[:2])),
+)
+def test_commands(gpu, flags, cli, tmp_path):
+    data = waves(60, 4, noise=0.0 if "--auto" in flags else 0.3)[0]
+    np.savetxt(tmp_path / "a.csv", data, delimiter=",", header="a,b,c,d", comments="")
+    with gpu():
+        cli(flags[0], tmp_path / "a.csv", *flags[1:], "--device", "cuda", "--out", tmp_path / "gpu")
+    cli(flags[0], tmp_path / "a.csv", *flags[1:], "--out", tmp_path / "cpu")
+    ours, theirs = (
+        json.loads(next((tmp_path / d).glob("*.json")).read_text()) for d in ("gpu", "cpu")
+    )
+    if flags[0] == "fit":
+        assert ours["holdout_error"] == pytest.approx(theirs["holdout_error"], rel=1e-2, abs=1e-5)
+    assert len(ours) == len(theirs)
+
+
+@pytest.fixture
+def tf32():
+    torch.set_float32_matmul_precision("high")
+    yield
+    torch.set_float32_matmul_precision("highest")
+
+
+def test_tf32_costs_no_digits(gpu, tf32):
+    exact = torch.tensor(waves(300, 600, decay=1.0)[0])
+    with gpu():
+        x = exact.float().cuda()
+        models = LowRankDMD(4, precision="single"), DelayDMD(2, 4), ExtendedDMD(lambda v: v, 4)
+        results = [model.fit(x[:60]).forecast(x[:60], 240) for model in models]
+        R, S, L = functional.fit(x[:59], x[1:60], 4)
+        results = [v.cpu() for v in (*results, functional.rollout(R, S, L, x[59], 240))]
+    assert max(relative(result, exact[60:]) for result in results) < 5e-5
+
+
+def waits_of(work):
+    with pretend_gpu() as waits:
+        work(torch.tensor(waves(4000, 6, noise=0.1)[0]).cuda())
+    return waits.total()
+
+
+@pytest.mark.parametrize(
+    "work",
+    [
+        lambda x, size: LowRankDMD(4, center=True).fit(x.repeat(size, 1))(x[0], size),
+        lambda x, size: LowRankDMD(4).fit(
+            x[:20].repeat(1, 50 * size) + torch.randn(20, 300 * size, device=x.device)
+        ),
+        lambda x, size: (
+            LowRankDMD(4).fit(x[:, 1:], inputs=x[:, :1]).forecast(x[:1, 1:], size, x[:, :1])
+        ),
+        lambda x, size: KernelDMD(delays=2, relift=True).fit(x[:50]).forecast(x[:9], size),
+        lambda x, size: DelayDMD(4, horizon=2).fit(x).forecast(x[:9], size),
+        lambda x, size: LowRankDMD(4).fit(list(x.view(2 * size, -1, 6))),
+        lambda x, size: DMDLayer(6, per_sample=True).cuda()(x.view(size, -1, 6), size),
+        lambda x, size: LowRankDMD(4).fit(x).at(x[0], [0.5 * t for t in range(size)]),
+    ],
+    ids=["long", "wide", "inputs", "relift", "horizon", "trajectories", "layer", "times"],
+)
+def test_waits_on_the_host_do_not_grow_with_the_work(work):
+    assert waits_of(lambda x: work(x, 100)) <= waits_of(lambda x: work(x, 20)) < 120
