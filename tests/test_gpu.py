@@ -51,7 +51,7 @@ def same_on_both(gpu, work, tolerance=1e-6):
     """`work(device)` gives a list of tensors on that device."""
     expected = work("cpu")
     with gpu():
-        results = work("cuda")
+        results = work("cuda:0")
         assert all(result.is_cuda for result in results)
         results = [result.detach().cpu() for result in results]
     for result, truth in zip(results, expected, strict=True):

@@ -56,16 +56,18 @@ def best(
         [[step < len(rows) for step in range(steps)] for rows in own], device=R.device
     )
     candidates, scores = list(product(options, range(len(_ORDERS)))), []
-    trials = [_without_each(points, order, strict=True) for order in _ORDERS]
-    for family, index in candidates:
-        shapes, latent, rest = forecast(family, trials[index])
+    on_grid = any(len(set(column)) < len(column) for column in points.mT.tolist())
+    kinds = (False, True) if on_grid else (False,)
+    trials = [[_without_each(points, order, strict) for strict in kinds] for order in _ORDERS]
+    for (family, index), kind in product(candidates, range(len(kinds))):
+        shapes, latent, rest = forecast(family, trials[index][kind])
         both = torch.cat([shapes, R, (rests - rest)[..., None]], 2)
         mixed = torch.cat([latent, -truth], 2)
         misses = ((mixed.conj() @ (both.mH @ both)) * mixed).real.sum(2).abs()
         shares = torch.where(valid, misses, 0).sum(1) / energy(truth[..., :-1])
         scores.append((shares + 1e-12).log().nan_to_num(1e3, 1e3).mean())
-    family, index = candidates[int(torch.stack(scores).argmin())]
-    errors, weights = [], _without_each(points, _ORDERS[index], strict=False)
+    family, index = candidates[int(torch.stack(scores).view(-1, len(kinds)).sum(1).argmin())]
+    errors, weights = [], trials[index][0]
     for run, shapes, latent, rest in zip(runs, *forecast(family, weights), strict=True):
         latent = latent[: len(run) - 1]
         if shapes.is_complex() and not run.is_complex():
