@@ -25,12 +25,14 @@ def warn(message: str) -> None:
     warnings.warn(message, NumericalWarning, stacklevel=3)
 
 
-def require(package: str, purpose: str) -> ModuleType:
-    """Import an optional package."""
+def require(package: str, purpose: str, *, extra: bool = False) -> ModuleType:
+    """Import an optional package, which may be one of the `extra` for file formats."""
     try:
         return importlib.import_module(package)
     except ImportError as error:
         name = package.partition(".")[0]
+        command = f"pip install {name.replace('_', '-')}"
+        command += '; or, with all readers, in torchdmd\'s folder: pip install ".[formats]"' * extra
         raise ImportError(
-            f"{purpose} needs the package {name}. Install it with: pip install {name}"
+            f"{purpose} needs the package {name}. Install it with: {command}"
         ) from error

@@ -1,14 +1,17 @@
 """What a format's reader is asked, and what it gives back."""
 
 import re
+from collections.abc import Container
 from dataclasses import dataclass, field
 from typing import Any
+
+import numpy as np
 
 from torchdmd.io.layout import Layout
 from torchdmd.io.time.clock import Stamps
 
 _TIME_NAME = re.compile(
-    r"(t|tt|ts|tspan|tvec|times?|timestamps?|date|dates|datetime|zeit|datum|temps|tiempo|fecha"
+    r"(t|tt|ts|tspan|tvec|times?|timestamps?|date|dates|datetime|zeit|datum|x-axis|x_value|temps|tiempo|fecha"
     r"|(valid|elapsed|date)[_ ]?time|time[_ ]?(stamp|s|sec|seconds|ms|min|h|hours|days|utc))"
     r"\s*([\[(](?P<unit>.*)[\])])?",
     re.IGNORECASE,
@@ -26,6 +29,7 @@ class Options:
     decimal: str | None = None
     date_order: str | None = None
     snapshot: bool = False  # The file is one snapshot, so it need have no time axis.
+    among_others: bool = False  # It is one of several files, so it may well be one.
 
 
 @dataclass
@@ -38,6 +42,29 @@ class Raw:
     stamps: Stamps | None = None
     batched: bool = False  # Axis 0 numbers trajectories.
     notes: list[str] = field(default_factory=list)
+
+
+def one_time(name: str, value: float | None, unit: str | None = None) -> Stamps | None:
+    """The stamp of a file that is one snapshot."""
+    return None if value is None else Stamps(name, np.array([float(value)]), unit)
+
+
+def at_steps(
+    name: str, count: int, dt: float, unit: str | None = None, start: float = 0.0
+) -> Stamps:
+    if not 0 < dt < np.inf:
+        raise ValueError(f"its time step {name!r} is {dt:g}, where a positive one is expected")
+    return Stamps(name, start + dt * np.arange(count), unit)
+
+
+def asked(var: str | None, known: Container[str]) -> list[str | None]:
+    """The names in --var, which may itself be a name with a comma."""
+    if var is None or var in known:
+        return [var]
+    names: list[Any] = [name.strip() for name in var.split(",")]
+    if len(set(names)) < len(names):
+        raise ValueError(f"--var {var} names a variable twice")
+    return names
 
 
 def is_time_name(name: str) -> bool:

@@ -1,10 +1,16 @@
-"""Where the fitted features lie in the user's table or grid."""
+"""Where the fitted features lie in the user's table, grid or mesh."""
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+
+
+class Mesh(NamedTuple):
+    points: np.ndarray  # where each value lies, (N, 3)
+    dataset: Any = None  # the pyvista grid, if the file has cells
+    on_cells: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -12,10 +18,13 @@ class Layout:
     """One snapshot of a file.
 
     Attributes:
-        shape: Its grid, or (columns,).
+        shape: Its grid, (points,) or (columns,); followed by the number of any `components`.
         kept: A flat mask of the cells that are features, or None if all are.
-        names: The names of a table's columns.
+        names: The names of a table's columns. `column_units` has their units, by name.
         variable: The name of a field, like `units`, `dims` and `coords`.
+        components: The names along the last axis, of a vector or of joined variables.
+        mesh: The `points` of a field that has no grid.
+        mixed: Whether the columns or components may be in different units.
     """
 
     shape: tuple[int, ...]
@@ -25,6 +34,10 @@ class Layout:
     units: str | None = None
     dims: list[str] | None = None
     coords: dict[str, np.ndarray] = field(default_factory=dict)
+    components: list[str] | None = None
+    mesh: Mesh | None = None
+    column_units: dict[str, str] = field(default_factory=dict)
+    mixed: bool = False
 
     def restore(self, values: Any) -> np.ndarray:
         """(..., n) → (..., *shape), with NaN in the masked cells."""
@@ -42,5 +55,15 @@ class Layout:
         return [name for name, kept in zip(self.names, self.kept, strict=True) if kept]
 
     @property
+    def grid(self) -> tuple[int, ...]:
+        """The shape without the components."""
+        return self.shape[:-1] if self.components else self.shape
+
+    @property
     def is_picture(self) -> bool:
-        return sum(size > 1 for size in self.shape) >= 2
+        return self.mesh is not None or sum(size > 1 for size in self.grid) >= 2
+
+
+def component_names(name: str, count: int) -> list[str]:
+    suffixes = {1: [""], 2: ["_x", "_y"], 3: ["_x", "_y", "_z"]}.get(count)
+    return [name + suffix for suffix in suffixes or (f"_{index}" for index in range(count))]

@@ -1,5 +1,6 @@
 """What files of several named arrays share."""
 
+import gzip
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -7,12 +8,25 @@ from typing import Any
 
 import numpy as np
 
+from torchdmd._support import memory
+
 CONVERT = "Convert it to .npy, HDF5 or NetCDF, which are read in blocks."
 
 
 def unpacked_size(path: Path) -> int:
     with zipfile.ZipFile(path) as archive:
         return sum(member.file_size for member in archive.infolist())
+
+
+def require_room(path: Path) -> None:
+    """For a file that a library reads whole, and that may be gzipped."""
+    size = path.stat().st_size
+    if path.suffix == ".gz":
+        limit, size = memory.available() / 8, 0
+        with gzip.open(path) as file:
+            while size < limit and (block := file.read(2**24)):
+                size += len(block)
+    memory.ensure(8 * size, f"Reading {path.name}", CONVERT)
 
 
 def leaves(name: str, value: Any) -> Iterator[tuple[str, Any]]:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from torchdmd._support.errors import require
+from torchdmd.io.formats.packing import unpacked
 
 _MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint")
 
@@ -26,26 +27,24 @@ class Dataset:
         block = self._dataset[key[:: self._order]]
         if self._split:
             block = block["real"] + 1j * block["imag"]
-        for attribute in ("_FillValue", "missing_value"):
-            if attribute in self.attrs:
-                fill = np.asarray(self.attrs[attribute]).astype(block.dtype)
-                block = np.where(np.isin(block, fill), np.nan, block)
-        if "scale_factor" in self.attrs or "add_offset" in self.attrs:
-            block = block * self.attrs.get("scale_factor", 1.0) + self.attrs.get("add_offset", 0.0)
+        block = unpacked(np.asarray(block), self.attrs, netcdf=False)
         return block.T if self._order < 0 else block
 
 
 def open_hdf5(path: Path, matlab: bool = False) -> dict[str, Any]:
     h5py = require("h5py", "Reading HDF5 and MATLAB v7.3 files")
-    arrays = {}
+    arrays: dict[str, Any] = {}
 
     def visit(name: str, item: Any) -> None:
-        if not isinstance(item, h5py.Dataset) or not item.shape or name.startswith("#"):
+        if not isinstance(item, h5py.Dataset) or item.shape is None or name.startswith("#"):
             return
         kind = item.attrs.get("MATLAB_class", "double")
         kind = kind.decode() if isinstance(kind, bytes) else str(kind)
         if kind.startswith(_MATLAB_NUMBERS) and "MATLAB_empty" not in item.attrs:
             arrays[name] = Dataset(item, matlab)
 
-    h5py.File(path, "r").visititems(visit)  # It stays open for as long as a dataset is in use.
-    return arrays
+    file = h5py.File(path, "r")  # It stays open for as long as a dataset is in use.
+    file.visititems(visit)
+    return {
+        name: np.asarray(file.attrs[name]) for name in ("dt", "fs") if name in file.attrs
+    } | arrays

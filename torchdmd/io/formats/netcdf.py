@@ -1,13 +1,17 @@
 """NetCDF files, in any calendar."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from torchdmd._support.errors import require
-from torchdmd.io.contents import Options, Raw, checked_axis, choose_variable, is_time_name
+from torchdmd.io.contents import Options, Raw, asked, checked_axis, choose_variable, is_time_name
+from torchdmd.io.formats.joined import joined
+from torchdmd.io.formats.packing import Unpacked, unpacked
 from torchdmd.io.layout import Layout
+from torchdmd.io.time import units as time_units
 from torchdmd.io.time.clock import Stamps
 
 
@@ -17,12 +21,25 @@ def from_netcdf(path: Path, options: Options, classic: bool) -> Raw:
     # netCDF4 fills a truncated classic file with zeros; scipy notices.
     engine = "scipy" if classic else "netcdf4"
     file = xarray.open_dataset(
-        path, engine=engine, decode_times=False, decode_timedelta=False, cache=False
+        path,
+        engine=engine,
+        decode_times=False,
+        decode_timedelta=False,
+        mask_and_scale=False,
+        cache=False,
     )
+    names = asked(options.var, file.variables)
+    return joined([_variable(file, replace(options, var=name)) for name in names])
+
+
+def _variable(file: Any, options: Options) -> Raw:
     bounds = {variable.attrs.get("bounds") for variable in file.variables.values()}
     fields = {str(k): v for k, v in file.data_vars.items() if v.dtype.kind in "biufc" and v.ndim}
     likely = [
         k for k, v in fields.items() if k not in bounds and not k.endswith(("_bnds", "_bounds"))
+    ]
+    likely = [
+        name for name in likely if not {"flag_values", "flag_masks"} & set(fields[name].attrs)
     ]
     likely = [name for name in likely if fields[name].ndim > 1 or not _is_time(file, name)]
     timed = [k for k in likely if any(_is_time(file, dim) for dim in fields[k].dims)] or likely
@@ -61,26 +78,33 @@ def from_netcdf(path: Path, options: Options, classic: bool) -> Raw:
     coords = {d: file[d].values for d in dims if d in file.coords and file[d].dtype.kind in "iuf"}
     shape = tuple(field.sizes[dim] for dim in dims)
     layout = Layout(shape, variable=name, units=units and str(units), dims=dims, coords=coords)
-    return Raw(field.variable, axis, layout, stamps, notes=notes)
+    return Raw(Unpacked(field.variable), axis, layout, stamps, notes=notes)
 
 
 def _is_time(file: Any, name: str) -> bool:
     attrs = file.variables[name].attrs if name in file.variables else {}
     marked = attrs.get("axis") == "T" or attrs.get("standard_name") == "time"
-    return marked or is_time_name(name) or " since " in str(attrs.get("units"))
+    return marked or is_time_name(name) or time_units.with_epoch(attrs.get("units")) is not None
 
 
 def _stamps(variable: Any) -> Stamps | None:
-    name, values, units = str(variable.name), variable.values, variable.attrs.get("units")
-    if values.dtype.kind not in "iuf":
+    if variable.dtype.kind not in "iuf":
         return None
-    # "months since" has no dates in most calendars, but its numbers serve as they are.
-    if (
-        " since " in str(units)
-        and not units.startswith(("month", "year"))
-        and np.isfinite(values).all()
-    ):
-        cftime = require("cftime", "Reading dates in NetCDF files")
-        calendar = variable.attrs.get("calendar", "standard")
-        return Stamps(name, np.asarray(cftime.num2date(values, units, calendar)), units)
-    return Stamps(name, values, units and str(units))
+    name, units = str(variable.name), variable.attrs.get("units")
+    values = unpacked(variable.values, variable.attrs, netcdf=True)
+    unit, epoch = time_units.with_epoch(units) or (units and str(units), None)
+    known = time_units.name_of(unit)
+    # Months and years have no fixed length, so their numbers serve as they are.
+    if epoch is None or known in (None, "month", "year") or not np.isfinite(values).all():
+        return Stamps(name, values, unit if epoch is None else f"{unit} since {epoch}")
+    cftime = require("cftime", "Reading dates in NetCDF files")
+    calendar = str(variable.attrs.get("calendar", "standard")).lower()
+    seconds = values.astype(float) * time_units.SECONDS[str(known)]
+    try:
+        dates = cftime.num2date(seconds, f"seconds since {epoch}", calendar)
+    except ValueError:  # a calendar or an epoch with no dates
+        dates = None
+    fine = len(seconds) > 1 and np.median(np.abs(np.diff(seconds))) < 1e-3  # Dates end at 1 µs.
+    if dates is None or fine or str(known).endswith("year"):
+        return Stamps(name, values, f"{unit} since {epoch}")
+    return Stamps(name, np.asarray(dates), f"{known}s since {epoch}")

@@ -16,7 +16,13 @@ def open_pt(path: Path) -> dict[str, Any]:
     except Exception as error:
         raise OSError("it is cut short, or holds more than tensors and plain values") from error
     return {
-        name: (value.float() if value.dtype == torch.bfloat16 else value).numpy(force=True)
+        name: _array(
+            torch.as_tensor(value, dtype=torch.float64) if isinstance(value, float) else value
+        )
         for name, value in leaves("", content)
-        if isinstance(value, torch.Tensor)
+        if isinstance(value, torch.Tensor | float)
     }
+
+
+def _array(tensor: torch.Tensor) -> Any:
+    return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy(force=True)

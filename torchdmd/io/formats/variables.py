@@ -1,14 +1,29 @@
 """Find the variable and its time among named arrays."""
 
 import math
+import re
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from torchdmd._support import memory
-from torchdmd.io.contents import Options, Raw, checked_axis, choose_variable, is_time_name, listing
+from torchdmd.io.contents import (
+    Options,
+    Raw,
+    asked,
+    at_steps,
+    checked_axis,
+    choose_variable,
+    is_time_name,
+    listing,
+)
+from torchdmd.io.formats.joined import joined
 from torchdmd.io.layout import Layout
 from torchdmd.io.time.clock import Stamps, is_steady
+
+_STEP = re.compile(r"(?i:dt|delta_?t|time_?step|sampl(e|ing)_?(time|interval|period))|Ts")
+_RATE = re.compile(r"fs|fps|srate|(sampl(e|ing)|frame)_?(rate|freq(uency)?)", re.IGNORECASE)
 
 
 def whole(array: Any) -> np.ndarray:
@@ -23,6 +38,11 @@ def _extent(array: Any) -> int:
 
 def from_arrays(content: dict[str, Any], options: Options, *, spot_clock: bool = False) -> Raw:
     """With `spot_clock`, a first column that rises steadily is taken for the time."""
+    names = [None] if list(content) == [""] else asked(options.var, content)
+    return joined([_variable(content, replace(options, var=name), spot_clock) for name in names])
+
+
+def _variable(content: dict[str, Any], options: Options, spot_clock: bool) -> Raw:
     arrays = {k: v for k, v in content.items() if v.dtype.kind in "biufc" and len(v.shape)}
     clocks = {k: v for k, v in content.items() if is_time_name(k) and _extent(v) == 1}
     clocks = {k: v for k, v in clocks.items() if v.dtype.kind in "iufM"}
@@ -55,12 +75,27 @@ def from_arrays(content: dict[str, Any], options: Options, *, spot_clock: bool =
         stamps = _stamps(matching[0], content[matching[0]], shape[axis])
     elif choice not in (None, "none") or (spot_clock and choice is None and len(shape) == 2):
         array, stamps = _split_column(array, axis, choice)
+    if stamps is None and choice is None:
+        stamps = _from_step(content, shape[axis])
 
     batched = len(shape) == 3 and axis == 1 and not getattr(array, "dims", None)
     if batched:
         notes.append(f"Axis 0 numbers {shape[0]} trajectories.")
     grid = tuple(size for i, size in enumerate(array.shape) if i != axis)[int(batched) :]
     return Raw(array, axis, Layout(grid, variable=name or None), stamps, batched, notes)
+
+
+def _from_step(content: dict[str, Any], count: int) -> Stamps | None:
+    """A single number that is named like a time step, or like a sampling rate."""
+    for name, value in content.items():
+        short = name.rsplit("/", 1)[-1]
+        named = _STEP.fullmatch(short) or _RATE.fullmatch(short)
+        if named and math.prod(value.shape) == 1 and value.dtype.kind in "iuf":
+            number = float(whole(value).item())
+            return at_steps(
+                name, count, 1 / number if number and _RATE.fullmatch(short) else number
+            )
+    return None
 
 
 def _time_axis(array: Any, clocks: dict[str, Any], options: Options) -> tuple[int, str]:

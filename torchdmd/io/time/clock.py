@@ -6,8 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from torchdmd.io.time.units import SECONDS
+
 _JITTER = 0.1
-_SECONDS = {"day": 86400, "hour": 3600, "minute": 60, "second": 1}
+_LONGEST_HOLIDAY = 5
+WORKING_DAY = "working day"
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,12 +41,16 @@ class Clock:
         last, ahead = self.stamps.values[index], range(1, steps + 1)
         if not self.stamps.dated:
             values: Any = np.array([float(f"{last + dt * k:.15g}") for k in ahead])
+        elif unit == WORKING_DAY:
+            day = np.datetime64(last.strftime("%Y-%m-%d"))
+            days = np.busday_offset(day, [round(dt * k) for k in ahead]) - day
+            values = np.array([last + timedelta(days=int(count)) for count in days.astype(int)])
         elif unit in ("month", "year"):
             months = round(dt * (12 if unit == "year" else 1))
             at_end = all((date + timedelta(days=1)).day == 1 for date in self.stamps.values)
             values = np.array([_add_months(last, months * k, at_end) for k in ahead])
         else:
-            step = dt * _SECONDS[unit or "second"]
+            step = dt * SECONDS[unit or "second"]
             values = np.array([last + timedelta(seconds=step * k) for k in ahead])
         return replace(self.stamps, values=values)
 
@@ -58,7 +65,7 @@ def _add_months(date: Any, months: int, at_end: bool) -> Any:
 def read_clock(stamps: Stamps) -> Clock:
     unit = stamps.unit
     if stamps.dated:
-        ticks, unit = _date_ticks(stamps.values)
+        ticks, unit = _date_ticks(stamps.values, str(unit).startswith("week"))
     else:
         ticks = stamps.values.astype(float)
     if not np.isfinite(ticks).all():
@@ -98,7 +105,7 @@ def _last_digit(ticks: np.ndarray, step: float) -> float:
     return 0.0
 
 
-def _date_ticks(dates: Any) -> tuple[np.ndarray, str]:
+def _date_ticks(dates: Any, weekly: bool) -> tuple[np.ndarray, str]:
     if isinstance(dates, np.ndarray):
         seconds = np.array([(date - dates[0]).total_seconds() for date in dates])
     else:
@@ -106,16 +113,32 @@ def _date_ticks(dates: Any) -> tuple[np.ndarray, str]:
     if len(dates) < 2 or not np.isfinite(seconds).all():
         return seconds, "second"
     step = float(np.quantile(np.abs(np.diff(seconds)), 0.5, method="lower"))
-    if step >= 27.5 * _SECONDS["day"]:
+    if step >= 27.5 * SECONDS["day"]:
         months = np.array([12 * date.year + date.month for date in dates], dtype=float)
         days = np.array([date.day for date in dates])
         if np.ptp(days) <= 3 and np.diff(months).all():
             yearly = not (np.diff(months) % 12).any()
             return (months / 12, "year") if yearly else (months, "month")
-    for unit, size in _SECONDS.items():
+    if abs(step / SECONDS["day"] - 1) < 0.05 and (ticks := _working_days(dates)) is not None:
+        return ticks, WORKING_DAY
+    for unit in ("week",) * weekly + ("day", "hour", "minute", "second"):
+        size = SECONDS[unit]
         if step >= 0.99 * size and abs(step / size - round(step / size)) < 0.01:
             return seconds / size, unit
     return seconds, "second"
+
+
+def _working_days(dates: Any) -> np.ndarray | None:
+    """Their numbers, if two or more weekends are left out. A few holidays are no gaps either."""
+    if not hasattr(dates[0], "weekday") or any(date.weekday() > 4 for date in dates):
+        return None
+    days = np.array([date.strftime("%Y-%m-%d") for date in dates], "datetime64[D]")
+    steps = np.busday_count(days[:-1], days[1:])
+    if np.count_nonzero(np.abs(np.diff(days).astype(int)) > np.abs(steps)) < 2 or not steps.all():
+        return None
+    holidays = (np.abs(steps) > 1) & (np.abs(steps) <= _LONGEST_HOLIDAY + 1)
+    steps = np.where(holidays, np.sign(steps), steps) if holidays.mean() < 0.08 else steps
+    return np.concatenate([[0.0], steps.cumsum()])
 
 
 def is_steady(values: np.ndarray) -> bool:
