@@ -10,7 +10,7 @@ from pathlib import Path
 from torchdmd._support import memory
 from torchdmd.io.contents import Options
 from torchdmd.io.formats.archives import CONVERT
-from torchdmd.io.tables.cells import kind_of
+from torchdmd.io.tables.cells import kind_of, quantity
 from torchdmd.io.tables.sheet import COMMENT, Row, Sheet
 
 _BOMS = {
@@ -22,10 +22,14 @@ _BOMS = {
 _BYTES_PER_BYTE = 25  # Python strings are large.
 
 
-def from_text(path: Path, options: Options) -> Sheet:
+def read_lines(path: Path, options: Options) -> tuple[list[str], list[str]]:
+    """The lines, and any note on their encoding."""
     memory.ensure(_BYTES_PER_BYTE * path.stat().st_size, "Reading it as a table", CONVERT)
     text, notes = _decode(path.read_bytes(), options.encoding)
-    lines = re.split(r"\r\n|\r|\n", text.rstrip("\x1a"))
+    return re.split(r"\r\n|\r|\n", text.rstrip("\x1a")), notes
+
+
+def to_sheet(lines: list[str], notes: list[str], options: Options) -> Sheet:
     if declared := re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" ")):
         delimiter, lines[0] = declared[1], ""
     else:
@@ -88,7 +92,7 @@ def _delimiter(lines: list[str], decimal: str | None) -> str:
         typed = [
             (
                 len(row),
-                sum(len(c) for c in row[:50] if kind_of(c) != "text"),
+                sum(len(c) for c in row[:50] if kind_of(c) != "text" or quantity(c)),
                 sum(map(len, row[:50])),
             )
             for row in rows

@@ -13,6 +13,15 @@ _REAL = r"(?:\d[\d.,]*\d|\d\.?|[.,]\d+|\d+\.)(?:[eEdD][-+]?\d+)?"
 _NUMBER = re.compile(rf"[-+]?(?:{_REAL}|inf(?:inity)?)%?|[-+]?\d?\.\d+[-+]\d{{3}}", re.IGNORECASE)
 _COMPLEX = re.compile(rf"\(?(?:[-+]?{_REAL})?[-+]?{_REAL}[ij]\)?")
 _THOUSANDS = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+") for mark in ".,"}
+_SYMBOL = (
+    r"(?:[pnuµμmchkMG]?(?:m|g|s|A|V|W|Wh|J|N|Nm|Pa|bar|Hz|K|T|L|l|F|S|Ω|[Oo]hms?|mol|rad|VA|var|t)"
+    r"|(?i:(?:milli|micro|kilo)?(?:volt|amp|ampere|watt|sec|second|met(?:er|re)|pascal|newton|hertz)s?"
+    r"|(?:minute|hour|day|year|degree|count|knot|sequence|percent|unitless|kelvin|celsius)s?"
+    r"|min|hr?|deg ?[cft]?|psi[ag]?|rpm|pp[mb]|db[mv]?|ft|in|lbf?|mph|kt|px|pix|pixels?|psu|a\.u\.)"
+    r"|[°º] ?[CF]?|C|%|‰|d)(?:\^?-?\d|[²³])?"
+)
+_UNIT = re.compile(rf"(?:{_SYMBOL}|1)(?:[/·*. ]{_SYMBOL})*(?<!^1)")
+_QUANTITY = re.compile(r"([-+−]?[\d.,]*\d(?:[eE][-+]?\d+)?)(\s*(?:[^\W\d_]|[°‰])[^\s,;]{0,11})")
 _MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 _DATE = re.compile(
     r"\d{4}([-/.])\d\d?\1\d\d?(?:[ T].*)?|\d\d?([-/.])\d\d?\2\d\d(?:\d\d)?(?:,? .*)?"
@@ -47,6 +56,18 @@ def kind_of(cell: str) -> str:
         mark = "." if bare.rfind(".") > bare.rfind(",") else ","
         listed = not _THOUSANDS[_other(mark)].fullmatch(bare.rpartition(mark)[0])
     return "number" if _NUMBER.fullmatch(bare) and not listed else "text"
+
+
+def is_unit(cell: str) -> bool:
+    return _UNIT.fullmatch(cell.strip("[]() ")) is not None
+
+
+def quantity(cell: str) -> tuple[str, str] | None:
+    """The number and the unit of a cell like "3 kg"."""
+    match = _QUANTITY.fullmatch(cell)
+    if not match or kind_of(match[1]) != "number" or kind_of(cell) != "text":
+        return None
+    return (match[1], match[2].strip()) if match[2][0].isspace() or is_unit(match[2]) else None
 
 
 def _other(mark: str) -> str:

@@ -2,9 +2,11 @@
 
 import re
 from collections import Counter
+from itertools import pairwise
 from typing import NamedTuple
 
-from torchdmd.io.tables.cells import kind_of
+from torchdmd.io.contents import is_time_name
+from torchdmd.io.tables.cells import is_unit, kind_of
 from torchdmd.io.tables.sheet import Row
 
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|mean|average)\b.*", re.IGNORECASE)
@@ -16,6 +18,7 @@ class Frame(NamedTuple):
     kinds: list[str]
     lines: list[int]
     notes: list[str]
+    units: list[str] | None = None
 
 
 def find_frame(all_rows: list[Row]) -> Frame:
@@ -49,9 +52,11 @@ def find_frame(all_rows: list[Row]) -> Frame:
         raise ValueError("it has no row of numbers")
     if len(rows) > first + 1 and _counts_columns(rows[first].cells, rows[first + 1].cells):
         first += 1
+    if first > 1 and _is_damaged(rows[first - 1].cells, rows[first - 2].cells, width):
+        first -= 1
     before = [row for row in all_rows if row.line < rows[first].line]
-    names = _header(before, kinds)
-    notes, body = [], [row for row in rows[first:] if row.cells != names]
+    names, units = _header(before, kinds)
+    notes, body = [], [row for row in rows[first:] if row.cells not in (names, units)]
     while len(body) > 1 and _is_footer(body[-1].cells, typed):
         notes.append(f"Line {body.pop().line} is a footer, and was left out.")
     if before and not before[-1].comment and is_data(before[-1].cells) and names is None:
@@ -68,7 +73,13 @@ def find_frame(all_rows: list[Row]) -> Frame:
     if skipped > 0:
         notes.insert(0, f"Skipped {skipped} title or unit line(s) above the data.")
     columns = list(zip(*(row.cells for row in body), strict=True))
-    return Frame(names, columns, kinds, [row.line for row in body], notes)
+    if names is not None and len(names) < width:
+        after = _lacks_last_name(names, columns, kinds)
+        names, units = (v and ([*v, ""] if after else ["", *v]) for v in (names, units))
+        if after and kinds[-1] != "missing":
+            notes.append("The header has one name too few, so the last column has none.")
+    units = units if units and len(units) == width else None
+    return Frame(names, columns, kinds, [row.line for row in body], notes, units)
 
 
 def _column_kind(cells: tuple[str, ...] | list[str]) -> str:
@@ -76,6 +87,12 @@ def _column_kind(cells: tuple[str, ...] | list[str]) -> str:
     if counts["missing"] == len(cells):
         return "missing"
     return max(("date", "number", "text"), key=lambda kind: counts[kind])
+
+
+def _is_damaged(cells: list[str], above: list[str], width: int) -> bool:
+    """Whether a row with a fraction in it is the first of the data, under a header of words."""
+    worded = len(above) == width == len(cells) and all(kind_of(c) == "text" for c in above)
+    return worded and any("." in cell and kind_of(cell) == "number" for cell in cells)
 
 
 def _counts_columns(cells: list[str], following: list[str]) -> bool:
@@ -86,31 +103,63 @@ def _counts_columns(cells: list[str], following: list[str]) -> bool:
     return counting and (cells[0] == "" or (len(labels) > 1 and fractional))
 
 
-def _header(before: list[Row], kinds: list[str]) -> list[str] | None:
-    """The first of the full rows just above the data: any under it hold units."""
-    header, width = None, len(kinds)
+def _header(before: list[Row], kinds: list[str]) -> tuple[list[str] | None, list[str] | None]:
+    """The first of the full rows just above the data; and the one under it, if it holds units."""
+    header, units, width = None, None, len(kinds)
     plain = [row for row in before if not row.comment]
-    for row in reversed(plain):
+    commented = not plain and len(before) > 1 and _mostly_units(before[-1].cells)
+    for row in reversed(before[-2:] if commented else plain):
         cells = row.cells
         if len(cells) > width and not any(cells[width:]):
             cells = cells[:width]
         named = sum(map(bool, cells))
         if len(cells) not in (width, width - 1) or (header and named < sum(map(bool, header))):
             break
+        if header is None and _mostly_units(cells) and width > 1:
+            named = width  # Some columns have no unit.
         if named * 2 < width or (header and (width == 1 or not _holds_units(header))):
             break
-        header = cells
+        header, units = cells, header
     if header is None and before and before[-1].comment:
         cells = before[-1].cells
         header = cells if len(cells) == width and "number" not in map(kind_of, cells) else None
-    if header is None or len(header) == width:
-        return header
-    # A trailing delimiter adds an empty column, and R gives row names no heading.
-    return [*header, ""] if kinds[-1] == "missing" else ["", *header]
+    return header, units and [cell[1:-1] if cell[:1] in ("[", "(") else cell for cell in units]
+
+
+def _mostly_units(cells: list[str]) -> bool:
+    return 2 * sum(map(is_unit, cells)) >= sum(map(bool, cells)) > 0
 
 
 def _holds_units(cells: list[str]) -> bool:
-    return all(len(c) <= 4 or c[0] in "[(" or "/" in c or not c.isascii() for c in cells)
+    if len(cells[0]) > 2 and is_time_name(cells[0]) and not _mostly_units(cells[1:]):
+        return False
+    short = all(len(c) <= 4 or c[0] in "[(" or "/" in c or not c.isascii() for c in cells)
+    return short or _mostly_units(cells)
+
+
+def _lacks_last_name(names: list[str], columns: list[tuple[str, ...]], kinds: list[str]) -> bool:
+    """A trailing delimiter adds an empty column, and R gives row names no heading."""
+    if kinds[-1] == "missing":
+        return True
+    whole = kinds[0] == "number" and all(cell.isdigit() for cell in columns[0])
+    if is_time_name(names[0]) and kinds[0] != "text":
+        return not (whole and (kinds[1] == "date" or _rises(columns[1])))
+    if kinds[0] != "number" or (whole and len(set(columns[0])) == len(columns[0])):
+        return False
+    if _rises(columns[0]):  # R names the rows of a time series by their times.
+        return False
+    raise ValueError(
+        f"its header has {len(names)} names for {len(columns)} columns, and the first column does "
+        "not name the rows. Add the missing name"
+    )
+
+
+def _rises(column: tuple[str, ...]) -> bool:
+    try:
+        values = [float(cell.replace(",", ".")) for cell in column]
+    except ValueError:
+        return False
+    return all(a < b for a, b in pairwise(values))
 
 
 def _is_footer(cells: list[str], typed: list[int]) -> bool:
