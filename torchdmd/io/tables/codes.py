@@ -1,0 +1,27 @@
+"""Numbers that stand for a missing value."""
+
+import numpy as np
+
+_NINES = [99, 99.9, 99.99, 999, 999.9, 999.99, 999.25, 9999, 9999.9, 9999.99, 99999, 99999.9]
+_NINES += [99999.99, 999999, 9999999, 99999999, 999999999]
+_CODES = np.array([*_NINES, 32767, 32768, 9.99e9, 2**31, 2**31 - 1])
+_HUGE, _APART = 1e20, 3.0
+
+
+def without_codes(column: np.ndarray) -> tuple[np.ndarray, list[float]]:
+    """NaN for each usual code that lies far from all other values; and which codes those were."""
+    sizes = np.abs(column)
+    suspect = np.isin(sizes, _CODES) | ((sizes >= _HUGE) & np.isfinite(sizes))
+    if column.dtype.kind != "f" or not suspect.any():
+        return column, []
+    codes, rest = np.unique(column[suspect]), column[~suspect & np.isfinite(column)]
+    if len(codes) > 4:
+        return column, []
+    if len(rest):
+        reach = _APART * (np.ptp(rest) or abs(rest[0]) or 1)
+        # Among values that are never negative, a negative code need not be far away.
+        far = (codes < rest.min() - reach) | (codes > rest.max() + reach)
+        codes = codes[far | ((codes <= -999) & (rest.min() >= 0))]
+    else:
+        codes = codes[(codes <= -999) | (codes >= _HUGE)]
+    return np.where(np.isin(column, codes), np.nan, column), codes.tolist()
