@@ -1,0 +1,144 @@
+"""Snapshots that arrive one at a time, from many files or from a video."""
+
+import math
+import shutil
+import tempfile
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from torchdmd._support import memory
+from torchdmd._support.progress import progress
+from torchdmd.io.contents import Raw
+from torchdmd.io.formats.variables import whole
+from torchdmd.io.time.clock import Stamps
+from torchdmd.linalg.snapshots import spans
+
+_IN_MEMORY = 2**28  # bytes
+
+
+class Spool:
+    """Gathers blocks of snapshots. Once they are many, they go to a temporary file."""
+
+    def __init__(self) -> None:
+        self._blocks: list[np.ndarray] = []
+        self._file: Any = None
+        self._count = self._bytes = 0
+        self._like = np.empty(0)
+
+    def add(self, block: np.ndarray) -> None:
+        block = block.astype(
+            np.result_type(
+                block, np.float32 if block.itemsize < 4 or block.dtype.kind in "fc" else float
+            ),
+            copy=False,
+        )
+        if self._file is not None and np.result_type(block, self._like) != self._like.dtype:
+            raise ValueError(f"expected values of type {self._like.dtype}, got {block.dtype}")
+        self._blocks.append(block)
+        self._count, self._bytes = self._count + len(block), self._bytes + block.nbytes
+        if self._bytes > _IN_MEMORY:
+            self._flush()
+
+    def _flush(self) -> None:
+        if self._file is None:
+            self._file = tempfile.TemporaryFile()  # noqa: SIM115
+            self._like = np.concatenate([block[:0] for block in self._blocks])
+        if shutil.disk_usage(tempfile.gettempdir()).free < 2 * self._bytes:
+            raise OSError(f"{tempfile.gettempdir()} is too full for the snapshots: set TMPDIR")
+        for block in self._blocks:
+            self._file.write(np.ascontiguousarray(block, self._like.dtype).data)
+        self._blocks, self._bytes = [], 0
+
+    def array(self) -> np.ndarray:
+        if self._file is None:
+            return np.concatenate(self._blocks)
+        self._flush()
+        with self._file:  # The map keeps the file alive.
+            self._file.flush()
+            return np.memmap(
+                self._file, self._like.dtype, "r+", shape=(self._count, *self._like.shape[1:])
+            )
+
+
+def gathered(snapshots: Iterable[tuple[str, Raw]], stamps: Stamps | None = None) -> Raw:
+    """Named snapshots as one array. They have their own times, unless `stamps` are given."""
+    spool, names, own, first, moves = Spool(), [], [], None, False
+    for name, raw in snapshots:
+        first = first or raw
+        if (shape := raw.layout.shape) != first.layout.shape:
+            raise ValueError(f"{name}: expected shape {first.layout.shape}, got {shape}")
+        if raw.layout.components != first.layout.components:
+            raise ValueError(
+                f"{name}: expected {first.layout.components}, got {raw.layout.components}"
+            )
+        if raw.layout.mesh is not None and first.layout.mesh is not None:
+            moves |= not np.array_equal(raw.layout.mesh.points, first.layout.mesh.points)
+        values = whole(raw.values)
+        values = values[None] if raw.time_axis is None else np.moveaxis(values, raw.time_axis, 0)
+        spool.add(values.reshape(len(values), *shape) if not raw.batched else values)
+        names.append(name)
+        own.append(raw.stamps)
+    if first is None:
+        raise ValueError("it holds no snapshots")
+    if stamps is None and first.stamps is not None and all(own):
+        stamps = replace(first.stamps, values=np.concatenate([each.values for each in own if each]))
+        if not stamps.dated and not np.ptp(stamps.values):  # The program wrote no true times.
+            stamps = None
+    array = spool.array()
+    if (
+        stamps is not None
+        and not stamps.dated
+        and len(own) == len(array) == len(np.unique(stamps.values))
+    ):
+        stamps = _in_order(array, stamps)
+    order = f"{len(names):,} snapshots, from {names[0]!r} to {names[-1]!r}."
+    order += (
+        " Their points differ. They are matched by their order, and drawn as in the first." * moves
+    )
+    return Raw(array, 0, first.layout, stamps, notes=[*first.notes, order, *_mend(array, first)])
+
+
+def _in_order(array: np.ndarray, stamps: Stamps) -> Stamps:
+    """Sort the snapshots by time in place, since names like t0.5 and t0.25 sort wrongly."""
+    order = stamps.values.argsort()
+    done = order == np.arange(len(order))
+    for start in range(len(order)):
+        if not done[start]:
+            place, spare = start, array[start].copy()
+            while order[place] != start:
+                array[place], done[place] = array[order[place]], True
+                place = order[place]
+            array[place], done[place] = spare, True
+    return replace(stamps, values=stamps.values[order])
+
+
+def _mend(array: np.ndarray, first: Raw) -> list[str]:
+    """Where most frames lack a few vectors, as in PIV, dropping them would leave nothing to fit."""
+    rows = array.reshape(len(array), -1)
+    blocks = spans(0, len(rows), 2**23 // max(rows.shape[1], 1) + 1)
+    counts = sum(np.isnan(rows[start:stop]).sum(0) for start, stop in blocks)
+    patchy = np.flatnonzero((counts > 0) & (counts < len(rows)))
+    if not len(patchy) or not first.layout.components:
+        return []
+    whole_rows = np.concatenate([~np.isnan(rows[a:b][:, patchy]).any(1) for a, b in blocks])
+    if 2 * np.count_nonzero(whole_rows[1:] & whole_rows[:-1]) >= len(rows) - 1:
+        return []
+    times, filled, dropped = np.arange(len(rows)), 0, 0
+    width = max(int(min(2**23, memory.available() / 64)) // len(rows), 1)
+    for start, stop in progress(spans(0, len(patchy), width), "Filling gaps"):
+        block = rows[:, patchy[start:stop]]
+        for column in block.T:
+            gaps = np.isnan(column)
+            if 2 * gaps.sum() > len(rows):
+                column[:], dropped = math.nan, dropped + 1
+            else:
+                column[gaps] = np.interp(times[gaps], times[~gaps], column[~gaps])
+                filled += int(gaps.sum())
+        rows[:, patchy[start:stop]] = block
+    return [
+        f"Most snapshots have missing values, so {filled:,} of them ({filled / rows.size:.2%}) "
+        f"were interpolated in time, and {dropped:,} cells that are mostly missing were left out."
+    ]
