@@ -1,29 +1,46 @@
 """Recognise a file by its first bytes, and hand it to its reader."""
 
+from dataclasses import replace
 from pathlib import Path
 
 from torchdmd.io.contents import Options, Raw
+from torchdmd.io.formats import foam_tables, images, labview, scopes, tecplot, text, vtk
+from torchdmd.io.formats.davis import from_davis
 from torchdmd.io.formats.excel import from_xlsx
+from torchdmd.io.formats.foam_case import from_case
 from torchdmd.io.formats.hdf5 import open_hdf5
 from torchdmd.io.formats.matlab import open_mat
 from torchdmd.io.formats.netcdf import from_netcdf
 from torchdmd.io.formats.npy import open_npy, open_npz
+from torchdmd.io.formats.parquet import from_parquet
 from torchdmd.io.formats.pytorch import open_pt
-from torchdmd.io.formats.text import from_text
 from torchdmd.io.formats.variables import from_arrays
-from torchdmd.io.tables.columns import from_sheet
+from torchdmd.io.tables.columns import from_table
+from torchdmd.io.tables.sheet import Sheet
+from torchdmd.io.tables.table import from_sheet
 
 _NETCDF = (".nc", ".nc4", ".cdf", ".netcdf")
 _BINARY = (".npy", ".npz", ".pt", ".pth", ".mat", ".h5", ".hdf5", ".hdf", ".xlsx", *_NETCDF)
+_BINARY += (".parquet", ".tdms", ".tif", ".tiff")
+_BY_SUFFIX = dict.fromkeys(vtk.SUFFIXES, vtk.from_vtk) | dict.fromkeys(vtk.INDEXES, vtk.from_index)
+_BY_SUFFIX |= dict.fromkeys(images.STILLS, images.from_image)
+_BY_SUFFIX |= dict.fromkeys(images.VIDEOS, images.from_video)
+_EXPORT = {
+    ".xls": "the old Excel format is not read: save it as .xlsx or .csv",
+    ".vc7": "DaVis's own format is not read: export the vectors as text or for Tecplot",
+    ".plt": "Tecplot's binary format is not read: save it as text",
+}
 
 
 def open_raw(path: Path, options: Options) -> Raw:
-    with path.open("rb") as file:
-        head = file.read(520)
-    if not head:
-        raise ValueError(f"{path}: it is empty")
+    """A file, or the folder of an OpenFOAM case."""
+    head = b""
+    if path.is_file():
+        with path.open("rb") as file:
+            if not (head := file.read(520)):
+                raise ValueError(f"{path}: it is empty")
     try:
-        return _dispatch(path, head, options)
+        return _dispatch(path, head, options) if head else from_case(path, options)
     except ImportError:
         raise
     except Exception as error:
@@ -44,7 +61,7 @@ def _dispatch(path: Path, head: bytes, options: Options) -> Raw:
         return from_arrays(open_npy(path), options)
     if head.startswith(b"PK\x03\x04"):
         if suffix in (".xlsx", ".xlsm"):
-            return from_sheet(from_xlsx(path, options), options)
+            return _from_sheet(from_xlsx(path, options), options)
         opener = open_pt if suffix in (".pt", ".pth") else open_npz
         return from_arrays(opener(path), options)
     if head[512:516] == b"\x89HDF":
@@ -58,8 +75,38 @@ def _dispatch(path: Path, head: bytes, options: Options) -> Raw:
         return from_arrays(open_hdf5(path, suffix == ".mat"), options)
     if head.startswith(b"MATLAB 5") or (suffix == ".mat" and b"\0" in head):
         return from_arrays(open_mat(path), options, spot_clock=True)
+    if head.startswith((b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")):
+        return images.from_tiff(path, options)
+    if head.startswith(b"TDSm"):
+        return labview.from_tdms(path, options)
+    if head.startswith(b"PAR1"):
+        return from_table(from_parquet(path), options)
+    if suffix in _BY_SUFFIX:
+        return _BY_SUFFIX[suffix](path, options)
     if suffix in _BINARY:
         raise ValueError(f"it is damaged: it does not start as a {suffix} file does")
-    if suffix == ".xls":
-        raise ValueError("the old Excel format is not read: save it as .xlsx or .csv")
-    return from_sheet(from_text(path, options), options)
+    if suffix in _EXPORT and (suffix == ".xls" or b"\0" in head):
+        raise ValueError(_EXPORT[suffix])
+    if b"FoamFile" in head or b"OpenFOAM: The Open Source" in head:
+        raise ValueError("it is one file of an OpenFOAM case: give the case's folder, and --var")
+    return _from_text(path, options)
+
+
+def _from_text(path: Path, options: Options) -> Raw:
+    lines, notes = text.read_lines(path, options)
+    if lines[0].startswith("LabVIEW Measurement"):
+        return labview.from_lvm(lines, options)
+    if lines[0].startswith("#DaVis"):
+        return from_davis(lines, options)
+    if foam_tables.is_foam_table(lines):
+        return foam_tables.from_foam_table(lines, path.name, options)
+    if tecplot.is_tecplot(lines):
+        return tecplot.from_tecplot(lines, options)
+    return _from_sheet(text.to_sheet(lines, notes, options), options)
+
+
+def _from_sheet(sheet: Sheet, options: Options) -> Raw:
+    options = replace(options, var=None) if options.var == sheet.name else options
+    if scopes.is_scope(sheet):
+        return scopes.from_scope(sheet, options)
+    return from_table(from_sheet(sheet, options), options)
