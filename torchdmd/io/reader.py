@@ -1,10 +1,6 @@
 """The one way in for users' files."""
 
-import glob
 import math
-import os
-import re
-from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
@@ -12,18 +8,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchdmd._support import checks, memory
+from torchdmd._support import checks
 from torchdmd._support.progress import progress
 from torchdmd.io.contents import Options, Raw, listing
 from torchdmd.io.formats.detect import open_raw
-from torchdmd.io.formats.variables import whole
 from torchdmd.io.layout import Layout
 from torchdmd.io.on_disk import Field, part, scan
+from torchdmd.io.paths import Paths, expand, natural
 from torchdmd.io.recording import Ending, Recording
-from torchdmd.io.time.clock import Clock, read_clock
+from torchdmd.io.series import gathered
+from torchdmd.io.time.clock import Clock, Stamps, read_clock
 from torchdmd.linalg.plan import ensure_memory
 
-Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 _IN_MEMORY = 2**25  # Arrays of more elements stay on disk.
 
 
@@ -49,14 +45,14 @@ def read(
     decimal: str | None = None,
     date_order: str | None = None,
 ) -> Recording:
-    """Read snapshots from NumPy, PyTorch, MATLAB, HDF5, NetCDF, text or Excel files.
+    """Read snapshots from arrays, tables, meshes, PIV frames, images, video or instruments.
 
     Every option is needed only where the file does not tell. `notes` on the result says what
     was chosen.
 
     Args:
-        paths: Files, folders or patterns. Each file is a trajectory.
-        var: The variable or sheet; or a table's columns, separated by commas.
+        paths: Files, folders or patterns. A file is a trajectory, or a snapshot if it has no time.
+        var: The sheet; or the variables or columns, separated by commas.
         time_axis: The axis along which time runs.
         time_column: The name or number of the column or vector with the time, or "none".
         dt: The time step, in place of the file's.
@@ -84,14 +80,10 @@ def read_like(
     paths: Paths, options: Options, dt: float | None, uneven: bool, like: Layout | None = None
 ) -> Recording:
     """Read files. With `like`, they must have that layout, and get its features."""
-    files = _expand(paths)
-    if options.snapshot:
-        files.sort(key=_natural)
-        sources = [(files[0], _join_snapshots(files, options))]
-    else:
-        sources = [(path, open_raw(path, options)) for path in progress(files, "Reading")]
+    files, beside = expand(paths)
+    sources = _sources(files, options)
     first = sources[0][1]
-    layout, notes, runs = first.layout, list(first.notes), []
+    layout, notes, runs = first.layout, [*beside, *first.notes], []
     for path, raw in sources:
         try:
             runs += _runs(_aligned(raw, like or layout, like is not None), notes)
@@ -109,7 +101,7 @@ def read_like(
         notes.append(f"{masked.sum():,} of {masked.size:,} cells are always masked, so left out.")
         runs = [_without(run, masked) for run in runs]
     step, unit, spread = _step(runs, dt, uneven, notes)
-    trajectories, times, endings = _cut(runs, spread, layout, notes)
+    trajectories, times, endings, places = _cut(runs, spread, layout, notes)
     axis = first.time_axis or 0
     timed = dt is None and any(run.clock and run.clock.dt for run in runs)
     return Recording(
@@ -123,47 +115,24 @@ def read_like(
         axis,
         first.batched,
         timed,
+        places,
     )
 
 
-def _natural(path: Path) -> list[Any]:
-    return [int(p) if i % 2 else p for i, p in enumerate(re.split(r"(\d+)", str(path)))]
-
-
-def _expand(paths: Paths) -> list[Path]:
-    files: list[Path] = []
-    for path in map(Path, [paths] if isinstance(paths, str | os.PathLike) else paths):
-        found = [path] if path.is_file() else [Path(match) for match in glob.glob(str(path))]
-        if path.is_dir():
-            found = [each for each in path.iterdir() if not each.name.startswith(".")]
-        found = sorted(filter(Path.is_file, found), key=_natural)
-        if not found:
-            raise FileNotFoundError(f"{path}: no such file")
-        files += found
-    if not files:
-        raise ValueError("expected at least one file, got none")
-    return files
-
-
-def _join_snapshots(files: list[Path], options: Options) -> Raw:
+def _sources(files: list[Path], options: Options) -> list[tuple[Path, Raw]]:
+    """Each file is a trajectory, unless it is said to be one snapshot or can be nothing else."""
+    options = replace(options, among_others=len(files) > 1)
+    files = natural(files) if options.snapshot else files
     first = open_raw(files[0], options)
-    size = 32 * len(files) * math.prod(first.values.shape)
-    memory.ensure(size, f"Reading {len(files):,} files", "Join them into one .npy or HDF5 file.")
-    blocks, stamps = [], []
-    for path in progress(files, "Reading"):
-        raw = open_raw(path, options)
-        if raw.layout.shape != first.layout.shape:
-            raise ValueError(f"{path}: expected shape {first.layout.shape}, got {raw.layout.shape}")
-        values = whole(raw.values)
-        blocks.append(
-            values[None] if raw.time_axis is None else np.moveaxis(values, raw.time_axis, 0)
-        )
-        stamps.append(raw.stamps)
-    joined = None
-    if first.stamps is not None and all(stamps):
-        joined = replace(first.stamps, values=np.concatenate([s.values for s in stamps if s]))
-    order = f"{len(files)} files as snapshots, from {files[0].name!r} to {files[-1].name!r}."
-    return Raw(np.concatenate(blocks), 0, first.layout, joined, notes=[*first.notes, order])
+    if first.time_axis is not None and not (options.snapshot and len(files) > 1):
+        return [
+            (path, open_raw(path, options) if i else first)
+            for i, path in enumerate(progress(files, "Reading"))
+        ]
+    files = natural(files)
+    each = replace(options, snapshot=True) if first.time_axis is None else options
+    raws = ((path.name, open_raw(path, each)) for path in progress(files, "Reading"))
+    return [(files[0], gathered(raws))]
 
 
 def _aligned(raw: Raw, layout: Layout, spare_columns: bool) -> Raw:
@@ -248,9 +217,9 @@ def _step(
 
 def _cut(
     runs: list[_Run], spread: bool, layout: Layout, notes: list[str]
-) -> tuple[list[Any], list[np.ndarray], list[Ending]]:
+) -> tuple[list[Any], list[np.ndarray], list[Ending], list[Stamps | None]]:
     """Split at missing values and at jumps in time."""
-    trajectories, times, endings, dropped = [], [], [], 0
+    trajectories, times, endings, stamps, dropped = [], [], [], [], 0
     for run in runs:
         present = run.missing_by_row == 0
         joined = present[:-1] & present[1:]
@@ -265,6 +234,8 @@ def _cut(
             if piece.stop - piece.start > 1:
                 trajectories.append(part(run.rows, piece))
                 times.append(run.clock.ticks[piece] if run.clock else np.empty(0))
+                own = run.clock and run.clock.stamps
+                stamps.append(own and replace(own, values=own.values[piece]))
     if dropped:
         pairs = sum(len(run.rows) - 1 for run in runs)
         notes.append(f"Gaps in time dropped {dropped:,} of {pairs:,} pairs.")
@@ -272,4 +243,4 @@ def _cut(
         worst = int(np.argmax(sum(run.missing_by_cell for run in runs)))
         name = repr(layout.feature_names[worst]) if layout.feature_names else f"feature {worst}"
         notes.append(f"{holes:,} snapshot(s) have missing values (NaN), most of them in {name}.")
-    return trajectories, times, endings
+    return trajectories, times, endings, stamps

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from torchdmd.io.layout import Layout
-from torchdmd.io.time.clock import Clock
+from torchdmd.io.time.clock import Clock, Stamps
 
 
 class Ending(NamedTuple):
@@ -41,6 +41,7 @@ class Recording:
     _time_axis: int
     _batched: bool
     _timed: bool  # dt comes from the file's own stamps
+    _stamps: list[Stamps | None]  # of each trajectory
 
     @property
     def is_field(self) -> bool:

@@ -9,11 +9,13 @@ import torch
 
 from torchdmd._support.atomic import replacing
 from torchdmd._support.errors import require
+from torchdmd.io import vtk_writer
 from torchdmd.io.layout import Layout
 from torchdmd.io.time.clock import Stamps
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": "\t", ".dat": "\t"}
 SUFFIXES = (*_DELIMITERS, ".xlsx", ".npy", ".npz", ".pt", ".mat", ".h5", ".hdf5", ".nc")
+SUFFIXES += vtk_writer.SUFFIXES
 
 
 class Forecast(NamedTuple):
@@ -37,8 +39,11 @@ def check_suffix(path: Path) -> str:
 
 def write_forecast(forecast: Forecast, path: Path) -> None:
     suffix = check_suffix(path)
-    name = (forecast.layout.variable or "forecast").rsplit("/", 1)[-1]
-    arrays = {name: forecast.array}
+    if suffix in vtk_writer.SUFFIXES:
+        stamps, steps = forecast.stamps, range(1, len(forecast.values) + 1)
+        times = steps if stamps is None or stamps.dated else stamps.values
+        return vtk_writer.write_series(forecast.values, times, forecast.layout, path)
+    arrays = _variables(forecast)
     if forecast.stamps is not None:
         stamps = forecast.stamps
         arrays["time"] = np.array(_spelled(stamps), "S") if stamps.dated else stamps.values
@@ -51,7 +56,7 @@ def write_forecast(forecast: Forecast, path: Path) -> None:
         elif suffix == ".xlsx":
             _write_xlsx(forecast, temporary)
         elif suffix == ".nc":
-            _write_netcdf(forecast, name, temporary)
+            _write_netcdf(forecast, temporary)
         elif suffix in (".h5", ".hdf5"):
             with require("h5py", "Writing HDF5 files").File(temporary, "w") as container:
                 container.update(arrays)
@@ -65,6 +70,15 @@ def write_forecast(forecast: Forecast, path: Path) -> None:
                     torch.save(torch.from_numpy(forecast.array.copy()), stream)
                 else:
                     require("scipy.io", "Writing MATLAB files").savemat(stream, arrays)
+
+
+def _variables(forecast: Forecast) -> dict[str, np.ndarray]:
+    """Variables that were joined are parted again."""
+    layout = forecast.layout
+    names = [name.rsplit("/", 1)[-1] for name in (layout.variable or "forecast").split(",")]
+    if len(names) > 1 and len(names) == len(layout.components or []):
+        return dict(zip(names, np.moveaxis(forecast.array, -1, 0), strict=True))
+    return {"_".join(names): forecast.array}
 
 
 def _spelled(stamps: Stamps) -> list[Any]:
@@ -102,13 +116,15 @@ def _write_xlsx(forecast: Forecast, path: Path) -> None:
     book.save(path)
 
 
-def _write_netcdf(forecast: Forecast, name: str, path: Path) -> None:
+def _write_netcdf(forecast: Forecast, path: Path) -> None:
     xarray = require("xarray", "Writing NetCDF files")
-    layout, stamps, array = forecast.layout, forecast.stamps, forecast.array
+    layout, stamps, arrays = forecast.layout, forecast.stamps, _variables(forecast)
+    array = next(iter(arrays.values()))
     if array.dtype.kind == "c":
         raise ValueError("NetCDF holds no complex numbers: write .npy, .npz, .mat or .h5")
     time = stamps.name if stamps is not None and layout.dims is not None else "time"
     dims = list(layout.dims or [f"axis_{axis}" for axis in range(array.ndim - 1)])
+    dims += ["component"] * (array.ndim - 1 - len(dims))
     coords: dict[str, Any] = dict(layout.coords)
     if layout.names:
         coords[dims[0]] = layout.names
@@ -116,5 +132,6 @@ def _write_netcdf(forecast: Forecast, name: str, path: Path) -> None:
     if stamps is not None:
         units = {"units": stamps.unit} if stamps.unit and not stamps.dated else {}
         coords[time] = (time, list(stamps.values), units)
-    attrs = {"units": layout.units} if layout.units else {}
-    xarray.DataArray(array, coords, dims, name, attrs).to_netcdf(path)
+    known = {name: layout.column_units.get(name, layout.units) for name in arrays}
+    fields = {k: (dims, v, {"units": known[k]} if known[k] else {}) for k, v in arrays.items()}
+    xarray.Dataset(fields, coords).to_netcdf(path)

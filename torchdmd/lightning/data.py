@@ -126,8 +126,8 @@ class TrajectoryDataModule(LightningDataModule):
 
     @property
     def shape(self) -> list[int]:
-        """The shape of one state: its grid, or (n,) where cells are masked."""
-        whole = math.prod(self.layout.shape) == len(self.shift)
+        """The shape of one state: its grid, or (n,) with masked cells or components."""
+        whole = math.prod(self.layout.grid) == len(self.shift)
         return list(self.layout.shape) if whole else [len(self.shift)]
 
     def train_dataloader(self) -> DataLoader[Tensor]:

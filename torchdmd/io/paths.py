@@ -1,0 +1,74 @@
+"""From what the user names to the files that hold the data."""
+
+import glob
+import os
+import re
+from collections import Counter
+from collections.abc import Sequence
+from decimal import Decimal
+from pathlib import Path
+from typing import Any
+
+from torchdmd.io.formats import foam_case, images, vtk
+
+Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
+_BESIDE = re.compile(
+    r"readme.*|licen[cs]e.*|thumbs\.db|desktop\.ini|.*\.(md|log|tdms_index|py|sh|set)",
+    re.IGNORECASE,
+)
+
+
+def natural(files: list[Path]) -> list[Path]:
+    """Numbers in names count by value: t0.25 is before t0.5, and slice0.2 before slice0.10."""
+    decimals = [re.findall(r"\d+\.(\d+)", path.name) for path in files]
+    # Fractions never all run through the whole numbers, and end in no zero unless they are padded.
+    tails = {tail for each in decimals for tail in each[-1:]}
+    counted = any(len(tail) > 1 and tail.endswith("0") for tail in tails)
+    pattern = r"(\d+)" if counted else r"(\d+(?:\.\d+)?)"
+
+    def key(path: Path) -> list[Any]:
+        return [Decimal(p) if i % 2 else p for i, p in enumerate(re.split(pattern, str(path)))]
+
+    return sorted(files, key=key)
+
+
+def expand(paths: Paths) -> tuple[list[Path], list[str]]:
+    """The files, or folders of OpenFOAM cases; and notes on what a folder holds besides."""
+    files, notes = [], []
+    for path in map(Path, [paths] if isinstance(paths, str | os.PathLike) else paths):
+        if path.suffix in (".foam", ".OpenFOAM") and path.is_file():
+            found = [path.parent]
+        elif path.is_dir():
+            found = _in_folder(path, notes)
+        else:
+            matches = [path] if path.is_file() else map(Path, glob.glob(str(path)))
+            found = natural([match for match in matches if match.is_file()])
+        if not found:
+            raise FileNotFoundError(f"{path}: no such file")
+        files += found
+    if not files:
+        raise ValueError("expected at least one file, got none")
+    return files, notes
+
+
+def _in_folder(folder: Path, notes: list[str]) -> list[Path]:
+    every = [each for each in folder.iterdir() if each.is_file() and not each.name.startswith(".")]
+    files = [each for each in every if not _BESIDE.fullmatch(each.name)]
+    if foam_case.is_case(folder) and (
+        not files
+        or (folder / "system").is_dir()
+        or (folder / "constant").is_dir()
+        or any(f.suffix == ".foam" for f in files)
+    ):
+        return [folder]
+    indexes = [each for each in files if each.suffix.lower() in vtk.INDEXES]
+    kinds = Counter(each.suffix.lower() for each in files)
+    frames = [
+        k
+        for k, n in kinds.most_common(1)
+        if n > 1 and k in (*vtk.SUFFIXES, *images.STILLS, ".tif", ".tiff", ".vec")
+    ]
+    files = indexes or [each for each in files if not frames or each.suffix.lower() in frames]
+    if not indexes and (left := sorted(each.name for each in set(every) - set(files))):
+        notes.append(f"Left out {len(left)} other file(s) in the folder, such as {left[0]!r}.")
+    return natural(files)

@@ -1,0 +1,81 @@
+"""Fields back on their mesh or grid, as VTK files for ParaView."""
+
+import re
+from collections.abc import Mapping, Sequence
+from itertools import groupby
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+
+from torchdmd._support.atomic import replacing, write_bytes
+from torchdmd._support.errors import require
+from torchdmd._support.progress import progress
+from torchdmd.io.layout import Layout
+
+SUFFIXES = (".pvd", ".vtu", ".vtk")
+
+
+def geometry(layout: Layout) -> Any:
+    """An unstructured grid with a point, or a cell, for each place in the layout."""
+    if not layout.is_picture or (
+        layout.mesh is None and len([n for n in layout.grid if n > 1]) > 3
+    ):
+        raise ValueError("VTK needs data on a mesh or on a grid of two or three dimensions")
+    pyvista = require("pyvista", "Writing VTK files", extra=True)
+    if (mesh := layout.mesh) is not None:
+        grid = pyvista.PolyData(mesh.points) if mesh.dataset is None else mesh.dataset
+        return grid.cast_to_unstructured_grid().copy()
+    dims = layout.dims or [""] * len(layout.grid)
+    lines = [
+        layout.coords.get(d, np.arange(n)) for d, n in zip(dims, layout.grid, strict=True) if n > 1
+    ]
+    return pyvista.RectilinearGrid(
+        *(line.astype(float) for line in lines[::-1])
+    ).cast_to_unstructured_grid()
+
+
+def variables(values: np.ndarray, layout: Layout) -> dict[str, np.ndarray]:
+    """One snapshot by name. Components like U_x and U_y, or u and v, form a vector."""
+    name, components = (layout.variable or "state").rsplit("/", 1)[-1], layout.components
+    if not components:
+        return {name: values.ravel()}
+    columns, result = values.reshape(-1, len(components)), {}
+    stems = [re.sub(r"[_:](\d+|[xyz])$", "", each) for each in components]
+    if [each.lower() for each in components] in (["u", "v"], ["u", "v", "w"]):
+        stems = ["velocity"] * len(stems)
+    for stem, members in groupby(range(len(stems)), stems.__getitem__):
+        block = columns[:, list(members)]
+        result[stem] = np.pad(block, ((0, 0), (0, 1))) if block.shape[1] == 2 else block.squeeze()
+    return result
+
+
+def write_fields(
+    fields: Mapping[str, np.ndarray], layout: Layout, path: Path, grid: Any = None
+) -> None:
+    """Each of the snapshots has its label after the names of its variables."""
+    grid = geometry(layout) if grid is None else grid
+    grid.clear_data()
+    data = grid.cell_data if layout.mesh is not None and layout.mesh.on_cells else grid.point_data
+    for label, values in fields.items():
+        if np.iscomplexobj(values):
+            raise ValueError("VTK holds no complex numbers: write .npy, .npz, .mat or .h5")
+        for name, array in variables(values, layout).items():
+            data[f"{name} {label}".strip()] = array
+    with replacing(path) as temporary:
+        grid.save(temporary)
+
+
+def write_series(values: np.ndarray, times: Sequence[float], layout: Layout, path: Path) -> None:
+    """A .pvd file lists a file for each step, in a folder beside it. Other files hold them all."""
+    if path.suffix.lower() != ".pvd":
+        labels = [f"step {index + 1}" if len(values) > 1 else "" for index in range(len(values))]
+        return write_fields(dict(zip(labels, values, strict=True)), layout, path)
+    root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
+    collection, grid = ElementTree.SubElement(root, "Collection"), geometry(layout)
+    for index, time in enumerate(progress(times, "Writing")):
+        name = f"{path.stem}_steps/{index + 1:06}.vtu"
+        write_fields({"": values[index]}, layout, path.parent / name, grid)
+        ElementTree.SubElement(collection, "DataSet", timestep=repr(float(time)), file=name)
+    return write_bytes(path, ElementTree.tostring(root, "utf-8", xml_declaration=True))
