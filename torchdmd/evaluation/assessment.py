@@ -11,25 +11,11 @@ from torch import Tensor
 
 from torchdmd._support.errors import NumericalWarning
 from torchdmd.evaluation import scores
+from torchdmd.evaluation.modes import Evidence, Mode, describe_modes, evidence
 from torchdmd.evaluation.scores import Score
-from torchdmd.spectrum import Spectrum, one_of_each_pair
+from torchdmd.spectrum import Spectrum
 
-SPURIOUS = 0.3  # a held-out residual above this marks a mode
 _HORIZON = 50
-
-
-class Mode(NamedTuple):
-    position: int  # in the spectrum
-    eigenvalue: complex
-    paired: bool
-    frequency: float
-    growth_rate: float
-    amplitude: float
-    residual: float | None
-
-    @property
-    def spurious(self) -> bool:
-        return self.residual is not None and self.residual > SPURIOUS
 
 
 class HeldOut(NamedTuple):
@@ -39,9 +25,8 @@ class HeldOut(NamedTuple):
     one_step: Score
     steps: int
     several_steps: Score
-    eigenvalues: Tensor
-    residuals: Tensor
-    forecast: tuple[Tensor, Tensor]
+    evidence: Evidence
+    example: scores.Example
     ridge: float
     by_horizon: dict[str, Tensor]  # the RMSE at each step, of the model and then the baselines
 
@@ -54,69 +39,58 @@ def hold_out(
         return None
     steps = scores.look_ahead(tail, model.context)
     room = max(map(len, tail)) - model.context
-    horizon = min(horizon, room) if horizon else max(min(room // 2, _HORIZON), 1)
+    horizon = min(horizon, room) if horizon else max(min(2 * room // 3, _HORIZON), 1)
     origin = scores.origin(model, head)
-    spectrum = model.spectrum()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", NumericalWarning)  # `assess` reports on the final model.
-        residuals = scores.residuals(model, spectrum, tail)
+        found = evidence(model, model.spectrum(), tail)
+    curves, spread = scores.by_horizon(model, head, whole, horizon)
+    example = scores.example(model, head, whole, horizon)
+    if example.bounds is None and spread is not None:  # as if the errors were Gaussian
+        width = 1.645 * spread[: len(example.forecast)]
+        example = example._replace(bounds=(example.forecast - width, example.forecast + width))
     return HeldOut(
         scores.score(model, head, 1, origin),
         scores.score(model, tail, 1, origin),
         steps,
         scores.score(model, tail, steps, origin),
-        spectrum.eigenvalues,
-        residuals,
-        scores.example(model, tail),
+        found,
+        example,
         model.fitted_ridge,
-        scores.by_horizon(model, head, whole, horizon),
+        curves,
     )
 
 
 @dataclass(frozen=True)
 class Assessment:
     spectrum: Spectrum
-    modes: list[Mode]  # one of each conjugate pair, strongest first
+    modes: list[Mode]  # one of each conjugate pair, by falling share of the variance
     residuals: list[float] | None
     train: Score
     held_out: HeldOut | None
     error_by_rank: Tensor
     warnings: list[str]
+    courses: list[Tensor]  # for each trajectory, the amplitudes from its row `context` − 1 on
+    context: int
+    snapshots: int
 
 
 def assess(model: Any, trajectories: Sequence[Any], held_out: HeldOut | None) -> Assessment:
-    spectrum = model.spectrum()
+    spectrum, context = model.spectrum(), model.context
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", NumericalWarning)
-        amplitudes = scores.typical_amplitudes(model, spectrum, trajectories).tolist()
-    residuals = None
-    if held_out is not None and len(held_out.eigenvalues):
-        # The final model has seen the tail. Each of its modes takes the residual of the nearest
-        # one that has not, plus their distance, which bounds its residual on that eigenfunction.
-        distances = (spectrum.eigenvalues[:, None] - held_out.eigenvalues).abs()
-        distance, nearest = distances.min(1)
-        residuals = (held_out.residuals[nearest] + distance).tolist()
-    values = spectrum.eigenvalues.tolist()
-    frequency, growth = spectrum.frequency.tolist(), spectrum.growth_rate.tolist()
-    modes = [
-        Mode(
-            i,
-            values[i],
-            values[i].imag > 0 and values[i].conjugate() in values,
-            frequency[i],
-            growth[i],
-            amplitudes[i],
-            residuals[i] if residuals else None,
-        )
-        for i in one_of_each_pair(spectrum)
-    ]
-    modes.sort(key=lambda mode: -mode.amplitude)
+        earlier = None if held_out is None else held_out.evidence
+        modes, residuals, courses = describe_modes(model, spectrum, trajectories, earlier)
     train = scores.score(model, trajectories, 1, scores.origin(model, trajectories))
-    advice = [*_advice(model, modes, train, held_out, sum(map(len, trajectories)))]
+    snapshots = sum(map(len, trajectories))
+    advice = [*_advice(model, modes, train, held_out, snapshots)]
     advice += sorted({f"{str(w.message)[0].upper()}{str(w.message)[1:]}." for w in caught})
     squared = model.squared_error_by_rank
     relative = (squared / squared[0].clamp(min=torch.finfo(squared.dtype).tiny)).sqrt()
-    return Assessment(spectrum, modes, residuals, train, held_out, relative, advice)
+    by_run = list(courses.split([max(len(rows) - context, 0) for rows in trajectories]))
+    return Assessment(
+        spectrum, modes, residuals, train, held_out, relative, advice, by_run, context, snapshots
+    )
 
 
 def _advice(
@@ -156,11 +130,6 @@ def _advice(
         advice.append(
             "The state does not seem to determine its own future, as with few sensors or a "
             f"standing wave. Try {more}."
-        )
-    if doubtful := sum(mode.spurious for mode in modes):
-        advice.append(
-            f"{doubtful} of {len(modes)} modes have a held-out residual above {SPURIOUS}, and are "
-            "marked: their eigenvalues may be spurious."
         )
     return advice
 

@@ -5,7 +5,6 @@ from collections.abc import Iterator, Sequence
 from itertools import chain, repeat
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 from torchdmd._support.errors import ForecastOverflowError
@@ -18,7 +17,6 @@ from torchdmd.linalg.cutoffs import energy
 from torchdmd.linalg.snapshots import spans
 from torchdmd.linalg.spread import Spread
 from torchdmd.modules.data import from_trajectories
-from torchdmd.spectrum import Spectrum, residuals_of
 
 _BLOCK_ELEMENTS = 2**22
 _ORIGINS = 200
@@ -68,8 +66,9 @@ def after(head: Sequence[Any], trajectories: Sequence[Any], before: int) -> list
 
 def by_horizon(
     model: Any, head: Sequence[Any], whole: Sequence[Any], steps: int
-) -> dict[str, Tensor]:
-    """The RMSE after the head at each step, (steps,), of "this model" and of each baseline."""
+) -> tuple[dict[str, Tensor], Tensor | None]:
+    """The RMSE after the head at each step, (steps,), of "this model" and of each baseline; and
+    the model's in each feature, (steps, n)."""
     runs, start = whole[len(head) - 1 :], len(head[-1])
     if start < model.context or len(runs[0]) < start + steps:
         runs, start = after(head, whole, model.context), model.context
@@ -79,12 +78,14 @@ def by_horizon(
     try:
         result = backtest(model, states, steps, start, stride, inputs)
     except ForecastOverflowError:
-        return {}
+        return {}, None
     unit = model.fitted_scale if len(model.fitted_scale) else 1
     curves = {"this model": result.rmse, **result.baselines}
     if result.season == 1:
         del curves["last season"]
-    return {name: (rmse / unit).square().mean(1).sqrt() for name, rmse in curves.items()}
+    return {
+        name: (rmse / unit).square().mean(1).sqrt() for name, rmse in curves.items()
+    }, result.rmse
 
 
 def look_ahead(tail: Sequence[Any], before: int = 1) -> int:
@@ -96,7 +97,7 @@ def _read(rows: Any, start: int, stop: int, model: Any) -> Tensor:
     return as_tensor(rows[start:stop, :], "the snapshots").to(device_of(model))
 
 
-def _cases(model: Any, trajectories: Sequence[Any], steps: int) -> Iterator[_Cases]:
+def cases(model: Any, trajectories: Sequence[Any], steps: int) -> Iterator[_Cases]:
     before = model.context
     size = (
         _BLOCK_ELEMENTS // max((before + steps) * trajectories[0].shape[1], 256 * (1 + steps)) + 1
@@ -123,7 +124,7 @@ def score(
 ) -> Score:
     """The error exactly `steps` ahead."""
     ours = theirs = size = 0.0
-    for history, truth, inputs in _cases(model, trajectories, steps):
+    for history, truth, inputs in cases(model, trajectories, steps):
         truth = to_double(truth)
         size = math.hypot(size, _norm(truth - origin))
         theirs = math.hypot(theirs, _norm(history[:, -1] - truth))
@@ -141,37 +142,40 @@ def _norm(values: Tensor) -> float:
     return scale * math.sqrt(energy(values / scale)) if 0 < scale < math.inf else scale
 
 
-def residuals(model: Any, spectrum: Spectrum, trajectories: Sequence[Any]) -> Tensor:
-    """`Spectrum.residuals` over all pairs of the trajectories, read in blocks."""
-    before, after = [], []
-    for history, truth, inputs in _cases(model, trajectories, 1):
-        before.append(model.amplitudes(history, spectrum))
-        after.append(model.amplitudes(torch.cat([history, truth[:, None]], 1), spectrum))
-        if inputs is not None:  # Take out what the inputs did.
-            expected = torch.cat([history, model.forecast(history, 1, inputs)], 1)
-            after[-1] += spectrum.eigenvalues * before[-1] - model.amplitudes(expected, spectrum)
-    return residuals_of(spectrum.eigenvalues, torch.cat(before), torch.cat(after))
+class Example(NamedTuple):
+    """One forecast, and what came before it."""
+
+    run: int  # which trajectory
+    start: int  # the row of its first forecast state
+    history: Tensor
+    forecast: Tensor
+    truth: Tensor
+    bounds: tuple[Tensor, Tensor] | None  # of 90%
 
 
-def typical_amplitudes(model: Any, spectrum: Spectrum, trajectories: Sequence[Any]) -> Tensor:
-    """The root mean square of each mode's amplitude over the snapshots."""
-    values = torch.cat(
-        [model.amplitudes(case.history, spectrum) for case in _cases(model, trajectories, 1)]
-    )
-    return torch.linalg.vector_norm(to_double(values), dim=0) / math.sqrt(len(values))
-
-
-def example(model: Any, trajectories: Sequence[Any], most: int = 200) -> tuple[Tensor, Tensor]:
-    """One forecast along the longest trajectory, and the truth. It stops before any overflow."""
-    rows, before = max(trajectories, key=len), model.context
-    steps = min(len(rows) - before, most, max(_BLOCK_ELEMENTS // rows.shape[1], 3))
+def example(model: Any, head: Sequence[Any], whole: Sequence[Any], most: int) -> Example:
+    """Along the longest run that follows the head. It stops before any overflow."""
+    before = model.context
+    starts = [max(len(head[i]) if i < len(head) else 0, before) for i in range(len(whole))]
+    run = max(range(len(whole)), key=lambda index: len(whole[index]) - starts[index])
+    rows, start = whole[run], starts[run]
+    room = max(_BLOCK_ELEMENTS // rows.shape[1], 3)
+    steps = min(len(rows) - start, most, room)
     radius = max(model.spectrum().eigenvalues.abs().tolist(), default=0)
     steps = min(steps, max(int(10 / math.log10(radius)), 1)) if radius > 1.001 else steps
-    block = _read(rows, 0, before + steps, model)
-    inputs = rows.inputs[: before - 1 + steps] if isinstance(rows, Driven) else None
+    past = _read(rows, max(start - max(before, min(2 * steps, room)), 0), start, model)
+    inputs = (
+        rows.inputs[start - len(past) : start - 1 + steps] if isinstance(rows, Driven) else None
+    )
     while True:
         try:
-            return model.forecast(block[:before], steps, inputs), block[before : before + steps]
+            forecast = model.forecast(past, steps, inputs)
+            break
         except ForecastOverflowError:
             if not (steps := steps // 2):
                 raise
+    calibrated = hasattr(model, "interval") and not forecast.is_complex()
+    bounds = model.interval(past, steps, inputs) if calibrated else None
+    return Example(
+        run, start, past[-2 * steps :], forecast, _read(rows, start, start + steps, model), bounds
+    )

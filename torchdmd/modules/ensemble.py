@@ -104,7 +104,8 @@ class Ensemble(Predictor):
         """Also "members" with their weights, and the backtest's "scores"."""
         weights = self.weights.mean(1).tolist()
         chosen = {"members": [*map(list, zip(self.names, weights, strict=True))]}
-        return super().describe() | chosen | {"scores": dict(self.scores)}
+        windows = {"delays": self.analysis.context, "horizon": self.analysis.member.horizon}
+        return super().describe() | chosen | windows | {"scores": dict(self.scores)}
 
     def summary(self) -> str:
         """What was chosen, and how it compares with the baselines."""

@@ -59,7 +59,8 @@ class Predictor(Model):
         return (self.spectrum() if spectrum is None else spectrum).amplitudes(self._origin(window))
 
     def describe(self) -> dict[str, Any]:
-        """What was fitted, in plain values: "model", "method", "rank", "ridge" and "center"."""
+        """What was fitted, in plain values: its "model", "method", "rank", "ridge" and "center",
+        and the "delays" and "horizon" of the fit that gives the spectrum."""
         self._require_fit()
         return {
             "model": type(self).__name__,
@@ -67,6 +68,8 @@ class Predictor(Model):
             "rank": len(self.S),
             "ridge": self.fitted_ridge,
             "center": self.center,
+            "delays": self.context,
+            "horizon": getattr(self, "horizon", 1),
         }
 
     def spectrum(self) -> Spectrum:
