@@ -1,8 +1,11 @@
 """Figures that need no display and touch none of matplotlib's global state."""
 
+import contextlib
 import io
+import math
 import os
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -22,6 +25,15 @@ def panels(rows: int, columns: int, width: float, height: float) -> tuple[Figure
     return figure, figure.subplots(rows, columns, squeeze=False)
 
 
+def in_two_columns(count: int, height: float) -> tuple[Figure, list[Any]]:
+    figure, axes = panels(
+        math.ceil(max(count, 1) / 2), 1 + (count > 1), 4.6 if count > 1 else 9.2, height
+    )
+    for spare in axes.flat[count:]:
+        spare.set_axis_off()
+    return figure, list(axes.flat[:count])
+
+
 def array(values: Any) -> np.ndarray:
     return values.numpy(force=True) if isinstance(values, torch.Tensor) else np.asarray(values)
 
@@ -31,10 +43,16 @@ def plain(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
-def png(figure: Figure) -> bytes:
-    buffer = io.BytesIO()
+@contextlib.contextmanager
+def drawing() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # names may be in any script
+        yield
+
+
+def png(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    with drawing():
         figure.savefig(buffer, format="png", metadata={"Software": None})
     return buffer.getvalue()
 

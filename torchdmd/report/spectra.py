@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from torchdmd.report.canvas import BLUE, GREY, ORANGE, array, panels, plain
+from torchdmd.report.timeline import Timeline
 from torchdmd.spectrum import Spectrum
 
 
@@ -19,6 +20,16 @@ def spectrum_figure(
 
     `spurious` is a mask of eigenvalues to cross out.
     """
+    return draw_spectrum(spectrum, true_eigenvalues, spurious, Timeline(spectrum.dt), [])
+
+
+def draw_spectrum(
+    spectrum: Spectrum,
+    true_eigenvalues: Any,
+    spurious: Any,
+    timeline: Timeline,
+    numbered: list[int],
+) -> Figure:
     figure, ((circle, plane),) = panels(1, 2, 4.6, 4.2)
     values = array(spectrum.eigenvalues)
     doubtful = np.zeros(len(values), bool) if spurious is None else array(spurious)
@@ -37,9 +48,19 @@ def spectrum_figure(
             circle.scatter(points.real, points.imag, label=label, zorder=3, **style)
             rates = np.log(points[points != 0]) / spectrum.dt
             plane.scatter(rates.imag / (2 * np.pi), rates.real, zorder=3, **style)
+    for place, index in enumerate(numbered, 1):
+        if values[index]:
+            rate = np.log(values[index]) / spectrum.dt
+            plane.annotate(
+                str(place), (rate.imag / (2 * np.pi), rate.real), (4, 4), textcoords="offset points"
+            )
     circle.set(xlabel="Re λ", ylabel="Im λ", title="Eigenvalues")
     circle.set_aspect("equal", adjustable="datalim")
-    plane.set(xlabel="frequency", ylabel="growth rate", title="In continuous time")
+    plane.set(
+        xlabel=f"frequency (cycles per {timeline.name})",
+        ylabel=f"growth rate (per {timeline.name})",
+        title="In continuous time",
+    )
     if circle.get_legend_handles_labels()[0]:
         figure.legend(loc="outside lower center", ncols=3, frameon=False)
     return figure

@@ -10,14 +10,10 @@ from matplotlib.image import imread
 
 from torchdmd.io.layout import Layout
 from torchdmd.report.canvas import array, png
-from torchdmd.report.fields import (
-    eigenfunctions_figure,
-    forecast_figure,
-    modes_figure,
-    one_of_each_pair,
-)
+from torchdmd.report.forecasts import forecast_figure
+from torchdmd.report.modes import eigenfunctions_figure, modes_figure
 from torchdmd.report.spectra import singular_values_figure, spectrum_figure
-from torchdmd.spectrum import Spectrum
+from torchdmd.spectrum import Spectrum, one_of_each_pair
 
 _LEADING = 4
 

@@ -1,0 +1,136 @@
+"""Figures of forecasts, and of their errors against the horizon."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from torchdmd.evaluation.scores import Example
+from torchdmd.io.layout import Layout
+from torchdmd.report.canvas import BLUE, GREY, ORANGE, array, in_two_columns, panels, plain
+from torchdmd.report.modes import as_layout
+from torchdmd.report.places import Places, limits
+from torchdmd.report.timeline import Timeline
+
+_SHOWN = 6
+
+
+def forecast_figure(
+    forecast: Any, truth: Any, layout: Layout | Sequence[int] | None = None
+) -> Figure:
+    """A forecast (steps, n) beside the truth: fields at three steps, or up to six features."""
+    forecast, truth = array(forecast), array(truth)
+    if forecast.shape != truth.shape or truth.ndim != 2:
+        raise ValueError(
+            f"expected forecast and truth of one shape (steps, n), got {forecast.shape} and "
+            f"{truth.shape}"
+        )
+    example = Example(0, 1, truth[:0], forecast, truth, None)
+    layout = as_layout(layout, truth.shape[1])
+    return (fields_figure if layout.is_picture else series_figure)(example, layout, Timeline())
+
+
+def fields_figure(example: Example, layout: Layout, timeline: Timeline) -> Figure:
+    places, count = Places(layout), len(example.truth)
+    steps = sorted({0, count // 2, count - 1})
+    both = [
+        [places.components(array(v[step]).real) for v in (example.truth, example.forecast)]
+        for step in steps
+    ]
+    main = int(np.nanvar(both[0][0], 0).argmax())
+
+    def shown(parts: np.ndarray) -> np.ndarray:
+        return np.linalg.norm(parts, axis=1) if places.is_vector else parts[:, main]
+
+    bounds = limits(np.stack([shown(truth) for truth, _ in both]))
+    colours = (
+        "gray" if places.labels[1] == "row" else places.colours if places.is_vector else "RdBu_r"
+    )
+    figure, axes = panels(len(steps), 2, 4.8, 2.4)
+    for row, step, pair in zip(axes, steps, both, strict=True):
+        for panel, label, parts in zip(row, ("truth", "forecast"), pair, strict=True):
+            image = places.paint(panel, shown(parts), colours, bounds)
+            if places.is_vector:
+                places.arrows(panel, parts, bounds[1])
+            panel.set_title(
+                f"{label}, {timeline.spelled(example.run, example.start + step)}", fontsize=10
+            )
+    name = "magnitude" if places.is_vector else (layout.components or [layout.variable or ""])[main]
+    figure.colorbar(
+        image,
+        ax=axes,
+        shrink=0.6,
+        label=plain(name + (f" ({layout.units})" if layout.units else "")),
+    )
+    return figure
+
+
+def series_figure(
+    example: Example, layout: Layout, timeline: Timeline, most: int = _SHOWN
+) -> Figure:
+    history, forecast, truth = (
+        array(v).real for v in (example.history, example.forecast, example.truth)
+    )
+    by_variance = np.argsort(-np.concatenate([history, truth]).var(0), kind="stable")
+    # Spread over the livelier half, since the liveliest few are often neighbours.
+    shown = np.sort(by_variance[:: max(len(by_variance) // (2 * most), 1)][:most])
+    figure, all_axes = in_two_columns(len(shown), 2.4)
+    times = timeline.at(
+        example.run, np.arange(example.start - len(history), example.start + len(truth))
+    )
+    ahead, marker = times[len(history) :], "." if len(truth) < 20 else None
+    for panel, feature in zip(all_axes, shown, strict=True):
+        values = np.concatenate([history[:, feature], truth[:, feature]])
+        panel.plot(times, values, color=GREY, marker=marker, linewidth=1.2, label="data")
+        panel.plot(ahead, forecast[:, feature], "--", color=ORANGE, marker=marker, label="forecast")
+        if example.bounds is not None:
+            low, high = (array(bound[:, feature]).real for bound in example.bounds)
+            panel.fill_between(
+                ahead, low, high, color=ORANGE, alpha=0.2, linewidth=0, label="90% interval"
+            )
+        name = _name(layout, feature)
+        panel.set_title(plain(name[:60]), fontsize=10)
+        panel.set_ylabel(plain(layout.column_units.get(name, layout.units or "")))
+        timeline.label(panel, times)
+    figure.legend(*all_axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    return figure
+
+
+def _name(layout: Layout, feature: int) -> str:
+    if layout.feature_names:
+        return layout.feature_names[feature]
+    cell = feature if layout.kept is None else np.flatnonzero(layout.kept)[feature]
+    index = np.unravel_index(cell, layout.shape)
+    what = layout.components[index[-1]] if layout.components else layout.variable or "value"
+    if layout.mesh is not None:
+        return f"{what} at ({', '.join(f'{v:.3g}' for v in layout.mesh.points[index[0]])})"
+    if not layout.is_picture:
+        return f"feature {cell}"
+    dims = zip(layout.dims or [""] * len(layout.grid), index, strict=False)
+    return f"{what} at " + ", ".join(
+        f"{d} {layout.coords[d][i] if d in layout.coords else i:.4g}".strip() for d, i in dims
+    )
+
+
+def horizon_figure(curves: Mapping[str, Any], timeline: Timeline, unit: str | None) -> Figure:
+    """The first curve is the model's, and the others are the baselines'."""
+    figure, ((axes,),) = panels(1, 1, 9.2, 3.6)
+    values = {name: np.maximum(array(curve), 1e-300) for name, curve in curves.items()}
+    for (name, curve), colour in zip(values.items(), (ORANGE, GREY, BLUE, "black"), strict=False):
+        style = {"linewidth": 2.2} if colour == ORANGE else {"linewidth": 1, "linestyle": "--"}
+        ahead = timeline.dt * np.arange(1, len(curve) + 1)
+        axes.plot(
+            ahead, curve, color=colour, marker="." if len(curve) < 30 else None, label=name, **style
+        )
+    tops = [curve.max() for curve in values.values()]
+    if max(tops) > 30 * min(tops) > 1e-200:
+        axes.set_yscale("log")
+    else:
+        axes.set_ylim(bottom=0)
+    axes.set(
+        xlabel=f"time ahead ({timeline.name})",
+        ylabel="RMSE" + (f" ({plain(unit)})" if unit else ""),
+    )
+    figure.legend(loc="outside right upper", frameon=False)
+    return figure

@@ -1,0 +1,189 @@
+"""Figures of modes and eigenfunctions."""
+
+import io
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+from PIL import Image
+
+from torchdmd._support.tensors import as_tensor
+from torchdmd.io.layout import Layout
+from torchdmd.report.canvas import BLUE, GREY, ORANGE, array, drawing, in_two_columns, panels, plain
+from torchdmd.report.places import Places, limits
+from torchdmd.report.timeline import Timeline
+from torchdmd.spectrum import Spectrum, one_of_each_pair
+
+_SHOWN, _MOST_BARS, _MOST_POINTS, _FRAMES = 6, 32, 4000, 12
+
+
+class Courses(NamedTuple):
+    times: np.ndarray
+    amplitudes: np.ndarray  # (T, r), in spectrum order
+
+
+def as_layout(layout: Layout | Sequence[int] | None, features: int) -> Layout:
+    return layout if isinstance(layout, Layout) else Layout(tuple(layout or (features,)))
+
+
+def title(spectrum: Spectrum, index: int, place: int, timeline: Timeline) -> str:
+    frequency = abs(float(spectrum.frequency[index]))
+    period = f"period {1 / frequency:.4g} ({timeline.name})" if frequency else "no oscillation"
+    return f"mode {place}: {period}"
+
+
+def turned(spectrum: Spectrum, indices: list[int]) -> tuple[np.ndarray, np.ndarray]:
+    """The modes as rows, each with its largest entry real; and the factors that did that."""
+    modes = array(spectrum.some_modes(indices)).T
+    turns = np.exp(-1j * np.angle(modes[np.arange(len(modes)), np.abs(modes).argmax(1)]))
+    return modes * turns[:, None], turns
+
+
+def modes_figure(
+    spectrum: Spectrum,
+    layout: Layout | Sequence[int] | None = None,
+    indices: Sequence[int] | None = None,
+) -> Figure:
+    """The amplitude and the phase of up to six modes, numbered in the order shown.
+
+    `layout` is a recording's, or the shape of the grid.
+    """
+    shown = list(one_of_each_pair(spectrum) if indices is None else indices)[:_SHOWN]
+    return draw_modes(spectrum, layout, shown, Timeline(spectrum.dt), None)
+
+
+def draw_modes(
+    spectrum: Spectrum, layout: Any, shown: list[int], timeline: Timeline, courses: Courses | None
+) -> Figure:
+    modes, turns = turned(spectrum, shown)
+    layout = as_layout(layout, modes.shape[1])
+    places = Places(layout) if layout.is_picture else None
+    figure, rows = panels(max(len(shown), 1), 2 + (courses is not None), 3.9, 2.6)
+    for place, (index, mode, turn, row) in enumerate(
+        zip(shown, modes, turns, rows, strict=False), 1
+    ):
+        label = "amplitude"
+        if courses is not None:  # The mode then has the units of the data, and its course has none.
+            course = courses.amplitudes[:, index] / turn
+            size = np.sqrt(np.mean(np.abs(course) ** 2)) or 1.0
+            paired = bool(spectrum.eigenvalues[index].imag) and not spectrum._R.is_complex()
+            mode, course = mode * size * (1 + paired), course / size
+            label += f" ({plain(layout.units)})" if layout.units else ""
+        if places is None:
+            _over_features(row, mode, layout, label)
+        else:
+            _over_places(figure, row, mode, places, label)
+        row[0].set_title(title(spectrum, index, place, timeline), fontsize=10, loc="left")
+        if courses is not None:
+            row[2].plot(courses.times, course.real, color=BLUE, linewidth=1)
+            if spectrum.frequency[index]:
+                row[2].plot(courses.times, np.abs(course), color=GREY, linewidth=0.8)
+            row[2].set_title(
+                "course in time" + ", and its envelope" * bool(spectrum.frequency[index]),
+                fontsize=10,
+            )
+            timeline.label(row[2], courses.times)
+    return figure
+
+
+def _over_places(figure: Figure, row: Any, mode: np.ndarray, places: Places, label: str) -> None:
+    parts = places.components(mode)
+    sizes = np.linalg.norm(parts, axis=1)
+    low, top = limits(sizes)
+    bounds = (low if 0.5 * top < low < 0.9999 * top else 0, top)
+    figure.colorbar(places.paint(row[0], sizes, places.colours, bounds), label=label)
+    if places.is_vector:
+        places.arrows(row[0], parts.real, top)
+    main = int(np.nansum(np.abs(parts) ** 2, 0).argmax())
+    image = places.paint(
+        row[1], np.angle(parts[:, main], deg=True), "twilight_shifted", (-180, 180), smooth=False
+    )
+    figure.colorbar(image, label="degrees", ticks=[-180, -90, 0, 90, 180])
+    row[1].set_title(f"phase{places.of(main)}", fontsize=10)
+
+
+def _over_features(row: Any, mode: np.ndarray, layout: Layout, label: str) -> None:
+    names, few = layout.feature_names, len(mode) <= _MOST_BARS
+    line = mode if few else layout.restore(mode).ravel()
+    cells = np.arange(0, len(line), len(line) // _MOST_POINTS + 1)
+    if few:
+        row[0].bar(cells, np.abs(line), color=BLUE)
+    else:
+        row[0].plot(cells, np.abs(line[cells]), color=BLUE, linewidth=1)
+    row[1].plot(
+        cells, np.angle(line[cells], deg=True), "o", color=ORANGE, markersize=5 if few else 1.5
+    )
+    row[0].set_ylabel(label)
+    row[1].set(ylabel="degrees", ylim=(-195, 195), yticks=[-180, -90, 0, 90, 180])
+    row[1].set_title("phase", fontsize=10)
+    for axes in row[:2]:
+        if few:
+            labels = [plain(name[:16]) for name in names] if names else cells
+            axes.set_xticks(
+                cells,
+                labels,
+                rotation=45 * bool(names),
+                ha="right" if names else "center",
+                fontsize=8,
+            )
+        if not (few and names):
+            axes.set_xlabel("feature")
+
+
+def animation(
+    spectrum: Spectrum, index: int, place: int, layout: Layout, timeline: Timeline
+) -> bytes:
+    """One period of a mode on its grid or mesh, as a GIF."""
+    places, frames = Places(layout), []
+    parts = places.components(turned(spectrum, [index])[0][0])
+    main = int(np.nansum(np.abs(parts) ** 2, 0).argmax())
+    top, longest = limits(np.abs(parts[:, main]))[1], limits(np.linalg.norm(parts, axis=1))[1]
+    figure, ((axes,),) = panels(1, 1, 6.4, 3.4)
+    for frame in range(_FRAMES):
+        now = (
+            parts
+            * np.exp(2j * math.pi * frame / _FRAMES * np.sign(float(spectrum.frequency[index])))
+        ).real
+        drawn = [places.paint(axes, now[:, main], "RdBu_r", (-top, top))]
+        drawn += [places.arrows(axes, now, longest)] if places.is_vector else []
+        if not frame:
+            figure.colorbar(drawn[0], label=f"real part{places.of(main)}")
+            axes.set_title(title(spectrum, index, place, timeline), fontsize=10)
+        with drawing():
+            figure.canvas.draw()
+        figure.set_layout_engine("none")
+        frames.append(Image.fromarray(np.array(figure.canvas.buffer_rgba())).convert("RGB"))  # type: ignore[attr-defined]
+        for artist in drawn:
+            artist.set_visible(False)
+    palette, buffer = frames[0].quantize(dither=Image.Dither.NONE), io.BytesIO()
+    first, *rest = (frame.quantize(palette=palette, dither=Image.Dither.NONE) for frame in frames)
+    first.save(buffer, "GIF", save_all=True, append_images=rest, duration=160, loop=0)
+    return buffer.getvalue()
+
+
+def eigenfunctions_figure(spectrum: Spectrum, states: Any) -> Figure:
+    """The real part of up to six eigenfunctions, over the first two features of `states`.
+
+    States of more than three features are drawn at their first two principal components.
+    """
+    rows = as_tensor(states, "states", spectrum.eigenvalues.device).flatten(0, -2)
+    rows = rows[:: len(rows) // _MOST_POINTS + 1].to(spectrum.eigenvalues.device)
+    with torch.no_grad():
+        values, points = array(spectrum.amplitudes(rows)).real, array(rows).real
+    if points.shape[1] > 3:
+        left, sigma, _ = np.linalg.svd(points - points.mean(0), full_matrices=False)
+        points = (left * sigma)[:, :2]
+    shown = one_of_each_pair(spectrum)[:_SHOWN]
+    figure, all_axes = in_two_columns(len(shown), 3.2)
+    for place, (axes, index) in enumerate(zip(all_axes, shown, strict=True), 1):
+        height = points[:, 1] if points.shape[1] > 1 else values[:, index]
+        figure.colorbar(axes.scatter(points[:, 0], height, c=values[:, index], s=5, cmap="viridis"))
+        axes.set_title(
+            f"{title(spectrum, index, place, Timeline(spectrum.dt))}, "
+            f"growth {spectrum.growth_rate[index]:.2g}",
+            fontsize=10,
+        )
+    return figure
