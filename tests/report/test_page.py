@@ -1,11 +1,14 @@
+import json
 import os
 import shutil
 
 import pandas as pd
 import pytest
+from PIL import Image
 from selenium import webdriver
 
 from tests.helpers import waves
+from tests.io import writers
 
 NAMES = ["<script>document.title='x'</script>", r"$\broken{$", "a & b", "温度\x1b[2J"]
 
@@ -44,5 +47,32 @@ def test_the_report_in_a_browser(tmp_path, cli, browser):
     assert "20.9" in text  # the period of 0.3 radians a step
     assert not browser.find_elements("css selector", "script, b, i, link")
     widths = browser.execute_script("return [...document.images].map(image => image.naturalWidth)")
-    assert len(widths) == 4
+    assert len(widths) == 5
     assert min(widths) > 400
+    assert browser.find_element("css selector", "h1 + p").text in printed
+
+
+@pytest.mark.parametrize("kind", ["mesh", "video"])
+def test_the_report_of_a_field_moves(tmp_path, cli, browser, kind):
+    if kind == "mesh":
+        writers.mesh_series(tmp_path / "run", count=40)
+    else:
+        writers.video(tmp_path / "flow.mp4", writers.frames(40))
+    source = [tmp_path / "flow.pvd", "--var", "U"] if kind == "mesh" else [tmp_path / "flow.mp4"]
+    cli("fit", *source, "--out", tmp_path / "out")
+    browser.get(f"file://{shutil.copy(tmp_path / 'out/report.html', tmp_path)}")
+    finding = browser.find_element("css selector", "h1 + p").text
+    assert f"period of 1 {'time unit' if kind == 'mesh' else 'second'}." in finding
+    widths = browser.execute_script("return [...document.images].map(image => image.naturalWidth)")
+    assert len(widths) == 7
+    assert min(widths) > 400
+    with Image.open(tmp_path / "out/mode.gif") as animation:
+        assert animation.n_frames == 12
+
+
+def test_the_sea_has_a_yearly_and_a_half_yearly_cycle(shared, tmp_path, cli):
+    cli("fit", shared / "sst/ostia_monthly.nc", "--out", tmp_path)
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    assert "months (a yearly cycle)" in summary["finding"]
+    assert "months (a half-yearly cycle)" in summary["finding"]
+    assert not summary["warnings"]

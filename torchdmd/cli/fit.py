@@ -2,25 +2,24 @@
 
 from argparse import Namespace
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from torchdmd._support.atomic import write_bytes, write_text
-from torchdmd.cli import common
+from torchdmd.cli import common, results
+from torchdmd.cli.balance import balance
 from torchdmd.cli.console import say
 from torchdmd.cli.models import build_model, fewest_snapshots, unshardable
 from torchdmd.distributed.launch import Launch, launched
 from torchdmd.evaluation import scores
 from torchdmd.evaluation.assessment import Assessment, HeldOut, assess, hold_out
-from torchdmd.io import model_file
+from torchdmd.io import model_file, vtk_writer
 from torchdmd.io.inputs import find_columns, split_inputs, undriven
 from torchdmd.io.on_disk import part
 from torchdmd.io.recording import Recording
-from torchdmd.report import page, tables, tensorboard
 
-_PRINTED_MODES = 20
 _FEWEST_PAIRS = 2
 
 
@@ -39,11 +38,14 @@ def run(arguments: Namespace) -> None:
         if arguments.inputs is not None:
             about["inputs"] = find_columns(recording.layout, arguments.inputs)
             recording = split_inputs(recording, about["inputs"])
-        if arguments.scale is None and arguments.auto:
-            arguments.scale = "none" if recording.is_field else "std"
+        if arguments.vtk:
+            vtk_writer.geometry(recording.layout)  # before the long work
+        recording.notes.extend(balance(arguments, recording))
         steps = arguments.steps or arguments.horizon
         analysis = Analysis(lambda: build_model(arguments, recording.dt), launch, steps)
-        analysis.run(title, recording, arguments.holdout, arguments.out, about)
+        result = analysis.run(title, recording, arguments.holdout, arguments.out, about)
+        if result is not None and arguments.vtk:
+            results.write_modes(result, recording.layout, arguments.out / "modes.vtu")
 
 
 class Analysis:
@@ -58,6 +60,8 @@ class Analysis:
         facts, leading = common.describe(recording), self.launch.leading
         before = (blank := self.build()).context
         trajectories = [rows for rows in recording.trajectories if len(rows) > before]
+        runs = zip(recording.trajectories, recording._stamps, strict=True)
+        stamps = [each for rows, each in runs if len(rows) > before]
         if not trajectories:
             longest = max(map(len, recording.trajectories))
             raise ValueError(
@@ -85,7 +89,9 @@ class Analysis:
             if leading:
                 model_file.write(model, out / "model.pt", about)
                 assessment = assess(model, trajectories, held_out)
-                _report(title, facts, recording, model, assessment, out)
+                results.report(
+                    title, facts, replace(recording, _stamps=stamps), model, assessment, out
+                )
         return assessment if leading else None
 
     def _fit(self, trajectories: list[Any], times: list[np.ndarray] | None) -> Any:
@@ -97,53 +103,3 @@ class Analysis:
             return model.fit(trajectories, times=times, device=self.launch.device)
         states, inputs = undriven(trajectories)
         return model.fit(states, inputs=inputs, device=self.launch.device)
-
-
-def _report(
-    title: str, facts: list[str], recording: Recording, model: Any, result: Assessment, out: Path
-) -> None:
-    from torch.utils.tensorboard import SummaryWriter
-
-    spectrum, held_out = result.spectrum, result.held_out
-    made = model.describe()
-    fitted = "{model}, method {method}, rank {rank}, ridge {ridge:.3g}".format(**made)
-    fitted += ", centred." if made["center"] else "."
-    if "members" in made:
-        fitted = f"by backtest. {model.summary()}"
-    say(f"\nFitted {fitted}\n\n{tables.mode_table(result.modes[:_PRINTED_MODES], recording.unit)}")
-    if len(result.modes) > _PRINTED_MODES:
-        say(f"... and {len(result.modes) - _PRINTED_MODES} weaker modes, in the report")
-    say(f"\n{tables.error_table(result)}\n")
-    for warning in result.warnings:
-        say(f"Warning: {warning}")
-    common.write_json(
-        out / "summary.json",
-        {
-            "snapshots": sum(map(len, recording.trajectories)),
-            "features": recording.trajectories[0].shape[1],
-            "trajectories": len(recording.trajectories),
-            "names": recording.layout.feature_names,
-            **made,
-            "dt": recording.dt,
-            "time_unit": recording.unit,
-            "eigenvalues": [(value.real, value.imag) for value in spectrum.eigenvalues.tolist()],
-            "frequency": spectrum.frequency.tolist(),
-            "growth_rate": spectrum.growth_rate.tolist(),
-            "residual": result.residuals,
-            "train_error": result.train.model,
-            "holdout_error": held_out and held_out.one_step.model,
-            "persistence_train_error": result.train.persistence,
-            "persistence_holdout_error": held_out and held_out.one_step.persistence,
-            "notes": facts,
-            "warnings": result.warnings,
-        },
-    )
-    pictures = page.draw(result, recording.layout)
-    (out / "forecast.png").unlink(missing_ok=True)  # An earlier fit's would be misleading.
-    for name, picture in pictures.items():
-        write_bytes(out / f"{name}.png", picture)
-    html = page.render(title, [*facts, fitted], result, recording.unit, pictures)
-    write_text(out / "report.html", html)
-    with SummaryWriter(str(out / "tensorboard")) as writer:
-        tensorboard.write(writer, spectrum, pictures, 0, "spectrum")
-    say(f"Wrote report.html, model.pt, summary.json, pictures and TensorBoard events to {out}")

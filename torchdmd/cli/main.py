@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import io
 import sys
 import warnings
 from collections.abc import Sequence
@@ -29,7 +30,7 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group(
         "reading (needed only where the file does not tell)"
     ).add_argument
-    add("--var", metavar="NAME", help="the variable or sheet; or columns, separated by commas")
+    add("--var", metavar="NAME", help="the sheet; or variables or columns, separated by commas")
     add("--time-axis", type=int, metavar="I", help="the axis along which time runs")
     add("--time-column", metavar="NAME", help="the time column's name or number, or 'none'")
     add("--dt", type=float, help="the time between snapshots")
@@ -41,7 +42,7 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
 
 def _add_fitting(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("data", nargs="+", metavar="DATA", help="files; each is a trajectory")
+    add("data", nargs="+", metavar="DATA", help="files or folders")
     add("--out", type=Path, required=True, metavar="DIR", help="the folder for the results")
     add(
         "--rank",
@@ -57,7 +58,11 @@ def _add_fitting(parser: argparse.ArgumentParser) -> None:
         help="a number, or 'auto' (the default for methods that take one)",
     )
     add("--center", action="store_true", help="fit an offset too")
-    add("--scale", choices=("std", "none"), help="'std' weighs all features alike, in any units")
+    add(
+        "--scale",
+        choices=("std", "none"),
+        help="'std' weighs all features alike; the default where a table's columns differ widely",
+    )
     add(
         "--holdout",
         type=float,
@@ -94,6 +99,7 @@ def _parser() -> argparse.ArgumentParser:
         "--inputs", metavar="COLUMNS", help="columns that are control inputs, separated by commas"
     )
     fit.add_argument("--max-radius", type=float, metavar="R", help="a bound on the eigenvalues")
+    fit.add_argument("--vtk", action="store_true", help="also write the modes for ParaView")
     add = fit.add_argument_group("forecasting").add_argument
     add("--auto", action="store_true", help="choose the model by backtest; needs --steps")
     add("--steps", type=int, metavar="H", help="how far ahead --auto should forecast well")
@@ -142,6 +148,9 @@ def _show_warning(message: Any, *details: Any, **more: Any) -> None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     argv = list(sys.argv[1:] if argv is None else argv)
+    for stream in (sys.stdout, sys.stderr):  # Libraries print symbols that not every locale has.
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
     training = argv[:1] == ["train"]
     arguments = _parser().parse_args(argv[:1] if training else argv)
     try:

@@ -31,7 +31,7 @@ class Automatic(NamedTuple):
 
     steps: int
     dt: float
-    scale: str | None
+    scale: Any
     context: int = 1
 
     def fit(self, trajectories: Any, *, inputs: Any, device: Any) -> Any:
@@ -48,7 +48,9 @@ def fewest_snapshots(model: Any) -> int:
 
 
 def build_model(arguments: Namespace, dt: float) -> Any:
-    scale = None if arguments.scale == "none" else arguments.scale
+    scale = (
+        None if isinstance(arguments.scale, str) and arguments.scale == "none" else arguments.scale
+    )
     if arguments.auto != (arguments.steps is not None):
         raise ValueError("--auto and --steps H go together: the model is chosen for H steps ahead")
     if arguments.auto:

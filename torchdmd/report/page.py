@@ -3,40 +3,80 @@
 import base64
 from importlib.resources import files
 
-import torch
+import numpy as np
 
 from torchdmd import __version__
 from torchdmd._support.errors import require
-from torchdmd.evaluation.assessment import SPURIOUS, Assessment
+from torchdmd.evaluation.assessment import Assessment
 from torchdmd.io.layout import Layout
-from torchdmd.report import tables
-from torchdmd.report.canvas import png
-from torchdmd.report.fields import forecast_figure, modes_figure
-from torchdmd.report.spectra import error_figure, spectrum_figure
+from torchdmd.report import forecasts, modes, tables
+from torchdmd.report.canvas import array, png
+from torchdmd.report.spectra import draw_spectrum, error_figure
+from torchdmd.report.timeline import Timeline
+
+SHOWN = 4
+PICTURES = (
+    "modes",
+    "eigenvalues",
+    "error_by_rank",
+    "forecast",
+    "forecast_series",
+    "error_by_horizon",
+)
+_COURSE_ROWS = 1500
 
 
-def draw(assessment: Assessment, layout: Layout) -> dict[str, bytes]:
+def draw(result: Assessment, layout: Layout, timeline: Timeline, scaled: bool) -> dict[str, bytes]:
     """The pictures of a fit as PNG files, for the page, the folder and TensorBoard."""
-    spectrum, residuals = assessment.spectrum, assessment.residuals
-    spurious = None if residuals is None else torch.tensor(residuals) > SPURIOUS
-    errors = assessment.error_by_rank[1 : max(4 * len(spectrum), 30) + 1]
+    spectrum, shown = result.spectrum, [mode.position for mode in result.modes[:SHOWN]]
+    marked = {mode.eigenvalue for mode in result.modes if mode.spurious}
+    spurious = [v in marked or v.conjugate() in marked for v in spectrum.eigenvalues.tolist()]
+    errors = result.error_by_rank[1 : max(4 * len(spectrum), 30) + 1]
     curves = {"optimum, training": (range(1, len(errors) + 1), errors)}
+    run = max(range(len(result.courses)), key=lambda index: len(result.courses[index]))
+    amplitudes = array(result.courses[run][-_COURSE_ROWS:])
+    rows = np.arange(-len(amplitudes), 0) + len(result.courses[run]) + result.context - 1
+    courses = modes.Courses(timeline.at(run, rows), amplitudes)
     figures = {
-        "eigenvalues": spectrum_figure(spectrum, spurious=spurious),
-        "modes": modes_figure(spectrum, layout, [mode.position for mode in assessment.modes]),
+        "modes": modes.draw_modes(spectrum, layout, shown, timeline, courses),
+        "eigenvalues": draw_spectrum(spectrum, None, np.array(spurious, bool), timeline, shown),
         "error_by_rank": error_figure(curves, len(spectrum)),
     }
-    if assessment.held_out is not None:
-        figures["forecast"] = forecast_figure(*assessment.held_out.forecast, layout)
+    if (held_out := result.held_out) is not None:
+        if layout.is_picture:
+            figures["forecast"] = forecasts.fields_figure(held_out.example, layout, timeline)
+            figures["forecast_series"] = forecasts.series_figure(
+                held_out.example, layout, timeline, 2
+            )
+        else:
+            figures["forecast"] = forecasts.series_figure(held_out.example, layout, timeline)
+        if held_out.by_horizon:
+            unit = "in units of the scale" if scaled else layout.units
+            figures["error_by_horizon"] = forecasts.horizon_figure(
+                held_out.by_horizon, timeline, unit
+            )
     return {name: png(figure) for name, figure in figures.items()}
+
+
+def animate(result: Assessment, layout: Layout, timeline: Timeline) -> bytes | None:
+    """The leading mode that oscillates, if the data is a field."""
+    moving = [(m.spurious, place) for place, m in enumerate(result.modes) if m.frequency]
+    if not moving or not layout.is_picture:
+        return None
+    place = min(moving)[1]
+    return modes.animation(
+        result.spectrum, result.modes[place].position, place + 1, layout, timeline
+    )
 
 
 def render(
     title: str,
+    finding: str,
     facts: list[str],
     assessment: Assessment,
     unit: str | None,
     pictures: dict[str, bytes],
+    animation: bytes | None,
 ) -> str:
     jinja = require("jinja2", "Writing the report")
     source = files("torchdmd.report").joinpath("page.html").read_text(encoding="utf-8")
@@ -45,7 +85,9 @@ def render(
     )
     return template.render(
         title=title,
+        finding=finding,
         facts=facts,
+        animation=animation and base64.b64encode(animation).decode(),
         warnings=assessment.warnings,
         errors=tables.error_table(assessment),
         modes=tables.mode_table(assessment.modes, unit),

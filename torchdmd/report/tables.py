@@ -3,7 +3,8 @@
 import math
 from typing import NamedTuple
 
-from torchdmd.evaluation.assessment import Assessment, Mode
+from torchdmd.evaluation.assessment import Assessment
+from torchdmd.evaluation.modes import Mode
 
 
 class Table(NamedTuple):
@@ -35,19 +36,30 @@ def _eigenvalue(mode: Mode) -> str:
 def mode_table(modes: list[Mode], unit: str | None) -> Table:
     period = f"period ({unit})" if unit else "period"
     return Table(
-        ["mode", "eigenvalue", "frequency", period, "growth rate", "amplitude", "residual", ""],
+        [
+            "mode",
+            "eigenvalue",
+            "frequency",
+            period,
+            "growth rate",
+            "amplitude",
+            "variance",
+            "residual",
+            "",
+        ],
         [
             [
-                str(mode.position + 1),
+                str(place),
                 _eigenvalue(mode),
                 number(mode.frequency, 5),
                 number(1 / abs(mode.frequency) if mode.frequency else None, 4),
                 number(mode.growth_rate),
                 number(mode.amplitude),
+                f"{mode.share:.1%}",
                 number(mode.residual, 2),
-                "spurious?" if mode.spurious else "",
+                "unconfirmed" if mode.spurious else "",
             ]
-            for mode in modes
+            for place, mode in enumerate(modes, 1)
         ],
     )
 

@@ -1,0 +1,95 @@
+"""Print and write what `fit` found."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchdmd._support.atomic import write_bytes, write_text
+from torchdmd.cli import common
+from torchdmd.cli.console import say
+from torchdmd.evaluation.assessment import Assessment
+from torchdmd.io import vtk_writer
+from torchdmd.io.layout import Layout
+from torchdmd.io.recording import Recording
+from torchdmd.report import page, tables, tensorboard
+from torchdmd.report.finding import finding
+from torchdmd.report.modes import turned
+from torchdmd.report.timeline import Timeline
+
+_PRINTED_MODES = 20
+
+
+def report(
+    title: str, facts: list[str], recording: Recording, model: Any, result: Assessment, out: Path
+) -> None:
+    from torch.utils.tensorboard import SummaryWriter
+
+    spectrum, held_out = result.spectrum, result.held_out
+    made = model.describe()
+    fitted = "{model}, method {method}, rank {rank}, ridge {ridge:.3g}".format(**made)
+    fitted += ", centred." if made["center"] else "."
+    if "members" in made:
+        fitted = f"by backtest. {model.summary()}"
+    found = finding(result, recording.unit, recording.dt)
+    say(f"\n{found}")
+    say(f"\nFitted {fitted}\n\n{tables.mode_table(result.modes[:_PRINTED_MODES], recording.unit)}")
+    if len(result.modes) > _PRINTED_MODES:
+        say(f"... and {len(result.modes) - _PRINTED_MODES} weaker modes, in the report")
+    say(f"\n{tables.error_table(result)}\n")
+    for warning in result.warnings:
+        say(f"Warning: {warning}")
+    common.write_json(
+        out / "summary.json",
+        {
+            "snapshots": sum(map(len, recording.trajectories)),
+            "features": recording.trajectories[0].shape[1],
+            "trajectories": len(recording.trajectories),
+            "names": recording.layout.feature_names,
+            **made,
+            "dt": recording.dt,
+            "time_unit": recording.unit,
+            "eigenvalues": [(value.real, value.imag) for value in spectrum.eigenvalues.tolist()],
+            "frequency": spectrum.frequency.tolist(),
+            "growth_rate": spectrum.growth_rate.tolist(),
+            "residual": result.residuals,
+            "train_error": result.train.model,
+            "holdout_error": held_out and held_out.one_step.model,
+            "persistence_train_error": result.train.persistence,
+            "persistence_holdout_error": held_out and held_out.one_step.persistence,
+            "finding": found,
+            "modes": [
+                {"index": mode.position, "variance": mode.share, "spurious": mode.spurious}
+                for mode in result.modes
+            ],
+            "notes": facts,
+            "warnings": result.warnings,
+        },
+    )
+    timeline = Timeline(recording.dt, recording.unit, recording._stamps)
+    pictures = page.draw(result, recording.layout, timeline, len(model.fitted_scale) > 0)
+    animation = page.animate(result, recording.layout, timeline)
+    files = {f"{name}.png": pictures.get(name) for name in page.PICTURES} | {"mode.gif": animation}
+    for name, content in files.items():
+        if content is None:  # An earlier fit's would be misleading.
+            (out / name).unlink(missing_ok=True)
+        else:
+            write_bytes(out / name, content)
+    html = page.render(title, found, [*facts, fitted], result, recording.unit, pictures, animation)
+    write_text(out / "report.html", html)
+    with SummaryWriter(str(out / "tensorboard")) as writer:
+        tensorboard.write(writer, spectrum, pictures, 0, "spectrum")
+    say(f"Wrote report.html, model.pt, summary.json, pictures and TensorBoard events to {out}")
+
+
+def write_modes(result: Assessment, layout: Layout, path: Path) -> None:
+    """For ParaView, numbered as in the report."""
+    modes = turned(result.spectrum, [mode.position for mode in result.modes[:_PRINTED_MODES]])[0]
+    parts = {"real": np.real, "imaginary": np.imag}
+    fields = {
+        f"mode {place} {name}": layout.restore(part(mode))
+        for place, mode in enumerate(modes, 1)
+        for name, part in parts.items()
+    }
+    vtk_writer.write_fields(fields, layout, path)
+    say(f"Wrote {len(modes)} mode(s) for ParaView to {path}")
