@@ -80,6 +80,10 @@ class Bootstrap:
         blocks = min(max(math.isqrt(snapshots.pairs), 2), 64) if blocks is None else blocks
         if checks.integer("blocks", blocks, 2) > snapshots.pairs:
             raise ValueError(f"expected at most one block a pair, {snapshots.pairs}, got {blocks}")
+        size = 64 * min(snapshots.rows, snapshots.features) ** 2 + 2000
+        memory.ensure(
+            checks.integer("samples", samples, 2) * size, "So many refits", "Use fewer samples."
+        )
         self._model, self.level, self._seed = model, level, seed
         self._unit = model.fitted_scale if len(model.fitted_scale) else None
         snapshots = snapshots.divided(self._unit)
@@ -93,7 +97,7 @@ class Bootstrap:
                 eye = identity(pairs.x.shape[1], pairs.x)
                 (self._frame,) = wide.lift(compressed.basis, snapshots, eye)
             sizes, generator = torch.tensor(pairs.folds, device=snapshots.device), self._generator()
-            for _ in progress(range(checks.integer("samples", samples, 2)), "Resampling"):
+            for _ in progress(range(samples), "Resampling"):
                 drawn = torch.randint(blocks, (blocks,), generator=generator, device=sizes.device)
                 counts = drawn.bincount(minlength=blocks)
                 weights = counts.repeat_interleave(sizes).double().sqrt()
@@ -129,6 +133,7 @@ class Bootstrap:
         frame = None if self._frame is None else to_double(self._frame)
         start = start if frame is None else start @ frame
         steps, generator, paths = checks.integer("steps", steps), self._generator(), []
+        memory.ensure_forecast(start, steps, 4 * (len(self._members) * len(start) + len(model.R)))
         for (R, L, *_), offset, spread in self._members:
             draws = start.new_empty(steps, len(spread)).normal_(generator=generator)
             states = [start]

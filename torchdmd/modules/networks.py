@@ -7,8 +7,12 @@ from itertools import pairwise
 import torch
 from torch import Tensor, nn
 
-from torchdmd._support import checks
+from torchdmd._support import checks, memory
 from torchdmd._support.module import Model
+
+
+def _require_room(weights: int) -> None:
+    memory.ensure(8 * weights, f"A network of {weights:,} weights", "Use smaller layers.")
 
 
 class MLP(Model):
@@ -20,6 +24,7 @@ class MLP(Model):
         super().__init__()
         sizes = [checks.integer("a layer's size", size) for size in (inputs, *hidden, outputs)]
         self.inputs, *self.hidden, self.outputs = sizes
+        _require_room(sum(a * b for a, b in pairwise(sizes)))
         layers = [part for a, b in pairwise(sizes) for part in (nn.Linear(a, b), nn.SiLU())]
         self.layers = nn.Sequential(*layers[:-1])
 
@@ -46,6 +51,8 @@ class _Convolutional(Model):
         self.latent = checks.integer("latent", latent)
         self._widths = [self.shape[0], *self.channels]
         self._coarse = [self._widths[-1], *(-(-size >> len(channels)) for size in self.shape[1:])]
+        kernels = sum(16 * a * b for a, b in pairwise(self._widths))
+        _require_room(kernels + math.prod(self._coarse) * self.latent)
 
 
 class ConvEncoder(_Convolutional):

@@ -49,7 +49,7 @@ class Polynomial(Dictionary):
         self.degree, self.constant = checks.integer("degree", degree), bool(constant)
 
     def _adapt(self, states: Snapshots) -> Self:
-        d = math.comb(states.features + self.degree, self.degree)
+        d = self._count(states.features)
         memory.ensure(
             32.0 * d * min(d, states.rows),
             f"A polynomial dictionary of {d:,} features",
@@ -58,8 +58,15 @@ class Polynomial(Dictionary):
         )
         return self
 
+    def _count(self, features: int) -> int:
+        """Of the monomials; or a number that is just as hopeless."""
+        return min(math.comb(features + self.degree, min(self.degree, features, 64)), 10**18)
+
     def forward(self, x: Tensor) -> Tensor:
         n = x.shape[-1]
+        if self.degree > 8:
+            size = 3 * x.element_size() * x.shape[:-1].numel() * self._count(n)
+            memory.ensure(size, f"A polynomial of degree {self.degree:,}", "Lower it.", x.device)
         terms = [torch.ones_like(x[..., :1]), x] if self.constant else [x]
         starts = list(range(n))  # where the monomials free of x₁, ..., xᵢ begin in the last term
         for _ in range(self.degree - 1):
@@ -83,7 +90,17 @@ class _Random(Dictionary):
         self.bandwidth = None if bandwidth is None else checks.positive("bandwidth", bandwidth)
         self._declare("width", "points")
 
+    def _require_room(self, features: int, rows: int, device: torch.device | None) -> None:
+        size = 8.0 * self._drawn(rows) * (2 * features + 4 * min(rows, self.count))
+        memory.ensure(
+            size, f"A dictionary of {self.count:,} features", "Use a lower count.", device
+        )
+
+    def _drawn(self, rows: int) -> int:
+        return self.count
+
     def _adapt(self, states: Snapshots) -> Self:
+        self._require_room(states.features, states.rows, states.device)
         sample = to_double(states.sample(BANDWIDTH_SAMPLE, self.seed))
         if self.bandwidth is None:
             width = kernels.default_bandwidth("rbf", sample)
@@ -110,6 +127,9 @@ class RadialBasis(_Random):
     The bandwidth σ defaults to twice the median distance between snapshots.
     """
 
+    def _drawn(self, rows: int) -> int:
+        return min(self.count, rows)
+
     def _draw(self, states: Snapshots) -> Tensor:
         return states.sample(self.count, self.seed)
 
@@ -122,6 +142,10 @@ class RandomFourier(_Random):
 
     σ defaults to twice the median distance between snapshots. The states must be real.
     """
+
+    def __init__(self, count: int = 100, bandwidth: float | None = None, seed: int = 0) -> None:
+        super().__init__(count, bandwidth, seed)
+        self._require_room(1, 2, None)
 
     def _draw(self, states: Snapshots) -> Tensor:
         if states.dtype.is_complex:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchdmd._support import checks
+from torchdmd._support import checks, memory
 
 _LONGEST_SUBSTEP = 0.005
 
@@ -29,7 +29,8 @@ class System:
 
     def simulate(self, count: int, seed: int = 0) -> Tensor:
         """`count` trajectories, (count, steps + 1, n), in double precision by Runge–Kutta."""
-        checks.integer("count", count)
+        size = 100 * checks.integer("count", count) * (self.steps + 1)
+        memory.ensure(size, f"Simulating {count:,} trajectories", "Use a lower count.")
         generator = torch.Generator().manual_seed(seed)
         square = 2 * torch.rand(2 * count + 64, 2, dtype=torch.float64, generator=generator) - 1
         x = self.initial(square)[:count].T

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdmd._support import checks
+from torchdmd._support import checks, memory
 from torchdmd._support.progress import progress
 
 _HEIGHT, _WIDTH, _DIAMETER = 96, 208, 14  # in cells
@@ -25,6 +25,7 @@ class Wake(NamedTuple):
 def simulate_wake(snapshots: int = 300) -> Wake:
     """Simulate the flow, with a progress bar."""
     steps = _WARM_UP + _STRIDE * checks.integer("snapshots", snapshots)
+    memory.ensure(2**16 * snapshots, f"Simulating {snapshots:,} snapshots", "Use fewer.")
     cx, cy = torch.tensor(_MOVES, dtype=torch.float32).T
     one = torch.ones_like(cx)
     to_moments = torch.stack([one, cx, cy])
