@@ -17,6 +17,7 @@ from torchdmd.linalg.cutoffs import energy, reciprocal
 from torchdmd.spectrum import Spectrum, one_of_each_pair, residuals_of
 
 _SIGNIFICANT = 2.6  # standard errors
+_DRIFT = 0.05  # An eigenvalue may move so far besides its sampling error.
 _RANKED = 40  # Weaker modes than so many are given no share.
 
 
@@ -77,7 +78,12 @@ def evidence(model: Any, spectrum: Spectrum, unseen: Sequence[Any]) -> Evidence:
             score, _coherence(before - before.mean(0), new - new.mean(0), values.sgn())
         )
     exact = residuals < 0.3 * values.abs() / stacked
-    confirmed = exact | ((score > _SIGNIFICANT) & ((again - values).abs() < 0.5 * values.abs()))
+    slack = (_DRIFT + 3 * residuals / math.sqrt(len(before))).minimum(0.5 * values.abs())
+    kept = (again - values).abs() < slack
+    if (lag := min(made["delays"], len(before) // 8)) > 1:
+        # A whole window later, a true mode has not turned against its own angle.
+        kept &= _coherence(before[:-lag], before[lag:], values.sgn() ** lag) > -1
+    confirmed = exact | ((score > _SIGNIFICANT) & kept)
     return Evidence(values, residuals, confirmed, len(before))
 
 
