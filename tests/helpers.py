@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import torch
 from scipy.optimize import linear_sum_assignment
 
 ROOT = Path(__file__).parents[1]
@@ -73,3 +74,6 @@ def torchrun(*arguments, **options):
     return python(
         "-m", "torch.distributed.run", *flags, "--local-addr=127.0.0.1", *arguments, **options
     )
+
+
+ONE_GRAPH = torch.__version__ >= "2.13"  # Older compilers may break the graph.

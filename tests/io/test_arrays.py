@@ -1,6 +1,7 @@
 import sys
 
 import h5py
+import netCDF4
 import numpy as np
 import pytest
 import scipy.io
@@ -110,10 +111,9 @@ def test_calendars_and_fill_values(tmp_path, cli, calendar, marker):
         "--out",
         tmp_path / "b.nc",
     )
-    forecast = xr.load_dataarray(
-        tmp_path / "b.nc", decode_times=xr.coders.CFDatetimeCoder(use_cftime=True)
-    )
-    assert list(forecast.time.values) == list(time[12:])
+    forecast = xr.load_dataarray(tmp_path / "b.nc", decode_times=False)
+    dates = netCDF4.num2date(forecast.time.values, forecast.time.units, forecast.time.calendar)
+    assert [date.isoformat() for date in dates] == [date.isoformat() for date in time[12:]]
     assert (forecast.name, list(forecast.y)) == ("u", [5, 6, 7])
     np.testing.assert_array_equal(forecast.isnull(), field[:3].isnull())
 

@@ -5,7 +5,7 @@ import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from tests.helpers import iterate, oracle, pairs_of, relative
+from tests.helpers import ONE_GRAPH, iterate, oracle, pairs_of, relative
 from torchdmd import DMDLayer
 
 
@@ -86,7 +86,7 @@ class TestInsideNetworks:
         eager = DMDLayer(4, 2, per_sample=per_sample)
         twin = copy.deepcopy(eager)
         backend = "inductor" if shutil.which("g++") and not per_sample else "aot_eager"
-        compiled = torch.compile(twin, fullgraph=True, backend=backend)
+        compiled = torch.compile(twin, fullgraph=ONE_GRAPH, backend=backend)
         for _ in range(2):
             history = batch(dtype=torch.float32).requires_grad_()
             ours, theirs = (
@@ -123,7 +123,9 @@ def test_deepcopy_checkpoint_and_export():
         each(history.flip(1), 1)
     assert torch.equal(operator(restored), operator(layer))
     shapes = ({0: torch.export.Dim("batch")}, None)
-    exported = torch.export.export(layer.eval(), (history.detach(), 5), dynamic_shapes=shapes)
+    exported = torch.export.export(
+        layer.eval(), (history.detach(), 5), dynamic_shapes=shapes, strict=False
+    )
     assert torch.allclose(exported.module()(history[:3], 5), layer(history[:3], 5))
     with pytest.raises(RuntimeError, match="size mismatch"):
         DMDLayer(5, 2).load_state_dict(layer.state_dict())

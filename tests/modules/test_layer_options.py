@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import torchdmd
-from tests.helpers import relative
+from tests.helpers import ONE_GRAPH, relative
 from torchdmd import DMDLayer, LowRankDMD, functional
 
 OPTIONS = {
@@ -50,7 +50,7 @@ class TestEachOption:
             return layer(x, 5, None, u, LENGTHS).square().sum()
 
         expected = torch.autograd.grad(loss(x.requires_grad_()), x)[0]
-        compiled = torch.compile(copy.deepcopy(layer), fullgraph=True, backend="aot_eager")
+        compiled = torch.compile(copy.deepcopy(layer), fullgraph=ONE_GRAPH, backend="aot_eager")
         assert relative(torch.autograd.grad(loss(x, compiled), x)[0], expected) < 1e-9
         mapped = torch.func.vmap(torch.func.grad(loss))(torch.stack([2 * x, x]).detach())
         assert relative(mapped[1].detach(), expected) < 1e-9

@@ -5,7 +5,7 @@ import numpy as np
 import pydmd
 import pytest
 import torch
-from scipy.linalg import orthogonal_procrustes, solve_sylvester
+from scipy.linalg import polar, solve_sylvester
 
 import torchdmd
 from tests.helpers import distance, randn, relative, waves
@@ -20,9 +20,7 @@ def test_structured_fits_are_the_textbook_ones(kind, sign, complex, tmp_path):
     x, y = randn(np.random.default_rng(0), 2, 40, 4, complex=complex)
     gram, cross = x.conj().T @ x, x.conj().T @ y
     expected = (
-        solve_sylvester(gram, gram, cross + sign * cross.conj().T)
-        if sign
-        else orthogonal_procrustes(x, y)[0]
+        solve_sylvester(gram, gram, cross + sign * cross.conj().T) if sign else polar(cross)[0]
     )
     torchdmd.save(LowRankDMD(4, method=Structured(kind)).fit_pairs(x, y), tmp_path / "a.pt")
     assert relative(torchdmd.load(tmp_path / "a.pt").matrix(), expected.T) < 1e-12

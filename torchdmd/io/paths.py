@@ -34,7 +34,7 @@ def natural(files: list[Path]) -> list[Path]:
 
 def expand(paths: Paths) -> tuple[list[Path], list[str]]:
     """The files, or folders of OpenFOAM cases; and notes on what a folder holds besides."""
-    files, notes = [], []
+    files, notes = [], list[str]()
     for path in map(Path, [paths] if isinstance(paths, str | os.PathLike) else paths):
         if path.suffix in (".foam", ".OpenFOAM") and path.is_file():
             found = [path.parent]

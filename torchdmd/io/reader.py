@@ -234,8 +234,8 @@ def _cut(
             if piece.stop - piece.start > 1:
                 trajectories.append(part(run.rows, piece))
                 times.append(run.clock.ticks[piece] if run.clock else np.empty(0))
-                own = run.clock and run.clock.stamps
-                stamps.append(own and replace(own, values=own.values[piece]))
+                own = run.clock.stamps if run.clock else None
+                stamps.append(replace(own, values=own.values[piece]) if own else None)
     if dropped:
         pairs = sum(len(run.rows) - 1 for run in runs)
         notes.append(f"Gaps in time dropped {dropped:,} of {pairs:,} pairs.")

@@ -43,7 +43,7 @@ def write_forecast(forecast: Forecast, path: Path) -> None:
         stamps, steps = forecast.stamps, range(1, len(forecast.values) + 1)
         times = steps if stamps is None or stamps.dated else stamps.values
         return vtk_writer.write_series(forecast.values, times, forecast.layout, path)
-    arrays = _variables(forecast)
+    arrays: dict[str, Any] = _variables(forecast)
     if forecast.stamps is not None:
         stamps = forecast.stamps
         arrays["time"] = np.array(_spelled(stamps), "S") if stamps.dated else stamps.values
@@ -65,7 +65,7 @@ def write_forecast(forecast: Forecast, path: Path) -> None:
                 if suffix == ".npy":
                     np.save(stream, forecast.array)
                 elif suffix == ".npz":
-                    np.savez(stream, allow_pickle=False, **arrays)
+                    np.savez(stream, **arrays)
                 elif suffix == ".pt":
                     torch.save(torch.from_numpy(forecast.array.copy()), stream)
                 else:

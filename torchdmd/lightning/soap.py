@@ -42,7 +42,7 @@ def _state(old: dict[str, Any], shape: torch.Size) -> dict[str, Any]:
     square, covariances, bases = old["square"], [], []
     for side, size in enumerate(shape):
         rotated = f"basis{side}" in old and (side == 0 or len(shape) == 2)
-        eye = torch.eye(size).to(square) if size <= _LARGEST_SIDE else []
+        eye: Any = torch.eye(size).to(square) if size <= _LARGEST_SIDE else []
         covariances.append(0.01 * old[f"covariance{side}"] if rotated else eye * 0)
         bases.append(old[f"basis{side}"] if rotated else eye)
     if len(shape) > 2 and "basis1" in old:

@@ -64,6 +64,10 @@ def fit(
         return Fit(R.to(dtype), S.to(dtype), L.to(dtype), B.to(dtype))
 
 
+if torch.__version__ < "2.6":  # Its compiler mixes up the arguments of a custom backward.
+    fit = torch.compiler.disable(fit)  # type: ignore[assignment]
+
+
 def _cholesky(gram: Tensor, jitter: Tensor) -> Tensor:
     return torch.linalg.cholesky_ex(gram + torch.diag_embed(jitter)).L
 

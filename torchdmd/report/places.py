@@ -29,7 +29,8 @@ class Places:
     """The plane of a field. Of one with more than two dimensions, it is the middle slice."""
 
     def __init__(self, layout: Layout) -> None:
-        self._layout, self._triangles, self._plane = layout, None, [0, 1]
+        self._layout, self._plane = layout, [0, 1]
+        self._triangles: Triangulation | None = None
         self.labels, self._coords = ["", ""], False
         if layout.mesh is None:
             self._on_grid()

@@ -20,7 +20,18 @@ from torchdmd.io.tables.sheet import Sheet
 from torchdmd.io.tables.table import from_sheet
 
 _NETCDF = (".nc", ".nc4", ".cdf", ".netcdf")
-_BINARY = (".npy", ".npz", ".pt", ".pth", ".mat", ".h5", ".hdf5", ".hdf", ".xlsx", *_NETCDF)
+_BINARY: tuple[str, ...] = (
+    ".npy",
+    ".npz",
+    ".pt",
+    ".pth",
+    ".mat",
+    ".h5",
+    ".hdf5",
+    ".hdf",
+    ".xlsx",
+    *_NETCDF,
+)
 _BINARY += (".parquet", ".tdms", ".tif", ".tiff")
 _BY_SUFFIX = dict.fromkeys(vtk.SUFFIXES, vtk.from_vtk) | dict.fromkeys(vtk.INDEXES, vtk.from_index)
 _BY_SUFFIX |= dict.fromkeys(images.STILLS, images.from_image)

@@ -58,7 +58,7 @@ def from_tecplot(lines: list[str], options: Options) -> Raw:
         np.concatenate([part.numbers[index] for part in parts]) for index in range(len(names))
     ]
     raw = points.snapshot(Table.of(names, columns), options)
-    return replace(raw, stamps=one_time("SOLUTIONTIME", times[0] and float(times[0])))
+    return replace(raw, stamps=one_time("SOLUTIONTIME", float(times[0]) if times[0] else None))
 
 
 def _same_points(zones: list[str], names: list[str]) -> bool:

@@ -109,7 +109,8 @@ def _read(paths: list[Path]) -> Any:
     pyvista, grids = _pyvista(), []
     for path in paths:
         _check_header(path)
-        with pyvista.VtkErrorCatcher(send_to_logging=False) as caught:
+        caught = pyvista.VtkErrorCatcher(send_to_logging=False)
+        with caught:
             grids.append(pyvista.read(path))
         if caught.events:
             raise OSError(f"{path.name}: {caught.events[0].alert}")

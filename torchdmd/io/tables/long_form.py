@@ -60,7 +60,7 @@ def widened(table: Table, stamps: Stamps, clerical: set[int]) -> tuple[Table, St
         24 * len(first) * len(places) * len(measured), "This table", "Use fewer stations."
     )
     spelled = [v if isinstance(v := columns[key][row], str) else f"{v:.12g}" for row in places]
-    names, values, units = [], [], []
+    names, values, units = [], list[np.ndarray](), list[str]()
     for index in measured:
         wide = np.full((len(places), len(first)), np.nan, table.numbers[index].dtype)
         wide[codes, times] = table.numbers[index]

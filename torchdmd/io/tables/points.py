@@ -1,6 +1,7 @@
 """Tables with a row for each point of one snapshot, as ParaView and PIV programs write them."""
 
 import re
+from typing import Any
 
 import numpy as np
 
@@ -29,7 +30,7 @@ _NO_VECTOR = 9e9
 
 
 def _axes(table: Table) -> dict[str, int]:
-    found = {}
+    found: dict[str, int] = {}
     for index in table.numbers:
         if match := _AXIS.fullmatch(table.labels[index]):
             letter = (match["of"] or match["axis"]).lower()
@@ -43,7 +44,7 @@ def _grid(columns: list[np.ndarray]) -> tuple[list[np.ndarray], np.ndarray] | No
     shape = [len(line) for line in lines]
     if np.prod(shape, dtype=float) != len(columns[0]) or sum(size > 1 for size in shape) < 2:
         return None
-    flat = np.ravel_multi_index(places, shape)
+    flat = np.asarray(np.ravel_multi_index(places, shape))
     return (list(lines), flat) if len(np.unique(flat)) == len(flat) else None
 
 
@@ -103,7 +104,11 @@ def snapshot(table: Table, options: Options) -> Raw:
         (m and (m["unit"] or m["bare"])) or table.units.get(i)
         for m, i in zip(matches, features, strict=True)
     }
-    about = {"variable": ",".join(names), "components": names, "mixed": not all(matches)}
+    about: dict[str, Any] = {
+        "variable": ",".join(names),
+        "components": names,
+        "mixed": not all(matches),
+    }
     about["units"] = units.pop() if len(units) == 1 else None
     notes = [*table.notes, f"The rows are points. Their features are {listing(names)}."]
     if left := [labels[i] for i in numbers if i not in features and i not in axes.values()]:
@@ -118,7 +123,7 @@ def snapshot(table: Table, options: Options) -> Raw:
         values = values[places.argsort()].reshape(*map(len, lines), -1)
         layout = Layout(
             values.shape, dims=dims, coords=dict(zip(dims, lines, strict=True)), **about
-        )  # type: ignore[arg-type]
+        )
         return Raw(values, None, layout, stamps, notes=notes)
     zeros = np.zeros(len(values))
     mesh = Mesh(
@@ -130,7 +135,7 @@ def snapshot(table: Table, options: Options) -> Raw:
         Layout(values.shape, mesh=mesh if axes else None, **about),
         stamps,
         notes=notes,
-    )  # type: ignore[arg-type]
+    )
 
 
 def _features(labels: list[str], others: list[int], var: str | None, paraview: bool) -> list[int]:

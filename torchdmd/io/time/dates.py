@@ -54,7 +54,7 @@ def read_dates(name: str, cells: Sequence[str], lines: Sequence[int], order: str
 def _parse(cells: Sequence[str], day_first: bool) -> tuple[Any, str | None] | None:
     pandas = require("pandas", "Reading dates")
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # pandas remarks on the order it had to take
+        warnings.simplefilter("ignore")  # pandas remarks on the order and the zone it had to take
         spelling = pandas.tseries.api.guess_datetime_format(cells[0], dayfirst=day_first)
         if re.fullmatch(r"\d{6}", cells[0]):
             spelling = "%Y%m"
@@ -68,6 +68,6 @@ def _parse(cells: Sequence[str], day_first: bool) -> tuple[Any, str | None] | No
                     )
                 except (ValueError, OverflowError):
                     continue
-                if not dates.isna().any():
+                if isinstance(dates, pandas.DatetimeIndex) and not dates.isna().any():
                     return dates, None if form == "mixed" else form
     return None
