@@ -51,8 +51,10 @@ def of_shifted(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor] | None:
         return None
     # The even rows and the odd ones, each followed in memory by its successor.
     both = x.as_strided((2, m // 2, 2 * n), (n, 2 * n, 1))
-    products = (both[..., :n].mH @ both).sum(0)
-    return products[:, :n], products[:, n:]
+    products = x.new_zeros(n, 2 * n)
+    for start, stop in spans(0, n, 32):
+        products[start:stop, start:] = (both[..., start:stop].mH @ both[..., start:]).sum(0)
+    return mirrored(products[:, :n].mH), products[:, n:]
 
 
 def is_shift(x: Tensor, y: Tensor) -> bool:

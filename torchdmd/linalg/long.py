@@ -12,6 +12,7 @@ from torchdmd.linalg.cutoffs import gram_limit, identity, squared_norm
 
 # Each call starts a new pass over blocks of (regressors, targets).
 Blocks = Callable[[], Iterable[tuple[Tensor, Tensor]]]
+_QR_ELEMENTS = 2**18
 _EXACT = 256  # Up to this size, decompositions cost next to nothing.
 
 
@@ -34,8 +35,8 @@ def reduce(blocks: Blocks, count: int) -> Tensor:
     whitener = None
     if factor(sample, limit) is None and (whitener := factor(sample, 1e4 * limit)) is None:
         return _by_qr(blocks)
-    rows = _by_gram(blocks, whitener)
-    return _by_qr(blocks) if rows is None else rows
+    found = _by_gram(blocks, whitener)
+    return _by_qr(blocks) if found is None else found
 
 
 def factor(moments: Tensor, limit: float) -> Tensor | None:
@@ -107,5 +108,7 @@ def _by_gram(blocks: Blocks, whitener: Tensor | None) -> Tensor | None:
 def _by_qr(blocks: Blocks) -> Tensor:
     triangle: Any = None
     for x, y in blocks():
-        triangle = tsqr.absorb(triangle, torch.cat([x, y], 1))[0]
+        height = max(_QR_ELEMENTS // x.shape[1], 6 * y.shape[1])
+        for both in zip(x.split(height), y.split(height), strict=True):
+            triangle = tsqr.absorb(triangle, torch.cat(both, 1))[0]
     return triangle

@@ -45,6 +45,12 @@ class Snapshots:
         self._unit: Tensor | None = None
         self.resident = all(isinstance(part, Tensor) and part.device == device for part in parts)
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether its pairs can be read without a copy."""
+        whole = self.resident and len(self.parts) == len(self._pair_ends) == 1
+        return whole and self._unit is None and self.parts[0].is_contiguous()
+
     def like(self, rows: Tensor) -> "Snapshots":
         """The same trajectories in other coordinates."""
         return Snapshots([rows], self.lengths, rows.dtype, rows.device)

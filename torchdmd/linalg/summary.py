@@ -131,9 +131,13 @@ def _reduce(
     if start >= stop:
         return side.new_zeros(0, side.shape[1] + 2 * source.features)
     height = max(source.block_rows(2 * source.features) // 2 * 2, 6 * source.features)
+    # After the first block, which is a sample, views of the data need not stay in cache.
+    views = source.is_plain and source.dtype == dtype and not side.shape[1] and keep == 1
+    second = min(start + height, stop)
+    cuts = [(start, second), *spans(second, stop, height * (4 if views else 1))]
 
     def blocks() -> Iterator[tuple[Tensor, Tensor]]:
-        for first, last in progress(spans(start, stop, height), "Compressing"):
+        for first, last in progress(cuts, "Compressing"):
             x, y = source.read_pairs(first, last, dtype, mean)
             if side.shape[1]:
                 x = torch.cat([side[first:last].to(dtype), x], 1)

@@ -40,7 +40,8 @@ def unfold(step: Step, block: Tensor, small: Tensor) -> tuple[Tensor, Tensor]:
     """Q @ small, as the rows that belong to T and those that belong to the block."""
     if step.upper is not None and step.before is not None:
         weights = torch.linalg.solve_triangular(step.upper, small, upper=True)
-        return weights, whitened(step.before, block) @ weights.to(block.dtype)
+        # The flat product is the faster one.
+        return weights, (weights.mT.to(block.dtype) @ whitened(step.before, block).mT).mT
     vectors, scales = step.reflections or _reflections(step.before, block)
     padded = vectors.new_zeros(small.shape[1], len(vectors)).mT
     padded[: len(small)] = small

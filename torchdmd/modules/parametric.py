@@ -97,11 +97,11 @@ class ParametricDMD(Model):
             )
             points = _normalised(known, known)
             options = families.families(R, S, interpolation.tree(points))
-            family, order, errors = leave_one_out.best(options, points, runs, R, rests)
+            family, order = leave_one_out.best(options, points, runs, R, rests)
             ridge = sorted(model.fitted_ridge for model in models)[len(models) // 2]
             self._store(
                 known=known,
-                leave_one_out_error=errors,
+                leave_one_out_error=leave_one_out.errors(family, order, points, runs, rests),
                 fitted_scale=known.new_zeros(0) if unit is None else unit,
                 _shapes=family.shapes,
                 _dynamics=family.dynamics,
