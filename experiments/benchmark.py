@@ -3,14 +3,15 @@
 import functools
 import json
 from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
 import torch
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from experiments import common, footprint
+from experiments import common, footprint, series
 from experiments.peers import RANK, eigenvalue_error, make_data, peers
-from torchdmd import LowRankDMD
+from torchdmd import DelayDMD, LowRankDMD
 from torchdmd.report.canvas import BLUE, GREY, ORANGE, panels, save_png
 
 ILL = {"noise": 1e-12, "weakest": 1e-9}
@@ -39,7 +40,7 @@ def best_layouts(T: int, n: int) -> dict[str, str]:
     return {job: min("CF", key=lambda order: times[job, order]) for job, _ in jobs}
 
 
-def against_peers(name: str, device: str) -> dict:
+def against_peers(name: str, device: str) -> tuple[dict, float]:
     T, n, options = FITS[name]
     data = make_data(T, n, **options)
     by_layout = {order: peers(data, order) for order in "CF"}
@@ -47,14 +48,15 @@ def against_peers(name: str, device: str) -> dict:
     jobs |= {job: by_layout[order][job] for job, order in best_layouts(T, n).items()}
     if name == "square":
         jobs["torchdmd sketch"] = ours(torch.from_numpy(data).to(device), sketch=2 * RANK)
-    times, results = common.best_times(jobs, device)
+    rows = data if n > T else data.T
+    times, results = common.best_times(jobs | {"syrk": lambda: rows @ rows.T}, device)
     best = {
         job: (times[job], eigenvalue_error(results[job])) for job in sorted(jobs, key=times.get)
     }
     for job, (_, error) in best.items():
         if job.startswith("torchdmd") and error > RIGHT:
             raise AssertionError(f"{job} is wrong on {name}: an eigenvalue is off by {error:.2g}")
-    return best
+    return best, times["syrk"]
 
 
 def fits(names: list[str], device: str, out) -> None:
@@ -62,16 +64,32 @@ def fits(names: list[str], device: str, out) -> None:
 
     def rows() -> Iterator[list]:
         for name in names:
-            best = results[name] = against_peers(name, device)
+            best, syrk = against_peers(name, device)
+            results[name] = best
             seconds = best["torchdmd"][0]
             others = [job for job in best if not job.startswith("torchdmd")]
             right = [job for job in others if best[job][1] <= RIGHT]
             ratios = [
                 f"{best[j[0]][0] / seconds:.1f} × {j[0]}" if j else "none" for j in (others, right)
             ]
-            yield [name, seconds, best["PyDMD DMD"][0] / seconds, *ratios, best["torchdmd"][1]]
+            yield [
+                name,
+                seconds,
+                best["PyDMD DMD"][0] / seconds,
+                *ratios,
+                seconds / syrk,
+                best["torchdmd"][1],
+            ]
 
-    header = ["fit", "seconds", "× PyDMD DMD", "fastest peer", "fastest right peer", "our error"]
+    header = [
+        "fit",
+        "seconds",
+        "× PyDMD DMD",
+        "fastest peer",
+        "fastest right peer",
+        "syrks",
+        "our error",
+    ]
     common.show(header, rows())
     out.mkdir(parents=True, exist_ok=True)
     (out / "benchmark.json").write_text(json.dumps(results, indent=1))
@@ -133,6 +151,23 @@ def rollouts(device: str) -> Iterator[list]:
         yield [f"{batch} × {steps} × {n:,}", times["rollout"], times["rollout"] / times["fill"]]
 
 
+def delays(device: str, folder: Path) -> Iterator[list]:
+    path = folder / "ett/ETTh1.csv"
+    if not path.exists():
+        print("ETTh1 is absent: set TORCHDMD_DATA to the folder of the public data")
+        return
+    data = torch.from_numpy(series.ett(folder)[:8640]).to(device)
+    matrix = torch.randn(1400, 1400, dtype=torch.float64, device=device)
+    matrix = matrix @ matrix.T
+    jobs = {
+        ridge: lambda ridge=ridge: DelayDMD(200, 64, ridge).fit(data) for ridge in (0.0, "auto")
+    }
+    times = common.best_times(
+        jobs | {"eigh": lambda: torch.linalg.eigh(matrix)}, device, budget=12
+    )[0]
+    yield from ([ridge, times[ridge], times[ridge] / times["eigh"]] for ridge in jobs)
+
+
 def growth(device: str) -> Iterator[list]:
     for base, larger in (
         ((151, 89_351), [(1510, 89_351), (151, 893_510)]),
@@ -154,8 +189,8 @@ def growth(device: str) -> Iterator[list]:
 
 
 def main() -> None:
-    parts = ("fits", "variants", "rollouts", "memory", "growth")
-    parser = common.parser(__doc__)
+    parts = ("fits", "variants", "rollouts", "delays", "memory", "growth")
+    parser = common.parser(__doc__, data=True)
     parser.add_argument("--device", default="cpu", help="for torchdmd; the peers run on the CPU")
     parser.add_argument("--threads", type=int, default=torch.get_num_threads())
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
@@ -174,6 +209,8 @@ def main() -> None:
         common.show([*header, "single's eigenvalue shift"], variants(device))
     if "rollouts" in arguments.parts:
         common.show(["rollout", "seconds", "× filling the output"], rollouts(device))
+    if "delays" in arguments.parts:
+        common.show(["ridge", "seconds", "eighs"], delays(device, arguments.data))
     if "memory" in arguments.parts:
         rows = ([name, footprint.measure(*FITS[name])] for name in FITS)
         common.show(["fit on the CPU", "memory beyond input and model, × input"], rows)

@@ -55,7 +55,7 @@ def main() -> None:
         ("Lorenz 63", lorenz63, 3, 1000, "rbf"),
         ("Lorenz 63", lorenz63, 3, 4000, "rbf"),
         ("Lorenz 96", lorenz96, 10, 2000, "rbf"),
-        ("Lorenz 63", lorenz63, 3, 2000, "laplacian"),
+        ("Lorenz 96", lorenz96, 10, 2000, "laplacian"),
     ]
     header = ["data", "seconds", "× kooplearn", f"our error, {STEPS} steps", "kooplearn's"]
     common.show(header, (row(*case) for case in cases))
