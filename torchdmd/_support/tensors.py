@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch._subclasses.fake_tensor import is_fake
 
-from torchdmd._support import products
+from torchdmd._support import memory, products
 from torchdmd._support.errors import NonFiniteError
 
 _NATIVE = ("float16", "float32", "float64", "complex64", "complex128")
@@ -63,6 +63,16 @@ def has_values(tensor: Tensor) -> bool:
 def holds_nan_or_inf(tensor: Tensor) -> bool:
     # The sum is one cheap pass; only an overflow of it needs the second look.
     return has_values(tensor) and not tensor.sum().isfinite() and not tensor.isfinite().all()
+
+
+def large_product(rows: Tensor, matrix: Tensor) -> Tensor:
+    """rows (..., r) @ matrix (r, n), where writing the result takes much of the time."""
+    plain = has_values(rows) and rows.is_cpu and not (rows.requires_grad or matrix.requires_grad)
+    if not plain or rows.shape[:-1].numel() * matrix.shape[1] < 2**22 or products.are_coarse("cpu"):
+        return rows @ matrix
+    out = memory.empty((*rows.shape[:-1], matrix.shape[1]), rows.dtype, rows.device)
+    torch.mm(torch.atleast_2d(rows).flatten(0, -2), matrix, out=out.view(-1, matrix.shape[1]))
+    return out
 
 
 def require_finite(tensor: Tensor, name: str) -> None:

@@ -12,7 +12,7 @@ from torchdmd.linalg.cutoffs import gram_limit, identity, squared_norm
 
 # Each call starts a new pass over blocks of (regressors, targets).
 Blocks = Callable[[], Iterable[tuple[Tensor, Tensor]]]
-_QR_ELEMENTS = 2**18
+_QR_ELEMENTS = 2**19
 _EXACT = 256  # Up to this size, decompositions cost next to nothing.
 
 

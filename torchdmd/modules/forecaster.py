@@ -13,6 +13,7 @@ from torchdmd._support.tensors import (
     as_tensor,
     has_values,
     holds_nan_or_inf,
+    large_product,
     no_autocast,
     to_double,
     working_dtype,
@@ -236,18 +237,18 @@ class Forecaster(Linear):
         units = self._unroll(S, identity(len(S), first), steps)
         self._finite(units * first.detach().abs().max())
         responses = self._emit(units, rows)
-        return (first @ responses.flatten(1)).unflatten(-1, responses.shape[1:])
+        return large_product(first, responses.flatten(1)).unflatten(-1, responses.shape[1:])
 
     def _emit(self, latent: Tensor, rows: slice = EVERY) -> Tensor:
         """The states for these z, less what the inputs add, written in one pass."""
         basis = self.R[rows].to(latent.dtype)
         with no_autocast(latent.device):
             if not len(self.mean):
-                return latent @ basis.mT
+                return large_product(latent, basis.mT)
             origin = self.mean[rows] + self.offset[rows]
             if latent.numel() < latent.shape[-1] ** 2:  # Few states: copying R would cost more.
                 return latent[..., :-1] @ basis.mT + latent[..., -1:] * origin
-            return latent @ torch.cat([basis, origin[:, None]], 1).mT
+            return large_product(latent, torch.cat([basis, origin[:, None]], 1).mT)
 
     def _finite(self, latent: Tensor) -> Tensor:
         if holds_nan_or_inf(latent):
