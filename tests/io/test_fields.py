@@ -220,3 +220,16 @@ def test_a_missing_library_names_the_extra(tmp_path, monkeypatch, cli):
     writers.mesh_series(tmp_path / "run")
     monkeypatch.setitem(sys.modules, "pyvista", None)
     assert 'pip install ".[formats]"' in cli("fit", tmp_path / "run", "--out", tmp_path, status=2)
+
+
+@pytest.mark.parametrize(
+    ("header", "features"),
+    [
+        ("x,y,X Velocity,Y Velocity,U rms", ["X Velocity", "Y Velocity"]),
+        ("x,a,b,c,d", list("abcd")),
+    ],
+)
+def test_coordinates_and_statistics_are_no_features(tmp_path, header, features):
+    for index, values in enumerate(FLOW):
+        (tmp_path / f"{index}.csv").write_text(f"{header}\n{lines(XY, values, ONES)}")
+    assert torchdmd.read(tmp_path, snapshot_files=True).layout.components == features

@@ -65,7 +65,7 @@ def fit(
 
 
 if torch.__version__ < "2.6":  # Its compiler mixes up the arguments of a custom backward.
-    fit = torch.compiler.disable(fit)  # type: ignore[assignment]
+    fit = torch.compiler.disable(fit)
 
 
 def _cholesky(gram: Tensor, jitter: Tensor) -> Tensor:

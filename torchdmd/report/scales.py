@@ -23,8 +23,8 @@ def time_frequency_figure(model: Any, unit: str | None = None) -> Figure:
     bars.set_clim(0, amplitude.max(initial=1e-300))
     axes.add_collection(bars)
     unit, duration = plain(unit or "unit of time"), stop.max(initial=model.dt)
-    axes.set_yscale("symlog", linthresh=1 / duration, linscale=0.5)
+    axes.set_yscale("symlog", linthresh=10.0 ** -np.ceil(np.log10(duration) - 0.3), linscale=0.5)
     axes.set(xlabel=f"time ({unit})", ylabel=f"frequency (cycles per {unit})")
-    axes.set(xlim=(0, duration), ylim=(-0.3 / duration, 0.7 / model.dt))
+    axes.set(xlim=(0, duration), ylim=(-0.03 / duration, 0.7 / model.dt))
     figure.colorbar(bars, label="amplitude")
     return figure

@@ -7,6 +7,7 @@ import numpy as np
 
 from torchdmd.io.contents import Options, Raw, asked, is_time_name, listing, one_time
 from torchdmd.io.layout import Layout, Mesh
+from torchdmd.io.tables.cells import is_unit
 from torchdmd.io.tables.table import Table
 
 _UNIT = r"(?:\s*[\[(]\s*(?P<unit>.*?)\s*[\])]|\s+(?P<bare>\S+))?"
@@ -29,10 +30,16 @@ _CLERICAL = re.compile(
 _NO_VECTOR = 9e9
 
 
+def _velocity(label: str) -> re.Match[str] | None:
+    """A word after the name must be a unit: "U m/s" is a velocity, and "U rms" is not."""
+    match = _VELOCITY.fullmatch(label)
+    return match if match and (not match["bare"] or is_unit(match["bare"])) else None
+
+
 def _axes(table: Table) -> dict[str, int]:
     found: dict[str, int] = {}
     for index in table.numbers:
-        if match := _AXIS.fullmatch(table.labels[index]):
+        if (match := _AXIS.fullmatch(table.labels[index])) and not _velocity(table.labels[index]):
             letter = (match["of"] or match["axis"]).lower()
             found.setdefault("xyz"[int(letter)] if letter.isdigit() else letter, index)
     return dict(sorted(found.items()))
@@ -59,7 +66,7 @@ def are_listed(table: Table, options: Options) -> bool:
         is_time_name(table.labels[i]) and len(table.labels[i]) > 1 and np.ptp(v)
         for i, v in table.numbers.items()
     )
-    if len(axes) < 2 or len(axes) == len(table.numbers) or timed or table.dated:
+    if len(axes) < 2 - options.snapshot or len(axes) == len(table.numbers) or timed or table.dated:
         return False
     paraview = all(table.labels[index].lower().startswith("point") for index in axes.values())
     return (
@@ -98,7 +105,7 @@ def snapshot(table: Table, options: Options) -> Raw:
     for index in invalid:
         missing |= numbers[index] != 0
     values[missing] = np.nan
-    matches = [_VELOCITY.fullmatch(labels[index]) for index in features]
+    matches = [_velocity(labels[index]) for index in features]
     names = [m["name"] if m else labels[i] for m, i in zip(matches, features, strict=True)]
     units = {
         (m and (m["unit"] or m["bare"])) or table.units.get(i)
@@ -140,7 +147,7 @@ def snapshot(table: Table, options: Options) -> Raw:
 
 def _features(labels: list[str], others: list[int], var: str | None, paraview: bool) -> list[int]:
     if var is None:
-        velocities = [index for index in others if _VELOCITY.fullmatch(labels[index])]
+        velocities = [index for index in others if _velocity(labels[index])]
         chosen = velocities if len(velocities) > 1 and not paraview else others
         if not chosen:
             raise ValueError("it has no values besides its coordinates and flags")
