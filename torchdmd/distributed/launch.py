@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -47,4 +48,6 @@ def launched(device: str) -> Iterator[Launch]:
     try:
         yield Launch(device, shared=True)
     finally:
+        # In torch 2.5, gloo deadlocks here if its threads still need the GIL to free a tensor.
+        time.sleep(0.5)
         dist.destroy_process_group()
