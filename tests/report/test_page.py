@@ -76,3 +76,8 @@ def test_the_sea_has_a_yearly_and_a_half_yearly_cycle(shared, tmp_path, cli):
     assert "months (a yearly cycle)" in summary["finding"]
     assert "months (a half-yearly cycle)" in summary["finding"]
     assert not summary["warnings"]
+
+
+def test_a_long_cycle_is_named_though_the_fit_takes_it_for_a_decay(shared, tmp_path, cli):
+    printed = cli("fit", shared / "tables/seattle-weather.csv", "--center", "--out", tmp_path)
+    assert "days (a yearly cycle)" in printed

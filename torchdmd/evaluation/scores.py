@@ -19,7 +19,7 @@ from torchdmd.linalg.spread import Spread
 from torchdmd.modules.data import from_trajectories
 
 _BLOCK_ELEMENTS = 2**22
-_ORIGINS = 200
+_ORIGINS = 600
 
 
 class Score(NamedTuple):

@@ -3,6 +3,7 @@
 import math
 
 from torchdmd.evaluation.assessment import Assessment, HeldOut
+from torchdmd.evaluation.baselines import find_season
 from torchdmd.evaluation.modes import Mode
 from torchdmd.io.time.units import SECONDS, name_of
 
@@ -27,8 +28,8 @@ def _joined(parts: list[str]) -> str:
     return " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
 
 
-def _period(mode: Mode, unit: str | None, dt: float) -> str:
-    period, name = 1 / abs(mode.frequency), name_of(unit)
+def _period(period: float, unit: str | None, dt: float) -> str:
+    name = name_of(unit)
     text, seconds = duration(period, unit, dt), period * SECONDS.get(name or "", 0)
     known = next((k for k, length in _CYCLES.items() if abs(seconds / length - 1) < 0.06), None)
     return f"{text} ({known} cycle)" if known else text
@@ -48,20 +49,28 @@ def _share(modes: list[Mode]) -> str:
 def _dynamics(result: Assessment, unit: str | None, dt: float) -> list[str]:
     length = result.snapshots * dt
     main = [mode for mode in result.modes if not mode.spurious and mode.share >= _LEAST_SHARE]
-    # A cycle fits into the data, and does not halve within a quarter of its period.
+    # A cycle fits into the data, and does not halve within half of its period.
     cycles = [
         mode
         for mode in main
-        if abs(mode.frequency) > max(0.75 / length, -mode.growth_rate / math.log(16))
+        if abs(mode.frequency) > max(0.75 / length, -mode.growth_rate / math.log(4))
     ][:_MOST_NAMED]
     if not main:
         return ["No mode both holds on held-out data and explains much of the variance."]
-    if not cycles:
+    if not cycles or main[0].share > 2 * sum(mode.share for mode in cycles):
+        # A fit with a short memory takes a long cycle for a slow decay, but its course tells.
+        course = max(result.courses, key=len)[:, main[0].position, None].real
+        if (season := find_season(course)) > 1:
+            fate = f"recurs about every {_period(season * dt, unit, dt)}"
+        else:
+            fate = f"has no cycle, and {_fate(main[0], unit, dt, length)}"
+        lesser = _joined([_period(1 / abs(mode.frequency), unit, dt) for mode in cycles] or [""])
+        weaker = f"Cycles of {lesser} explain {_share(cycles)}."
         return [
-            f"No cycle stands out. The main pattern does not oscillate within the data: it "
-            f"{_fate(main[0], unit, dt, length)}, and explains {_share(main[:1])}."
+            f"The main pattern explains {_share(main[:1])}; it {fate}.",
+            *[weaker] * bool(cycles),
         ]
-    periods = _joined([_period(mode, unit, dt) for mode in cycles])
+    periods = _joined([_period(1 / abs(mode.frequency), unit, dt) for mode in cycles])
     fates = [_fate(mode, unit, dt, length) for mode in cycles]
     if len(cycles) == 1:
         return [
