@@ -2,6 +2,7 @@ import json
 import os
 import shutil
 
+import numpy as np
 import pandas as pd
 import pytest
 from PIL import Image
@@ -81,3 +82,8 @@ def test_the_sea_has_a_yearly_and_a_half_yearly_cycle(shared, tmp_path, cli):
 def test_a_long_cycle_is_named_though_the_fit_takes_it_for_a_decay(shared, tmp_path, cli):
     printed = cli("fit", shared / "tables/seattle-weather.csv", "--center", "--out", tmp_path)
     assert "days (a yearly cycle)" in printed
+
+
+def test_a_clean_wave_is_named_from_half_a_period(tmp_path, cli):
+    np.save(tmp_path / "a.npy", waves(12, 6, [np.pi / 10], decay=1.0)[0])
+    assert "a period of 20 steps" in cli("fit", tmp_path / "a.npy", "--out", tmp_path)

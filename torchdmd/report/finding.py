@@ -46,15 +46,16 @@ def _share(modes: list[Mode]) -> str:
     return f"{min(sum(mode.share for mode in modes), 1):.0%} of the variance"
 
 
+def _is_cycle(mode: Mode, length: float) -> bool:
+    """It outlasts half of its period, and the data holds most of one, unless it is very clean."""
+    turns = 0.1 if mode.residual is not None and mode.residual < 0.01 else 0.75
+    return abs(mode.frequency) > max(turns / length, -mode.growth_rate / math.log(4))
+
+
 def _dynamics(result: Assessment, unit: str | None, dt: float) -> list[str]:
     length = result.snapshots * dt
     main = [mode for mode in result.modes if not mode.spurious and mode.share >= _LEAST_SHARE]
-    # A cycle fits into the data, and does not halve within half of its period.
-    cycles = [
-        mode
-        for mode in main
-        if abs(mode.frequency) > max(0.75 / length, -mode.growth_rate / math.log(4))
-    ][:_MOST_NAMED]
+    cycles = [mode for mode in main if _is_cycle(mode, length)][:_MOST_NAMED]
     if not main:
         return ["No mode both holds on held-out data and explains much of the variance."]
     if not cycles or main[0].share > 2 * sum(mode.share for mode in cycles):
@@ -63,7 +64,7 @@ def _dynamics(result: Assessment, unit: str | None, dt: float) -> list[str]:
         if (season := find_season(course)) > 1:
             fate = f"recurs about every {_period(season * dt, unit, dt)}"
         else:
-            fate = f"has no cycle, and {_fate(main[0], unit, dt, length)}"
+            fate = f"shows no full cycle, and {_fate(main[0], unit, dt, length)}"
         lesser = _joined([_period(1 / abs(mode.frequency), unit, dt) for mode in cycles] or [""])
         weaker = f"Cycles of {lesser} explain {_share(cycles)}."
         return [
