@@ -39,7 +39,6 @@ class Evidence(NamedTuple):
     eigenvalues: Tensor
     residuals: Tensor
     confirmed: Tensor
-    pairs: int
 
 
 def _coherence(a: Tensor, b: Tensor, turn: Tensor) -> Tensor:
@@ -84,7 +83,7 @@ def evidence(model: Any, spectrum: Spectrum, unseen: Sequence[Any]) -> Evidence:
         # A whole window later, a true mode has not turned against its own angle.
         kept &= _coherence(before[:-lag], before[lag:], values.sgn() ** lag) > -1
     confirmed = exact | ((score > _SIGNIFICANT) & kept)
-    return Evidence(values, residuals, confirmed, len(before))
+    return Evidence(values, residuals, confirmed)
 
 
 def _carried_over(values: Tensor, earlier: Evidence) -> tuple[list[float], list[bool]]:

@@ -44,9 +44,9 @@ class Raw:
     notes: list[str] = field(default_factory=list)
 
 
-def one_time(name: str, value: float | None, unit: str | None = None) -> Stamps | None:
+def one_time(name: str, value: float | None) -> Stamps | None:
     """The stamp of a file that is one snapshot."""
-    return None if value is None else Stamps(name, np.array([float(value)]), unit)
+    return None if value is None else Stamps(name, np.array([float(value)]))
 
 
 def at_steps(

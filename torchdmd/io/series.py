@@ -63,8 +63,8 @@ class Spool:
             )
 
 
-def gathered(snapshots: Iterable[tuple[str, Raw]], stamps: Stamps | None = None) -> Raw:
-    """Named snapshots as one array. They have their own times, unless `stamps` are given."""
+def gathered(snapshots: Iterable[tuple[str, Raw]]) -> Raw:
+    """Named snapshots as one array, with their times if each has one."""
     spool, names, own, first, moves = Spool(), [], [], None, False
     for name, raw in snapshots:
         first = first or raw
@@ -83,7 +83,8 @@ def gathered(snapshots: Iterable[tuple[str, Raw]], stamps: Stamps | None = None)
         own.append(raw.stamps)
     if first is None:
         raise ValueError("it holds no snapshots")
-    if stamps is None and first.stamps is not None and all(own):
+    stamps = None
+    if first.stamps is not None and all(own):
         stamps = replace(first.stamps, values=np.concatenate([each.values for each in own if each]))
         if not stamps.dated and not np.ptp(stamps.values):  # The program wrote no true times.
             stamps = None
@@ -117,11 +118,13 @@ def _in_order(array: np.ndarray, stamps: Stamps) -> Stamps:
 
 def _mend(array: np.ndarray, first: Raw) -> list[str]:
     """Where most frames lack a few vectors, as in PIV, dropping them would leave nothing to fit."""
+    if not first.layout.components:
+        return []
     rows = array.reshape(len(array), -1)
     blocks = spans(0, len(rows), 2**23 // max(rows.shape[1], 1) + 1)
     counts = sum(np.isnan(rows[start:stop]).sum(0) for start, stop in blocks)
     patchy = np.flatnonzero((counts > 0) & (counts < len(rows)))
-    if not len(patchy) or not first.layout.components:
+    if not len(patchy):
         return []
     whole_rows = np.concatenate([~np.isnan(rows[a:b][:, patchy]).any(1) for a, b in blocks])
     if 2 * np.count_nonzero(whole_rows[1:] & whole_rows[:-1]) >= len(rows) - 1:
