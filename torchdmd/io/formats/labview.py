@@ -12,6 +12,7 @@ from torchdmd.io.formats.archives import CONVERT
 from torchdmd.io.tables import cells
 from torchdmd.io.tables.columns import from_table
 from torchdmd.io.tables.table import Table
+from torchdmd.io.time.clock import Stamps
 
 
 def from_lvm(lines: list[str], options: Options) -> Raw:
@@ -58,7 +59,7 @@ def from_lvm(lines: list[str], options: Options) -> Raw:
     if np.isfinite(times).all() and not (
         stamps and np.allclose(times - times[0], stamps.values, 0, 1e-6)
     ):
-        stamps = replace(at_steps("X_Value", 1, 1.0, unit), values=times)
+        stamps = Stamps("X_Value", times, unit)
     elif stamps and np.isfinite(times[0]):
         stamps = replace(stamps, values=stamps.values + times[0])
     return from_table(table, options, stamps)
