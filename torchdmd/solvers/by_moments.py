@@ -30,7 +30,8 @@ def path(
     xx, xy = (a - b for a, b in zip(pairs.moments, pairs.moments_by_fold[fold], strict=True))
     u = pairs.u.clone()
     u.split(pairs.folds)[fold].zero_()
-    of_x, of_y = ((pseudo_inverse(u, 1e-10) @ side) for side in (pairs.x, pairs.y))
+    inverse = pseudo_inverse(u, 1e-10)
+    of_x, of_y = inverse @ pairs.x, inverse @ pairs.y
     if u.shape[1]:
         seen = (u.mH @ pairs.x).mH
         xx, xy = xx.addmm_(seen, of_x, alpha=-1), xy.addmm_(seen, of_y, alpha=-1)

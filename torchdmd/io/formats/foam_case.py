@@ -1,6 +1,7 @@
 """An OpenFOAM case: a field in each of its time folders, as text or binary."""
 
 import re
+from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -39,9 +40,7 @@ def from_case(case: Path, options: Options) -> Raw:
     folders = {folder: _fields(folder) for folder in time_folders(case)}
     if (case / "processor0").is_dir() and len(time_folders(case / "processor0")) > len(folders):
         raise ValueError("the case is decomposed: run reconstructPar first")
-    counts = {
-        name: sum(name in each for each in folders.values()) for f in folders.values() for name in f
-    }
+    counts = Counter(name for files in folders.values() for name in files)
     likely = sorted(n for n in counts if n not in _GEOMETRY and 2 * counts[n] >= len(folders))
     names = [name or (likely[0] if len(likely) == 1 else "") for name in asked(options.var, counts)]
     if not set(names) <= set(counts):

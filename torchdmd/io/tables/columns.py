@@ -56,13 +56,10 @@ def from_table(table: Table, options: Options, stamps: Stamps | None = None) -> 
         raise ValueError(
             "it has no numeric column besides its time or index (--time-column none keeps those)"
         )
-    named = range(table.width) if table.names else ()
+    filled = table.texts.keys() | table.numbers.keys()
     for what, columns in (
         ("Not numeric", [i for i in table.texts if i not in clerical]),
-        (
-            "Empty",
-            [i for i in named if i not in table.texts | table.numbers and (table.names or [])[i]],
-        ),
+        ("Empty", [i for i, name in enumerate(table.names or []) if name and i not in filled]),
         (
             "An index or part of the time",
             [i for i in sorted(clerical) if not stamps or labels[i] != stamps.name],
