@@ -48,9 +48,12 @@ def clipped(S: Tensor, bound: float) -> Tensor:
     """The same eigenvectors, with each eigenvalue beyond the bound moved onto it."""
     if radius(S) <= bound:
         return S
-    values, V, inverse = eigenbasis(S)
-    S = S - _in_kind((V * values.sgn() * (values.abs() - bound).clamp(min=0)) @ inverse, S)
+    S = _pulled_in(S, *eigenbasis(S), bound)
     return S / (radius(S) / bound).clamp(min=1)
+
+
+def _pulled_in(S: Tensor, values: Tensor, V: Tensor, inverse: Tensor, bound: float) -> Tensor:
+    return S - _in_kind((V * values.sgn() * (values.abs() - bound).clamp(min=0)) @ inverse, S)
 
 
 def _in_kind(matrix: Tensor, like: Tensor) -> Tensor:
@@ -64,10 +67,7 @@ def _nearest(S: Tensor, metric: Tensor, bound: float) -> Tensor:
     for _ in range(_STEPS):
         values, V, inverse = eigenbasis(current)
         excess = values.abs() - bound
-        trials += [
-            current,
-            current - _in_kind((V * values.sgn() * excess.clamp(min=0)) @ inverse, S),
-        ]
+        trials += [current, _pulled_in(current, values, V, inverse, bound)]
         # The gradient of |λᵢ| is left[:, i] V[:, i]ᴴ.
         left, moved = inverse.mH * values.sgn(), (S - current).to(V.dtype)
         needed = excess + (left.conj() * (moved @ V)).sum(0).real
