@@ -14,6 +14,7 @@ import numpy as np
 import torch
 
 import torchdmd
+from tests.compatibility.kinds import record_kinds
 from tests.helpers import waves
 from torchdmd import DelayDMD, DMDLayer, ExtendedDMD, KernelDMD, LowRankDMD
 from torchdmd.cli.main import _parser, main
@@ -94,7 +95,8 @@ def record(folder):
         torchdmd.save(model, folder / f"{name}.pt")
         forecasts[name], states[name] = use(name, model), model.state_dict()
     main([*TRAINING, "--trainer.max_epochs", "2", "--out", str(folder / "run")])
-    for path in (folder / "run/checkpoints").iterdir():  # Lightning records absolute paths.
+    record_kinds(folder / "kinds")
+    for path in folder.rglob("*.ckpt"):  # Lightning records absolute paths.
         content = torch.load(path)
         for state in content["callbacks"].values():
             state.update({k: Path(v).name for k, v in state.items() if isinstance(v, str)})

@@ -8,16 +8,20 @@ import pytest
 import torch
 
 import torchdmd
+from tests.compatibility import kinds
 from tests.compatibility.record import BUILDERS, STATES, TRAINING, surface, use
 from tests.helpers import relative
 from torchdmd.lightning import KoopmanAutoencoder
 from torchdmd.lightning.soap import soap
 
 RELEASES = sorted(Path(__file__).parent.glob("v*"))
-pytestmark = [
-    pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name),
-    pytest.mark.filterwarnings("ignore::UserWarning:lightning", "ignore:.*LeafSpec"),
-]
+FIRST = RELEASES[0]
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:lightning", "ignore:.*LeafSpec")
+
+
+@pytest.fixture(params=RELEASES, ids=lambda path: path.name)
+def release(request):
+    return request.param
 
 
 def test_names_arguments_and_flags_remain(release):
@@ -59,8 +63,8 @@ def test_a_run_opens_and_resumes(release, tmp_path, cli):
     assert torch.load(out / "checkpoints/last.ckpt")["epoch"] == 3
 
 
-def test_the_optimizer_keeps_its_moments(release):
-    path = release / "run/checkpoints/last.ckpt"
+def test_the_optimizer_keeps_its_moments():
+    path = FIRST / "run/checkpoints/last.ckpt"
     checkpoint, module = torch.load(path), KoopmanAutoencoder.load_from_checkpoint(path)
     before = checkpoint["optimizer_states"][0]["state"][0]
     module.on_load_checkpoint(checkpoint)
@@ -70,3 +74,50 @@ def test_the_optimizer_keeps_its_moments(release):
     assert torch.equal(state["exp_avg"], before["mean"])
     assert torch.equal(state["exp_avg_sq"], before["square"])
     assert torch.equal(state["Q"][0], before["basis0"])
+
+
+def test_more_files_of_the_first_release():
+    expected = torch.load(FIRST / "more/expected.pt")
+    assert len(expected) == len(list((FIRST / "more").iterdir())) - 1
+    for name, (arguments, result) in expected.items():
+        path = FIRST / "more" / name
+        if name.endswith(".ckpt"):
+            model = KoopmanAutoencoder.load_from_checkpoint(path, map_location="cpu")
+        elif name == "state_dict.pt":
+            model = torchdmd.LowRankDMD()
+            model.load_state_dict(torch.load(path))
+        else:
+            model = torchdmd.load(path)
+        assert torch.allclose(model.eval()(*arguments), result, atol=1e-4), name
+
+
+@pytest.mark.filterwarnings("ignore::torchdmd.NumericalWarning")
+@pytest.mark.parametrize(
+    "path",
+    [path for folder in RELEASES for path in sorted(folder.glob("kinds/*.expected.pt"))],
+    ids=lambda path: f"{path.parts[-3]}-{path.name.partition('.')[0]}",
+)
+def test_every_kind_of_model_opens_whole(path, tmp_path):
+    name, saved = path.name.partition(".")[0], torch.load(path)
+    loaded = torchdmd.load(path.with_name(f"{name}.pt"))
+    torchdmd.save(loaded, tmp_path / "again.pt")
+    models = [loaded, torchdmd.load(tmp_path / "again.pt")]
+    models.append(torchdmd.load(tmp_path / "again.pt"))
+    for buffer in models[-1].buffers():
+        buffer.zero_()
+    models[-1].load_state_dict(saved["state_dict"])
+    if name in kinds.TRAINED:
+        checkpoint = path.with_name(f"{name}.ckpt")
+        models.append(KoopmanAutoencoder.load_from_checkpoint(checkpoint).to_model())
+    elif name in kinds.UNFITTED:
+        models.append(kinds.UNFITTED[name]())
+        models[-1].load_state_dict(saved["state_dict"])
+    for model in models:
+        kinds.assert_same(kinds.results(name, model), saved["results"], 1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::torchdmd.NumericalWarning")
+@pytest.mark.parametrize("name", [*kinds.UNFITTED, *kinds.SELECTED])
+def test_a_new_fit_gives_the_released_results(name):
+    saved = torch.load(RELEASES[1] / "kinds" / f"{name}.expected.pt")["results"]
+    kinds.assert_same(kinds.results(name, kinds.fitted(name)), saved, 1e-5)

@@ -1,5 +1,4 @@
 import os
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -7,10 +6,7 @@ import torch
 
 import torchdmd
 from torchdmd import DMDLayer, LowRankDMD
-from torchdmd.lightning import KoopmanAutoencoder
 from torchdmd.solvers import Nuclear
-
-RELEASED = Path(__file__).parent / "released"
 
 
 @pytest.fixture
@@ -99,20 +95,3 @@ def test_no_file_runs_code(tmp_path):
         with pytest.raises(ValueError, match=f"code.{suffix}"):
             opener(tmp_path / f"code.{suffix}")
     assert not (tmp_path / "ran").exists()
-
-
-@pytest.mark.parametrize("version", sorted(path.name for path in RELEASED.glob("v*")))
-def test_released_files_still_open(version):
-    """Each folder holds files as that format version wrote them. They are never written again."""
-    expected = torch.load(RELEASED / version / "expected.pt")
-    assert len(expected) == len(list((RELEASED / version).iterdir())) - 1
-    for name, (arguments, result) in expected.items():
-        path = RELEASED / version / name
-        if name.endswith(".ckpt"):
-            model = KoopmanAutoencoder.load_from_checkpoint(path, map_location="cpu")
-        elif name == "state_dict.pt":
-            model = LowRankDMD()
-            model.load_state_dict(torch.load(path))
-        else:
-            model = torchdmd.load(path)
-        assert torch.allclose(model.eval()(*arguments), result, atol=1e-4), name
