@@ -12,13 +12,13 @@ if TYPE_CHECKING:
     from torchdmd.evaluation.selection.choice import select
     from torchdmd.io.model_file import load, save
     from torchdmd.io.reader import read
-    from torchdmd.modules.delay import DelayDMD
-    from torchdmd.modules.extended import ExtendedDMD
-    from torchdmd.modules.kernel import KernelDMD
-    from torchdmd.modules.layer import DMDLayer
-    from torchdmd.modules.low_rank import LowRankDMD
-    from torchdmd.modules.multiresolution import MultiresolutionDMD
-    from torchdmd.modules.parametric import ParametricDMD
+    from torchdmd.models.delay import DelayDMD
+    from torchdmd.models.extended import ExtendedDMD
+    from torchdmd.models.kernel import KernelDMD
+    from torchdmd.models.multiresolution import MultiresolutionDMD
+    from torchdmd.models.parametric import ParametricDMD
+    from torchdmd.operators.layer import DMDLayer
+    from torchdmd.operators.low_rank import LowRankDMD
     from torchdmd.spectrum import Spectrum
     from torchdmd.uncertainty import Bootstrap
 
@@ -46,14 +46,14 @@ __all__ = [
 # Names load on first use, so that `torchdmd --help` does not wait for torch.
 _HOMES = {
     "Bootstrap": "uncertainty",
-    "DMDLayer": "modules.layer",
-    "DelayDMD": "modules.delay",
-    "ExtendedDMD": "modules.extended",
-    "KernelDMD": "modules.kernel",
-    "LowRankDMD": "modules.low_rank",
-    "MultiresolutionDMD": "modules.multiresolution",
+    "DMDLayer": "operators.layer",
+    "DelayDMD": "models.delay",
+    "ExtendedDMD": "models.extended",
+    "KernelDMD": "models.kernel",
+    "LowRankDMD": "operators.low_rank",
+    "MultiresolutionDMD": "models.multiresolution",
     "NumericalWarning": "_support.errors",
-    "ParametricDMD": "modules.parametric",
+    "ParametricDMD": "models.parametric",
     "Spectrum": "spectrum",
     "backtest": "evaluation.backtesting",
     "load": "io.model_file",

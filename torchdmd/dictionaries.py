@@ -1,5 +1,5 @@
 """Dictionaries for `ExtendedDMD`."""
 
-from torchdmd.observables.dictionaries import Polynomial, RadialBasis, RandomFourier
+from torchdmd.stages.dictionaries import Polynomial, RadialBasis, RandomFourier
 
 __all__ = ["Polynomial", "RadialBasis", "RandomFourier"]

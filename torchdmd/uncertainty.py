@@ -15,10 +15,10 @@ from torchdmd.linalg.compress import compress
 from torchdmd.linalg.cutoffs import identity
 from torchdmd.linalg.long import shorten
 from torchdmd.linalg.plan import Plan
-from torchdmd.modules import data
-from torchdmd.modules.low_rank import LowRankDMD
+from torchdmd.operators.low_rank import LowRankDMD
 from torchdmd.solvers.base import Factors, input_matrix
 from torchdmd.solvers.stable import bounded
+from torchdmd.stages import trajectories as data
 
 __all__ = ["Bootstrap", "Interval"]
 

@@ -10,7 +10,7 @@ from torchdmd._support import memory
 from torchdmd.linalg import snapshots, tsqr
 from torchdmd.linalg.compress import compress
 from torchdmd.linalg.plan import Plan
-from torchdmd.modules.data import from_trajectories
+from torchdmd.stages.trajectories import from_trajectories
 
 
 def route(data, **plan):

@@ -8,7 +8,7 @@ import torch
 from torchdmd.io.inputs import undriven
 from torchdmd.io.recording import Recording
 from torchdmd.linalg.spread import Spread
-from torchdmd.modules.data import from_trajectories
+from torchdmd.stages.trajectories import from_trajectories
 
 _WIDELY = 30.0
 

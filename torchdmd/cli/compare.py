@@ -8,7 +8,7 @@ from torchdmd._support.progress import progress
 from torchdmd.cli import common
 from torchdmd.cli.console import say
 from torchdmd.evaluation import comparison, scores
-from torchdmd.modules.low_rank import LowRankDMD
+from torchdmd.operators.low_rank import LowRankDMD
 from torchdmd.report.canvas import save_png
 from torchdmd.report.comparison import figure, table
 from torchdmd.solvers.base import Iterative

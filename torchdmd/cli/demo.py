@@ -9,7 +9,7 @@ from torchdmd.cli.console import say
 from torchdmd.cli.fit import Analysis
 from torchdmd.distributed.launch import Launch
 from torchdmd.io.reader import read
-from torchdmd.modules.low_rank import LowRankDMD
+from torchdmd.operators.low_rank import LowRankDMD
 from torchdmd.systems import simulate_wake
 
 _TRANSIENT, _RANK = 160, 13

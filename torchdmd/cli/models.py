@@ -8,11 +8,11 @@ import torch
 from torchdmd import dictionaries
 from torchdmd._support import checks
 from torchdmd.evaluation.selection.choice import needed, select
-from torchdmd.modules.delay import DelayDMD
-from torchdmd.modules.ensemble import unpack
-from torchdmd.modules.extended import ExtendedDMD
-from torchdmd.modules.kernel import KernelDMD
-from torchdmd.modules.low_rank import LowRankDMD
+from torchdmd.models.delay import DelayDMD
+from torchdmd.models.ensemble import unpack
+from torchdmd.models.extended import ExtendedDMD
+from torchdmd.models.kernel import KernelDMD
+from torchdmd.operators.low_rank import LowRankDMD
 from torchdmd.solvers.registry import resolve
 
 _TUNING = ("degree", "bandwidth", "count", "nystrom")

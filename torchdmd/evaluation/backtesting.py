@@ -13,7 +13,7 @@ from torchdmd._support.tensors import to_double
 from torchdmd.evaluation import baselines
 from torchdmd.linalg.cutoffs import energy
 from torchdmd.linalg.snapshots import Snapshots, spans
-from torchdmd.modules import data
+from torchdmd.stages import trajectories as data
 
 _BLOCK_ELEMENTS = 2**22
 _SEASON_FEATURES, _SEASON_ROWS = 64, 2**16

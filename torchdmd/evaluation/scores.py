@@ -16,7 +16,7 @@ from torchdmd.io.on_disk import part
 from torchdmd.linalg.cutoffs import energy
 from torchdmd.linalg.snapshots import spans
 from torchdmd.linalg.spread import Spread
-from torchdmd.modules.data import from_trajectories
+from torchdmd.stages.trajectories import from_trajectories
 
 _BLOCK_ELEMENTS = 2**22
 _ORIGINS = 600

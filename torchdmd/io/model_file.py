@@ -10,21 +10,21 @@ from torch import nn
 
 from torchdmd._support.atomic import replacing
 from torchdmd._support.module import Model
-from torchdmd.modules import members, networks
-from torchdmd.modules.delay import DelayDMD, HorizonDMD
-from torchdmd.modules.ensemble import Ensemble
-from torchdmd.modules.extended import ExtendedDMD
-from torchdmd.modules.forecaster import Forecaster
-from torchdmd.modules.kernel import KernelDMD
-from torchdmd.modules.layer import DMDLayer
-from torchdmd.modules.low_rank import LowRankDMD
-from torchdmd.modules.multiresolution import MultiresolutionDMD
-from torchdmd.modules.parametric import ParametricDMD
-from torchdmd.modules.relifted import Relifted
-from torchdmd.observables import dictionaries
+from torchdmd.models import members
+from torchdmd.models.delay import DelayDMD, HorizonDMD
+from torchdmd.models.ensemble import Ensemble
+from torchdmd.models.extended import ExtendedDMD
+from torchdmd.models.kernel import KernelDMD
+from torchdmd.models.kernel_median import Relifted
+from torchdmd.models.multiresolution import MultiresolutionDMD
+from torchdmd.models.parametric import ParametricDMD
+from torchdmd.operators.affine_map import Forecaster
+from torchdmd.operators.layer import DMDLayer
+from torchdmd.operators.low_rank import LowRankDMD
 from torchdmd.solvers.base import Solver
 from torchdmd.solvers.registry import SOLVERS
 from torchdmd.solvers.structured import Structured
+from torchdmd.stages import dictionaries, networks
 
 FORMAT_VERSION = 2
 _CLASSES: dict[str, Any] = {

@@ -3,8 +3,8 @@
 from torchdmd.lightning.callback import SpectrumLogger
 from torchdmd.lightning.data import TrajectoryDataModule
 from torchdmd.lightning.module import KoopmanAutoencoder
-from torchdmd.modules.networks import MLP, ConvDecoder, ConvEncoder
 from torchdmd.report.tensorboard import log_spectrum
+from torchdmd.stages.networks import MLP, ConvDecoder, ConvEncoder
 
 __all__ = [
     "MLP",

@@ -16,7 +16,7 @@ from torchdmd._support.errors import NumericalWarning
 from torchdmd._support.tensors import to_double
 from torchdmd.lightning.data import TrajectoryDataModule, Windows
 from torchdmd.lightning.module import KoopmanAutoencoder
-from torchdmd.modules.layer import DMDLayer
+from torchdmd.operators.layer import DMDLayer
 from torchdmd.report.tensorboard import log_spectrum
 from torchdmd.spectrum import Spectrum
 

@@ -16,7 +16,7 @@ from torchdmd._support import checks, memory
 from torchdmd.io.inputs import find_columns, other_columns
 from torchdmd.io.layout import Layout
 from torchdmd.io.reader import read
-from torchdmd.modules.data import from_trajectories
+from torchdmd.stages.trajectories import from_trajectories
 from torchdmd.systems import SYSTEMS, simulate_wake
 
 _ENOUGH_TRAJECTORIES = 10  # to hold out whole ones

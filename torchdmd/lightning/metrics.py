@@ -10,8 +10,8 @@ from torch import Tensor
 from torchdmd._support.errors import ForecastOverflowError, NumericalWarning
 from torchdmd.evaluation.selection.choice import choose, needed
 from torchdmd.lightning.data import TrajectoryDataModule, Windows
-from torchdmd.modules.delay import DelayDMD
-from torchdmd.modules.extended import ExtendedDMD
+from torchdmd.models.delay import DelayDMD
+from torchdmd.models.extended import ExtendedDMD
 
 _SELECT_RUNS = 100
 

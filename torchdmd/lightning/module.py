@@ -16,19 +16,19 @@ from torchdmd.functional import vamp_score
 from torchdmd.lightning.operator import Refitting
 from torchdmd.lightning.schedule import cosine
 from torchdmd.lightning.soap import migrated, soap
-from torchdmd.modules import data as arguments
-from torchdmd.modules.extended import ExtendedDMD
-from torchdmd.modules.layer import DMDLayer
-from torchdmd.modules.learned import Learned
-from torchdmd.modules.networks import (
+from torchdmd.models.extended import ExtendedDMD
+from torchdmd.models.learned import Learned
+from torchdmd.operators.layer import DMDLayer
+from torchdmd.spectrum import Spectrum
+from torchdmd.stages import trajectories as arguments
+from torchdmd.stages.delays import in_memory
+from torchdmd.stages.networks import (
     MLP,
     ConvDecoder,
     ConvEncoder,
     LearnedDictionary,
     LearnedReadout,
 )
-from torchdmd.observables.delays import in_memory
-from torchdmd.spectrum import Spectrum
 
 _HOPELESS, _PATIENCE = 1e8, 20  # a loss this far above the data's variance, for this many steps
 _FORMAT_VERSION = 2

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchdmd.evaluation.selection.trial import EXACT, Candidate, Trial
 from torchdmd.linalg.cutoffs import energy, reciprocal
-from torchdmd.modules.members import SEPARATE_FEATURES
+from torchdmd.models.members import SEPARATE_FEATURES
 
 _LEAST_WEIGHT = 0.015
 _LEVELS = 1001

@@ -14,11 +14,11 @@ from torchdmd._support.tensors import fitting
 from torchdmd.evaluation.baselines import find_season
 from torchdmd.evaluation.selection import averaging, linear, nonlinear, seasonal
 from torchdmd.evaluation.selection.trial import EXACT, Trial
-from torchdmd.modules.delay import HorizonDMD
-from torchdmd.modules.ensemble import Ensemble, unpack
-from torchdmd.modules.members import SEPARATE_FEATURES, Reduced
-from torchdmd.observables import scale as scaling
-from torchdmd.observables.observed import Observed
+from torchdmd.models.delay import HorizonDMD
+from torchdmd.models.ensemble import Ensemble, unpack
+from torchdmd.models.members import SEPARATE_FEATURES, Reduced
+from torchdmd.stages import scale as scaling
+from torchdmd.stages.observed import Observed
 
 _ANALYSED_COLUMNS = 400
 _MANY = 5  # So many trajectories need only be longer than the forecast.

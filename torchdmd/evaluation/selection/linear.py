@@ -12,8 +12,8 @@ from torch import Tensor
 from torchdmd._support.progress import progress
 from torchdmd.evaluation.selection.trial import EXACT, Candidate, Trial
 from torchdmd.linalg.windows import Moments, Run, level
-from torchdmd.modules.delay import HorizonDMD
-from torchdmd.modules.members import SEPARATE_FEATURES, Naive, Reduced
+from torchdmd.models.delay import HorizonDMD
+from torchdmd.models.members import SEPARATE_FEATURES, Naive, Reduced
 from torchdmd.solvers.horizon import Regression
 
 _DELAYS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 72, 96, 168, 240, 360, 504, 720)

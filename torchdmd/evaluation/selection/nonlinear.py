@@ -6,8 +6,8 @@ from torchdmd._support.progress import progress
 from torchdmd.evaluation.selection.trial import Candidate, Trial
 from torchdmd.linalg.cutoffs import reciprocal
 from torchdmd.linalg.kernels import squared_distances
-from torchdmd.modules.members import SEPARATE_FEATURES, Reduced
-from torchdmd.modules.relifted import Relifted, examples
+from torchdmd.models.kernel_median import Relifted, examples
+from torchdmd.models.members import SEPARATE_FEATURES, Reduced
 from torchdmd.solvers.kernel_ridge import faded, judge, rational
 
 # Delays, and how much each counts of the next.

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchdmd.evaluation.baselines import find_season
 from torchdmd.evaluation.selection.trial import LONGEST_WINDOW, Candidate, Trial
 from torchdmd.linalg.cutoffs import reciprocal
-from torchdmd.modules.members import SEPARATE_FEATURES, Naive, Reduced, Smoother
+from torchdmd.models.members import SEPARATE_FEATURES, Naive, Reduced, Smoother
 
 _CALENDAR = (4, 7, 12, 24, 48, 52.18, 168, 365.25)
 _FILTER_WINDOW, _FILTER_HORIZON = 160, 200

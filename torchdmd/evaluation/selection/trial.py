@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchdmd._support.errors import ForecastOverflowError
 from torchdmd.linalg.cutoffs import energy
-from torchdmd.modules.members import refit
+from torchdmd.models.members import refit
 
 LONGEST_WINDOW = 768
 EXACT = 1e-13  # Squared errors below this, in standard units, are all alike.

@@ -11,7 +11,7 @@ from tests.helpers import distance, oracle, randn, relative, waves
 from torchdmd import DelayDMD, ExtendedDMD, KernelDMD, LowRankDMD
 from torchdmd._support import memory
 from torchdmd.dictionaries import Polynomial, RadialBasis, RandomFourier
-from torchdmd.observables import features as feature_stage
+from torchdmd.stages import features as feature_stage
 from torchdmd.systems import SYSTEMS
 
 TRAIN, TEST = (SYSTEMS["slow_manifold"].simulate(count, seed) for count, seed in ((30, 0), (20, 1)))

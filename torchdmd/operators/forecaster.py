@@ -9,7 +9,7 @@ from torchdmd._support import checks, memory
 from torchdmd._support.errors import NotFittedError
 from torchdmd._support.module import Model
 from torchdmd._support.tensors import as_tensor, require_finite, working_dtype
-from torchdmd.modules import times
+from torchdmd.operators import times
 from torchdmd.spectrum import Spectrum
 
 

@@ -12,7 +12,7 @@ from torchdmd._support.module import Model
 from torchdmd._support.tensors import as_tensor, to_double
 from torchdmd.linalg import kernels
 from torchdmd.linalg.snapshots import Snapshots
-from torchdmd.observables.features import features_of
+from torchdmd.stages.features import features_of
 
 BANDWIDTH_SAMPLE = 512
 

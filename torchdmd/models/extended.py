@@ -17,16 +17,16 @@ from torchdmd._support.tensors import (
 )
 from torchdmd.linalg.snapshots import Snapshots
 from torchdmd.linalg.spread import Spread
-from torchdmd.modules import data
-from torchdmd.modules.embedded import Embedded
-from torchdmd.modules.low_rank import LowRankDMD
-from torchdmd.observables import scale as scaling
-from torchdmd.observables.delays import stack
-from torchdmd.observables.dictionaries import Dictionary
-from torchdmd.observables.features import Map, apply, evaluate, evaluating, features_of
-from torchdmd.observables.observed import Observed
+from torchdmd.models.embedded import Embedded
+from torchdmd.operators.low_rank import LowRankDMD
 from torchdmd.solvers.readout import Targets
 from torchdmd.spectrum import Spectrum
+from torchdmd.stages import scale as scaling
+from torchdmd.stages import trajectories as data
+from torchdmd.stages.delays import stack
+from torchdmd.stages.dictionaries import Dictionary
+from torchdmd.stages.features import Map, apply, evaluate, evaluating, features_of
+from torchdmd.stages.observed import Observed
 
 SHARED = ("delays", "relift", "scale", "max_radius")  # arguments that the kernel model has too
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchdmd._support import checks
 from torchdmd._support.tensors import fitting
-from torchdmd.modules.predictor import Predictor
+from torchdmd.operators.forecaster import Predictor
 from torchdmd.solvers.optimal import Deferred
 
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchdmd._support.tensors import as_tensor
 from torchdmd.linalg.spread import Spread
-from torchdmd.observables.observed import Observed
+from torchdmd.stages.observed import Observed
 
 Scale = str | Tensor | None
 

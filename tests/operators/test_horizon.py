@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from experiments.series import randomly_driven
 from tests.helpers import distance, oracle, randn, relative, waves
-from tests.modules.test_offsets_units_inputs import driven
+from tests.models.test_offsets_units_inputs import driven
 from torchdmd import DelayDMD
 from torchdmd.linalg import hankel
 

@@ -12,11 +12,11 @@ from torchdmd._support.errors import NotFittedError
 from torchdmd._support.module import Model
 from torchdmd._support.tensors import double_dtype, fitting, to_double
 from torchdmd.linalg.cutoffs import energy, identity, squared_norm, tolerance
-from torchdmd.modules import data
-from torchdmd.observables import scale as scaling
-from torchdmd.observables.delays import in_memory
-from torchdmd.observables.observed import Observed
 from torchdmd.solvers import pencil
+from torchdmd.stages import scale as scaling
+from torchdmd.stages import trajectories as data
+from torchdmd.stages.delays import in_memory
+from torchdmd.stages.observed import Observed
 
 _SHORTEST, _SAMPLES_PER_CYCLE = 8, 12
 

@@ -5,8 +5,8 @@ from torch import Tensor
 
 from torchdmd.linalg import wide
 from torchdmd.linalg.compress import Compressed
-from torchdmd.observables.observed import Observed
 from torchdmd.solvers.solution import Solution
+from torchdmd.stages.observed import Observed
 
 
 def lifted(observed: Observed, compressed: Compressed, solution: Solution) -> dict[str, Tensor]:

@@ -17,15 +17,16 @@ from torchdmd.linalg.pairs import Pairs
 from torchdmd.linalg.plan import Plan, ensure_memory
 from torchdmd.linalg.spread import Spread
 from torchdmd.linalg.summary import Summary, merge, summarise
-from torchdmd.modules import data, kept
-from torchdmd.modules.forecaster import Forecaster
-from torchdmd.modules.lifting import lifted
-from torchdmd.observables import scale as scaling
-from torchdmd.observables.observed import Observed
+from torchdmd.operators import chosen_modes as kept
+from torchdmd.operators.affine_map import Forecaster
+from torchdmd.operators.lifting import lifted
 from torchdmd.solvers.base import Solver
 from torchdmd.solvers.registry import resolve
 from torchdmd.solvers.ridge import FOLDS
 from torchdmd.solvers.solution import Solution, solve
+from torchdmd.stages import scale as scaling
+from torchdmd.stages import trajectories as data
+from torchdmd.stages.observed import Observed
 
 _OPTIONS = ("precision", "sketch", "scale", "max_radius")
 _HISTORY = ("_past_rows", "_past_mean", "_past_input_mean", "_past_weight")

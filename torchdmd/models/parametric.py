@@ -11,13 +11,13 @@ from torchdmd._support.module import Model
 from torchdmd._support.tensors import as_tensor, fitting, require_finite, to_double
 from torchdmd.linalg import interpolation
 from torchdmd.linalg.cutoffs import tolerance
-from torchdmd.modules import data
-from torchdmd.modules.low_rank import LowRankDMD
-from torchdmd.observables import scale as scaling
-from torchdmd.observables.delays import in_memory
-from torchdmd.observables.observed import Observed
+from torchdmd.operators.low_rank import LowRankDMD
 from torchdmd.solvers import families, leave_one_out, stable
 from torchdmd.solvers.base import Solver
+from torchdmd.stages import scale as scaling
+from torchdmd.stages import trajectories as data
+from torchdmd.stages.delays import in_memory
+from torchdmd.stages.observed import Observed
 
 
 class ParametricDMD(Model):

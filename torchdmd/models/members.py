@@ -9,7 +9,7 @@ from torch import Tensor
 from torchdmd._support.module import Model
 from torchdmd.linalg.cutoffs import energy, reciprocal
 from torchdmd.linalg.subspace import right_singular
-from torchdmd.modules.direct import in_blocks
+from torchdmd.operators.horizon import in_blocks
 from torchdmd.solvers import smoothing
 
 Runs = Sequence[Tensor]

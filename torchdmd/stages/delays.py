@@ -6,7 +6,7 @@ from torch import Tensor
 from torchdmd._support import memory
 from torchdmd.linalg.snapshots import Snapshots
 from torchdmd.linalg.stacked import Stacked, windows
-from torchdmd.observables.observed import Observed
+from torchdmd.stages.observed import Observed
 
 
 def in_memory(states: Snapshots) -> list[Tensor]:

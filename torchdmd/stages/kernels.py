@@ -7,8 +7,8 @@ from torchdmd._support import memory
 from torchdmd._support.tensors import as_tensor, require_finite, to_double
 from torchdmd.linalg import kernels
 from torchdmd.linalg.snapshots import Snapshots
-from torchdmd.observables.dictionaries import BANDWIDTH_SAMPLE, Dictionary
-from torchdmd.observables.features import features_of
+from torchdmd.stages.dictionaries import BANDWIDTH_SAMPLE, Dictionary
+from torchdmd.stages.features import features_of
 
 _FEW_POINTS = 400
 

@@ -23,7 +23,7 @@ from torchdmd.linalg import affine
 from torchdmd.linalg.cutoffs import identity, tolerance
 from torchdmd.linalg.recursion import part_of_a_step, powers, unroll, unroll_forced
 from torchdmd.linalg.stacked import windows
-from torchdmd.modules.linear import Linear
+from torchdmd.operators.operator import Linear
 from torchdmd.spectrum import Spectrum
 
 EVERY = slice(None)

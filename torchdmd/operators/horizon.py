@@ -11,12 +11,12 @@ from torchdmd._support.errors import ForecastOverflowError
 from torchdmd._support.tensors import holds_nan_or_inf, no_autocast, to_double, working_dtype
 from torchdmd.linalg.cutoffs import tolerance
 from torchdmd.linalg.windows import Moments, Run, level
-from torchdmd.modules.linear import Linear
-from torchdmd.observables.delays import in_memory
-from torchdmd.observables.observed import Observed
+from torchdmd.operators.operator import Linear
 from torchdmd.solvers import horizon
 from torchdmd.solvers.shift import realise
 from torchdmd.spectrum import SharedSpectrum, Spectrum
+from torchdmd.stages.delays import in_memory
+from torchdmd.stages.observed import Observed
 
 _SAMPLES = 12
 

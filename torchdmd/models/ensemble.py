@@ -8,11 +8,11 @@ from torch import Tensor, nn
 
 from torchdmd._support import checks, memory
 from torchdmd._support.tensors import as_tensor, fitting, no_autocast, to_double, working_dtype
-from torchdmd.modules import data
-from torchdmd.modules.members import refit
-from torchdmd.modules.predictor import Predictor
-from torchdmd.observables.delays import in_memory
+from torchdmd.models.members import refit
+from torchdmd.operators.forecaster import Predictor
 from torchdmd.spectrum import Spectrum
+from torchdmd.stages import trajectories as data
+from torchdmd.stages.delays import in_memory
 
 
 def _of_analysis(name: str) -> Any:

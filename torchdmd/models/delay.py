@@ -7,16 +7,16 @@ from torch import Tensor
 
 from torchdmd._support import checks
 from torchdmd._support.tensors import fitting
-from torchdmd.modules import data
-from torchdmd.modules.direct import Direct
-from torchdmd.modules.embedded import Embedded
-from torchdmd.modules.low_rank import LowRankDMD
-from torchdmd.modules.predictor import Predictor
-from torchdmd.observables import scale as scaling
-from torchdmd.observables.delays import stack
-from torchdmd.observables.observed import Observed
+from torchdmd.models.embedded import Embedded
+from torchdmd.operators.forecaster import Predictor
+from torchdmd.operators.horizon import Direct
+from torchdmd.operators.low_rank import LowRankDMD
 from torchdmd.solvers.base import Solver
 from torchdmd.spectrum import Spectrum
+from torchdmd.stages import scale as scaling
+from torchdmd.stages import trajectories as data
+from torchdmd.stages.delays import stack
+from torchdmd.stages.observed import Observed
 
 
 class _ChosenByOptions(Embedded):

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torchdmd._support import checks
 from torchdmd._support.tensors import as_tensor
-from torchdmd.modules.low_rank import LowRankDMD
-from torchdmd.modules.predictor import Predictor
+from torchdmd.operators.forecaster import Predictor
+from torchdmd.operators.low_rank import LowRankDMD
 
 
 def delegated(name: str) -> Any:

@@ -8,12 +8,12 @@ from torch import Tensor
 
 from torchdmd.linalg import batched
 from torchdmd.linalg.stacked import windows
-from torchdmd.modules import data
-from torchdmd.modules.extended import ExtendedDMD
-from torchdmd.modules.layer import DMDLayer
-from torchdmd.modules.networks import LearnedDictionary, LearnedReadout
-from torchdmd.observables.features import evaluating
-from torchdmd.observables.observed import Observed
+from torchdmd.models.extended import ExtendedDMD
+from torchdmd.operators.layer import DMDLayer
+from torchdmd.stages import trajectories as data
+from torchdmd.stages.features import evaluating
+from torchdmd.stages.networks import LearnedDictionary, LearnedReadout
+from torchdmd.stages.observed import Observed
 
 
 class Learned(NamedTuple):

@@ -4,8 +4,8 @@ from typing import Any
 
 from torchdmd._support import checks
 from torchdmd.linalg import kernels
-from torchdmd.modules.extended import SHARED, ExtendedDMD
-from torchdmd.observables.kernels import KernelCoordinates
+from torchdmd.models.extended import SHARED, ExtendedDMD
+from torchdmd.stages.kernels import KernelCoordinates
 
 
 class KernelDMD(ExtendedDMD):

@@ -22,7 +22,7 @@ from torchdmd._support.tensors import (
 from torchdmd.distributed.pooling import Pool
 from torchdmd.linalg import batched
 from torchdmd.linalg.moments import blend, square_root
-from torchdmd.modules.sequences import Sequences
+from torchdmd.operators.sequences import Sequences
 from torchdmd.spectrum import Spectrum
 
 _OPTIONS = ("inputs", "horizon", "max_radius", "learn_ridge")

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchdmd._support.module import Model
-from torchdmd.modules.members import Runs
+from torchdmd.models.members import Runs
 from torchdmd.solvers import kernel_ridge
 from torchdmd.solvers.kernel_ridge import faded, rational
 

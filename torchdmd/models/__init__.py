@@ -1,0 +1,1 @@
+"""The chain, its recipes, and models that are made of several fits."""

@@ -1,1 +1,0 @@
-"""The nn.Modules: state and input checks. Import them from `torchdmd`."""

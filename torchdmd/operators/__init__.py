@@ -1,0 +1,1 @@
+"""The fits that hold R, S and L, and roll them out."""
