@@ -52,7 +52,7 @@ def to_double(tensor: Tensor) -> Tensor:
 
 def transformed() -> bool:
     """Whether we run inside `torch.func.vmap`, `grad` or their kin."""
-    return torch._C._are_functorch_transforms_active()
+    return torch._C._are_functorch_transforms_active()  # noqa: SLF001
 
 
 def has_values(tensor: Tensor) -> bool:
@@ -111,6 +111,6 @@ def require_broadcast(name: str, shape: torch.Size, batch: torch.Size, *, grow: 
 def lazy_conjugates() -> Iterator[None]:
     """For the body of an operator. Under a dispatch mode, as in the first call of a compiled
     function, PyTorch would run it with `conj()` and `mH` switched off, and say nothing."""
-    keys, guard = torch._C.DispatchKey, torch._C._SetExcludeDispatchKeyGuard
+    keys, guard = torch._C.DispatchKey, torch._C._SetExcludeDispatchKeyGuard  # noqa: SLF001
     with guard(keys.Conjugate, False), guard(keys.Negative, False):
         yield

@@ -60,7 +60,7 @@ class Analysis:
         facts, leading = common.describe(recording), self.launch.leading
         before = (blank := self.build()).context
         trajectories = [rows for rows in recording.trajectories if len(rows) > before]
-        runs = zip(recording.trajectories, recording._stamps, strict=True)
+        runs = zip(recording.trajectories, recording.stamps, strict=True)
         stamps = [each for rows, each in runs if len(rows) > before]
         if not trajectories:
             longest = max(map(len, recording.trajectories))
@@ -90,7 +90,7 @@ class Analysis:
                 model_file.write(model, out / "model.pt", about)
                 assessment = assess(model, trajectories, held_out)
                 results.report(
-                    title, facts, replace(recording, _stamps=stamps), model, assessment, out
+                    title, facts, replace(recording, stamps=stamps), model, assessment, out
                 )
         return assessment if leading else None
 

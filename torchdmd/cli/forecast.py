@@ -33,7 +33,7 @@ def run(arguments: Namespace) -> None:
     if forcing is not None:
         recording = split_inputs(recording, about["inputs"])
     say("\n".join(recording.notes))
-    endings = recording._endings if recording._batched else recording._endings[-1:]
+    endings = recording.endings if recording.batched else recording.endings[-1:]
     before = model.context
     longest = min((len(ending.snapshots) for ending in endings), default=0)
     if longest < before:
@@ -54,9 +54,9 @@ def run(arguments: Namespace) -> None:
         if path.resolve() in [Path(p).resolve() for p in (*arguments.data, arguments.model)]:
             raise ValueError(f"--out {path} would overwrite an input: choose another name")
     for path, states in outputs.items():
-        values = recording.layout.restore(states if recording._batched else states[0])
+        values = recording.layout.restore(states if recording.batched else states[0])
         forecast = Forecast(
-            values, recording.layout, stamps, recording._time_axis, recording._batched
+            values, recording.layout, stamps, recording.time_axis, recording.batched
         )
         write_forecast(forecast, path)
     say(f"Wrote {steps:,} steps after the last complete snapshot to {arguments.out}")
@@ -115,7 +115,7 @@ def _inputs(arguments: Namespace, about: dict[str, Any], steps: int) -> np.ndarr
     # A ramp of inputs must not be taken for the time.
     options = replace(options, time_column="none")
     layout = Layout((len(about["inputs"]),), names=names)
-    runs = read_like(arguments.inputs, options, 1.0, False, layout)._endings
+    runs = read_like(arguments.inputs, options, 1.0, False, layout).endings
     if len(runs) != 1 or len(runs[0].snapshots) <= runs[0].position or runs[0].position + 1 < steps:
         raise ValueError(f"expected {arguments.inputs} to hold {steps} rows of inputs with no gap")
     return runs[0].snapshots[:steps, :]
@@ -124,13 +124,13 @@ def _inputs(arguments: Namespace, about: dict[str, Any], steps: int) -> np.ndarr
 def _stamps(
     recording: Recording, about: dict[str, Any], dt: float, steps: int, asked: float | None
 ) -> Stamps | None:
-    _, clock, index = recording._endings[-1]
+    _, clock, index = recording.endings[-1]
     unit, own = about.get("time_unit"), about.get("own_dt", False)
     if asked is not None and abs(asked / dt - 1) > 0.01:
         raise ValueError(f"the model steps by dt = {dt:g}, so it cannot forecast at --dt {asked:g}")
     if clock is None:
         return None
-    if recording._timed and recording.times is None:
+    if recording.timed and recording.times is None:
         same = abs(recording.dt / dt - 1) < 0.05 and (
             unit == recording.unit or not unit or not recording.unit
         )

@@ -66,7 +66,7 @@ def report(
             "warnings": result.warnings,
         },
     )
-    timeline = Timeline(recording.dt, recording.unit, recording._stamps)
+    timeline = Timeline(recording.dt, recording.unit, recording.stamps)
     pictures = page.draw(result, recording.layout, timeline, len(model.fitted_scale) > 0)
     animation = page.animate(result, recording.layout, timeline)
     files = {f"{name}.png": pictures.get(name) for name in page.PICTURES} | {"mode.gif": animation}

@@ -67,7 +67,7 @@ def split_inputs(recording: Recording, columns: list[int]) -> Recording:
         trajectories=[split(rows) for rows in recording.trajectories],
         layout=narrower,
         notes=[*recording.notes, f"Control inputs: {inputs}."],
-        _endings=[
-            ending._replace(snapshots=split(ending.snapshots)) for ending in recording._endings
+        endings=[
+            ending._replace(snapshots=split(ending.snapshots)) for ending in recording.endings
         ],
     )

@@ -37,11 +37,11 @@ class Recording:
     layout: Layout
     notes: list[str]
     times: list[np.ndarray] | None
-    _endings: list[Ending]
-    _time_axis: int
-    _batched: bool
-    _timed: bool  # dt comes from the file's own stamps
-    _stamps: list[Stamps | None]  # of each trajectory
+    endings: list[Ending]
+    time_axis: int
+    batched: bool
+    timed: bool  # dt comes from the file's own stamps
+    stamps: list[Stamps | None]  # of each trajectory
 
     @property
     def is_field(self) -> bool:
@@ -58,7 +58,7 @@ class Recording:
             "names": self.layout.names,
             "kept": None if kept is None else torch.from_numpy(kept),
             "time_unit": self.unit,
-            "own_dt": self._timed,
+            "own_dt": self.timed,
         }
 
 

@@ -68,37 +68,37 @@ class Panels:
     """
 
     def __init__(self, matrix: Tensor) -> None:
-        self._matrix, blocks = matrix, matrix.split(2 * _PANEL)
+        self.matrix, blocks = matrix, matrix.split(2 * _PANEL)
         used = torch.stack(
             [(block.abs() if block.is_complex() else block).amax(0) != 0 for block in blocks]
         )
         used |= torch.stack([block.real.amin(0) != 0 for block in blocks])
         firsts, lasts = used.byte().argmax(1), used.shape[1] - used.flip(1).byte().argmax(1)
         edges = torch.stack([firsts, lasts], 1).tolist()
-        self._parts = [(b[:, i:j], slice(i, j)) for b, (i, j) in zip(blocks, edges, strict=True)]
+        self.parts = [(b[:, i:j], slice(i, j)) for b, (i, j) in zip(blocks, edges, strict=True)]
 
     def times(self, rows: Tensor) -> Tensor:
         """rows @ matrix."""
-        result = rows.new_zeros(len(rows), self._matrix.shape[1])
-        for some, (block, columns) in zip(rows.split(2 * _PANEL, 1), self._parts, strict=True):
+        result = rows.new_zeros(len(rows), self.matrix.shape[1])
+        for some, (block, columns) in zip(rows.split(2 * _PANEL, 1), self.parts, strict=True):
             result[:, columns] += some @ block
         return result
 
     def adjoint_times(self, rows: Tensor) -> Tensor:
         """rows @ matrixᴴ."""
-        return torch.cat([rows[:, columns] @ block.mH for block, columns in self._parts], 1)
+        return torch.cat([rows[:, columns] @ block.mH for block, columns in self.parts], 1)
 
     def product(self, other: "Panels") -> Tensor:
         """matrixᴴ other."""
-        result = self._matrix.new_zeros(self._matrix.shape[1], other._matrix.shape[1])
-        for (a, left), (b, right) in zip(self._parts, other._parts, strict=True):
+        result = self.matrix.new_zeros(self.matrix.shape[1], other.matrix.shape[1])
+        for (a, left), (b, right) in zip(self.parts, other.parts, strict=True):
             result[left, right].addmm_(a.mH, b)
         return result
 
     def gram(self) -> Tensor:
         """The lower triangle of matrixᴴ matrix."""
-        result = self._matrix.new_zeros((self._matrix.shape[1],) * 2)
-        for block, columns in self._parts:
+        result = self.matrix.new_zeros((self.matrix.shape[1],) * 2)
+        for block, columns in self.parts:
             target = result[columns, columns]
             for first, last in spans(0, block.shape[1], _PANEL):
                 target[first:last, :last].addmm_(block[:, first:last].mH, block[:, :last])

@@ -64,7 +64,7 @@ class Iterative(Solver):
         self._check("tolerance", checks.positive)
         self._check("max_iterations", checks.integer)
 
-    def _iterations(self) -> Iterator[int]:
+    def iterations(self) -> Iterator[int]:
         """Count iterations with a progress bar. Running out of them warns."""
         yield from progress(range(self.max_iterations), f"Solving ({self.name})")
         warn(

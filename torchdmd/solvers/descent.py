@@ -42,7 +42,7 @@ def minimise(
         line_search_fn="strong_wolfe",
     )
     earlier = math.inf
-    for iteration in solver._iterations():
+    for iteration in solver.iterations():
         optimizer.step(objective)
         if iteration % _PATIENCE == _PATIENCE - 1:
             if not earlier - lowest > solver.tolerance or lowest < math.log(2 * floor):

@@ -48,7 +48,7 @@ class Nuclear(Iterative):
 
         rho = 2 * float(sigma[min(rank, len(sigma) - 1) if self.alpha is None else 0]) ** 2
         start = torch.zeros_like(seen)
-        solution = admm(fit, shrink, start, rho, self.tolerance, self._iterations())
+        solution = admm(fit, shrink, start, rho, self.tolerance, self.iterations())
         left, values, right = torch.linalg.svd(solution, full_matrices=False)
         kept = int((values > 1e-12 * values[0]).sum())
         return from_product(pairs, v @ (left * values)[:, :kept], right[:kept])

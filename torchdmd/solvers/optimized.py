@@ -44,7 +44,7 @@ class Optimized(Iterative):
         rates, partner = _first_guess(pairs, rank, data, times)
         data = [states.to(rates.dtype) for states in data]
         best, damping = _project(rates, data, times, pairs.offset), 1e-3
-        for _ in self._iterations():
+        for _ in self.iterations():
             scales = best.curvature.diagonal().real
             damped = best.curvature + damping * torch.diag(scales + 1e-14 * scales.max() + 1e-300)
             step = torch.linalg.solve(damped, best.descent)

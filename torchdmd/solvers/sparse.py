@@ -111,7 +111,7 @@ class _Amplitudes:
             return target * rest * reciprocal(sizes, rest > 0)
 
         start = torch.zeros_like(self.q)
-        return admm(fit, shrink, start, 1.0, solver.tolerance, solver._iterations())
+        return admm(fit, shrink, start, 1.0, solver.tolerance, solver.iterations())
 
     def polish(self, keep: Tensor) -> Tensor:
         """The least-squares amplitudes of the kept modes at the first snapshot, (N, kept)."""

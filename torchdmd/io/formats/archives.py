@@ -33,7 +33,7 @@ def leaves(name: str, value: Any) -> Iterator[tuple[str, Any]]:
     if isinstance(value, np.ndarray) and value.dtype == object and value.size == 1:
         value = value.item()
     if hasattr(value, "_fieldnames"):  # a MATLAB struct
-        value = {key: getattr(value, key) for key in value._fieldnames}
+        value = {key: getattr(value, key) for key in value._fieldnames}  # noqa: SLF001
     if isinstance(value, list | tuple):
         value = dict(enumerate(value))
     if not isinstance(value, dict):
