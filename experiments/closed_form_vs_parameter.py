@@ -58,7 +58,7 @@ def train(
     """The rollout error on `part`, at evenly spaced times."""
     torch.manual_seed(seed)
     module = KoopmanAutoencoder(data.shape, **settings)
-    module._scale_by(data.shift, data.scale)
+    module.scale_by(data.shift, data.scale)
     if side == "parameter":
         module.layer = TrainedOperator(module.layer.features, module.layer.rank, gain * data.dt)
     optimizer = soap(module.parameters(), rate)

@@ -32,7 +32,17 @@ def test_links_lead_somewhere(page):
 
 
 @pytest.mark.parametrize(
-    "name", ["", ".functional", ".solvers", ".dictionaries", ".lightning", ".report", ".systems"]
+    "name",
+    [
+        "",
+        ".functional",
+        ".solvers",
+        ".dictionaries",
+        ".stages",
+        ".lightning",
+        ".report",
+        ".systems",
+    ],
 )
 def test_the_reference_has_every_public_signature(name):
     module, reference = (

@@ -6,17 +6,16 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from torchdmd import dictionaries, functional, solvers
+    from torchdmd import dictionaries, functional, solvers, stages
     from torchdmd._support.errors import NumericalWarning
     from torchdmd.evaluation.backtesting import backtest
     from torchdmd.evaluation.selection.choice import select
     from torchdmd.io.model_file import load, save
     from torchdmd.io.reader import read
-    from torchdmd.models.delay import DelayDMD
-    from torchdmd.models.extended import ExtendedDMD
-    from torchdmd.models.kernel import KernelDMD
+    from torchdmd.models.chain import Chain
     from torchdmd.models.multiresolution import MultiresolutionDMD
     from torchdmd.models.parametric import ParametricDMD
+    from torchdmd.models.recipes import DelayDMD, ExtendedDMD, KernelDMD
     from torchdmd.operators.layer import DMDLayer
     from torchdmd.operators.low_rank import LowRankDMD
     from torchdmd.spectrum import Spectrum
@@ -24,6 +23,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Bootstrap",
+    "Chain",
     "DMDLayer",
     "DelayDMD",
     "ExtendedDMD",
@@ -41,15 +41,17 @@ __all__ = [
     "save",
     "select",
     "solvers",
+    "stages",
 ]
 
 # Names load on first use, so that `torchdmd --help` does not wait for torch.
 _HOMES = {
     "Bootstrap": "uncertainty",
+    "Chain": "models.chain",
     "DMDLayer": "operators.layer",
-    "DelayDMD": "models.delay",
-    "ExtendedDMD": "models.extended",
-    "KernelDMD": "models.kernel",
+    "DelayDMD": "models.recipes",
+    "ExtendedDMD": "models.recipes",
+    "KernelDMD": "models.recipes",
     "LowRankDMD": "operators.low_rank",
     "MultiresolutionDMD": "models.multiresolution",
     "NumericalWarning": "_support.errors",
@@ -61,7 +63,7 @@ _HOMES = {
     "save": "io.model_file",
     "select": "evaluation.selection.choice",
 }
-_SUBMODULES = ("dictionaries", "functional", "lightning", "report", "solvers", "systems")
+_SUBMODULES = ("dictionaries", "functional", "lightning", "report", "solvers", "stages", "systems")
 
 
 def __getattr__(name: str) -> Any:

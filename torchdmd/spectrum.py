@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -41,33 +42,14 @@ class Spectrum:
         *,
         observe: Callable[[Tensor], Tensor] | None = None,
         readout: Tensor | None = None,
+        generator: Tensor | None = None,
     ) -> None:
         self._R, self._L = R.detach(), L.detach()
         self._observe, self._readout = observe, readout
-        self._dtype = working_dtype(S.dtype, torch.complex64)
+        self._dtype, self.is_real = working_dtype(S.dtype, torch.complex64), not R.is_complex()
         self.dt = dt
-        values, vectors = torch.linalg.eig(to_double(S.detach()))
-        self._sort(values, torch.complex(values.abs().log(), values.angle()), vectors)
-
-    def _sort(self, values: Tensor, rates: Tensor, vectors: Tensor) -> None:
-        order = rates.real.argsort(descending=True, stable=True)
-        self._values, self._rates, self._vectors = values[order], rates[order], vectors[:, order]
+        self._values, self._rates, self._vectors = eigensystem(S, generator)
         self.eigenvalues: Tensor = self._values.to(self._dtype)
-
-    def _from_generator(self, generator: Tensor) -> "Spectrum":
-        """Given log S, frequencies may exceed half a cycle a step."""
-        rates, vectors = torch.linalg.eig(to_double(generator))
-        self._sort(rates.exp(), rates, vectors)
-        return self
-
-    def _through(
-        self, observe: Callable[[Tensor], Tensor], show: Callable[[Tensor], Tensor]
-    ) -> "Spectrum":
-        """For a model of other coordinates: `observe` leads to them, and `show` back."""
-        inner = self._observe or (lambda x0: x0)
-        self._observe = lambda x0: inner(observe(x0))
-        self._readout = show((self._R if self._readout is None else self._readout).mT).mT
-        return self
 
     def __len__(self) -> int:
         return len(self.eigenvalues)
@@ -153,6 +135,23 @@ class Spectrum:
         return residuals_of(self.eigenvalues, before, after)
 
 
+class MappedSpectrum(Spectrum):
+    """Of an operator in other coordinates: `encode` leads to them, and `decode` maps rows back."""
+
+    def __init__(
+        self, inner: Spectrum, encode: Callable[[Any], Tensor], decode: Callable[[Tensor], Tensor]
+    ) -> None:
+        vars(self).update(vars(inner))
+        self._inner, self._encode, self._decode = inner, encode, decode
+
+    def some_modes(self, index: slice | list[int]) -> Tensor:
+        with torch.no_grad():
+            return self._decode(self._inner.some_modes(index).mT).mT
+
+    def amplitudes(self, x0: Tensor) -> Tensor:
+        return self._inner.amplitudes(self._encode(x0))
+
+
 class SharedSpectrum(Spectrum):
     """Of one scalar system that every feature follows.
 
@@ -177,6 +176,21 @@ class SharedSpectrum(Spectrum):
 
     def amplitudes(self, x0: Tensor) -> Tensor:
         return (self._scalar.amplitudes(self._windows(x0)) * self._patterns.conj()).sum(-2)
+
+
+def eigensystem(S: Tensor, generator: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+    """Eigenvalues, their logarithms and the vectors, by falling modulus and in double precision.
+
+    Given the `generator` log S, frequencies may exceed half a cycle a step.
+    """
+    if generator is None:
+        values, vectors = torch.linalg.eig(to_double(S.detach()))
+        rates = torch.complex(values.abs().log(), values.angle())
+    else:
+        rates, vectors = torch.linalg.eig(to_double(generator))
+        values = rates.exp()
+    order = rates.real.argsort(descending=True, stable=True)
+    return values[order], rates[order], vectors[:, order]
 
 
 def residuals_of(eigenvalues: Tensor, before: Tensor, after: Tensor) -> Tensor:

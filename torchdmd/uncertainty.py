@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchdmd._support import checks, memory
+from torchdmd._support.module import frozen
 from torchdmd._support.progress import progress
 from torchdmd._support.tensors import fitting, to_double
 from torchdmd.linalg import wide
@@ -15,6 +16,7 @@ from torchdmd.linalg.compress import compress
 from torchdmd.linalg.cutoffs import identity
 from torchdmd.linalg.long import shorten
 from torchdmd.linalg.plan import Plan
+from torchdmd.linalg.recursion import unroll_forced
 from torchdmd.operators.low_rank import LowRankDMD
 from torchdmd.solvers.base import Factors, input_matrix
 from torchdmd.solvers.stable import bounded
@@ -65,9 +67,9 @@ class Bootstrap:
     ) -> None:
         if not isinstance(model, LowRankDMD):
             raise ValueError(f"expected a LowRankDMD, got {type(model).__name__}")
-        model._require_whole("A bootstrap")
-        model._require_scores()
-        solver = model._solver()
+        self._map, solver = model.affine_map(), model.solver()
+        self._map.require_whole("A bootstrap")
+        _ = model.squared_error  # A model that was derived from others has none, and says so.
         if solver.needs_trajectories or model.B.numel():
             raise ValueError(
                 "a bootstrap takes neither control inputs nor methods on whole trajectories"
@@ -84,9 +86,9 @@ class Bootstrap:
         memory.ensure(
             checks.integer("samples", samples, 2) * size, "So many refits", "Use fewer samples."
         )
-        self._model, self.level, self._seed = model, level, seed
+        self._model, self.level, self._seed = frozen(model), level, seed
         self._unit = model.fitted_scale if len(model.fitted_scale) else None
-        snapshots = snapshots.divided(self._unit)
+        snapshots = snapshots.standardised(self._unit)
         self._members: list[tuple[Factors, Tensor, Tensor]] = []
         with fitting(snapshots.device):
             compressed = compress(snapshots, Plan(center=len(model.mean) > 0, folds=blocks))
@@ -125,7 +127,7 @@ class Bootstrap:
         the bounds are for the future state itself. Without, they are for the forecast.
         """
         model = self._model
-        start = to_double(model._deviation(model._state(x0)))
+        start = to_double(self._map.deviation(model.window_of(x0)[..., 0, :]))
         unit = 1.0 if self._unit is None else self._unit
         start = start / unit
         if start.ndim != 1 or start.is_complex():
@@ -136,11 +138,9 @@ class Bootstrap:
         memory.ensure_forecast(start, steps, 4 * (len(self._members) * len(start) + len(model.R)))
         for (R, L, *_), offset, spread in self._members:
             draws = start.new_empty(steps, len(spread)).normal_(generator=generator)
-            states = [start]
-            for push in draws @ spread * noise + offset:
-                states.append(states[-1] @ L @ R.mT + push)
-            paths.append(torch.stack(states[1:]))
-        ensemble = model._finite(torch.stack(paths))
+            forcing = draws @ spread * noise + offset
+            paths.append(unroll_forced(L.mT @ R, start @ L, forcing[:-1] @ L) @ R.mT + forcing)
+        ensemble = self._map.finite(torch.stack(paths))
         width = 2**22 // (len(paths) * steps) + 1
         if frame is None:
             parts = [self._interval(block) for block in ensemble.split(width, -1)]

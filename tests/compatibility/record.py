@@ -20,7 +20,16 @@ from torchdmd import DelayDMD, DMDLayer, ExtendedDMD, KernelDMD, LowRankDMD
 from torchdmd.cli.main import _parser, main
 from torchdmd.dictionaries import Polynomial, RadialBasis, RandomFourier
 
-PACKAGES = ("", ".functional", ".solvers", ".dictionaries", ".lightning", ".report", ".systems")
+PACKAGES = (
+    "",
+    ".functional",
+    ".solvers",
+    ".dictionaries",
+    ".stages",
+    ".lightning",
+    ".report",
+    ".systems",
+)
 BUILDERS = {
     "linear": lambda: LowRankDMD(3, "auto", dt=0.5),
     "centred": lambda: LowRankDMD(3, center=True),

@@ -142,7 +142,7 @@ def test_levinson_gives_the_gaussian_likelihood():
 def test_the_leave_one_out_error_is_that_of_leaving_one_out():
     x = torch.randn(15, 2, dtype=torch.float64)
     y, kernel = x[:, :1].sin(), kernel_ridge.rational(x, x, 2.0)
-    _, penalty, error = kernel_ridge.judge(kernel, y)
+    _, penalty, error = kernel_ridge.best_penalty(kernel, y)
     misses = []
     for rest in ~torch.eye(15, dtype=torch.bool):
         dual = kernel_ridge.dual(kernel[rest][:, rest], y[rest], penalty)

@@ -3,7 +3,7 @@ import pytest
 import torch
 
 import torchdmd
-from tests.helpers import iterate, relative
+from tests.helpers import iterate, relative, waves
 from torchdmd import NumericalWarning, ParametricDMD
 
 T, X = np.arange(61.0)[:, None], np.linspace(0, 2 * np.pi, 128)
@@ -67,3 +67,26 @@ def test_warnings_refusals_and_the_bound():
             family.fit(runs, parameters)
     with pytest.raises(ValueError, match="1 real number"):
         family.model([0.1, 0.2])
+
+
+def test_tikhonov_on_runs_of_unequal_rank():
+    runs = [waves(T, 9, [0.3 + 0.1 * p], noise=1e-3)[0] for p, T in enumerate((6, 30, 30))]
+    model = ParametricDMD(None, 1e-6, "tikhonov").fit(runs, [0, 1, 2])
+    assert relative(model.model(1)(runs[1][0], 9), runs[1][1:10]) < 0.05
+
+
+def test_hundreds_of_runs():
+    values = np.linspace(0, 1, 300)
+    runs = [waves(8, 3, [0.3 + p])[0] for p in values]
+    assert ParametricDMD(2).fit(runs, values).leave_one_out_error.max() < 1e-4
+
+
+def test_a_state_dict_holds_the_time_step_and_the_centre():
+    runs = [waves(30, 5, [0.3 + p])[0] + 2 for p in (0, 0.1, 0.2)]
+    model, fresh = ParametricDMD(2, dt=0.5, center=True).fit(runs, [0, 1, 2]), ParametricDMD()
+    fresh.load_state_dict(model.state_dict())
+    assert relative(fresh.model(1)(runs[1][0], 9), runs[1][1:10]) < 1e-8
+    assert fresh.model(1).dt == 0.5
+    scales, fresh = torchdmd.MultiresolutionDMD(dt=0.5).fit(runs[0]), torchdmd.MultiresolutionDMD()
+    fresh.load_state_dict(scales.state_dict())
+    assert torch.equal(fresh.frequency, scales.frequency)

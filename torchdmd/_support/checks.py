@@ -43,12 +43,17 @@ def ridge(value: Any) -> float | str:
 def rank(value: Any) -> int | float | str | None:
     if value is None or (isinstance(value, str) and value == "auto"):
         return value
+    return count_or_share("rank", value)
+
+
+def count_or_share(name: str, value: Any) -> int | float:
     if _is_finite_number(value):
         if isinstance(value, Integral) and int(value) >= 1:
             return int(value)
         if 0 < value < 1:
             return float(value)
     raise ValueError(
-        "expected rank to be an integer of at least 1, an energy fraction in (0, 1), "
-        f"'auto' or None, got {value!r}"
+        f"expected {name} to be an integer of at least 1, or an energy fraction in (0, 1)"
+        + ", 'auto' or None" * (name == "rank")
+        + f", got {value!r}"
     )

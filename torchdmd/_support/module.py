@@ -1,21 +1,40 @@
-"""Buffers that behave: they resize on loading, and survive `.to()`."""
+"""Modules that a file can rebuild, whose buffers resize on loading and survive `.to()`."""
 
-from collections.abc import Callable
-from typing import Any, ClassVar, Self
+import contextlib
+import importlib
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar, Self, TypeVar
 
 import torch
 from torch import Tensor, nn
 
 from torchdmd._support.tensors import working_dtype
 
+M = TypeVar("M", bound=nn.Module)
+REGISTRY: dict[str, Any] = {}  # classes, by the names that files know them by
+
 
 class Model(nn.Module):
-    """A module that a model file can rebuild from `_arguments` and its state dict."""
+    """`class X(Model, name="X")` lets a file rebuild it from its arguments and its state dict."""
 
+    registered_name: ClassVar[str | None] = None
     _arguments: ClassVar[tuple[str, ...]] = ()  # attributes that are the constructor's arguments
+    _settings: ClassVar[tuple[str, ...]] = ()  # those of them that a state dict holds too
     _exact: ClassVar[tuple[str, ...]] = ()  # buffers that move between devices but are never cast
-    _added: ClassVar[tuple[str, ...]] = ()  # buffers that format 1 lacks; they load as empty
     _resizes: ClassVar[bool] = True
+
+    def __init_subclass__(cls, name: str | None = None, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if name is not None:
+            cls.registered_name, REGISTRY[name] = name, cls
+
+    def arguments(self) -> dict[str, Any]:
+        """What builds this model again. Any positional ones are listed under "*"."""
+        return {name: getattr(self, name) for name in self._arguments}
+
+    def check_shapes(self) -> None:
+        """Raise ValueError if loaded buffers do not belong together."""
 
     def _declare(self, *names: str) -> None:
         for name in names:
@@ -24,7 +43,7 @@ class Model(nn.Module):
     def _store(self, **buffers: Tensor) -> None:
         """Replace buffers. Writing into them would break a backward pass that is still to come."""
         for name, value in buffers.items():
-            view = not torch.compiler.is_compiling() and value._is_view()
+            view = not torch.compiler.is_compiling() and value._is_view()  # noqa: SLF001
             value = value.detach().resolve_conj()
             if not torch.compiler.is_compiling() and (
                 value.is_inference() or view or not value.is_contiguous()
@@ -33,9 +52,6 @@ class Model(nn.Module):
                 with torch.inference_mode(False):
                     value = value.clone(memory_format=torch.contiguous_format)
             setattr(self, name, value)
-
-    def _validate(self) -> None:
-        """Raise ValueError if loaded buffers do not belong together."""
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         special = {
@@ -60,12 +76,21 @@ class Model(nn.Module):
         self._buffers.update(moved)
         return self
 
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        for name in self._settings:
+            value = math.inf if getattr(self, name) is None else getattr(self, name)
+            dtype = torch.bool if isinstance(value, bool) else torch.float64
+            destination[prefix + name] = next(self.buffers()).new_tensor(value, dtype=dtype)
+
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
-        present = [name for name in self._buffers if prefix + name in state]
-        if present and not set(present) & set(self._added):
-            state.update(
-                {prefix + name: state[prefix + present[0]].new_empty(0) for name in self._added}
-            )
+        if any(prefix + name not in state for name in self._buffers):
+            # It is imported by name, since only that package may know the released layouts.
+            importlib.import_module("torchdmd.io.legacy.state_dicts").upgrade(self, state, prefix)
+        for name in self._settings:
+            if prefix + name in state:
+                value = state.pop(prefix + name).item()
+                setattr(self, name, None if value == math.inf else value)
         for name, buffer in self._buffers.items():
             saved = state.get(prefix + name)
             if isinstance(saved, Tensor) and buffer is not None:
@@ -77,3 +102,64 @@ class Model(nn.Module):
     def extra_repr(self) -> str:
         values = {name: getattr(self, name) for name in self._arguments}
         return ", ".join(f"{k}={v!r}" for k, v in values.items() if not isinstance(v, nn.Module))
+
+
+def _attributes(module: nn.Module, keep: Callable[[Any], Any]) -> dict[str, Any]:
+    """Its members, with `keep` applied to each buffer, parameter and submodule."""
+    found: Any = {k: v.copy() if isinstance(v, dict | set) else v for k, v in vars(module).items()}
+    for name in ("_buffers", "_parameters", "_modules"):
+        found[name].update({key: keep(value) for key, value in found[name].items()})
+    return found
+
+
+def _is_ours(module: nn.Module) -> bool:
+    """Our modules replace their buffers, so those can be shared. Others may write into theirs."""
+    return type(module).__module__.startswith("torchdmd.")
+
+
+def frozen(module: M) -> M:
+    """A cheap copy that later fits and training leave as it is."""
+
+    def keep(value: Any) -> Any:
+        if isinstance(value, nn.Parameter):
+            return nn.Parameter(value.detach().clone(), value.requires_grad)
+        if isinstance(value, nn.Module):
+            return frozen(value)
+        return value if value is None or _is_ours(module) else value.clone()
+
+    other = object.__new__(type(module))
+    with torch.inference_mode(False):
+        vars(other).update(_attributes(module, keep))
+    return other
+
+
+@contextlib.contextmanager
+def restored_on_failure(root: nn.Module) -> Iterator[None]:
+    """Put back the attributes and buffers of a module and of all its parts, if the work raises."""
+
+    def copied(value: Any) -> Any:
+        return value.clone() if type(value) is Tensor else value
+
+    saved = [(m, _attributes(m, (lambda v: v) if _is_ours(m) else copied)) for m in root.modules()]
+    try:
+        yield
+    except BaseException:
+        for module, attributes in saved:
+            vars(module).clear()
+            vars(module).update(attributes)
+        raise
+
+
+@contextlib.contextmanager
+def evaluating(network: Any) -> Iterator[None]:
+    """Switch off dropout and batch statistics for a while."""
+    training = (
+        [m for m in network.modules() if m.training] if isinstance(network, nn.Module) else []
+    )
+    try:
+        for module in training:
+            vars(module)["training"] = False
+        yield
+    finally:
+        for module in training:
+            vars(module)["training"] = True

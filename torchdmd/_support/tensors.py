@@ -65,6 +65,13 @@ def holds_nan_or_inf(tensor: Tensor) -> bool:
     return has_values(tensor) and not tensor.sum().isfinite() and not tensor.isfinite().all()
 
 
+def times(rows: Tensor, matrix: Tensor) -> Tensor:
+    """rows @ matrix in their common dtype, with all of its digits."""
+    dtype = working_dtype(rows.dtype, matrix.dtype)
+    with no_autocast(rows.device):
+        return rows.to(dtype) @ matrix.to(dtype)
+
+
 def large_product(rows: Tensor, matrix: Tensor) -> Tensor:
     """rows (..., r) @ matrix (r, n), where writing the result takes much of the time."""
     plain = has_values(rows) and rows.is_cpu and not (rows.requires_grad or matrix.requires_grad)

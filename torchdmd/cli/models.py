@@ -8,12 +8,10 @@ import torch
 from torchdmd import dictionaries
 from torchdmd._support import checks
 from torchdmd.evaluation.selection.choice import needed, select
-from torchdmd.models.delay import DelayDMD
-from torchdmd.models.ensemble import unpack
-from torchdmd.models.extended import ExtendedDMD
-from torchdmd.models.kernel import KernelDMD
+from torchdmd.models.recipes import DelayDMD, ExtendedDMD, KernelDMD
 from torchdmd.operators.low_rank import LowRankDMD
 from torchdmd.solvers.registry import resolve
+from torchdmd.stages.observed import Observed
 
 _TUNING = ("degree", "bandwidth", "count", "nystrom")
 _CHOSEN: dict[str, Any] = {"rank": "auto", "method": "optimal", "center": False, "relift": False}
@@ -35,8 +33,8 @@ class Automatic(NamedTuple):
     context: int = 1
 
     def fit(self, trajectories: Any, *, inputs: Any, device: Any) -> Any:
-        runs, forcing, states = unpack(trajectories, inputs, torch.device(device), device)
-        runs = [run.to(states.dtype) for run in runs]
+        observed = Observed.of(trajectories, inputs, torch.device(device), device)
+        runs, forcing = observed.runs(), observed.input_runs()
         return select(runs, self.steps, forcing, self.dt, self.scale, quiet=True)
 
 
@@ -44,7 +42,7 @@ def fewest_snapshots(model: Any) -> int:
     """How many in a row its fit needs."""
     if isinstance(model, Automatic):
         return needed(model.steps)
-    return model.context + getattr(model, "horizon", 1)
+    return model.context + model.horizon
 
 
 def build_model(arguments: Namespace, dt: float) -> Any:

@@ -1,43 +1,34 @@
 """Model files: plain values and tensors only, so that opening one never runs code."""
 
 import dataclasses
+import importlib
 import os
 import zipfile
-from typing import Any
+from typing import Any, cast
 
+import numpy as np
 import torch
 from torch import nn
 
 from torchdmd._support.atomic import replacing
-from torchdmd._support.module import Model
-from torchdmd.models import members
-from torchdmd.models.delay import DelayDMD, HorizonDMD
-from torchdmd.models.ensemble import Ensemble
-from torchdmd.models.extended import ExtendedDMD
-from torchdmd.models.kernel import KernelDMD
-from torchdmd.models.kernel_median import Relifted
-from torchdmd.models.multiresolution import MultiresolutionDMD
-from torchdmd.models.parametric import ParametricDMD
-from torchdmd.operators.affine_map import Forecaster
-from torchdmd.operators.layer import DMDLayer
+from torchdmd._support.module import REGISTRY, Model
+from torchdmd.io.legacy.descriptions import upgraded
 from torchdmd.operators.low_rank import LowRankDMD
 from torchdmd.solvers.base import Solver
 from torchdmd.solvers.registry import SOLVERS
 from torchdmd.solvers.structured import Structured
-from torchdmd.stages import dictionaries, networks
+from torchdmd.stages.stage import USERS
 
-FORMAT_VERSION = 2
-_CLASSES: dict[str, Any] = {
-    kind.__name__: kind
-    for kind in (
-        *(LowRankDMD, DMDLayer, ExtendedDMD, KernelDMD, DelayDMD, HorizonDMD),
-        *(dictionaries.Polynomial, dictionaries.RadialBasis, dictionaries.RandomFourier),
-        *(networks.MLP, networks.ConvEncoder, networks.ConvDecoder),
-        *(networks.LearnedDictionary, networks.LearnedReadout),
-        *(Ensemble, members.Naive, members.Smoother, Relifted, members.Reduced),
-        *(ParametricDMD, MultiresolutionDMD, Structured, *SOLVERS.values()),
-    )
-}
+FORMAT_VERSION = 3
+_SOLVERS: Any = {cast(type, kind).__name__: kind for kind in (Structured, *SOLVERS.values())}
+_HOMES = (  # Importing a class registers it.
+    *("models.recipes", "models.ensemble", "models.kernel_median", "models.parametric"),
+    *("models.multiresolution", "operators.layer", "stages.networks"),
+)
+
+
+class UnknownStageError(LookupError):
+    """A file names a user's stage whose class is not defined."""
 
 
 class OwnCodeError(ValueError):
@@ -59,8 +50,8 @@ def write(model: nn.Module, path: str | os.PathLike[str], about: dict[str, Any])
     """Save a model with plain values that describe its data."""
     if not isinstance(model, nn.Module):
         raise ValueError(f"expected a model and then a path, got {type(model).__name__} first")
-    if isinstance(model, Forecaster) and model.fitted:
-        model._require_whole("save()")
+    if isinstance(model, LowRankDMD) and model.fitted:
+        model.affine_map().require_whole("save()")
     content = {
         "format": "torchdmd",
         "format_version": FORMAT_VERSION,
@@ -68,6 +59,16 @@ def write(model: nn.Module, path: str | os.PathLike[str], about: dict[str, Any])
         "state": {name: value.cpu() for name, value in model.state_dict().items()},
         "about": about,
     }
+    if any(
+        (getattr(part, "registered_name", "") or "").startswith(USERS) for part in model.modules()
+    ):
+        try:
+            _rebuilt(content["model"], content["state"])
+        except (TypeError, RuntimeError) as error:
+            raise OwnCodeError(
+                "this model's file would not open: a stage must make its parameters and "
+                f"submodules in __init__, from its arguments ({error})"
+            ) from error
     with replacing(path) as temporary, temporary.open("wb") as file:
         torch.save(content, file)
 
@@ -94,40 +95,54 @@ def read(path: str | os.PathLike[str]) -> tuple[Any, dict[str, Any]]:
             "this release reads: upgrade torchdmd"
         )
     try:
-        if version not in range(1, FORMAT_VERSION + 1):  # Each module migrates its own state.
+        if version not in range(1, FORMAT_VERSION + 1):
             raise ValueError(f"unknown format version {version!r}")
-        with torch.random.fork_rng(devices=[]):  # Building a network draws random weights.
-            model = build(content["model"])
-        model.load_state_dict(content["state"], assign=True)
-        for module in model.modules():
-            if isinstance(module, Model):
-                module._validate()
+        description = content["model"] if version not in (1, 2) else upgraded(content["model"])
+        model = _rebuilt(description, content["state"])
         if any(value.isnan().any() for value in content["state"].values()):
             raise ValueError("it holds NaN")
         about = dict(content["about"])
+    except UnknownStageError as error:
+        raise ValueError(
+            f"{path} holds the stage {error}, whose code no model file holds. To register it, "
+            "import or define that subclass of torchdmd.stages.Stage before loading"
+        ) from None
     except (ValueError, KeyError, TypeError, AttributeError, RuntimeError) as error:
         raise ValueError(f"{path} is damaged: {error}") from error
     return model.requires_grad_(False), about
 
 
+def _rebuilt(description: Any, state: dict[str, torch.Tensor]) -> nn.Module:
+    for home in _HOMES:
+        importlib.import_module(f"torchdmd.{home}")
+    with torch.random.fork_rng(devices=[]):  # Building a network draws random weights.
+        model = build(description)
+    model.load_state_dict(state, assign=True)
+    for module in model.modules():
+        if isinstance(module, Model):
+            module.check_shapes()
+    return model
+
+
 def describe(value: Any) -> Any:
     """The plain values that rebuild an object."""
+    if isinstance(value, np.generic | np.ndarray):
+        return torch.from_numpy(value) if value.ndim else value.item()
     if value is None or isinstance(value, str | int | float | torch.Tensor):
         return value
-    if isinstance(value, list | nn.ModuleList):
+    if isinstance(value, list | tuple | nn.ModuleList):
         return [describe(item) for item in value]
-    if _CLASSES.get(type(value).__name__) is not type(value):
+    if isinstance(value, Solver) and _SOLVERS.get(type(value).__name__) is type(value):
+        return {"class": type(value).__name__, "arguments": dataclasses.asdict(value)}
+    if not isinstance(value, Model) or not vars(type(value)).get("registered_name"):
         raise OwnCodeError(
             f"a model file holds no code, but this model has your own callable "
             f"{getattr(value, '__name__', type(value).__name__)!r}. Save it with "
             "torch.save(model.state_dict(), path). To open it, build the model again with the same "
             "callable and call model.load_state_dict(torch.load(path))"
         )
-    if isinstance(value, Solver):
-        arguments = dataclasses.asdict(value)
-    else:
-        arguments = {name: describe(getattr(value, name)) for name in value._arguments}
-    return {"class": type(value).__name__, "arguments": arguments}
+    arguments = {name: describe(item) for name, item in value.arguments().items()}
+    return {"class": value.registered_name, "arguments": arguments}
 
 
 def build(description: Any) -> Any:
@@ -136,4 +151,7 @@ def build(description: Any) -> Any:
     if not isinstance(description, dict):
         return description
     arguments = {name: build(value) for name, value in description["arguments"].items()}
-    return _CLASSES[description["class"]](**arguments)
+    name = description["class"]
+    if name.startswith(USERS) and name not in REGISTRY:
+        raise UnknownStageError(repr(name.removeprefix(USERS)))
+    return (_SOLVERS.get(name) or REGISTRY[name])(*arguments.pop("*", ()), **arguments)

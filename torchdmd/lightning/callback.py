@@ -86,7 +86,7 @@ class SpectrumLogger(Callback):
             return
         self._logged_at = trainer.global_step
         if isinstance(module, KoopmanAutoencoder):
-            module._refit()
+            module.refit()
         if not trainer.is_global_zero:
             return
         data: Any = getattr(trainer, "datamodule", None)
@@ -122,7 +122,7 @@ def _writers(trainer: Trainer) -> list[Any]:
 
 
 def _in_states(module: KoopmanAutoencoder, data: TrajectoryDataModule) -> tuple[Spectrum, Any]:
-    windows, d, n = Windows(data.val, data._length), data.delays, module.features
+    windows, d, n = Windows(data.val, data.length), data.delays, module.features
     truth, u = windows[0].to(module.device).tensor_split([n], 1)
     forecast = module(
         truth[:d] if d > 1 else truth[0], data.steps, inputs=u if data.controls else None

@@ -93,29 +93,29 @@ class TrajectoryDataModule(LightningDataModule):
         self.batch_size = checks.integer("batch_size", batch_size)
         if not checks.positive("holdout", holdout) < 0.5:
             raise ValueError(f"expected holdout in (0, 0.5), got {holdout}")
-        self._holdout = holdout
+        self.holdout = holdout
         self.notes: list[str] = []
         self.true_eigenvalues: list[complex] | None = None
         self.dt = 1.0 if dt is None else checks.positive("dt", dt)
         self.steps = _DEFAULT_STEPS
-        self._about: dict[str, Any] = {}
+        self.about: dict[str, Any] = {}
         self.delays, self.controls = checks.integer("delays", delays), 0
-        self._digest: str | None = None  # of the content, unless the settings alone make it
+        self.digest: str | None = None  # of the content, unless the settings alone make it
         var = None if var is None else str(var)
         options = {"var": var, "time_axis": time_axis, "time_column": time_column, "dt": dt}
         trajectories = self._load(source, count, seed, options)
         if inputs is not None:
             trajectories = self._move_inputs_last(trajectories, str(inputs))
         self.steps = self.steps if steps is None else checks.integer("steps", steps)
-        self._length, n = self.delays + self.steps, trajectories[0].shape[1] - self.controls
-        self._truth = _split(trajectories, holdout, self._length)[2]
+        self.length, n = self.delays + self.steps, trajectories[0].shape[1] - self.controls
+        self.truth = _split(trajectories, holdout, self.length)[2]
         if checks.non_negative("noise", noise):
-            if self._digest is not None:
+            if self.digest is not None:
                 raise ValueError("noise is for simulated systems: your data has its own")
             trajectories = _with_noise(trajectories, n, noise, seed)
-        self.train, self.val, self.test = _split(trajectories, holdout, self._length)
+        self.train, self.val, self.test = _split(trajectories, holdout, self.length)
         # What precedes each test part in time, if anything does.
-        self._whole = trajectories if len(trajectories) < _ENOUGH_TRAJECTORIES else None
+        self.whole = trajectories if len(trajectories) < _ENOUGH_TRAJECTORIES else None
 
         rows = torch.cat(self.train)[:, :n].double()
         self.shift = rows.mean(0) if center else torch.zeros_like(rows[0])
@@ -147,21 +147,21 @@ class TrajectoryDataModule(LightningDataModule):
             pairs[index] for index in ours.split(max(2**14 // (self.delays * len(self.shift)), 64))
         )
 
-    def _sample(self) -> Tensor:
+    def sample(self) -> Tensor:
         """Evenly spaced validation windows."""
-        windows = Windows(self.val, self._length)
+        windows = Windows(self.val, self.length)
         return windows[torch.arange(0, len(windows), len(windows) // (8 * self.batch_size) + 1)]
 
     def _move_inputs_last(self, trajectories: list[Tensor], wanted: str) -> list[Tensor]:
         columns = find_columns(self.layout, wanted)
         plain = {"shape": list(self.layout.shape), "names": None, "kept": None}
-        self._about = (self._about or plain) | {"inputs": columns}
+        self.about = (self.about or plain) | {"inputs": columns}
         states, self.layout = other_columns(self.layout, columns)
         self.controls = len(columns)
         return [rows[:, states + columns] for rows in trajectories]
 
     def _loader(self, part: list[Tensor], shuffle: bool) -> DataLoader[Tensor]:
-        windows = Windows(part, self._length)
+        windows = Windows(part, self.length)
         # A last, small batch would give a poor fit.
         drop = shuffle and len(windows) >= 8 * self.batch_size
         return DataLoader(
@@ -193,7 +193,7 @@ class TrajectoryDataModule(LightningDataModule):
         if isinstance(first, str | os.PathLike):
             recording = read(source, **options)
             source, layout, self.dt = recording.trajectories, recording.layout, recording.dt
-            self._about = recording.about({k: v for k, v in options.items() if k != "dt"})
+            self.about = recording.about({k: v for k, v in options.items() if k != "dt"})
             self.notes = recording.notes
         snapshots = from_trajectories(source, torch.device("cpu"), "cpu")
         if snapshots.dtype.is_complex:
@@ -208,7 +208,7 @@ class TrajectoryDataModule(LightningDataModule):
         )
         digest = hashlib.sha256(repr((lengths, self.dt, self.layout.names)).encode())
         digest.update(rows.numpy().data)
-        self._digest = digest.hexdigest()
+        self.digest = digest.hexdigest()
         return list(rows.split(lengths))
 
 

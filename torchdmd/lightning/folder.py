@@ -4,10 +4,10 @@ import json
 from pathlib import Path
 from typing import Any
 
-import torch
 import yaml
 
 from torchdmd._support.atomic import write_text
+from torchdmd.io.legacy.checkpoints import has_scaling
 from torchdmd.lightning.data import TrajectoryDataModule
 
 
@@ -32,27 +32,23 @@ class Folder:
                         raise ValueError(
                             f"{self.path} holds a run with other {part} settings: {way_out}"
                         )
-        if data._digest is not None and not self._has(data):
+        if data.digest is not None and not self._has(data):
             raise ValueError(f"{self.path} holds a run on other data, or it has changed: {way_out}")
 
     def _has(self, data: TrajectoryDataModule) -> bool:
         if self._digest.exists():
             used = self.last.exists() or (self.path / "model.pt").exists()
-            return not used or self._digest.read_text("utf-8").strip() == data._digest
+            return not used or self._digest.read_text("utf-8").strip() == data.digest
         if not self.last.exists():
             return True
-        # Without a digest, the scaling of the training part stands for its content.
-        state = torch.load(self.last, map_location="cpu", weights_only=True)["state_dict"]
-        saved = torch.cat([state["dictionary.shift"], state["dictionary.scale"]]).double()
-        ours = torch.cat([data.shift.repeat(data.delays), data.scale.repeat(data.delays)])
-        return saved.shape == ours.shape and torch.allclose(
-            saved, ours, 1e-6, 1e-9 * ours.max().item()
+        return has_scaling(
+            self.last, data.shift.repeat(data.delays), data.scale.repeat(data.delays)
         )
 
     def record(self, settings: str, data: TrajectoryDataModule) -> None:
         write_text(self._settings, settings)
-        if data._digest is not None:
-            write_text(self._digest, data._digest + "\n")
+        if data.digest is not None:
+            write_text(self._digest, data.digest + "\n")
 
     def metrics_at(self, step: int) -> dict[str, Any] | None:
         """Those of a run that was finished after so many steps."""

@@ -10,8 +10,7 @@ from torch import Tensor
 from torchdmd._support.errors import ForecastOverflowError, NumericalWarning
 from torchdmd.evaluation.selection.choice import choose, needed
 from torchdmd.lightning.data import TrajectoryDataModule, Windows
-from torchdmd.models.delay import DelayDMD
-from torchdmd.models.extended import ExtendedDMD
+from torchdmd.models.recipes import DelayDMD, ExtendedDMD
 
 _SELECT_RUNS = 100
 
@@ -60,12 +59,12 @@ def _select_mse(data: TrajectoryDataModule) -> float | None:
     if len(runs) < 5 and max(map(len, runs)) < needed(data.steps):
         return None
     states, inputs = _apart(data, runs)
-    if data._whole is None:
+    if data.whole is None:
         return mse(
-            choose(states, data.steps, inputs, 1.0, None, data.delays), data, data.test, data._truth
+            choose(states, data.steps, inputs, 1.0, None, data.delays), data, data.test, data.truth
         )
-    wholes = [rows for rows in data._whole if round(data._holdout * len(rows)) > 1]
-    parts = [(w, t) for w, t in zip(wholes, data._truth, strict=True) if len(t) >= data._length]
+    wholes = [rows for rows in data.whole if round(data.holdout * len(rows)) > 1]
+    parts = [(w, t) for w, t in zip(wholes, data.truth, strict=True) if len(t) >= data.length]
     model = choose(states, data.steps, inputs, 1.0, None, min(len(w) - len(t) for w, t in parts))
     extra = max(model.context - data.delays, 0)
     seen = [whole[-len(test) - extra :] for whole, test in parts]
@@ -79,7 +78,7 @@ def evaluate(model: ExtendedDMD, data: TrajectoryDataModule) -> dict[str, Any]:
         linear = _Linear(data, len(model.S))
     models = {"test_mse": model, "linear_dmd_mse": linear, "persistence_mse": None}
     spectrum = model.spectrum()
-    return {name: mse(each, data, data.test, data._truth) for name, each in models.items()} | {
+    return {name: mse(each, data, data.test, data.truth) for name, each in models.items()} | {
         "select_mse": _select_mse(data),
         "rank": len(spectrum),
         "linear_dmd_rank": len(linear.model.S),

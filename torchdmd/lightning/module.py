@@ -13,15 +13,14 @@ from torch.nn.functional import mse_loss
 from torchdmd._support import checks
 from torchdmd._support.errors import NonFiniteError
 from torchdmd.functional import vamp_score
+from torchdmd.io.legacy.checkpoints import soap_state
 from torchdmd.lightning.operator import Refitting
+from torchdmd.lightning.parts import Parts
 from torchdmd.lightning.schedule import cosine
-from torchdmd.lightning.soap import migrated, soap
-from torchdmd.models.extended import ExtendedDMD
-from torchdmd.models.learned import Learned
+from torchdmd.lightning.soap import soap
+from torchdmd.models.recipes import ExtendedDMD
 from torchdmd.operators.layer import DMDLayer
 from torchdmd.spectrum import Spectrum
-from torchdmd.stages import trajectories as arguments
-from torchdmd.stages.delays import in_memory
 from torchdmd.stages.networks import (
     MLP,
     ConvDecoder,
@@ -29,6 +28,8 @@ from torchdmd.stages.networks import (
     LearnedDictionary,
     LearnedReadout,
 )
+from torchdmd.stages.observed import Observed
+from torchdmd.stages.trajectories import beside_inputs
 
 _HOPELESS, _PATIENCE = 1e8, 20  # a loss this far above the data's variance, for this many steps
 _FORMAT_VERSION = 2
@@ -138,14 +139,14 @@ class KoopmanAutoencoder(Refitting):
             stacked = [self.delays * field[0], *field[1:]]
             encoder = ConvEncoder(stacked, latent, hidden) if conv else MLP(seen, latent, hidden)
             if isinstance(encoder, MLP) and not keep_state:
-                encoder._bend()
+                encoder.amplify_weights()
         if decoder is None and not keep_state:
             decoder = (
                 ConvDecoder(field, width, hidden) if conv else MLP(width, self.features, hidden)
             )
         self.dictionary = LearnedDictionary(encoder, bool(keep_state), bool(self._order))
         self.readout = LearnedReadout(decoder)
-        self._scale_by(torch.zeros(self.features), torch.ones(self.features))
+        self.scale_by(torch.zeros(self.features), torch.ones(self.features))
         self.dt, self._bad_steps = 1.0, 0
         self._seed: int | None = None
 
@@ -168,11 +169,12 @@ class KoopmanAutoencoder(Refitting):
 
     def fit(self, trajectories: Any, *, inputs: Any = None) -> Self:
         """Fit the operator to these trajectories. The networks stay as they are."""
-        states = arguments.from_trajectories(trajectories, self.device, self.device)
-        runs = arguments.beside_inputs(in_memory(states), arguments.pair_inputs(inputs, states))
-        if (given := runs[0].shape[1] - states.features) != self.inputs:
-            raise ValueError(f"this module was built for {self.inputs} inputs, got {given}")
-        self._fit_operator(runs)
+        observed = Observed.of(trajectories, inputs, self.device, self.device)
+        if observed.controls != self.inputs:
+            raise ValueError(
+                f"this module was built for {self.inputs} inputs, got {observed.controls}"
+            )
+        self.fit_operator(beside_inputs(observed.runs(), observed.inputs))
         return self
 
     def to_model(self) -> ExtendedDMD:
@@ -194,13 +196,13 @@ class KoopmanAutoencoder(Refitting):
                 raise ValueError(
                     f"expected data with (features, delays, inputs) {ours}, got {theirs}"
                 )
-            self._scale_by(data.shift, data.scale)
+            self.scale_by(data.shift, data.scale)
             self.dt = data.dt
 
     def training_step(self, batch: Tensor, batch_index: int) -> Tensor:
-        self._last_batch, n = batch, self.features
-        features, pushes = self._parts().observe(batch)
-        twice = None if pushes is None else torch.cat([pushes, pushes], 1)
+        self.last_batch, n = batch, self.features
+        features, forcing = self._parts().observe(batch)
+        twice = None if forcing is None else torch.cat([forcing, forcing], 1)
         score: Any = 0.0
         with self._watching():
             if self._order:
@@ -251,30 +253,29 @@ class KoopmanAutoencoder(Refitting):
         self.dt, self._seed = checkpoint["torchdmd"]["dt"], checkpoint["torchdmd"].get("seed")
         if checkpoint["torchdmd"]["format_version"] == 1 and "optimizer_states" in checkpoint:
             weights, states = list(self.parameters()), checkpoint["optimizer_states"]
-            checkpoint["optimizer_states"] = [migrated(state, weights) for state in states]
+            defaults = soap(weights, 1.0).defaults
+            checkpoint["optimizer_states"] = [soap_state(s, weights, defaults) for s in states]
 
     def configure_optimizers(self) -> Any:
         return cosine(soap(self.parameters(), self.learning_rate), self.trainer)
 
-    def _parts(self) -> Learned:
-        return Learned(self.dictionary, self.layer, self.readout, self.delays)
+    def _parts(self) -> Parts:
+        return Parts(self.dictionary, self.layer, self.readout, self.delays)
 
     def _log_interval(self) -> int:
         return getattr(self.trainer, "log_every_n_steps", 1) or 1
 
-    def _scale_by(self, shift: Tensor, scale: Tensor) -> None:
+    def scale_by(self, shift: Tensor, scale: Tensor) -> None:
         for part in (self.dictionary, self.readout):
             count = self.delays if getattr(part, "decoder", None) is None else 1
-            part._store(
-                shift=shift.to(part.shift).repeat(count), scale=scale.to(part.scale).repeat(count)
-            )
+            part.scale_by(shift.repeat(count), scale.repeat(count))
 
     def _error(self, batch: Tensor, relift: bool) -> Tensor:
         """The mean squared error of the whole rollout, in the user's units."""
         states, u = batch.tensor_split([self.features], -1)
         window, truth = states.tensor_split([self.delays], 1)
-        pushes = u[:, :-1] if self.inputs else None
-        forecast = self._parts().forecast(window, truth.shape[1], pushes, relift)
+        forcing = u[:, :-1] if self.inputs else None
+        forecast = self._parts().forecast(window, truth.shape[1], forcing, relift)
         return (forecast.double() - truth).square().mean().nan_to_num(nan=math.inf)
 
     def _score(self, name: str, batch: Tensor) -> None:
@@ -295,7 +296,7 @@ class KoopmanAutoencoder(Refitting):
         try:
             yield
         except NonFiniteError as error:
-            batch = self._last_batch
+            batch = self.last_batch
             if batch is None or not batch.isfinite().all():
                 raise
             raise self._diverged("the features are NaN or inf") from error

@@ -28,33 +28,33 @@ def _key(state: dict[str, Tensor]) -> bytes:
 class Refitting(LightningModule):
     def __init__(self) -> None:
         super().__init__()
-        self._last_batch: Tensor | None = None
+        self.last_batch: Tensor | None = None
         self._known: dict[bytes, dict[str, Tensor]] = {}  # for the live and the averaged weights
 
     def on_fit_start(self) -> None:
         self._known = {}
 
     def on_validation_epoch_start(self) -> None:
-        self._refit()
+        self.refit()
 
     def on_test_epoch_start(self) -> None:
-        self._refit()
+        self.refit()
 
     def on_train_end(self) -> None:
-        self._refit()
+        self.refit()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         trainer, state = self.trainer, checkpoint["state_dict"]
-        if self._last_batch is None:
+        if self.last_batch is None:
             return
         saved, live = self._copy(state), self._copy(self.state_dict())
         try:
             self._take(saved)
             ending = trainer.should_stop or trainer.current_epoch + 1 == trainer.max_epochs
             if ending or not trainer.training or _key(saved) in self._known:
-                self._refit()
+                self.refit()
             else:  # Between validations, one batch is a cheap estimate.
-                self._solve([self._last_batch], self._last_batch)
+                self._solve([self.last_batch], self.last_batch)
             saved |= self._operator()
         finally:
             self._take(live)
@@ -68,7 +68,7 @@ class Refitting(LightningModule):
         data = getattr(self._trainer, "datamodule", None)
         return data if isinstance(data, TrajectoryDataModule) else None
 
-    def _refit(self) -> None:
+    def refit(self) -> None:
         """During a fit, on all training data. Every process must call it."""
         trainer, data = self.trainer, self._data()
         known = self._known.get(_key(self.state_dict()))
@@ -76,13 +76,13 @@ class Refitting(LightningModule):
         if known is not None and agreed:
             self._take(known)
         elif trainer.state.fn == "fit" and data is not None:
-            self._fit_operator(data.training_pairs(trainer.global_rank, trainer.world_size))
+            self.fit_operator(data.training_pairs(trainer.global_rank, trainer.world_size))
         elif trainer.state.fn == "fit" and trainer.train_dataloader is not None:
-            self._fit_operator(trainer.train_dataloader)
+            self.fit_operator(trainer.train_dataloader)
 
-    def _fit_operator(self, batches: Iterable[Tensor]) -> None:
+    def fit_operator(self, batches: Iterable[Tensor]) -> None:
         data = self._data()
-        self._solve(batches, self._last_batch if data is None else data._sample())
+        self._solve(batches, self.last_batch if data is None else data.sample())
         latest = [*self._known.items()][-1:]
         self._known = dict([*latest, (_key(self.state_dict()), self._operator())])
 

@@ -101,10 +101,10 @@ class Experiment(LightningCLI):
             kept = self.best.best_model_path
             fate = f"The best checkpoint is kept in {kept}" if kept else "No checkpoint was reached"
             raise DivergedError(f"{error}. {fate}") from error
-        trained = self.model._last_batch is not None
+        trained = self.model.last_batch is not None
         if not trained:  # A checkpoint's operator may be an estimate.
             pairs = self.datamodule.training_pairs(trainer.global_rank, trainer.world_size)
-            self.model._fit_operator(pairs)
+            self.model.fit_operator(pairs)
         if not trainer.is_global_zero:
             return
         if not trained and (metrics := folder.metrics_at(trainer.global_step)):
@@ -141,7 +141,7 @@ class Experiment(LightningCLI):
         errors = [mse(model, data, data.val, data.val) for model in models]
         model = models[errors.index(min(errors))]
         try:
-            model_file.write(model, self.out / "model.pt", data._about)
+            model_file.write(model, self.out / "model.pt", data.about)
             saved_as = "model.pt"
         except model_file.OwnCodeError:
             saved_as = "state_dict.pt"

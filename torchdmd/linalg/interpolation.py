@@ -2,6 +2,7 @@
 
 from itertools import combinations_with_replacement
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -39,11 +40,13 @@ def weights(points: Tensor, targets: Tensor, order: int) -> Tensor:
 
 def tree(points: Tensor) -> list[tuple[int, int]]:
     """The (parent, child) links of a shortest spanning tree, outwards from the central point."""
-    distances = torch.cdist(points, points)
-    gaps, reached = distances.tolist(), [int(distances.sum(1).argmin())]
-    links: list[tuple[int, int]] = []
-    while len(reached) < len(points):
-        options = [(a, b) for a in reached for b in range(len(points)) if b not in reached]
-        links.append(min(options, key=lambda link: gaps[link[0]][link[1]]))
-        reached.append(links[-1][1])
+    distances = torch.cdist(points, points).numpy(force=True)
+    centre = int(distances.sum(1).argmin())
+    gaps, parents = distances[centre].copy(), np.full(len(points), centre)
+    waiting, links = np.arange(len(points)) != centre, []
+    while waiting.any():
+        child = int(np.where(waiting, gaps, np.inf).argmin())
+        links.append((int(parents[child]), child))
+        waiting[child], nearer = False, distances[child] < gaps
+        gaps[nearer], parents[nearer] = distances[child, nearer], child
     return links

@@ -1,10 +1,12 @@
-"""The latent recursion z ← S z."""
+"""Rollouts: the latent recursion z ← S z, and forecasts that are fed back."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
+from torchdmd._support.errors import ForecastOverflowError
+from torchdmd._support.tensors import holds_nan_or_inf
 from torchdmd.linalg.eigen import eigenbasis
 
 
@@ -27,13 +29,34 @@ def unroll(S: Tensor, first: Tensor, steps: int) -> Tensor:
     return latent
 
 
-def unroll_forced(S: Tensor, first: Tensor, pushes: Tensor) -> Tensor:
-    """z₁ = first and zₜ₊₁ = S zₜ + pushes[t], as (*batch, len(pushes) + 1, r)."""
-    batch = torch.broadcast_shapes(first.shape[:-1], pushes.shape[:-2])
+def unroll_forced(S: Tensor, first: Tensor, forcing: Tensor) -> Tensor:
+    """z₁ = first and zₜ₊₁ = S zₜ + forcing[t], as (*batch, len(forcing) + 1, r)."""
+    batch = torch.broadcast_shapes(first.shape[:-1], forcing.shape[:-2])
     states = [first.expand(*batch, -1)[..., None, :]]
-    for push in pushes.unbind(-2):
-        states.append(states[-1] @ S.mT + push[..., None, :])
+    for effect in forcing.unbind(-2):
+        states.append(states[-1] @ S.mT + effect[..., None, :])
     return torch.cat(states, -2)
+
+
+def feed_back(
+    window: Tensor, steps: int, block: Callable[[Tensor, int], Tensor], checked: bool = True
+) -> Tensor:
+    """Forecast `steps` states, moving the window on by those that `block(window, done)` gives."""
+    parts, done = [], 0
+    while done < steps:
+        parts.append(block(window, done)[..., : steps - done, :])
+        done += parts[-1].shape[-2]
+        if done < steps:
+            earlier = window.expand(*parts[-1].shape[:-2], -1, -1)
+            window = torch.cat([earlier, parts[-1]], -2)[..., -window.shape[-2] :, :]
+    forecast = parts[0] if len(parts) == 1 else torch.cat(parts, -2)
+    if checked and holds_nan_or_inf(forecast):
+        step = int((~forecast.isfinite()).movedim(-2, 0).flatten(1).any(1).nonzero()[0]) + 1
+        raise ForecastOverflowError(
+            f"the forecast overflows at step {step}, having left the states that the fit saw. "
+            "Forecast fewer steps, or fit with a larger ridge or a bounded dictionary"
+        )
+    return forecast
 
 
 def powers(S: Tensor, latent: Tensor, counts: Sequence[int]) -> Tensor:
@@ -52,15 +75,15 @@ def powers(S: Tensor, latent: Tensor, counts: Sequence[int]) -> Tensor:
 
 
 def part_of_a_step(
-    S: Tensor, generator: Tensor | None, first: Tensor, push: Tensor, shares: Tensor
+    S: Tensor, generator: Tensor | None, first: Tensor, offset: Tensor, shares: Tensor
 ) -> Tensor:
-    """z after each share in (−1, 1) of a step z ← S z + push, as (*batch, len(shares), r).
+    """z after each share in (−1, 1) of a step z ← S z + offset, as (*batch, len(shares), r).
 
     A negative eigenvalue of a real S has no real root. It gives the real part, |λ|ᵗ cos πt.
     """
     if first.is_complex() and not S.is_complex():
-        real = part_of_a_step(S, generator, first.real, push, shares)
-        return torch.complex(real, part_of_a_step(S, generator, first.imag, 0 * push, shares))
+        real = part_of_a_step(S, generator, first.real, offset, shares)
+        return torch.complex(real, part_of_a_step(S, generator, first.imag, 0 * offset, shares))
     values, V, inverse = eigenbasis(S if generator is None else generator)
     rates, gone = values, torch.zeros_like(values.real, dtype=torch.bool)
     if generator is None:
@@ -72,7 +95,7 @@ def part_of_a_step(
     whole = torch.where(gone, -1, rates.expm1())
     summed = torch.where(whole == 0, shares[:, None], grown / torch.where(whole == 0, 1, whole))
     modal = (first.to(V.dtype) @ inverse.mT)[..., None, :] * grown + summed * (
-        inverse @ push.to(V.dtype)
+        inverse @ offset.to(V.dtype)
     )
     change = modal @ V.mT
     return first[..., None, :] + (change if S.is_complex() else change.real).to(first.dtype)

@@ -2,7 +2,7 @@
 
 import copy
 import random
-from bisect import bisect_right
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterator, Sequence
 from itertools import accumulate
 from typing import Any
@@ -15,6 +15,7 @@ from torchdmd._support.progress import progress
 from torchdmd._support.tensors import as_tensor, double_dtype
 
 _BLOCK_ELEMENTS = 2**19
+_DENSE_SAMPLE = 64  # With one row in so many, reading all blocks beats reading each row.
 
 
 def spans(start: int, stop: int, size: int) -> list[tuple[int, int]]:
@@ -42,25 +43,28 @@ class Snapshots:
         counts = [self.rows // 2] if lengths is None else [length - 1 for length in lengths]
         self._pair_ends = list(accumulate(counts))
         self.pairs = sum(counts)
-        self._unit: Tensor | None = None
+        self.unit: Tensor | None = None
+        self.origin: Tensor | None = None
         self.resident = all(isinstance(part, Tensor) and part.device == device for part in parts)
 
     @property
     def is_plain(self) -> bool:
         """Whether its pairs can be read without a copy."""
         whole = self.resident and len(self.parts) == len(self._pair_ends) == 1
-        return whole and self._unit is None and self.parts[0].is_contiguous()
+        return whole and self.unit is None and self.parts[0].is_contiguous()
 
     def like(self, rows: Tensor) -> "Snapshots":
         """The same trajectories in other coordinates."""
         return Snapshots([rows], self.lengths, rows.dtype, rows.device)
 
-    def divided(self, unit: Tensor | None) -> "Snapshots":
-        """The same trajectories, with each feature divided by its unit as it is read."""
+    def standardised(self, unit: Tensor | None, mean: Tensor | None = None) -> "Snapshots":
+        """The same trajectories, less any mean and divided by a unit as they are read."""
         if unit is None:
             return self
-        other = copy.copy(self)
-        other._unit = unit if self._unit is None else unit * self._unit
+        other, before = copy.copy(self), 1 if self.unit is None else self.unit
+        other.unit = unit * before
+        if mean is not None:
+            other.origin = mean * before + (0 if self.origin is None else self.origin)
         return other
 
     def read(self, start: int, stop: int, columns: slice = slice(None)) -> Tensor:
@@ -74,7 +78,9 @@ class Snapshots:
             piece = as_tensor(self.parts[index][rows, columns], "the snapshots")
             pieces.append(piece.to(self.device, self.dtype))
         block = pieces[0] if len(pieces) == 1 else torch.cat(pieces)
-        return block if self._unit is None else (block / self._unit[columns]).to(self.dtype)
+        if self.origin is not None:
+            block = block - self.origin[columns]
+        return block if self.unit is None else (block / self.unit[columns]).to(self.dtype)
 
     def block_rows(self, width: int | None = None) -> int:
         """A block height that stays in cache."""
@@ -124,7 +130,16 @@ class Snapshots:
         if count >= self.rows:
             return self.read(0, self.rows)
         rows = sorted(random.Random(seed).sample(range(self.rows), count))
-        return torch.cat([self.read(row, row + 1) for row in rows])
+        if count * _DENSE_SAMPLE < self.rows:
+            return torch.cat([self.read(row, row + 1) for row in rows])
+        return torch.cat(
+            [
+                self.read(a, b)[
+                    [row - a for row in rows[bisect_left(rows, a) : bisect_left(rows, b)]]
+                ]
+                for a, b in spans(0, self.rows, self.block_rows())
+            ]
+        )
 
     def require_finite(self) -> None:
         """Name the first NaN or inf, at the cost of a pass over the data."""

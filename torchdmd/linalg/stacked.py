@@ -35,6 +35,11 @@ class Stacked(Snapshots):
         short = self.pairs < max(2 * (c + width), 4 * self._delays * len(self._series))
         if short or self._delays < _FEWEST_DELAYS or width < _FEWEST_COLUMNS:
             return None
+        alike = self.unit is None or torch.equal(self.unit[n:], self.unit[:-n])
+        if (
+            self.origin is not None or not alike
+        ):  # Delays that are scaled apart are no Hankel matrix.
+            return None
         level = side.new_zeros(n) if mean is None else mean[-n:]
         grams = [self._gram(side, level, *span) for span in pairwise(edges)]
         total = long.factor(sum(grams[1:], grams[0]), gram_limit(side.dtype))
@@ -69,5 +74,5 @@ class Stacked(Snapshots):
             first, last = max(start, begin), min(stop, end)
             if first < last:
                 z = to_double(rows[first - begin : last - begin + self._delays])
-                z = z if self._unit is None else z / self._unit[: self._n]
+                z = z if self.unit is None else z / self.unit[: self._n]
                 yield (z - level)[None], first, last - first

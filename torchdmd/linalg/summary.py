@@ -47,7 +47,7 @@ class Summary:
         blocks = [rows + rows[:, :1] * moves for rows in self.blocks]
         return Summary(blocks, mean, input_mean, self.weight, [w + moved for w in self.windows])
 
-    def faded(self, keep: float, later: Snapshots) -> "Summary":
+    def discounted(self, keep: float, later: Snapshots) -> "Summary":
         """After `later` pairs, each of which multiplies the weight of these by `keep`."""
         weight = self.weight * self.weight.new_tensor([keep**later.pairs, keep**later.rows])
         blocks = [rows * keep ** (later.pairs / 2) for rows in self.blocks]

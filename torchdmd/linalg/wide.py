@@ -16,7 +16,7 @@ from torchdmd.linalg.cutoffs import gram_limit
 from torchdmd.linalg.gram import add_lower, mirrored
 from torchdmd.linalg.snapshots import Snapshots, spans
 
-_GRAM_COLUMNS = 4096
+GRAM_COLUMNS = 4096
 _FIRST_ROWS = 128
 _QR_BLOCK_ELEMENTS = 2**23
 
@@ -70,7 +70,7 @@ def find_basis(data: Columns, rank: int | None) -> Basis:
 
 def lower_gram(data: Columns) -> Tensor:
     gram = data.zeros(data.snapshots.rows, data.snapshots.rows)
-    for _, block in data.blocks(_GRAM_COLUMNS, "Compressing"):
+    for _, block in data.blocks(GRAM_COLUMNS, "Compressing"):
         add_lower(gram, block)
     return gram
 
@@ -127,7 +127,7 @@ class GramBasis:
     def times(self, small: Tensor) -> Iterator[tuple[slice, Tensor]]:
         weights = torch.linalg.solve_triangular(self._lower.mT, small, upper=True)
         weights = weights.mT.to(self._data.dtype).contiguous()
-        for columns, block in self._data.blocks(_GRAM_COLUMNS, "Lifting"):
+        for columns, block in self._data.blocks(GRAM_COLUMNS, "Lifting"):
             yield columns, (weights @ block).mT  # The flat product is the faster one.
 
 

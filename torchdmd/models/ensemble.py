@@ -1,32 +1,28 @@
 """What `select` returns: a weighted average of models, with intervals from its backtest."""
 
-import copy
-from typing import Any, Self
+from typing import Any
 
-import torch
 from torch import Tensor, nn
 
 from torchdmd._support import checks, memory
-from torchdmd._support.tensors import as_tensor, fitting, no_autocast, to_double, working_dtype
+from torchdmd._support.module import restored_on_failure
+from torchdmd._support.tensors import as_tensor, no_autocast, to_double, working_dtype
 from torchdmd.models.members import refit
-from torchdmd.operators.forecaster import Predictor
-from torchdmd.spectrum import Spectrum
-from torchdmd.stages import trajectories as data
-from torchdmd.stages.delays import in_memory
+from torchdmd.operators.forecaster import Forecaster
+from torchdmd.spectrum import MappedSpectrum, Spectrum
+from torchdmd.stages.observed import Observed
 
 
 def _of_analysis(name: str) -> Any:
-    return property(lambda self: getattr(self.analysis.member, name))
+    return property(lambda self: getattr(self.analysis, name))
 
 
-def unpack(trajectories: Any, inputs: Any, default: torch.device, device: Any = None) -> Any:
-    """The trajectories and their inputs as lists in double precision; and their `Snapshots`."""
-    states = data.from_trajectories(trajectories, default, device)
-    forcing, runs = data.pair_inputs(inputs, states), [*map(to_double, in_memory(states))]
-    return runs, None if forcing is None else [*forcing.split([len(x) - 1 for x in runs])], states
+def in_double(observed: Observed) -> tuple[list[Tensor], list[Tensor] | None]:
+    """The trajectories and their inputs, as the members take them."""
+    return [*map(to_double, observed.runs())], observed.input_runs()
 
 
-class Ensemble(Predictor):
+class Ensemble(Forecaster, name="Ensemble"):
     """Forecasts are the `members`' average. The spectrum is that of one more fit, `analysis`."""
 
     weights: Tensor  # (members, n), or (members, 1) for all features alike
@@ -39,7 +35,9 @@ class Ensemble(Predictor):
     R, S, L, dt = map(_of_analysis, ("R", "S", "L", "dt"))
     fitted_ridge, squared_error = map(_of_analysis, ("fitted_ridge", "squared_error"))
     squared_error_by_rank = _of_analysis("squared_error_by_rank")
-    fitted_scale = property(lambda self: self.analysis.unit)
+    fitted, fitted_scale, controls = map(_of_analysis, ("fitted", "fitted_scale", "controls"))
+    features = property(lambda self: self.spread.shape[1])
+    _starts_from_a_window = True
 
     def __init__(
         self, members: list[Any], names: list[str], analysis: Any, scores: list[list[Any]]
@@ -53,20 +51,20 @@ class Ensemble(Predictor):
     def context(self) -> int:
         return max(model.context for model in (*self.members, self.analysis))
 
-    def fit(
-        self, trajectories: Any, *, inputs: Any = None, device: torch.device | str | None = None
-    ) -> Self:
+    def fit_observed(self, observed: Observed) -> None:
         """Fit the same members to other data. Their weights and the intervals stay as they are."""
-        runs, forcing, states = unpack(trajectories, inputs, self.weights.device, device)
-        if states.features != self.spread.shape[1]:
-            raise ValueError(f"expected {self.spread.shape[1]} features, got {states.features}")
-        models = copy.deepcopy(nn.ModuleList([*self.members, self.analysis])).to(states.device)
-        with fitting(states.device):
-            for model in models:
-                refit(model, runs, forcing)
-        self.members, self.analysis = models[:-1], models[-1]
-        self._store(_like=runs[0].new_empty(0, dtype=states.dtype))
-        return self.to(states.device)
+        states, (runs, inputs) = observed.snapshots, in_double(observed)
+        if states.features != self.features:
+            raise ValueError(f"expected {self.features} features, got {states.features}")
+        with restored_on_failure(self):
+            for model in (*self.members, self.analysis):
+                refit(model.to(states.device), runs, inputs)
+            self._store(_like=runs[0].new_empty(0, dtype=states.dtype))
+            self.to(states.device)
+
+    def adopt(self, weights: Tensor, spread: Tensor, quantiles: Tensor) -> None:
+        """Take what a backtest found."""
+        self._store(weights=weights, spread=spread, quantiles=quantiles)
 
     def forward(self, history: Any, steps: int = 1, *, inputs: Any = None) -> Tensor:
         """The same as `forecast`."""
@@ -74,7 +72,7 @@ class Ensemble(Predictor):
 
     def at(self, history: Any, t: Any) -> Tensor:
         """The state `t` whole steps after the end of `history`, for one `t` or a list."""
-        return self._at_times(self._window(as_tensor(history, "history", self.R.device)), t)
+        return super().at(self._window(as_tensor(history, "history", self.device)), t)
 
     def interval(
         self, history: Any, steps: int, inputs: Any = None, level: float = 0.9
@@ -95,17 +93,17 @@ class Ensemble(Predictor):
 
     def spectrum(self) -> Spectrum:
         """That of a fit over a horizon, at the rank that stands above the noise."""
-        analysis = self.analysis
-        return analysis.member.spectrum()._through(
-            lambda x0: analysis.coordinates(x0[..., -analysis.context :, :]), analysis.directions
+        context = self.analysis.context
+        return MappedSpectrum(
+            self.analysis.spectrum(), lambda x0: x0[..., -context:, :], lambda v: v
         )
 
     def describe(self) -> dict[str, Any]:
         """Also "members" with their weights, and the backtest's "scores"."""
         weights = self.weights.mean(1).tolist()
         chosen = {"members": [*map(list, zip(self.names, weights, strict=True))]}
-        windows = {"delays": self.analysis.context, "horizon": self.analysis.member.horizon}
-        return super().describe() | chosen | windows | {"scores": dict(self.scores)}
+        ours = {"model": type(self).__name__, "method": self.method, "rank": len(self.S)}
+        return self.analysis.describe() | ours | chosen | {"scores": dict(self.scores)}
 
     def summary(self) -> str:
         """What was chosen, and how it compares with the baselines."""
@@ -122,25 +120,18 @@ class Ensemble(Predictor):
     def extra_repr(self) -> str:
         return self.summary()
 
-    @property
-    def _sizes(self) -> tuple[int, int]:
-        return self.spread.shape[1], self.analysis.member._sizes[1]
-
-    def _origin(self, window: Tensor) -> Tensor:
-        return window
-
-    def _continue(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor:
+    def rollout(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor:
         memory.ensure_forecast(window[..., 0, :], steps, 8 * window.shape[-1])
         dtype, total = working_dtype(window.dtype, self._like.dtype), window.new_zeros(())
         with no_autocast(window.device):
             for weight, member in zip(self.weights, self.members, strict=True):
                 history = to_double(window[..., -member.context :, :])
-                pushes = (
+                inputs = (
                     None if u is None else to_double(u[..., self.context - member.context :, :])
                 )
-                total = total + weight * member.forecast(history, steps, pushes)
+                total = total + weight * member.rollout(history, steps, inputs)
         return total.to(dtype)
 
-    def _validate(self) -> None:
+    def check_shapes(self) -> None:
         if len(self.weights) != len(self.members) or self.spread.ndim != 2:
             raise ValueError("the weights and intervals do not match the members")

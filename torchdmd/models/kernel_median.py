@@ -1,15 +1,17 @@
 """The nonlinear member of `select`."""
 
 import math
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchdmd._support.module import Model
+from torchdmd.linalg.recursion import feed_back
 from torchdmd.models.members import Runs
+from torchdmd.operators.forecaster import Forecaster
 from torchdmd.solvers import kernel_ridge
-from torchdmd.solvers.kernel_ridge import faded, rational
+from torchdmd.solvers.kernel_ridge import discounted_window, rational
+from torchdmd.stages.observed import Observed
 
 _POINTS = 700
 
@@ -27,7 +29,7 @@ def examples(runs: Runs, inputs: Runs | None, delays: int, most: int) -> tuple[T
     return torch.cat(x), torch.cat(y)
 
 
-class Relifted(Model):
+class KernelMedian(Forecaster, name="KernelMedian"):
     """The median forecast of several re-lifted kernel fits, which one wild fit cannot spoil.
 
     Each of the `settings` is delays, fade, width and penalty. Inputs are multiplied by `gains`.
@@ -44,30 +46,32 @@ class Relifted(Model):
         self.context = max(setting[0] for setting in settings)
         self._declare(*self._exact)
 
-    def fit(self, runs: Runs, inputs: Runs | None = None) -> Self:
-        inputs = inputs and [u * u.new_tensor(self.gains) for u in inputs]
-        points, y = examples(runs, inputs, self.context, _POINTS)
+    def fit_observed(self, observed: Observed) -> None:
+        inputs = [u * u.new_tensor(self.gains) for u in observed.input_runs() or []]
+        points, y = examples(observed.runs(), inputs or None, self.context, _POINTS)
         duals = []
         for delays, fade, width, penalty in self.settings:
-            x = faded(points, delays, fade)
+            x = discounted_window(points, delays, fade)
             duals.append(kernel_ridge.dual(rational(x, x, width), y, penalty))
         self._store(points=points, duals=torch.stack(duals))
-        return self
 
-    def forecast(self, history: Tensor, steps: int, inputs: Tensor | None = None) -> Tensor:
-        d, n = self.context, history.shape[-1]
-        if history.is_complex():
+    def rollout(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor:
+        if window.is_complex():
             raise ValueError("this model was fitted to real data, and cannot continue complex data")
-        u = history.new_zeros(d - 1 + steps, 0)
-        u = u if inputs is None else inputs * inputs.new_tensor(self.gains)
-        batch = torch.broadcast_shapes(history.shape[:-2], u.shape[:-2])
-        u, forecasts = u.expand(*batch, -1, -1), []
-        for (delays, fade, width, _), dual in zip(self.settings, self.duals, strict=True):
-            points, states = faded(self.points, delays, fade), []
-            window = history[..., -d:, :].expand(*batch, d, n)
-            for step in range(steps):
-                seen = faded(torch.cat([window, u[..., step : step + d, :]], -1), delays, fade)
-                states.append(rational(seen, points, width) @ dual)
-                window = torch.cat([window[..., 1:, :], states[-1][..., None, :]], -2)
-            forecasts.append(torch.stack(states, -2))
-        return torch.stack(forecasts).median(0).values
+        d = self.context
+        rows = window.new_zeros(d - 1 + steps, 0) if u is None else u * u.new_tensor(self.gains)
+        batch = torch.broadcast_shapes(window.shape[:-2], rows.shape[:-2])
+        window, rows = window.expand(*batch, -1, -1), rows.expand(*batch, -1, -1)
+
+        def forecast(setting: list[Any], dual: Tensor) -> Tensor:
+            delays, fade, width, _ = setting
+            points = discounted_window(self.points, delays, fade)
+
+            def block(past: Tensor, done: int) -> Tensor:
+                both = torch.cat([past, rows[..., done : done + d, :]], -1)
+                similarities = rational(discounted_window(both, delays, fade), points, width)
+                return (similarities @ dual)[..., None, :]
+
+            return feed_back(window, steps, block, checked=False)
+
+        return torch.stack([*map(forecast, self.settings, self.duals)]).median(0).values

@@ -1,19 +1,24 @@
 """The parts that `select` combines, besides the public models. They work in double precision."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchdmd._support.module import Model
+from torchdmd._support.tensors import times
 from torchdmd.linalg.cutoffs import energy, reciprocal
+from torchdmd.linalg.recursion import feed_back
 from torchdmd.linalg.subspace import right_singular
-from torchdmd.operators.horizon import in_blocks
+from torchdmd.models.chain import Chain
+from torchdmd.operators.forecaster import Forecaster
 from torchdmd.solvers import smoothing
+from torchdmd.stages import POD, Scale
+from torchdmd.stages.observed import Observed
 
 Runs = Sequence[Tensor]
 SEPARATE_FEATURES = 32  # More than these share one filter, or are reduced to so many coordinates.
+_SAMPLED_ROWS = 1500
 
 
 def refit(member: Any, runs: Runs, inputs: Runs | None) -> Any:
@@ -24,7 +29,7 @@ def refit(member: Any, runs: Runs, inputs: Runs | None) -> Any:
     return member.fit([runs[i] for i in usable], inputs=inputs and [inputs[i] for i in usable])
 
 
-class Naive(Model):
+class Naive(Forecaster, name="Naive"):
     """Repeat the last `season` states; or, for a season of 0, the mean of the training data."""
 
     mean: Tensor
@@ -35,19 +40,17 @@ class Naive(Model):
         self.season, self.context = season, max(season, 1)
         self._declare("mean")
 
-    def fit(self, runs: Runs, inputs: Runs | None = None) -> Self:
-        self._store(mean=torch.cat(list(runs)).mean(0))
-        return self
+    def fit_observed(self, observed: Observed) -> None:
+        runs = observed.runs()
+        self._store(mean=torch.cat(runs).mean(0))
 
-    def forecast(self, history: Tensor, steps: int, inputs: Tensor | None = None) -> Tensor:
+    def rollout(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor:
         if not self.season:
-            return self.mean.expand(*history.shape[:-2], steps, -1)
-        return history[
-            ..., torch.arange(steps, device=history.device) % self.season - self.season, :
-        ]
+            return self.mean.expand(*window.shape[:-2], steps, -1)
+        return window[..., torch.arange(steps, device=window.device) % self.season - self.season, :]
 
 
-class Smoother(Model):
+class Smoother(Forecaster, name="Smoother"):
     """A filter of each feature's level, slope and season; with `log`, of its logarithm."""
 
     taps: Tensor
@@ -59,36 +62,41 @@ class Smoother(Model):
         self.context, self.horizon, self.seasons, self.log = context, horizon, seasons, log
         self._declare("taps", "knee")
 
-    def fit(self, runs: Runs, inputs: Runs | None = None) -> Self:
-        rows = torch.cat(list(runs)).real
+    def fit_observed(self, observed: Observed) -> None:
+        runs = observed.runs()
+        rows = torch.cat(runs).real
         low, high = rows.amin(0), rows.abs().amax(0)
         # A feature that is not positive gets a knee so high that it stays linear.
         self._store(knee=torch.where(low > 0, low / 2 + high / 100, 1e3 * high + (high == 0)))
         n = rows.shape[1]
-        series = [self._seen(run)[:, :: -(-n // SEPARATE_FEATURES)] for run in runs]
+        series = [self._transformed(run)[:, :: -(-n // SEPARATE_FEATURES)] for run in runs]
         pooled = n > SEPARATE_FEATURES
         self._store(
             taps=smoothing.fit_taps(series, self.context, self.horizon, self.seasons, pooled)
         )
-        return self
 
-    def forecast(self, history: Tensor, steps: int, inputs: Tensor | None = None) -> Tensor:
-        window = self._seen(history[..., -self.context :, :])
+    def rollout(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor:
+        window = self._transformed(window)
         taps = self.taps.to(window.dtype)
-        states = in_blocks(
+        states = feed_back(
             window, steps, lambda past, _: torch.einsum("nhd,...dn->...hn", taps, past)
         )
         return states.sinh() * self.knee if self.log else states
 
-    def _seen(self, states: Tensor) -> Tensor:
+    def _transformed(self, states: Tensor) -> Tensor:
         return (states / self.knee).asinh() if self.log else states
 
 
-def leading(rows: Tensor, count: int) -> Tensor:
-    """An orthonormal basis V (n, count) of the strongest directions, with rows ≈ rows V Vᴴ."""
-    sample = rows[:: len(rows) // 1500 + 1]
-    count = min(count, *sample.shape)
-    return right_singular(sample[None], count)[0, :, :count]
+class SampledPOD(POD, name="SampledPOD"):
+    """For centred rows. `select` fits many of these, so each looks only at a sample."""
+
+    def fit_encode(self, observed: Observed) -> Observed:
+        rows = torch.cat(observed.runs())
+        sample = rows[:: len(rows) // _SAMPLED_ROWS + 1]
+        count = min(int(self.modes), *sample.shape)
+        basis = right_singular(sample[None], count)[0, :, :count].conj()
+        self._store(basis=basis, origin=torch.zeros_like(rows[0]), variances=rows.real[:0, 0])
+        return Observed(observed.snapshots.like(times(rows, basis.conj())))
 
 
 def persistence(rest: Runs, steps: int) -> Tensor:
@@ -99,50 +107,42 @@ def persistence(rest: Runs, steps: int) -> Tensor:
     return (products[1:] * reciprocal(products[0], products[0] > 0)).clamp(min=0)
 
 
-class Reduced(Model):
+class Reduced(Chain, name="Reduced"):
     """A model of the standardised states, or of their `count` leading coordinates.
 
     What those leave out of the last state fades as it did in the training data.
     """
 
-    unit: Tensor
-    mean: Tensor
-    basis: Tensor
-    fading: Tensor
-    _arguments = ("member", "unit", "count", "steps")
+    persistence: Tensor  # see `persistence`; empty if nothing is left out
+    _starts_from_a_window = True
 
-    def __init__(self, member: Any, unit: Tensor, count: int, steps: int) -> None:
-        super().__init__()
-        self.member, self.count, self.steps, self.context = member, count, steps, member.context
-        self.register_buffer("unit", unit.clone())
-        self._declare("mean", "basis", "fading")
+    def __init__(self, member: Forecaster, unit: Tensor, count: int, steps: int) -> None:
+        reduction = [SampledPOD(count)] if len(unit) > count else []
+        super().__init__(Scale(unit, center=True), *reduction, operator=member)
+        self.count, self.steps = count, steps
+        self._declare("persistence")
 
-    def fit(self, runs: Runs, inputs: Runs | None = None) -> Self:
-        self._store(mean=torch.cat(list(runs)).mean(0), basis=self.unit[:0])
-        if len(self.mean) > self.count:
-            scaled = [self.coordinates(run) for run in runs]
-            basis = leading(torch.cat(scaled), self.count)
-            rest = [run - run @ basis @ basis.mH for run in scaled]
-            self._store(basis=basis, fading=persistence(rest, self.steps))
-        refit(self.member, [self.coordinates(run) for run in runs], inputs)
-        return self
+    def arguments(self) -> dict[str, Any]:
+        sizes = {"count": self.count, "steps": self.steps}
+        return {"member": self.operator, "unit": self.stages[0].scale, **sizes}
 
-    def coordinates(self, states: Tensor) -> Tensor:
-        scaled = (states - self.mean) / self.unit
-        return scaled @ self.basis.to(scaled.dtype) if len(self.basis) else scaled
+    def fit_observed(self, observed: Observed) -> None:
+        super().fit_observed(observed)
+        if len(self.stages) > 1:
+            rest = [self.left_out(run) for run in observed.runs()]
+            self._store(persistence=persistence(rest, self.steps))
 
-    def directions(self, coordinates: Tensor) -> Tensor:
-        """The way back, less the mean."""
-        if len(self.basis):
-            coordinates = coordinates @ self.basis.mH.to(coordinates.dtype)
-        return coordinates * self.unit
+    def left_out(self, states: Tensor) -> Tensor:
+        """In standard units."""
+        scale, reduction = self.stages
+        scaled = scale.encode(states)
+        return scaled - reduction.decode(reduction.encode(scaled))
 
-    def forecast(self, history: Tensor, steps: int, inputs: Tensor | None = None) -> Tensor:
-        inside = self.coordinates(history)
-        states = self.directions(self.member.forecast(inside, steps, inputs)) + self.mean
-        if not len(self.basis):
+    def rollout(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor:
+        states = super().rollout(window, steps, u)
+        if len(self.stages) == 1:
             return states
-        rest = history[..., -1:, :] - self.mean - self.directions(inside[..., -1:, :])
-        return (
-            states + torch.nn.functional.pad(self.fading, (0, steps - self.steps))[:, None] * rest
+        shares = torch.nn.functional.pad(self.persistence, (0, steps - self.steps))[:, None]
+        return states + shares * self.stages[0].decode_directions(
+            self.left_out(window[..., -1:, :])
         )

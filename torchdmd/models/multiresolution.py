@@ -13,15 +13,14 @@ from torchdmd._support.module import Model
 from torchdmd._support.tensors import double_dtype, fitting, to_double
 from torchdmd.linalg.cutoffs import energy, identity, squared_norm, tolerance
 from torchdmd.solvers import pencil
-from torchdmd.stages import scale as scaling
 from torchdmd.stages import trajectories as data
-from torchdmd.stages.delays import in_memory
 from torchdmd.stages.observed import Observed
+from torchdmd.stages.scale import check_scale, weighed
 
 _SHORTEST, _SAMPLES_PER_CYCLE = 8, 12
 
 
-class MultiresolutionDMD(Model):
+class MultiresolutionDMD(Model, name="MultiresolutionDMD"):
     """Take the slow waves from the whole recording, then from each half of the rest, and so on.
 
     It describes a recording, and does not forecast. Each mode has a `level`, a window from `start`
@@ -48,6 +47,7 @@ class MultiresolutionDMD(Model):
     _sizes: Tensor  # the numbers of snapshots and of levels
     _like: Tensor  # is empty, and has the type of the data
     _arguments = ("rank", "levels", "cycles", "dt", "scale")
+    _settings = ("dt",)
     _exact = ("_rates", "_amplitudes", "_sizes")
 
     def __init__(
@@ -62,7 +62,7 @@ class MultiresolutionDMD(Model):
         super().__init__()
         self.rank, self.cycles = checks.integer("rank", rank), checks.positive("cycles", cycles)
         self.levels = None if levels is None else checks.integer("levels", levels)
-        self.dt, self.scale = checks.positive("dt", dt), scaling.check(scale)
+        self.dt, self.scale = checks.positive("dt", dt), check_scale(scale)
         self._declare("_coefficients", "_like", *self._exact)
 
     @property
@@ -90,8 +90,8 @@ class MultiresolutionDMD(Model):
         )
         memory.ensure(size, "This fit", "Use fewer features, levels or cycles.", states.device)
         with fitting(states.device):
-            unit = scaling.measure(Observed(states), scaling.check(self.scale)).unit
-            rest = to_double(in_memory(states)[0])
+            unit = weighed(Observed(states), check_scale(self.scale)).unit
+            rest = to_double(Observed(states).runs()[0])
             rest = rest.clone() if unit is None else rest / unit
             floor = (10 * tolerance(states.dtype)) ** 2 * squared_norm(rest) / T
             parts = [
@@ -219,7 +219,7 @@ class MultiresolutionDMD(Model):
             pad(amplitudes, (0, spare)),
         )
 
-    def _validate(self) -> None:
+    def check_shapes(self) -> None:
         if (
             self.fitted
             and not len(self._rates) == len(self._coefficients) == 2 ** self._extent()[1] - 1

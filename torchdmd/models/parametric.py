@@ -14,13 +14,13 @@ from torchdmd.linalg.cutoffs import tolerance
 from torchdmd.operators.low_rank import LowRankDMD
 from torchdmd.solvers import families, leave_one_out, stable
 from torchdmd.solvers.base import Solver
-from torchdmd.stages import scale as scaling
+from torchdmd.solvers.registry import resolve
 from torchdmd.stages import trajectories as data
-from torchdmd.stages.delays import in_memory
 from torchdmd.stages.observed import Observed
+from torchdmd.stages.scale import check_scale, weighed
 
 
-class ParametricDMD(Model):
+class ParametricDMD(Model, name="ParametricDMD"):
     """Fit a run at each of several parameters, and interpolate their modes and dynamics.
 
     It tries several ways to align and to interpolate, and keeps the one that best forecasts each
@@ -42,6 +42,7 @@ class ParametricDMD(Model):
     _choice: Tensor  # the form, the order, and a typical ridge
     _like: Tensor  # is empty, and has the type of the data
     _arguments = ("rank", "ridge", "method", "dt", "center", "scale", "max_radius")
+    _settings = ("dt", "center", "max_radius")
     _exact = (
         "known",
         "leave_one_out_error",
@@ -87,8 +88,8 @@ class ParametricDMD(Model):
         states = data.from_trajectories(trajectories, self._like.device, device)
         known = _checked(parameters, len(states.lengths or []), states.device)
         with fitting(states.device):
-            unit = scaling.measure(Observed(states), scaling.check(self.scale)).unit
-            runs = in_memory(states)
+            unit = weighed(Observed(states), check_scale(self.scale)).unit
+            runs = Observed(states).runs()
             runs = runs if unit is None else [(run / unit).to(run.dtype) for run in runs]
             models = self._fit_each(runs)
             R, S, rests = (
@@ -142,32 +143,37 @@ class ParametricDMD(Model):
                 R, L, rest = R * unit[:, None], L / unit[:, None], rest * unit
             rest = rest if self.center else rest[:0]
             buffers = {"R": R, "S": S, "L": L, "B": R[:, :0], "mean": rest, "offset": 0 * rest}
-            result = LowRankDMD(**{name: getattr(self, name) for name in self._arguments})
-            result.to(known.device)._store(
-                **{name: value.to(dtype) for name, value in buffers.items()},
-                fitted_scale=unit,
-                _scores=self._choice[2:],
+            buffers = {name: value.to(dtype) for name, value in buffers.items()}
+            result = LowRankDMD(**self.arguments()).with_factors(
+                buffers | {"fitted_scale": unit, "_scores": self._choice[2:]}
             )
         return result
 
     def _fit_each(self, runs: list[Tensor]) -> list[LowRankDMD]:
-        def fit(run: Tensor, rank: Any) -> LowRankDMD:
-            settings = (self.ridge, self.method, self.dt, self.center)
+        def fit(run: Tensor, rank: Any, method: Any) -> LowRankDMD:
+            settings = (self.ridge, method, self.dt, self.center)
             return LowRankDMD(rank, *settings, max_radius=self.max_radius).fit(run)
 
-        models = [fit(run, self.rank) for run in runs]
-        ranks = [len(model.S) for model in models]
-        while len({len(model.S) for model in models}) > 1 or not len(models[0].S):
-            least = checks.integer("the rank of each run", min(len(model.S) for model in models))
+        models, solver = [fit(run, self.rank, self.method) for run in runs], resolve(self.method)
+        # Under a bound on the rank, the minimum of Tikhonov's objective is the optimal fit.
+        method = "optimal" if solver.name == "tikhonov" else self.method
+        ranks = now = [len(model.S) for model in models]
+        while len(set(now)) > 1 or not now[0]:
+            least, before = checks.integer("the rank of each run", min(now)), now
             models = [
-                m if len(m.S) == least else fit(run, least)
+                m if len(m.S) == least else fit(run, least, method)
                 for m, run in zip(models, runs, strict=True)
             ]
+            if (now := [len(model.S) for model in models]) == before:
+                raise ValueError(
+                    f"method {solver.name!r} gives the runs the ranks {now}, and cannot bring "
+                    "them to one rank: use method='optimal'"
+                )
         if isinstance(self.rank, int) and len(set(ranks)) > 1:
             warn(f"the runs have ranks {ranks}, so all are fitted at rank {len(models[0].S)}")
         return models
 
-    def _validate(self) -> None:
+    def check_shapes(self) -> None:
         if len({len(part) for part in (self.known, self._shapes, self._dynamics, self._rests)}) > 1:
             raise ValueError("the parameters do not match the runs")
 

@@ -6,16 +6,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdmd._support.tensors import to_double
-from torchdmd.linalg import affine
+from torchdmd._support.tensors import fitting, to_double
 from torchdmd.linalg.cutoffs import tolerance
+from torchdmd.operators.affine_map import AffineMap
 from torchdmd.solvers.modal import partners
+from torchdmd.spectrum import eigensystem
 
 
-class Kept(NamedTuple):
+class ChosenModes(NamedTuple):
     buffers: dict[str, Tensor]
     frame: Tensor  # Q: the new R is R Q
-    pushes: Tensor  # the new gains of the inputs are R Q times this
+    gains: Tensor  # the new gains of the inputs are R Q times this
 
 
 def mask_of(index: Any, count: int) -> np.ndarray:
@@ -34,33 +35,34 @@ def mask_of(index: Any, count: int) -> np.ndarray:
     return mask
 
 
-def of(model: Any, index: Any) -> Kept:
-    """Project a `LowRankDMD` on the modes, along the other ones."""
-    spectrum, real, generated = model.spectrum(), not model.S.is_complex(), len(model._generator)
-    mask = torch.as_tensor(mask_of(index, len(spectrum)), device=model.S.device)
-    mask = mask | mask[partners(spectrum._rates if generated else spectrum._values, real)]
-    R, S, L = map(to_double, (model.R, model.S, model.L))
-    matrix = to_double(model._generator) if generated else S
-    values = spectrum._rates if generated else spectrum._values
-    frame, dual = _subspaces(matrix, values, spectrum._vectors, mask)
-    new_R, new_L = R @ frame, L @ dual.mT
-    new_S = new_L.mT @ new_R
-    weights = torch.linalg.pinv(new_S, rtol=tolerance(model.S.dtype)) @ new_L.mT
-    pushes = weights @ to_double(model._gains)
-    buffers = {"R": new_R, "S": new_S, "L": new_L}
-    buffers["B"] = new_R @ (weights @ to_double(model.B))
-    if model._lagged.numel():
-        buffers["_lagged"] = new_R @ (weights @ to_double(model._lagged))
-    if generated:
-        buffers["_generator"] = dual @ matrix @ frame
-    origin = R.new_zeros(len(R))
-    if len(model.mean):
-        rest, drift = affine.rest(R, L, to_double(model.offset), tolerance(model.R.dtype))
-        buffers["offset"] = rest + new_R @ (weights @ drift - rest @ new_L)
-        origin = model.mean + rest
-    if model.fitted_start.numel():
-        buffers["fitted_start"] = origin + (model.fitted_start - origin) @ weights.mT @ new_R.mT
-    return Kept({name: value.to(model.R.dtype) for name, value in buffers.items()}, frame, pushes)
+def project(model: AffineMap, start: Tensor, index: Any) -> ChosenModes:
+    """Project a fit, and its fitted `start`, on the modes and along the other ones."""
+    with fitting(model.R.device):
+        values, rates, vectors = eigensystem(model.S, model.generator)
+        R, matrix, L = map(to_double, (model.R, model.S, model.L))
+        if model.generator is not None:
+            matrix, values = to_double(model.generator), rates
+        mask = torch.as_tensor(mask_of(index, len(values)), device=R.device)
+        mask = mask | mask[partners(values, not R.is_complex())]
+        frame, dual = _subspaces(matrix, values, vectors, mask)
+        new_R, new_L = R @ frame, L @ dual.mT
+        new_S = new_L.mT @ new_R
+        weights = torch.linalg.pinv(new_S, rtol=tolerance(model.S.dtype)) @ new_L.mT
+        gains = weights @ to_double(model.gains)
+        lagged, B = (new_R @ gains).tensor_split([gains.shape[1] - model.B.shape[1]], 1)
+        buffers = {"R": new_R, "S": new_S, "L": new_L, "B": B}
+        if model.lagged.numel():
+            buffers["_lagged"] = lagged
+        if model.generator is not None:
+            buffers["_generator"] = dual @ matrix @ frame
+        origin = R.new_zeros(len(R))
+        if len(model.mean):
+            rest, drift = model.rest
+            buffers["offset"] = rest + new_R @ (weights @ drift - rest @ new_L)
+            origin = model.mean + rest
+        if start.numel():
+            buffers["fitted_start"] = origin + (start - origin) @ weights.mT @ new_R.mT
+        return ChosenModes({k: v.to(model.R.dtype) for k, v in buffers.items()}, frame, gains)
 
 
 def _subspaces(S: Tensor, values: Tensor, vectors: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:

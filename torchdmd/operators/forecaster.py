@@ -1,6 +1,6 @@
 """The interface that every model has."""
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -8,28 +8,35 @@ from torch import Tensor
 from torchdmd._support import checks, memory
 from torchdmd._support.errors import NotFittedError
 from torchdmd._support.module import Model
-from torchdmd._support.tensors import as_tensor, require_finite, working_dtype
+from torchdmd._support.tensors import as_tensor, fitting, require_finite, working_dtype
 from torchdmd.operators import times
 from torchdmd.spectrum import Spectrum
+from torchdmd.stages.observed import Observed
 
 
-class Predictor(Model):
-    """Checks a forecast's arguments. A model supplies `_continue`, and the facts below."""
+class Forecaster(Model):
+    """Checks what users pass. A model supplies `fit_observed`, `rollout` and the facts below."""
 
-    R: Tensor
-    dt: float
-    S: Tensor
-    method: Any
-    center: Any
+    context: Any = 1  # how many past states a forecast needs
+    horizon: Any = 1  # how many states one application of the operator gives
+    features: Any
+    controls: Any
+    fitted: Any
+    dt: Any
+    _starts_from_a_window: ClassVar[bool] = False  # even where the context is 1
 
     @property
-    def fitted(self) -> bool:
-        return self.R.ndim == 2
+    def device(self) -> torch.device:
+        return next(self.buffers()).device
 
-    @property
-    def context(self) -> int:
-        """How many past states a forecast needs."""
-        return 1
+    def fit(
+        self, trajectories: Any, *, inputs: Any = None, device: torch.device | str | None = None
+    ) -> Self:
+        """Fit (T, n), (N, T, n) or a list of (T_i, n), with `inputs` as in `LowRankDMD.fit`."""
+        observed = Observed.of(trajectories, inputs, self.device, device)
+        with fitting(observed.snapshots.device):
+            self.fit_observed(observed)
+        return self
 
     def forecast(self, history: Any, steps: int, inputs: Any = None) -> Tensor:
         """The states after the end of `history`: (..., T, n) → (..., steps, n), for T ≥ `context`.
@@ -38,10 +45,40 @@ class Predictor(Model):
         are (..., T − 1 + steps, c). Later rows are ignored.
         """
         steps = checks.integer("steps", steps)
-        history = as_tensor(history, "history", self.R.device)
+        history = as_tensor(history, "history", self.device)
         window, length = self._window(history), history.shape[-2]
         u = self._rows_of_inputs(inputs, length - 1 + steps, window, start=length - self.context)
-        return self._continue(window, steps, u)
+        return self.rollout(window, steps, u)
+
+    def forward(self, x0: Any, steps: int = 1, *, inputs: Any = None) -> Tensor:
+        """The states 1 to `steps` after `x0`: (..., n) → (..., steps, n).
+
+        With delays, `x0` is the last states, (..., context, n). `inputs` are (..., steps, c), and
+        any earlier ones are estimated from `x0`: use `forecast` to give them.
+        """
+        window, steps = self.window_of(x0), checks.integer("steps", steps)
+        return self.rollout(window, steps, self._rows_of_inputs(inputs, steps, window))
+
+    def at(self, x0: Any, t: Any) -> Tensor:
+        """The state `t` steps after `x0`, (..., n). A list of times gives (..., len(t), n).
+
+        A power of one operator takes O(r³ log t + rn), and `t` may then lie between steps.
+        """
+        window, (asked, single) = self.window_of(x0), times.parse(t)
+        memory.ensure_forecast(window[..., 0, :], len(asked), 3 * window.shape[-1])
+        states = window[..., -1:, :].expand(*window.shape[:-2], len(asked), -1)
+        if any(asked):
+            if self.controls:
+                raise ValueError(
+                    "a model with control inputs cannot skip steps: call it with inputs="
+                )
+            later = self.rollout_at(window, [time or 1 for time in asked])
+            if not all(asked):
+                now = torch.tensor([not time for time in asked], device=later.device)
+                later = torch.where(now[:, None], states, later)
+        else:
+            later = states.clone()
+        return later[..., 0, :] if single else later
 
     def keep(self, index: Any) -> Self:
         """A model of some modes, by indices or a mask in spectrum order."""
@@ -55,63 +92,52 @@ class Predictor(Model):
 
         Pass this model's `spectrum()` to save computing it again.
         """
-        window = self._window(as_tensor(history, "history", self.R.device))
-        return (self.spectrum() if spectrum is None else spectrum).amplitudes(self._origin(window))
+        window = self._window(as_tensor(history, "history", self.device))
+        return (self.spectrum() if spectrum is None else spectrum).amplitudes(self.x0_of(window))
 
     def describe(self) -> dict[str, Any]:
-        """What was fitted, in plain values: its "model", "method", "rank", "ridge" and "center",
-        and the "delays" and "horizon" of the fit that gives the spectrum."""
-        self._require_fit()
-        return {
-            "model": type(self).__name__,
-            "method": getattr(self.method, "name", self.method),
-            "rank": len(self.S),
-            "ridge": self.fitted_ridge,
-            "center": self.center,
-            "delays": self.context,
-            "horizon": getattr(self, "horizon", 1),
-        }
+        """What was fitted, in plain values: its "model", "method", "rank", "ridge" and "center";
+        the "delays" and "horizon" of the fit that gives the spectrum; and if it was "learned"."""
+        raise NotImplementedError
 
     def spectrum(self) -> Spectrum:
         raise NotImplementedError
 
-    @property
-    def _sizes(self) -> tuple[int, int]:
-        """The numbers of features and of inputs."""
+    def fit_observed(self, observed: Observed) -> None:
+        """`fit`, for checked data. A chain calls this, and the next two."""
         raise NotImplementedError
 
-    def _continue(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor:
+    def rollout(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor:
         """From the last `context` states, and the `context` − 1 + `steps` inputs from there on."""
         raise NotImplementedError
 
-    def _at_times(self, window: Tensor, t: Any) -> Tensor:
-        asked, single = times.parse(t)
-        memory.ensure_forecast(window[..., 0, :], len(asked), 3 * window.shape[-1])
-        states = window[..., -1:, :].expand(*window.shape[:-2], len(asked), -1).clone()
-        if any(asked):
-            if self._sizes[1]:
-                raise ValueError(
-                    "a model with control inputs cannot skip steps: call it with inputs="
-                )
-            later = self._at(window, [time or 1 for time in asked])
-            if not all(asked):
-                now = torch.tensor([not time for time in asked], device=later.device)
-                later = torch.where(now[:, None], states, later)
-            states = later
-        return states[..., 0, :] if single else states
-
-    def _at(self, window: Tensor, asked: list[Any]) -> Tensor:
+    def rollout_at(self, window: Tensor, asked: list[Any]) -> Tensor:
         """The states at these positive times, (..., len(asked), n)."""
         if not all(isinstance(time, int) for time in asked):
             raise ValueError(
                 "this model forecasts whole steps only, since it is no power of one operator: "
                 "times between steps need a one-step fit without relift"
             )
-        return self._continue(window, max(asked), None)[..., [time - 1 for time in asked], :]
+        return self.rollout(window, max(asked), None)[..., [time - 1 for time in asked], :]
 
-    def _origin(self, window: Tensor) -> Tensor:
-        """The last `context` states, in the shape that a call takes as x0."""
-        return window if self.context > 1 else window[..., 0, :]
+    def x0_of(self, window: Tensor) -> Tensor:
+        """The last `context` states, in the shape that a call takes."""
+        return window if self.context > 1 or self._starts_from_a_window else window[..., 0, :]
+
+    def window_of(self, x0: Any, name: str = "x0") -> Tensor:
+        """The reverse, with checks."""
+        self._require_fit()
+        x0, windowed = (
+            as_tensor(x0, name, self.device),
+            self.context > 1 or self._starts_from_a_window,
+        )
+        shape = (self.context, self.features)[not windowed :]
+        if x0.shape[-len(shape) :] != shape:
+            raise ValueError(
+                f"expected {name} {f'to be the last {self.context} states, ' * windowed}of shape "
+                f"(..., {', '.join(map(str, shape))}), got {tuple(x0.shape)}"
+            )
+        return self._usable(x0 if windowed else x0[..., None, :], name)
 
     def _require_fit(self) -> None:
         if not self.fitted:
@@ -119,7 +145,7 @@ class Predictor(Model):
 
     def _window(self, history: Tensor) -> Tensor:
         self._require_fit()
-        n = self._sizes[0]
+        n = self.features
         if history.ndim < 2 or history.shape[-1] != n or history.shape[-2] < self.context:
             raise ValueError(
                 f"expected history of shape (..., T, {n}) with T of at least {self.context}, "
@@ -128,10 +154,9 @@ class Predictor(Model):
         return self._usable(history[..., -self.context :, :], "history")
 
     def _usable(self, values: Tensor, name: str) -> Tensor:
-        if values.device != self.R.device:
+        if values.device != self.device:
             raise ValueError(
-                f"expected {name} on {self.R.device}, like the model, got {values.device}: "
-                "use .to()"
+                f"expected {name} on {self.device}, like the model, got {values.device}: use .to()"
             )
         require_finite(values, name)
         return values.to(working_dtype(values.dtype))
@@ -140,12 +165,12 @@ class Predictor(Model):
         self, inputs: Any, rows: int, window: Tensor, start: int | None = None
     ) -> Tensor | None:
         """Exactly `rows` of them; or, given a `start`, those from there to `rows`."""
-        c = self._sizes[1]
+        c = self.controls
         if not c:
             if inputs is not None:
                 raise ValueError("got inputs, but this model was fitted without them")
             return None
-        u = None if inputs is None else as_tensor(inputs, "inputs", self.R.device)
+        u = None if inputs is None else as_tensor(inputs, "inputs", self.device)
         shape = None if u is None else tuple(u.shape)
         if u is not None and u.ndim > 1 and start is not None:
             u = u[..., :rows, :]

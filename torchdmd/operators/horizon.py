@@ -1,83 +1,76 @@
 """The fitted map from a window of the past to a window of the future."""
 
-from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchdmd._support import checks, memory
-from torchdmd._support.errors import ForecastOverflowError
-from torchdmd._support.tensors import holds_nan_or_inf, no_autocast, to_double, working_dtype
+from torchdmd._support.module import frozen
+from torchdmd._support.tensors import no_autocast, to_double, working_dtype
 from torchdmd.linalg.cutoffs import tolerance
+from torchdmd.linalg.recursion import feed_back
 from torchdmd.linalg.windows import Moments, Run, level
-from torchdmd.operators.operator import Linear
+from torchdmd.operators.operator import Operator
 from torchdmd.solvers import horizon
 from torchdmd.solvers.shift import realise
 from torchdmd.spectrum import SharedSpectrum, Spectrum
-from torchdmd.stages.delays import in_memory
 from torchdmd.stages.observed import Observed
+from torchdmd.stages.scale import weighed
 
 _SAMPLES = 12
 
 
-def in_blocks(window: Tensor, steps: int, block: Callable[[Tensor, int], Tensor]) -> Tensor:
-    """Forecast `steps` states, feeding back those that `block(window, steps done)` gives."""
-    parts, done = [], 0
-    with no_autocast(window.device):
-        while done < steps:
-            parts.append(block(window, done)[..., : steps - done, :])
-            done += parts[-1].shape[-2]
-            if done < steps:
-                kept = window.expand(*parts[-1].shape[:-2], -1, -1)
-                window = torch.cat([kept, parts[-1]], -2)[..., -window.shape[-2] :, :]
-    forecast = torch.cat(parts, -2)
-    if holds_nan_or_inf(forecast):
-        raise ForecastOverflowError(
-            "the forecast overflows as it is fed back. Forecast fewer steps, or fit with a ridge"
-        )
-    return forecast
-
-
-class Direct(Linear):
+class HorizonDMD(Operator, name="HorizonFit"):
     """future − level = R Lᵀ (past − level) + offset + B inputs, for states less their `mean`.
 
     If `shared`, the map takes one feature at a time, and offset and B are in units of its scale.
     """
 
-    _show: Tensor
-    _sense: Tensor
+    _output: Tensor  # see `Realisation`, for the next too
+    _estimator: Tensor
     _samples: Tensor  # if shared, z of each feature at a few times
+    _arguments = ("delays", "horizon", "shared", "center", "rank", "ridge", "dt", "scale")
     _exact = ("_scores",)
+    _starts_from_a_window = True
     method, max_radius = "optimal", None
 
     def __init__(
-        self, delays: int, steps: int, shared: bool, rank: Any, ridge: Any, dt: float, center: Any
+        self,
+        delays: int,
+        horizon: int,
+        shared: bool,
+        center: bool | str,
+        rank: Any,
+        ridge: Any,
+        dt: float = 1.0,
+        scale: Any = None,
     ) -> None:
         super().__init__(dt)
-        self.delays, self.horizon, self.shared, self.center = delays, steps, shared, center
-        self.rank, self.ridge = checks.rank(rank), checks.ridge(ridge)
+        if isinstance(center, str) and center not in ("last", "window"):
+            raise ValueError(
+                f"expected center to be False, True, 'last' or 'window', got {center!r}"
+            )
+        self.delays, self.horizon, self.shared, self.center = delays, horizon, shared, center
+        self.rank, self.ridge, self.scale = checks.rank(rank), checks.ridge(ridge), scale
         self._declare("R", "S", "L", "B", "mean", "offset", "fitted_scale")
-        self._declare("_show", "_sense", "_samples", "_scores")
+        self._declare("_output", "_estimator", "_samples", "_scores")
 
-    @property
-    def context(self) -> int:
-        return self.delays
+    context = property(lambda self: self.delays)
+    features = property(lambda self: len(self.mean))
+    controls = property(lambda self: self.B.shape[1] // (self.delays + self.horizon - 1))
 
-    @property
-    def _sizes(self) -> tuple[int, int]:
-        return len(self.mean), self.B.shape[1] // (self.delays + self.horizon - 1)
-
-    def _fit(self, observed: Observed) -> None:
+    def fit_observed(self, observed: Observed) -> None:
+        observed = weighed(observed, self.scale)
         d, h, center, snapshots = self.delays, self.horizon, self.center, observed.snapshots
         lengths, dtype = list(snapshots.lengths or []), snapshots.dtype
-        if max(lengths) < d + h:
+        if max(lengths, default=2) < d + h or not lengths:
             raise ValueError(
                 f"expected a trajectory of at least delays + horizon = {d + h} snapshots, "
-                f"got {max(lengths)}"
+                f"got {max(lengths, default='pairs')}"
             )
         unit = observed.unit
-        states = to_double(torch.cat(in_memory(snapshots)))
+        states = to_double(torch.cat(observed.runs()))
         mean = states.mean(0) * bool(center)
         states = states.sub_(mean) if unit is None else states.sub_(mean).div_(unit)
         frame = None
@@ -88,8 +81,8 @@ class Direct(Linear):
         input_mean = u.mean(0) * (center is True)
         parts = (states.split(lengths), (u - input_mean).split([T - 1 for T in lengths]))
         runs = [
-            Run(x.mT[..., None] if self.shared else x[None], pushes)
-            for x, pushes in zip(*parts, strict=True)
+            Run(x.mT[..., None] if self.shared else x[None], inputs)
+            for x, inputs in zip(*parts, strict=True)
         ]
         normal = Moments(runs, d, h).normal(center)
         regression = horizon.Regression(normal, center is True, tolerance(dtype))
@@ -100,12 +93,12 @@ class Direct(Linear):
         offset, B = B.mT.tensor_split([int(center is True)], 1)
         offset = offset.sum(1) - B @ input_mean.repeat(d + h - 1).to(B.dtype)
         p = runs[0].states.shape[2]
-        S, show, sense = realise(R, L, p, center)
+        S, output, estimator = realise(R, L, p, center)
 
         samples = S.new_zeros(0)
         if self.shared:
             windows = max(runs, key=lambda run: run.length).states[..., 0].unfold(1, d, 1)
-            samples = windows[:, :: windows.shape[1] // _SAMPLES + 1] @ sense
+            samples = windows[:, :: windows.shape[1] // _SAMPLES + 1] @ estimator
         else:
 
             def lift(small: Tensor, power: int) -> Tensor:
@@ -114,50 +107,51 @@ class Direct(Linear):
                     blocks = (frame if power > 0 else frame.conj()) @ blocks
                 return (blocks if unit is None else blocks * unit[:, None] ** power).flatten(0, 1)
 
-            R, B, show, offset = (lift(part, 1) for part in (R, B, show, offset[:, None]))
-            L, sense, offset = lift(L, -1), lift(sense, -1), offset[:, 0]
+            R, B, output, offset = (lift(part, 1) for part in (R, B, output, offset[:, None]))
+            L, estimator, offset = lift(L, -1), lift(estimator, -1), offset[:, 0]
         buffers = {"R": R, "S": S, "L": L, "B": B, "mean": mean, "offset": offset}
-        buffers |= {"_show": show, "_sense": sense, "_samples": samples}
+        buffers |= {"_output": output, "_estimator": estimator, "_samples": samples}
         self._store(
             **{name: value.to(dtype) for name, value in buffers.items()},
             fitted_scale=(errors[:0] if unit is None else unit).to(dtype.to_real()),
             _scores=torch.cat([errors.new_tensor([ridge]), errors]),
         )
 
-    def _continue(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor:
+    def rollout(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor:
         d, h, n = self.delays, self.horizon, len(self.mean)
         memory.ensure_forecast(window[..., 0, :], steps, 3 * n)
-        if u is not None and u.shape[-2] != d - 1 + steps:
-            raise ValueError("a fit over a horizon needs the past inputs too: use forecast()")
         dtype = working_dtype(window.dtype, self.R.dtype, *([] if u is None else [u.dtype]))
         R, L, B, offset = (part.to(dtype) for part in (self.R, self.L, self.B, self.offset))
         unit = self.fitted_scale if self.shared and len(self.fitted_scale) else 1
 
         def block(past: Tensor, done: int) -> Tensor:
-            base, push = level(past, self.center), offset
+            base, forcing = level(past, self.center), offset
             if u is not None:
                 rows = u[..., done : done + d + h - 1, :].flatten(-2).to(dtype)
-                push = push + rows @ B[:, : rows.shape[-1]].mT
+                forcing = forcing + rows @ B[:, : rows.shape[-1]].mT
             if self.shared:
-                return ((past - base).mT @ L @ R.mT).mT + push[..., None] * unit + base
-            return ((past - base).flatten(-2) @ L @ R.mT + push).unflatten(-1, (h, n)) + base
+                return ((past - base).mT @ L @ R.mT).mT + forcing[..., None] * unit + base
+            return ((past - base).flatten(-2) @ L @ R.mT + forcing).unflatten(-1, (h, n)) + base
 
-        return in_blocks(window.to(dtype) - self.mean, steps, block) + self.mean
+        with no_autocast(window.device):
+            return feed_back(window.to(dtype) - self.mean, steps, block) + self.mean
 
-    def _spectrum(self, initial: Callable[[Any], Tensor]) -> Spectrum:
+    def spectrum(self) -> Spectrum:
+        """From the shift structure of R. Modes are (n, r)."""
         self._require_fit()
-        factors = (torch.zeros_like(self._sense), self.S, self._sense, self.dt)
+        initial, mean = frozen(self).window_of, self.mean
+        factors = (torch.zeros_like(self._estimator), self.S, self._estimator, self.dt)
         if self.shared:
-            scalar = Spectrum(*factors, readout=self._show)
+            scalar = Spectrum(*factors, readout=self._output)
             unit = self.fitted_scale if len(self.fitted_scale) else torch.ones_like(self.mean.real)
             return SharedSpectrum(
-                scalar, self._samples, unit, lambda x0: ((initial(x0) - self.mean) / unit).mT
+                scalar, self._samples, unit, lambda x0: ((initial(x0) - mean) / unit).mT
             )
         return Spectrum(
-            *factors, observe=lambda x0: (initial(x0) - self.mean).flatten(-2), readout=self._show
+            *factors, observe=lambda x0: (initial(x0) - mean).flatten(-2), readout=self._output
         )
 
-    def _validate(self) -> None:
+    def check_shapes(self) -> None:
         if not self.fitted:
             return
         p, r = 1 if self.shared else len(self.mean), self.R.shape[1]

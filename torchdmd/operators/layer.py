@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -28,7 +29,7 @@ from torchdmd.spectrum import Spectrum
 _OPTIONS = ("inputs", "horizon", "max_radius", "learn_ridge")
 
 
-class DMDLayer(Model):
+class DMDLayer(Model, name="DMDLayer"):
     """Fit the optimal linear dynamics of a batch of sequences, and forecast with them.
 
     In training it fits on the batch, passes gradients through the fit, and updates its running
@@ -141,8 +142,8 @@ class DMDLayer(Model):
     def recompute(self, batches: Tensor | Iterable[Any]) -> Self:
         """Replace the statistics and R, S, L by the exact fit of all `batches`.
 
-        Each is (N, T, d), or a tuple of that, its inputs and, if it is padded, its lengths. Under
-        `torch.distributed`, every process calls it with its share of the data.
+        Each is (N, T, d), or a tuple or list of that, its inputs and, if it is padded, its lengths.
+        Under `torch.distributed`, every process calls it with its share of the data.
         """
         self._require_shared("recompute()")
         root, dtype = torch.zeros_like(self.running_root), torch.float32
@@ -150,7 +151,9 @@ class DMDLayer(Model):
         with fitting(root.device):
             with pool.together():
                 for batch in [batches] if isinstance(batches, Tensor) else batches:
-                    parts = batch if isinstance(batch, tuple) else (batch,)
+                    # A DataLoader gives its parts as a list.
+                    listed = isinstance(batch, list) and (self.inputs or np.ndim(batch[0]) > 2)
+                    parts = batch if listed or isinstance(batch, tuple) else (batch,)
                     rows, pairs = self._checked(*parts).rows(self.horizon)
                     rows = rows.flatten(0, -2).to(root.device)
                     root = square_root(torch.cat([root, to_double(rows)]))

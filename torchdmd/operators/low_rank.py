@@ -1,40 +1,41 @@
 """`LowRankDMD`: compress once, solve small, lift once."""
 
-import copy
 from dataclasses import replace
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from torchdmd._support import checks
+from torchdmd._support import checks, memory
 from torchdmd._support.errors import warn
-from torchdmd._support.tensors import double_dtype, fitting
+from torchdmd._support.module import frozen
+from torchdmd._support.tensors import as_tensor, fitting, no_autocast
 from torchdmd.distributed import pooling
 from torchdmd.distributed.sharing import Sharing, sharing
 from torchdmd.linalg.compress import FEW_FEATURES, Compressed, from_summary
 from torchdmd.linalg.pairs import Pairs
 from torchdmd.linalg.plan import Plan, ensure_memory
 from torchdmd.linalg.spread import Spread
-from torchdmd.linalg.summary import Summary, merge, summarise
-from torchdmd.operators import chosen_modes as kept
-from torchdmd.operators.affine_map import Forecaster
+from torchdmd.linalg.summary import summarise
+from torchdmd.operators import streaming
+from torchdmd.operators.affine_map import AffineMap
+from torchdmd.operators.chosen_modes import project
 from torchdmd.operators.lifting import lifted
+from torchdmd.operators.operator import Operator
 from torchdmd.solvers.base import Solver
 from torchdmd.solvers.registry import resolve
 from torchdmd.solvers.ridge import FOLDS
 from torchdmd.solvers.solution import Solution, solve
-from torchdmd.stages import scale as scaling
+from torchdmd.spectrum import Spectrum
 from torchdmd.stages import trajectories as data
 from torchdmd.stages.observed import Observed
+from torchdmd.stages.scale import check_scale, weighed
 
 _OPTIONS = ("precision", "sketch", "scale", "max_radius")
-_HISTORY = ("_past_rows", "_past_mean", "_past_input_mean", "_past_weight")
-_SPREAD = ("_spread_rows", "_spread_mean", "_spread_squares")
 _TALL = ("R", "L", "B", "mean", "offset", "fitted_scale")
 
 
-class LowRankDMD(Forecaster):
+class LowRankDMD(Operator, name="LowRankDMD"):
     """The linear map A = R Lᵀ of bounded rank that best advances snapshots by one step.
 
     Args:
@@ -58,10 +59,16 @@ class LowRankDMD(Forecaster):
     True
     """
 
+    input_mean: Tensor
     fitted_start: Tensor
+    _lagged: Tensor  # like B, for the earlier inputs of a stack of delays
+    _recall: Tensor  # estimates those inputs from [x − mean, u − input_mean, 1]
+    _generator: Tensor  # log S, if the data tells which branch it is
+    _shard: Tensor  # has one element if the tall buffers hold only this process's features
     _arguments = ("rank", "ridge", "method", "dt", "center", *_OPTIONS)
-    _exact = ("_scores", "fitted_scale", *_HISTORY, *_SPREAD)
-    _added = (*Forecaster._added, "fitted_scale", *_SPREAD)
+    _exact = ("_scores", "fitted_scale", *streaming.BUFFERS)
+    features = property(lambda self: len(self.R))
+    controls = property(lambda self: self.B.shape[1])
 
     def __init__(
         self,
@@ -80,9 +87,10 @@ class LowRankDMD(Forecaster):
         self.rank, self.ridge = checks.rank(rank), checks.ridge(ridge)
         self.method, self.center, self.precision = method, bool(center), precision
         self.sketch = None if sketch is None else checks.integer("sketch", sketch)
-        self.scale, self.max_radius = scaling.check(scale), max_radius
-        self._solver()
-        self._declare("fitted_start", "_scores", *_HISTORY)
+        self.scale, self.max_radius = check_scale(scale), max_radius
+        self.solver()
+        self._declare("R", "S", "L", "B", "mean", "offset", "input_mean", "fitted_start")
+        self._declare("_lagged", "_recall", "_generator", "_shard", *self._exact)
 
     def fit(
         self,
@@ -110,7 +118,7 @@ class LowRankDMD(Forecaster):
             )
             forcing = data.pair_inputs(inputs, snapshots)
             stamps = data.step_times(times, snapshots, self.dt)
-        return self._fit_states(Observed(snapshots, forcing, times=stamps), share)
+        return self._fit(Observed(snapshots, forcing, times=stamps), share)
 
     def fit_pairs(
         self,
@@ -124,9 +132,11 @@ class LowRankDMD(Forecaster):
         """Fit snapshots `x` (m, n) and their successors `y` (m, n). Options are as in `fit`."""
         share = sharing(shard, data.device_of(x, self.R.device, device))
         with share.together():
-            snapshots = data.from_pairs(x, y, self.R.device, device)
-            forcing = data.pair_inputs(inputs, snapshots)
-        return self._fit_states(Observed(snapshots, forcing), share)
+            observed = Observed.of_pairs(x, y, inputs, self.R.device, device)
+        return self._fit(observed, share)
+
+    def fit_observed(self, observed: Observed) -> None:
+        self._fit(observed, Sharing())
 
     def partial_fit(self, trajectory: Any, *, inputs: Any = None, forget: float = 0.0) -> Self:
         """Add a trajectory, so that the model is that of all so far. Memory stays within O(n²).
@@ -136,38 +146,95 @@ class LowRankDMD(Forecaster):
         """
         if not checks.non_negative("forget", forget) < 1:
             raise ValueError(f"expected forget in [0, 1), got {forget}")
-        solver = self._solver()
+        solver = self.solver()
         if self.ridge == "auto" or self.sketch or solver.needs_trajectories:
             raise ValueError(
                 "partial_fit keeps no past snapshots, which ridge='auto', sketch= and methods on "
                 "whole trajectories need. Give ridge a number (fit() on a sample leaves one in "
                 "fitted_ridge), or use fit()"
             )
-        device = self.R.device if self.fitted else None
-        snapshots = data.from_trajectories(trajectory, self.R.device, device)
-        new = Observed(snapshots, data.pair_inputs(inputs, snapshots))
-        past, keep, n = self._past(new), 1 - forget, snapshots.features
-        ensure_memory(2 * n + snapshots.rows, n, device=snapshots.device)
+        new = Observed.of(trajectory, inputs, self.R.device, self.R.device if self.fitted else None)
+        snapshots, keep, spread = new.snapshots, 1 - forget, None
+        now = (snapshots.features, new.controls, snapshots.dtype.is_complex, self.center)
+        if self.fitted:
+            before = (self.features, self.controls, self.R.is_complex(), len(self.mean) > 0)
+            if before != now:
+                raise ValueError(
+                    f"expected (features, inputs, complex, center) to stay {before}, got {now}"
+                )
+        ensure_memory(2 * now[0] + snapshots.rows, now[0], device=snapshots.device)
         with fitting(snapshots.device):
-            spread = self._spread_with(new, keep) if isinstance(self.scale, str) else None
-            new = scaling.measure(new, self.scale, spread)
+            if isinstance(self.scale, str) and self.fitted:
+                spread = streaming.whole_spread(self._buffers, snapshots, keep)
+            elif isinstance(self.scale, str):
+                spread = Spread.of(snapshots)
+            new = weighed(new, self.scale, spread)
             summary = summarise(new.scaled, self._plan(solver), new.inputs, keep=keep)
-            if past is not None:
-                gain = self.fitted_scale if len(self.fitted_scale) else summary.weight.new_ones(n)
-                past = past.times(gain if new.unit is None else gain / new.unit)
-                summary = merge([past.faded(keep, snapshots), summary])
+            if self.fitted:
+                summary = streaming.whole_summary(self._buffers, summary, snapshots, new.unit, keep)
             compressed = from_summary(summary, snapshots)
             solution = self._solve(compressed.pairs, snapshots.dtype)
             return self._adopt(new, compressed, solution, Sharing(), spread, remember=True)
 
+    def affine_map(self) -> AffineMap:
+        """The fitted map, as it is now."""
+        self._require_fit()
+        return AffineMap(self._buffers, self.dt)
+
+    def rollout(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor:
+        return self.affine_map().rollout(window, steps, u)
+
+    def rollout_at(self, window: Tensor, asked: list[Any]) -> Tensor:
+        return self.affine_map().rollout_at(window, asked)
+
+    def spectrum(self) -> Spectrum:
+        """Eigenvalues and modes (Algorithm 2)."""
+        self._require_fit()
+        model = frozen(self)
+        return self.affine_map().spectrum(lambda x0: model.window_of(x0)[..., 0, :])
+
+    @property
+    def equilibrium(self) -> Tensor:
+        """The state that the model keeps, under any `input_mean`. Modes move about it."""
+        return self._whole("equilibrium").equilibrium()
+
+    def matrix(self) -> Tensor:
+        """The dense n × n operator A = R Lᵀ (Algorithm 1)."""
+        self._whole("matrix()")
+        size = len(self.R) ** 2 * self.R.element_size()
+        memory.ensure(size, "The dense operator", "Use its factors R and L.", self.R.device)
+        with no_autocast(self.R.device):
+            return self.R @ self.L.mT
+
+    def propagate(self, mean: Any, factor: Any, steps: int = 1) -> tuple[Tensor, Tensor]:
+        """Push a distribution of initial states through the model, in closed form.
+
+        Args:
+            mean: Its mean, (..., n).
+            factor: F of shape (..., n, q), where its covariance is F Fᴴ.
+            steps: The number of steps.
+
+        Returns:
+            The means (..., steps, n) and the factors (..., steps, n, q) of the later states.
+        """
+        means = self(mean, steps)
+        factor = as_tensor(factor, "factor", self.device)
+        if factor.ndim < 2 or factor.shape[-2] != len(self.R):
+            raise ValueError(
+                f"expected factor of shape (..., {len(self.R)}, q), got {tuple(factor.shape)}"
+            )
+        directions = self.window_of(factor.mT, "factor")[..., 0, :]
+        return means, self.affine_map().spread(directions, steps).movedim(-3, -1)
+
     def gather(self) -> Self:
         """After `shard="space"`, a copy with all features. Call it in every process."""
         self._require_fit()
-        whole = copy.deepcopy(self)
+        whole = frozen(self)
         if self._shard.numel():
             parts = {name: pooling.joined(getattr(self, name)) for name in _TALL}
             start = pooling.joined(self.fitted_start.mT).mT
-            whole._store(**parts, fitted_start=start, _shard=self._shard[:0])
+            for name, value in (parts | {"fitted_start": start, "_shard": self._shard[:0]}).items():
+                setattr(whole, name, value.contiguous())
             if isinstance(self.scale, Tensor):
                 whole.scale = whole.fitted_scale.cpu()
         return whole
@@ -177,35 +244,40 @@ class LowRankDMD(Forecaster):
 
         A real model keeps the conjugate of each mode too, and a centred one its equilibrium.
         """
-        return self._keep(index)[0]
+        return self.with_factors(project(self._whole("keep()"), self.fitted_start, index).buffers)
 
     def extra_repr(self) -> str:
         if not self.fitted:
             return f"{super().extra_repr()}, not fitted"
         return f"{super().extra_repr()}, features={len(self.R)}, fitted_rank={len(self.S)}"
 
-    def _keep(self, index: Any) -> tuple[Self, kept.Kept]:
-        self._require_whole("keep()")
-        with fitting(self.R.device):
-            result = kept.of(self, index)
-        return self._with(result.buffers), result
-
-    def _with(self, buffers: dict[str, Tensor]) -> Self:
+    def with_factors(self, buffers: dict[str, Tensor]) -> Self:
         """A model with these buffers in place of ours, which no data has scored."""
-        other = type(self)(**{name: getattr(self, name) for name in self._arguments})
-        ours: Any = {
-            name: value.clone()
-            for name, value in self._buffers.items()
-            if value is not None and name not in buffers
-        }
-        nothing = dict.fromkeys((*_HISTORY, *_SPREAD), self._scores[:0])
-        other._store(**ours | nothing | {"_scores": self._scores[:1]} | buffers)
+        other = type(self)(**self.arguments())
+        ours: Any = {name: value for name, value in self._buffers.items() if name not in buffers}
+        nothing = dict.fromkeys(streaming.BUFFERS, self._scores[:0])
+        state = ours | nothing | {"_scores": self._scores[:1]} | buffers
+        other.to(state["R"].device).load_state_dict(state)
         return other.train(self.training)
 
-    def _solver(self) -> Solver:
+    def check_shapes(self) -> None:
+        if not self.fitted:
+            return
+        n, r = self.R.shape
+        shapes = (self.L.shape, self.S.shape, self.B.shape[:-1])
+        if shapes != ((n, r), (r, r), (n,)) or self.mean.shape not in ((0,), (n,)):
+            raise ValueError("the shapes of R, S, L, B and mean do not match")
+        if self.offset.shape != self.mean.shape or self._generator.shape not in ((0,), (r, r)):
+            raise ValueError("the shapes of the offset and of log S do not match the model")
+
+    def _whole(self, action: str) -> AffineMap:
+        (dynamics := self.affine_map()).require_whole(action)
+        return dynamics
+
+    def solver(self) -> Solver:
         """Check the settings, which users may have changed since construction."""
         self.rank, self.ridge = checks.rank(self.rank), checks.ridge(self.ridge)
-        self.scale, solver = scaling.check(self.scale), resolve(self.method)
+        self.scale, solver = check_scale(self.scale), resolve(self.method)
         if self.ridge != 0 and not solver.takes_ridge:
             raise ValueError(f"method {solver.name!r} takes no ridge, got {self.ridge!r}: use 0")
         if self.precision not in ("double", "single"):
@@ -217,7 +289,7 @@ class LowRankDMD(Forecaster):
         return solver
 
     def _solve(self, pairs: Pairs, dtype: torch.dtype) -> Solution:
-        return solve(pairs, self._solver(), self.rank, self.ridge, self.max_radius, dtype)
+        return solve(pairs, self.solver(), self.rank, self.ridge, self.max_radius, dtype)
 
     def _plan(self, solver: Solver) -> Plan:
         auto = self.ridge == "auto"
@@ -226,24 +298,16 @@ class LowRankDMD(Forecaster):
         single = self.precision == "single"
         return Plan(self.center, single, self.sketch, rank, FOLDS if auto else 1, auto)
 
-    def _fit_states(self, states: Observed, share: Sharing) -> Self:
-        self._solver()
+    def _fit(self, observed: Observed, share: Sharing) -> Self:
+        solver = self.solver()
         kind = self.scale if isinstance(self.scale, str) else self.scale is not None
-        settings = (states.controls, self.rank, self.ridge, self.center, kind)
-        share.require_alike(states.snapshots, *settings)
-        with fitting(states.snapshots.device):
-            spread = share.spread(states.snapshots) if isinstance(self.scale, str) else None
-            with share.together():
-                states = scaling.measure(states, self.scale, spread)
-            return self._fit(states, share, spread)
-
-    def _fit(
-        self, observed: Observed, share: Sharing | None = None, spread: Spread | None = None
-    ) -> Self:
-        """The linear fit at the end of every chain of stages."""
-        solver, share = self._solver(), share or Sharing()
+        settings = (observed.controls, self.rank, self.ridge, self.center, kind)
+        share.require_alike(observed.snapshots, *settings)
         self._check_support(solver, observed, share)
         with fitting(observed.snapshots.device):
+            spread = share.spread(observed.snapshots) if isinstance(self.scale, str) else None
+            with share.together():
+                observed = weighed(observed, self.scale, spread)
             compressed = share.compress(observed.scaled, self._plan(solver), observed.inputs)
             facts: Any = {name: getattr(observed, name) for name in ("times", "past", "delays")}
             with share.together():
@@ -268,35 +332,6 @@ class LowRankDMD(Forecaster):
         if not solver.takes_rank and self.rank not in (None, "auto"):
             warn(f"{solver!r} has no bound on the rank, so rank={self.rank} is not applied")
 
-    def _past(self, new: Observed) -> Summary | None:
-        if not self.fitted:
-            return None
-        rows, mean, input_mean, weight = (getattr(self, name) for name in _HISTORY)
-        if not rows.numel():
-            raise ValueError(
-                f"partial_fit cannot continue this fit: only fit() of up to {FEW_FEATURES} "
-                "features keeps a summary. Use partial_fit from the first trajectory on"
-            )
-        dtype = new.snapshots.dtype
-        before = (*self._sizes, self.R.is_complex(), len(self.mean) > 0)
-        now = (new.snapshots.features, new.controls, dtype.is_complex, self.center)
-        if before != now:
-            raise ValueError(
-                f"expected (features, inputs, complex, center) to stay {before}, got {now}"
-            )
-        return Summary([rows.to(double_dtype(dtype))], mean, input_mean, weight)
-
-    def _spread_with(self, new: Observed, keep: float) -> Spread:
-        """That of all the snapshots so far."""
-        spread = Spread.of(new.snapshots)
-        if not self.fitted:
-            return spread
-        rows, mean, squares = (getattr(self, name) for name in _SPREAD)
-        if not len(rows):
-            raise ValueError("scale='std' cannot continue a fit that was made without it")
-        fading = keep**new.snapshots.rows
-        return Spread.merge([Spread(fading * rows, mean, fading * squares), spread])
-
     def _adopt(
         self,
         observed: Observed,
@@ -310,17 +345,9 @@ class LowRankDMD(Forecaster):
         with share.together():
             model = lifted(observed, compressed, solution)
         error, by_rank = solution.squared_error, solution.squared_error_by_rank
-        summary, nothing = compressed.summary, error.new_zeros(0)
-        history = dict.fromkeys((*_HISTORY, *_SPREAD), nothing)
-        if remember:
-            parts = (
-                summary.rows,
-                summary.mean,
-                summary.input_mean,
-                summary.weight,
-                *(spread or ()),
-            )
-            history |= zip(history, parts, strict=False)
+        nothing = error.new_zeros(0)
+        history = dict.fromkeys(streaming.BUFFERS, nothing)
+        history |= streaming.remembered(compressed.summary, spread) if remember else {}
         self._store(
             **model,
             **history,

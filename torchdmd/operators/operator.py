@@ -7,22 +7,33 @@ from torch import Tensor
 
 from torchdmd._support import checks
 from torchdmd._support.tensors import fitting
-from torchdmd.operators.forecaster import Predictor
+from torchdmd.operators.forecaster import Forecaster
 from torchdmd.solvers.optimal import Deferred
 
 
-class Linear(Predictor):
+class Operator(Forecaster):
+    """A fit that holds R, S and L itself, and knows its training error."""
+
+    R: Tensor
+    S: Tensor
+    method: Any
+    center: Any
     L: Tensor
     B: Tensor
     mean: Tensor
     offset: Tensor
     fitted_scale: Tensor
     _scores: Tensor  # the ridge used, the squared error, then the optimum's by rank
-    _unsettled: tuple[Tensor | Deferred, float, float] | None = None
+    _settings = ("dt",)
+    _pending_errors: tuple[Tensor | Deferred, float, float] | None = None
 
     def __init__(self, dt: float) -> None:
         super().__init__()
         self.dt = checks.positive("dt", dt)
+
+    @property
+    def fitted(self) -> bool:
+        return self.R.ndim == 2
 
     @property
     def fitted_ridge(self) -> float:
@@ -44,8 +55,21 @@ class Linear(Predictor):
         the fit. Until then, the model holds its compressed data.
         """
         self._require_scores()
-        self._settle()
+        self._finish_errors()
         return self._scores[2:]
+
+    def describe(self) -> dict[str, Any]:
+        self._require_fit()
+        return {
+            "model": type(self).__name__,
+            "method": getattr(self.method, "name", self.method),
+            "rank": self.R.shape[1],
+            "ridge": self.fitted_ridge,
+            "center": self.center,
+            "delays": self.context,
+            "horizon": self.horizon,
+            "learned": False,
+        }
 
     def _require_scores(self) -> None:
         self._require_fit()
@@ -57,28 +81,25 @@ class Linear(Predictor):
     ) -> None:
         """`by_rank` is for data divided by `scale`. `lost` adds to every error."""
         self._store(_scores=torch.stack([torch.full_like(error, ridge), error + lost]))
-        self._unsettled = (by_rank, scale, lost)
+        self._pending_errors = (by_rank, scale, lost)
         if isinstance(by_rank, Tensor):
-            self._settle()
+            self._finish_errors()
 
-    def _settle(self) -> None:
-        if self._unsettled is not None:
-            by_rank, scale, lost = self._unsettled
+    def _finish_errors(self) -> None:
+        if self._pending_errors is not None:
+            by_rank, scale, lost = self._pending_errors
             if isinstance(by_rank, Deferred):
                 with fitting(by_rank.pairs.x.device):
                     by_rank = by_rank.errors()
             errors = by_rank.to(self._scores) * scale * scale + lost
             self._store(_scores=torch.cat([self._scores, errors]))
-            self._unsettled = None
+            self._pending_errors = None
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        self._settle()
+        self._finish_errors()
         super()._save_to_state_dict(destination, prefix, keep_vars)
-        destination[prefix + "dt"] = self.R.new_tensor(self.dt, dtype=torch.float64)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
         if prefix + "_scores" in state:
-            self._unsettled = None
-        if prefix + "dt" in state:
-            self.dt = checks.positive("dt", float(state.pop(prefix + "dt")))
+            self._pending_errors = None
         super()._load_from_state_dict(state, prefix, *args)

@@ -69,7 +69,7 @@ def draw_modes(
         if courses is not None:  # The mode then has the units of the data, and its course has none.
             course = courses.amplitudes[:, index] / turn
             size = np.sqrt(np.mean(np.abs(course) ** 2)) or 1.0
-            paired = bool(spectrum.eigenvalues[index].imag) and not spectrum._R.is_complex()
+            paired = bool(spectrum.eigenvalues[index].imag) and spectrum.is_real
             mode, course = mode * size * (1 + paired), course / size
             label += f" ({plain(layout.units)})" if layout.units else ""
         if places is None:

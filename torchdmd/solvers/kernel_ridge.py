@@ -9,7 +9,7 @@ from torchdmd.linalg.kernels import squared_distances
 RIDGES = tuple(10.0**-power for power in range(1, 12))
 
 
-def faded(windows: Tensor, delays: int, fade: float) -> Tensor:
+def discounted_window(windows: Tensor, delays: int, fade: float) -> Tensor:
     """The last `delays` rows of (..., D, n), flat. Each counts `fade` times the next."""
     ages = torch.arange(delays - 1, -1, -1, dtype=windows.dtype, device=windows.device)
     return (windows[..., -delays:, :] * fade ** ages[:, None]).flatten(-2)
@@ -20,7 +20,7 @@ def rational(a: Tensor, b: Tensor, width: float) -> Tensor:
     return 1 / (1 + squared_distances(a, b) / (2 * width**2))
 
 
-def judge(kernel: Tensor, y: Tensor) -> tuple[float, float, float]:
+def best_penalty(kernel: Tensor, y: Tensor) -> tuple[float, float, float]:
     """The least loss, its penalty, and the square of its mean leave-one-out error.
 
     The loss adds the logarithm of that square to the negative log-likelihood of a Gaussian

@@ -14,6 +14,9 @@ from torchdmd.solvers import families
 
 _ORDERS = (0, 1, 2, 5)
 _FEATURES = 1024
+_NEIGHBOURS = (
+    40  # A run is forecast from so many others, so that the cost grows only with the runs.
+)
 
 
 def _without_each(points: Tensor, order: int, strict: bool) -> Tensor:
@@ -23,11 +26,15 @@ def _without_each(points: Tensor, order: int, strict: bool) -> Tensor:
     that share one are left out too.
     """
     (count, axes), rows = points.shape, points.tolist()
-    weights = points.new_zeros(count, count)
+    weights, nearest = (
+        points.new_zeros(count, count),
+        torch.cdist(points, points).argsort().tolist(),
+    )
     for out, row in enumerate(rows):
-        others, axis = [run for run in range(count) if run != out], out % axes
+        others, axis = [run for run in nearest[out] if run != out], out % axes
         apart = [run for run in others if rows[run][axis] != row[axis]]
         others = apart if strict and len({rows[run][axis] for run in apart}) > 1 else others
+        others = sorted(others[:_NEIGHBOURS])
         weights[out, others] = interpolation.weights(points[others], points[out, None], order)[0]
     return weights
 

@@ -15,6 +15,18 @@ from torchdmd.linalg.snapshots import Snapshots, spans
 from torchdmd.solvers.ridge import FOLDS, choose_ridge
 from torchdmd.solvers.tikhonov import Tikhonov
 
+_SAMPLE = 4096
+
+
+def linear_readout(features: Snapshots, states: Snapshots) -> Tensor:
+    """The least-squares map from [features, 1] to the states of the same rows, from a sample."""
+    count = max(_SAMPLE, 4 * features.features)
+    z, x = (side.sample(count) for side in (features, states))
+    dtype = torch.promote_types(z.dtype, x.dtype)
+    z, x = z.to(double_dtype(dtype)), x.to(double_dtype(dtype))
+    weights = pseudo_inverse(z - z.mean(0), max(tolerance(dtype), 1e-11)) @ (x - x.mean(0))
+    return torch.cat([weights, (x.mean(0) - z.mean(0) @ weights)[None]]).to(dtype)
+
 
 class Targets(NamedTuple):
     """The features Φ and inputs U at the start of each pair, and the states Y at its end."""

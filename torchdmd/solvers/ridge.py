@@ -6,6 +6,7 @@ from torch import Tensor
 from torchdmd._support.progress import progress
 from torchdmd.linalg.cutoffs import energy
 from torchdmd.linalg.pairs import Pairs
+from torchdmd.linalg.recursion import unroll_forced
 from torchdmd.solvers import by_moments
 from torchdmd.solvers.base import Factors, Solver, input_matrix, squared_error
 from torchdmd.solvers.optimal import Optimal
@@ -71,10 +72,8 @@ def _score(pairs: Pairs, fold: int, factors: Factors, B: Tensor) -> Tensor:
 
 def _several_steps(windows: Tensor, factors: Factors, offset: Tensor, floor: float) -> Tensor:
     """The mean over steps of the log of the squared forecast error."""
-    S, push = factors.L.mT @ factors.R, offset @ factors.L
-    latent = [windows[:, 0] @ factors.L]
-    for _ in range(windows.shape[1] - 2):
-        latent.append(latent[-1] @ S.mT + push)
-    misses = (torch.stack(latent, 1) @ factors.R.mT).add_(offset).sub_(windows[:, 1:])
+    forcing = (offset @ factors.L).expand(windows.shape[1] - 2, -1)
+    latent = unroll_forced(factors.L.mT @ factors.R, windows[:, 0] @ factors.L, forcing)
+    misses = (latent @ factors.R.mT).add_(offset).sub_(windows[:, 1:])
     errors = (torch.linalg.vector_norm(misses, dim=2) ** 2).sum(0)
     return (errors + floor**2 + 1e-300).log().mean()

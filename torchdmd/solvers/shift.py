@@ -10,11 +10,11 @@ from torchdmd.linalg.windows import level
 
 
 class Realisation(NamedTuple):
-    """z = senseᵀ window, and the state j + 1 steps later is show Sʲ z."""
+    """z = estimatorᵀ window, and the state j + 1 steps later is output Sʲ z."""
 
     S: Tensor
-    show: Tensor
-    sense: Tensor
+    output: Tensor
+    estimator: Tensor
 
 
 def realise(R: Tensor, L: Tensor, p: int, center: bool | str) -> Realisation:
@@ -27,20 +27,20 @@ def realise(R: Tensor, L: Tensor, p: int, center: bool | str) -> Realisation:
     if local:  # Let L take the window as it is.
         lags = L.unflatten(0, (-1, p))
         weights = level(identity(len(lags), L), center)[0, :, None, None]
-        sense = (lags - weights * lags.sum(0)).flatten(0, 1)
+        estimator = (lags - weights * lags.sum(0)).flatten(0, 1)
     else:
-        sense = L
+        estimator = L
     if rank <= (len(blocks) - 1 - local) * p:
         before, after = blocks[:-1], blocks[1:]
         x, y = ((v - local * v.mean(0)).flatten(0, 1) for v in (before, after))
         S = torch.linalg.pinv(x, rtol=1e-10) @ y
-        show = blocks[0]
+        output = blocks[0]
         if local and rank:
-            show = show + (after - before @ S).mean(0) @ torch.linalg.pinv(
+            output = output + (after - before @ S).mean(0) @ torch.linalg.pinv(
                 S - identity(rank, S), atol=1e-8
             )
-        return Realisation(S, show, sense)
-    first = blocks[0] @ sense.mT
+        return Realisation(S, output, estimator)
+    first = blocks[0] @ estimator.mT
     if local:
         first = first + (weights * identity(p, L)).flatten(0, 1).mT
     eye = identity(len(L), L)

@@ -20,14 +20,18 @@ BANDWIDTH_SAMPLE = 512
 class Dictionary(Model):
     """A map (..., n) → (..., d) that may take centres and scales from the training data."""
 
-    _comparable: ClassVar[bool] = False  # whether the sizes of its features mean something
+    comparable: ClassVar[bool] = False  # whether the sizes of its features mean something
 
     def _adapt(self, states: Snapshots) -> Self:
         return self
 
-    def _lift(self, states: Snapshots) -> Snapshots:
+    def fit_lift(self, states: Snapshots) -> Snapshots:
         """Adapt to the states, and give their features."""
         return features_of(self._adapt(states), states)
+
+    def invert(self, features: Tensor, n: int) -> Tensor:
+        """The states of these features, by a linear map."""
+        return features[..., int(getattr(self, "constant", True)) :][..., :n]
 
     def fit(self, states: Any) -> Self:
         """Adapt to states (..., n). `ExtendedDMD` does this itself, on a copy."""
@@ -35,7 +39,7 @@ class Dictionary(Model):
         return self._adapt(Snapshots([rows], [len(rows)], rows.dtype, rows.device))
 
 
-class Polynomial(Dictionary):
+class Polynomial(Dictionary, name="Polynomial"):
     """All monomials up to `degree`, by rising degree: 1, x₁, x₂, x₁², x₁x₂, x₂², ...
 
     >>> Polynomial(degree=2)(torch.tensor([2.0, 3.0]))
@@ -121,7 +125,7 @@ class _Random(Dictionary):
         raise NotImplementedError
 
 
-class RadialBasis(_Random):
+class RadialBasis(_Random, name="RadialBasis"):
     """Gaussians exp(−‖x − c‖² / 2σ²) at `count` centres c drawn from the snapshots.
 
     The bandwidth σ defaults to twice the median distance between snapshots.
@@ -137,7 +141,7 @@ class RadialBasis(_Random):
         return kernels.evaluate("rbf", x, self.points.to(x.dtype), self.width, 0)
 
 
-class RandomFourier(_Random):
+class RandomFourier(_Random, name="RandomFourier"):
     """`count` features cos(w·x + b), whose inner product estimates the RBF kernel of bandwidth σ.
 
     σ defaults to twice the median distance between snapshots. The states must be real.

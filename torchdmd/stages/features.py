@@ -1,8 +1,7 @@
-"""The stage that maps states to features: a dictionary, a kernel or an encoder."""
+"""Apply a map of rows, such as a dictionary, to all snapshots."""
 
 import contextlib
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
@@ -43,7 +42,8 @@ def apply(dictionary: Map, states: Tensor) -> Tensor:
         states = states.to(weight.dtype)
     # A network may use autocast or TF32, as it did in training. Plain formulas keep their digits.
     with no_autocast(states.device) if weight is None else contextlib.nullcontext():
-        features = as_tensor(dictionary(states), "the dictionary's output", states.device)
+        features = dictionary(states) if weight is None else on_rows(dictionary, states)
+        features = as_tensor(features, "the dictionary's output", states.device)
     if features.shape[:-1] != states.shape[:-1] or features.ndim != states.ndim:
         raise ValueError(
             "expected the dictionary to map (..., n) to (..., d), but it mapped "
@@ -52,17 +52,10 @@ def apply(dictionary: Map, states: Tensor) -> Tensor:
     return features
 
 
-@contextlib.contextmanager
-def evaluating(network: Any) -> Iterator[None]:
-    """Switch off dropout and batch statistics for a while."""
-    modes = {m: m.training for m in network.modules()} if isinstance(network, nn.Module) else {}
-    try:
-        for module in modes:
-            module.training = False
-        yield
-    finally:
-        for module, mode in modes.items():
-            module.training = mode
+def on_rows(network: Map, x: Tensor) -> Tensor:
+    """Call it on (rows, n) whatever the leading dimensions, which layers like BatchNorm1d need."""
+    rows = network(x.reshape(-1, x.shape[-1]))
+    return rows.reshape(*x.shape[:-1], *rows.shape[1:])
 
 
 def features_of(dictionary: Map, states: Snapshots) -> Snapshots:

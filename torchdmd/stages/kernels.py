@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchdmd._support import memory
-from torchdmd._support.tensors import as_tensor, require_finite, to_double
+from torchdmd._support.tensors import as_tensor, require_finite, times, to_double
 from torchdmd.linalg import kernels
 from torchdmd.linalg.snapshots import Snapshots
 from torchdmd.stages.dictionaries import BANDWIDTH_SAMPLE, Dictionary
@@ -13,7 +13,7 @@ from torchdmd.stages.features import features_of
 _FEW_POINTS = 400
 
 
-class KernelCoordinates(Dictionary):
+class KernelCoordinates(Dictionary, name="KernelCoordinates"):
     """Orthonormal coordinates of the span of the snapshots in the kernel's space.
 
     The theorem sees only inner products, so in these coordinates it is the kernel form exactly.
@@ -22,8 +22,9 @@ class KernelCoordinates(Dictionary):
     width: Tensor
     points: Tensor
     lower: Tensor
+    _arguments = ("kernel", "bandwidth", "degree", "most")
     _exact = ("width", "points", "lower")
-    _comparable = True
+    comparable = True
 
     def __init__(
         self, kernel: str | kernels.Kernel, bandwidth: float | None, degree: int, most: int | None
@@ -38,6 +39,12 @@ class KernelCoordinates(Dictionary):
         upper = self.lower.mH.to(values.dtype)
         features = torch.linalg.solve_triangular(upper, values, upper=True, left=False)
         return features.reshape(*x.shape[:-1], len(upper))
+
+    def invert(self, features: Tensor, n: int) -> Tensor:
+        """Interpolate the spanning points."""
+        dtype = torch.promote_types(self.lower.dtype, self.points.dtype)
+        lower, points = self.lower.to(dtype), self.points.to(dtype)
+        return times(features, torch.linalg.solve_triangular(lower, points, upper=False))
 
     def _matrix(self, a: Tensor, b: Tensor) -> Tensor:
         if isinstance(self.kernel, str):
@@ -56,7 +63,7 @@ class KernelCoordinates(Dictionary):
         require_finite(values, "the kernel's output")
         return values
 
-    def _lift(self, states: Snapshots) -> Snapshots:
+    def fit_lift(self, states: Snapshots) -> Snapshots:
         count = states.rows if self.most is None else min(4 * self.most, states.rows)
         memory.ensure(
             8.0 * count * (4 * min(count, self.most or count) + states.features),

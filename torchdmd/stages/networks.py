@@ -9,13 +9,14 @@ from torch import Tensor, nn
 
 from torchdmd._support import checks, memory
 from torchdmd._support.module import Model
+from torchdmd.stages.features import on_rows
 
 
 def _require_room(weights: int) -> None:
     memory.ensure(8 * weights, f"A network of {weights:,} weights", "Use smaller layers.")
 
 
-class MLP(Model):
+class MLP(Model, name="MLP"):
     """SiLU layers of the `hidden` sizes: (..., inputs) → (..., outputs)."""
 
     _arguments = ("inputs", "outputs", "hidden")
@@ -32,7 +33,7 @@ class MLP(Model):
         return self.layers(x)
 
     @torch.no_grad()
-    def _bend(self) -> None:
+    def amplify_weights(self) -> None:
         """With PyTorch's initial weights, a deep network's outputs are nearly linear in its inputs,
         and so nearly dependent. A closed-form fit inverts them, which slows the whole run."""
         for weight in self.parameters():
@@ -55,7 +56,7 @@ class _Convolutional(Model):
         _require_room(kernels + math.prod(self._coarse) * self.latent)
 
 
-class ConvEncoder(_Convolutional):
+class ConvEncoder(_Convolutional, name="ConvEncoder"):
     """Fields of `shape` (channels, height, width), flattened, → (..., latent).
 
     Each entry of `channels` is a convolution that halves the grid.
@@ -76,7 +77,7 @@ class ConvEncoder(_Convolutional):
         return self.layers(x.reshape(-1, *self.shape)).reshape(*x.shape[:-1], self.latent)
 
 
-class ConvDecoder(_Convolutional):
+class ConvDecoder(_Convolutional, name="ConvDecoder"):
     """The mirror of `ConvEncoder`: (..., latent) → flattened fields of `shape`."""
 
     def __init__(
@@ -107,8 +108,11 @@ class _Scaled(Model):
         self.register_buffer("shift", torch.zeros(()))
         self.register_buffer("scale", torch.ones(()))
 
+    def scale_by(self, shift: Tensor, scale: Tensor) -> None:
+        self._store(shift=shift.to(self.shift), scale=scale.to(self.scale))
 
-class LearnedDictionary(_Scaled):
+
+class LearnedDictionary(_Scaled, name="LearnedDictionary"):
     """States in the user's units → the encoder's features, after the scaled state if it is kept."""
 
     _arguments = ("encoder", "keep_state", "constant")
@@ -123,13 +127,13 @@ class LearnedDictionary(_Scaled):
     def forward(self, x: Tensor) -> Tensor:
         """In double precision, since learned features are often nearly dependent."""
         scaled = self.scaled(x)
-        features = self.encoder(scaled).double()
+        features = on_rows(self.encoder, scaled).double()
         if self.constant:
             features = nn.functional.pad(features, (0, 1), value=1.0)
         return torch.cat([scaled.double(), features], -1) if self.keep_state else features
 
 
-class LearnedReadout(_Scaled):
+class LearnedReadout(_Scaled, name="LearnedReadout"):
     """Features → states in the user's units. Without a decoder, the state is read off the front."""
 
     _arguments = ("decoder",)
@@ -140,7 +144,11 @@ class LearnedReadout(_Scaled):
 
     def scaled(self, z: Tensor) -> Tensor:
         z = z.to(self.scale.dtype)
-        return z[..., : len(self.shift)] if self.decoder is None else self.decoder(z).to(z.dtype)
+        return (
+            z[..., : len(self.shift)]
+            if self.decoder is None
+            else on_rows(self.decoder, z).to(z.dtype)
+        )
 
     def forward(self, z: Tensor) -> Tensor:
         return self.scaled(z) * self.scale + self.shift

@@ -1,10 +1,13 @@
-"""What passes from stage to stage, and at last to the linear fit."""
+"""What passes from stage to stage, and at last to the operator."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
+from torchdmd._support import memory
 from torchdmd.linalg.snapshots import Snapshots
+from torchdmd.stages.trajectories import from_pairs, from_trajectories, pair_inputs
 
 
 class Observed(NamedTuple):
@@ -12,15 +15,41 @@ class Observed(NamedTuple):
 
     snapshots: Snapshots
     inputs: Tensor | None = None  # a row for each pair: any past inputs, then the present ones
-    unit: Tensor | None = None  # what each coordinate is still to be divided by
+    unit: Tensor | None = None  # what the operator is to divide each coordinate by
     delays: int = 1  # how many consecutive states lie side by side in a snapshot
     past: int = 0  # how many columns of the inputs are past ones
     times: list[Tensor] | None = None
 
+    @staticmethod
+    def of(trajectories: Any, inputs: Any, default: torch.device, device: Any = None) -> "Observed":
+        snapshots = from_trajectories(trajectories, default, device)
+        return Observed(snapshots, pair_inputs(inputs, snapshots))
+
+    @staticmethod
+    def of_pairs(x: Any, y: Any, inputs: Any, default: torch.device, device: Any) -> "Observed":
+        snapshots = from_pairs(x, y, default, device)
+        return Observed(snapshots, pair_inputs(inputs, snapshots))
+
     @property
     def scaled(self) -> Snapshots:
-        return self.snapshots.divided(self.unit)
+        return self.snapshots.standardised(self.unit)
 
     @property
     def controls(self) -> int:
         return 0 if self.inputs is None else self.inputs.shape[1] - self.past
+
+    def runs(self) -> list[Tensor]:
+        """The trajectories as contiguous, finite tensors; or x and y, for pairs."""
+        states = self.snapshots
+        if not states.resident:
+            size = states.rows * states.features * states.dtype.itemsize
+            remedy = "Reduce them first, with stages.POD."
+            memory.ensure(size, "Holding the trajectories whole", remedy, states.device)
+        whole = states.read(0, states.rows).contiguous()
+        if not whole.sum().isfinite():
+            states.require_finite()
+        return list(whole.split(list(states.lengths or [states.pairs] * 2)))
+
+    def input_runs(self) -> list[Tensor] | None:
+        counts = [length - 1 for length in self.snapshots.lengths or []]
+        return None if self.inputs is None else list(self.inputs.split(counts))

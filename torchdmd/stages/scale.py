@@ -5,14 +5,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdmd._support.tensors import as_tensor
+from torchdmd._support.tensors import as_tensor, working_dtype
 from torchdmd.linalg.spread import Spread
 from torchdmd.stages.observed import Observed
+from torchdmd.stages.stage import BlockwiseStage
 
-Scale = str | Tensor | None
 
-
-def check(scale: Any) -> Scale:
+def check_scale(scale: Any) -> str | Tensor | None:
     expected = "expected scale to be None, 'std' or a positive, finite number for each feature"
     if scale is None or isinstance(scale, str):
         if scale not in (None, "std"):
@@ -26,8 +25,11 @@ def check(scale: Any) -> Scale:
     return unit.to("cpu", torch.float64, copy=True)
 
 
-def measure(states: Observed, scale: Scale, spread: Spread | None = None) -> Observed:
-    """`spread` is that of all the data, if these states are only a part of it."""
+def weighed(states: Observed, scale: str | Tensor | None, spread: Spread | None = None) -> Observed:
+    """With the unit that a `scale` setting asks for.
+
+    `spread` is that of all the data, if these states are only a part of it.
+    """
     snapshots = states.snapshots
     if scale is None:
         return states
@@ -38,3 +40,50 @@ def measure(states: Observed, scale: Scale, spread: Spread | None = None) -> Obs
             f"expected a scale for each of {snapshots.features} features, got {len(scale)}"
         )
     return states._replace(unit=scale.to(snapshots.device))
+
+
+class Scale(BlockwiseStage, name="Scale"):
+    """Divide each feature by a unit.
+
+    Args:
+        scale: "std" for each feature's standard deviation, or a number for each.
+        center: Subtract the mean first, in double precision. Linear dynamics then become affine,
+            so give the operator `center=True`, or a dictionary with a constant.
+    """
+
+    scale: Any
+    unit: Tensor
+    mean: Tensor  # empty without centring
+    linear = True
+    _arguments = ("scale", "center")
+    _exact = ("unit", "mean")
+
+    def __init__(self, scale: Any = "std", *, center: bool = False) -> None:
+        super().__init__()
+        if scale is None:
+            raise ValueError("expected scale to be 'std' or a number for each feature, got None")
+        vars(self)["scale"], self.center = check_scale(scale), bool(center)  # It is no buffer.
+        self._declare(*self._exact)
+
+    def fit_encode(self, observed: Observed) -> Observed:
+        states = observed.snapshots
+        spread: Any = Spread.of(states) if self.center or isinstance(self.scale, str) else None
+        unit: Any = weighed(observed, self.scale, spread).unit
+        self._store(unit=unit, mean=spread.mean if self.center else unit[:0])
+        return observed._replace(
+            snapshots=states.standardised(unit, self.mean if self.center else None)
+        )
+
+    def encode(self, x: Tensor) -> Tensor:
+        self._require_fit(self.unit)
+        shifted = x - self.mean if len(self.mean) else x
+        dtype = working_dtype(x.dtype, *[torch.cfloat] * shifted.is_complex())
+        return (shifted / self.unit).to(dtype)
+
+    def decode(self, z: Tensor) -> Tensor:
+        states = self.decode_directions(z)
+        return states.add_(self.mean.to(states.dtype)) if len(self.mean) else states
+
+    def decode_directions(self, z: Tensor) -> Tensor:
+        self._require_fit(self.unit)
+        return z * self.unit.to(z.real.dtype)

@@ -10,8 +10,14 @@ from torchdmd.evaluation.selection.trial import EXACT, Candidate, Trial
 from torchdmd.linalg.cutoffs import energy, reciprocal
 from torchdmd.models.members import SEPARATE_FEATURES
 
-_LEAST_WEIGHT = 0.015
-_LEVELS = 1001
+_LEAST_WEIGHT = 0.015  # A member of less weight is not worth its time in a forecast.
+_LEVELS = 1001  # of the quantiles
+# Weights are prior · exp(−sharpness · loss). Evidence counts the backtest's independent forecasts,
+# times the root of the number of features. These constants are empirical.
+_INDEPENDENT_FEATURES = 9  # More features than these add no evidence, being correlated.
+_LUCK = 1.5  # over the evidence: what a search among settings gains in loss by chance
+_SHARPNESS, _GROWTH, _SHARPEST = 0.9, 0.55, 16  # It grows about as 1 / the loss's standard error.
+_TOLERATED_HARM = 0.5  # what a member may add to the average's squared error, in units of the best
 
 
 def weigh(trial: Trial, candidates: list[Candidate]) -> Tensor:
@@ -31,14 +37,14 @@ def weigh(trial: Trial, candidates: list[Candidate]) -> Tensor:
     kinds = Counter(candidate.kind for candidate in candidates)
     priors = losses.new_tensor([math.log(c.prior / kinds[c.kind]) for c in candidates])
     # The best of many settings looks better than it is.
-    evidence = trial.independent * min(trial.rows.shape[1], 9) ** 0.5
-    luck = losses.new_tensor([c.searched for c in candidates]) * 1.5 / evidence
-    sharpness = min(0.9 * evidence**0.55, 16)
+    evidence = trial.independent * min(trial.rows.shape[1], _INDEPENDENT_FEATURES) ** 0.5
+    luck = losses.new_tensor([c.searched for c in candidates]) * _LUCK / evidence
+    sharpness = min(_SHARPNESS * evidence**_GROWTH, _SHARPEST)
     weights = (priors[:, None] - sharpness * (losses + luck[:, None])).softmax(0)
     # A forecast that is far worse than the best spoils an average even at a small weight.
     best = squares.mean(1).clamp(min=EXACT).amin(0)
     harm = weights**2 * (squares.mean(1) / best).median(1, keepdim=True).values
-    weights = weights * ((harm < 0.5) | (weights == weights.amax(0)))
+    weights = weights * ((harm < _TOLERATED_HARM) | (weights == weights.amax(0)))
     weights = weights / weights.sum(0)
     kept = (weights.mean(1) >= _LEAST_WEIGHT) | (weights == weights.amax(0)).any(1)
     weights = weights * kept[:, None]

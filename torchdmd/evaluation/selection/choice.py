@@ -14,11 +14,11 @@ from torchdmd._support.tensors import fitting
 from torchdmd.evaluation.baselines import find_season
 from torchdmd.evaluation.selection import averaging, linear, nonlinear, seasonal
 from torchdmd.evaluation.selection.trial import EXACT, Trial
-from torchdmd.models.delay import HorizonDMD
-from torchdmd.models.ensemble import Ensemble, unpack
+from torchdmd.models.ensemble import Ensemble, in_double
 from torchdmd.models.members import SEPARATE_FEATURES, Reduced
-from torchdmd.stages import scale as scaling
+from torchdmd.operators.horizon import HorizonDMD
 from torchdmd.stages.observed import Observed
+from torchdmd.stages.scale import check_scale, weighed
 
 _ANALYSED_COLUMNS = 400
 _MANY = 5  # So many trajectories need only be longer than the forecast.
@@ -65,9 +65,10 @@ def choose(
     steps, dt, scale = (
         checks.integer("steps", steps),
         checks.positive("dt", dt),
-        scaling.check(scale),
+        check_scale(scale),
     )
-    runs, forcing, states = unpack(trajectories, inputs, torch.device("cpu"))
+    observed = Observed.of(trajectories, inputs, torch.device("cpu"))
+    states, (runs, forcing) = observed.snapshots, in_double(observed)
     many = sum(len(run) > steps for run in runs) >= _MANY
     if (longest := max(map(len, runs))) < needed(steps) and not many:
         fewer = f", or ask for at most {longest // 2 - 1} steps" if longest >= needed(1) else ""
@@ -80,12 +81,12 @@ def choose(
         runs, forcing = [runs[i] for i in order], forcing and [forcing[i] for i in order]
     with fitting(states.device), warnings.catch_warnings():
         warnings.simplefilter("ignore", NumericalWarning)  # The backtest judges each candidate.
-        unit = scaling.measure(Observed(states), scale).unit
+        unit = weighed(observed, scale).unit
         if unit is None:  # One unit for all, so that cutoffs stay relative.
             size = float(torch.cat(runs).std(0).mean()) or 1.0
             unit = runs[0].real.new_full((states.features,), size)
-        model = _choose(Trial(runs, forcing, unit, steps, reach), dt).fit(runs, inputs=forcing)
-    model._store(_like=model._like.to(states.dtype))
+        model = _choose(Trial(runs, forcing, unit, steps, reach), dt)
+        model.fit_observed(observed)
     return model
 
 
@@ -116,8 +117,7 @@ def _choose(trial: Trial, dt: float) -> Ensemble:
         _analysis(trial, max(seasons, default=0), dt),
         [[name, math.sqrt(trial.squares(values).mean())] for name, values in scores],
     )
-    spread, quantiles = averaging.calibrate(trial, forecast)
-    model._store(weights=weights, spread=spread, quantiles=quantiles)
+    model.adopt(weights, *averaging.calibrate(trial, forecast))
     return model
 
 
@@ -129,7 +129,6 @@ def _analysis(trial: Trial, season: float, dt: float) -> Reduced:
     most = min(rows // (3 * (count + inputs)), _ANALYSED_COLUMNS // count)
     delays = max(min(max(round(2 * season), 24), most), 2)
     delays = max(min(delays, max(trial.lengths) // 3, trial.reach), 1)
-    fit = HorizonDMD(
-        delays, "auto", 0.0, dt, center=True, horizon=min(max(delays, 2), max(trial.lengths) - 1)
-    )
+    horizon = min(max(delays, 2), max(trial.lengths) - 1)
+    fit = HorizonDMD(delays, horizon, False, True, "auto", 0.0, dt)
     return Reduced(fit, trial.unit, count, trial.steps)

@@ -11,9 +11,10 @@ from torch import Tensor
 
 from torchdmd._support.progress import progress
 from torchdmd.evaluation.selection.trial import EXACT, Candidate, Trial
+from torchdmd.linalg.recursion import feed_back
 from torchdmd.linalg.windows import Moments, Run, level
-from torchdmd.models.delay import HorizonDMD
 from torchdmd.models.members import SEPARATE_FEATURES, Naive, Reduced
+from torchdmd.operators.horizon import HorizonDMD
 from torchdmd.solvers.horizon import Regression
 
 _DELAYS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 72, 96, 168, 240, 360, 504, 720)
@@ -47,17 +48,19 @@ class _View:
     def __init__(self, trial: Trial, fold: int, shared: bool) -> None:
         self.trial, self.shared = trial, shared
         cut, self.origins, _ = trial.folds[fold]
-        self.way = None
+        self.reduction = None
         if shared or trial.rows.shape[1] <= SEPARATE_FEATURES:
             self.origin = trial.scored[:cut].mean(0)
             self.rows = trial.scored - self.origin
         else:
-            self.way = Reduced(Naive(0), trial.unit, SEPARATE_FEATURES, trial.steps)
-            self.rows = self.way.fit(trial.split(trial.rows, cut)).coordinates(trial.rows)
-            self.back = self.way.basis[trial.columns].mH
-            self.origin = trial.standard(self.way.mean)
+            self.reduction = Reduced(Naive(0), trial.unit, SEPARATE_FEATURES, trial.steps)
+            self.rows = self.reduction.fit(trial.split(trial.rows, cut)).encode(trial.rows)
+            self.back = self.reduction.stages[1].basis[trial.columns].mT
+            self.origin = trial.standard(self.reduction.stages[0].mean)
             rest = trial.scored - self.origin - self.rows @ self.back
-            self.origin = self.origin + self.way.fading[:, None] * rest[self.origins - 1, None]
+            self.origin = (
+                self.origin + self.reduction.persistence[:, None] * rest[self.origins - 1, None]
+            )
         self.inputs = self.rows[:, :0] if trial.inputs is None else trial.inputs.to(self.rows.dtype)
         self.runs = [
             Run(x.mT[..., None] if shared else x[None], u[:-1])
@@ -74,18 +77,17 @@ class _View:
         past = past.mT[..., None] if self.shared else past[:, None]
         u = self.trial.around(self.inputs, self.origins, d, blocks * h - 1)[:, None]
         offset, B = B.tensor_split([int(setting.center is True)])
-        parts = []
-        for start in range(0, blocks * h, h):
+
+        def block(past: Tensor, start: int) -> Tensor:
             base = level(past, setting.center)
             ahead = (past - base).flatten(2) @ theta + offset.sum(0)
             if len(B):
                 ahead += u[:, :, start : start + d + h - 1].flatten(2) @ B
-            parts.append(ahead.unflatten(2, (h, -1)).add_(base))
-            if blocks > 1:
-                past = torch.cat([past, parts[-1]], 2)[:, :, -d:]
-        whole = parts[0] if blocks == 1 else torch.cat(parts, 2)[:, :, :steps]
+            return ahead.unflatten(2, (h, -1)).add_(base)
+
+        whole = feed_back(past, steps, block, checked=False)
         states = whole[..., 0].mT if self.shared else whole[:, 0]
-        return (states if self.way is None else states @ self.back) + self.origin
+        return (states if self.reduction is None else states @ self.back) + self.origin
 
 
 class _Entry(NamedTuple):
@@ -145,8 +147,7 @@ def _shortlist(entries: list[_Entry]) -> list[_Entry]:
 def _build(setting: Setting, unit: Tensor, steps: int) -> Any:
     d, h, shared, center, ridge, rank = setting
     reduce = not shared and len(unit) > SEPARATE_FEATURES
-    options: Any = {"horizon": h, "shared": shared, "center": center}
-    model = HorizonDMD(d, rank, ridge, scale=None if reduce else unit, **options)
+    model = HorizonDMD(d, h, shared, center, rank, ridge, scale=None if reduce else unit)
     return Reduced(model, unit, SEPARATE_FEATURES, steps) if reduce else model
 
 

@@ -6,9 +6,9 @@ from torchdmd._support.progress import progress
 from torchdmd.evaluation.selection.trial import Candidate, Trial
 from torchdmd.linalg.cutoffs import reciprocal
 from torchdmd.linalg.kernels import squared_distances
-from torchdmd.models.kernel_median import Relifted, examples
+from torchdmd.models.kernel_median import KernelMedian, examples
 from torchdmd.models.members import SEPARATE_FEATURES, Reduced
-from torchdmd.solvers.kernel_ridge import faded, judge, rational
+from torchdmd.solvers.kernel_ridge import best_penalty, discounted_window, rational
 
 # Delays, and how much each counts of the next.
 _WINDOWS = (
@@ -36,11 +36,11 @@ def candidates(trial: Trial, rival: float) -> list[Candidate]:
     points, y = examples(trial.split(trial.scored, total), inputs, windows[-1][0], _PAIRS)
     tried, linear = [], []
     for delays, fade in progress(windows, "Trying kernels"):
-        x = faded(points, delays, fade)
-        linear.append(judge(1 + x @ x.mT, y)[2])
+        x = discounted_window(points, delays, fade)
+        linear.append(best_penalty(1 + x @ x.mT, y)[2])
         typical = float(squared_distances(x, x).median().sqrt())
         for width in (factor * typical for factor in _WIDTHS if typical):
-            loss, penalty, error = judge(rational(x, x, width), y)
+            loss, penalty, error = best_penalty(rational(x, x, width), y)
             tried.append((loss, error, [delays, fade, width, penalty]))
     best = sorted(tried)[: min(len(tried) // 3, max(2 * _WORK // trial.steps, 5), 25) | 1]
     gain = _WORTH * min(linear) / max(min(t[1] for t in best), 1e-12 * min(linear)) if best else 0
@@ -51,6 +51,6 @@ def candidates(trial: Trial, rival: float) -> list[Candidate]:
     name = f"the median of {len(best)} re-lifted kernels on {low} to {high} delays"
 
     def build(_: int) -> torch.nn.Module:
-        return Reduced(Relifted(settings, gains.tolist()), trial.unit, n, trial.steps)
+        return Reduced(KernelMedian(settings, gains.tolist()), trial.unit, n, trial.steps)
 
     return trial.enter("kernel", name, build, gain**2)

@@ -1,4 +1,7 @@
-"""The backtest that every candidate takes: the last two fifths, fitted on what came before."""
+"""The backtest that every candidate takes: the last two fifths, fitted on what came before.
+
+Unlike `backtest`, it refits for each fold and keeps the forecasts, since they are averaged later.
+"""
 
 import math
 from collections.abc import Callable
@@ -112,11 +115,11 @@ class Trial:
             )
             width = (model.context + self.steps) * self.rows.shape[1]
             for some in origins.split(2**23 // width + 1):
-                history, pushes = self.around(self.rows, some, model.context, 0), None
+                history, inputs = self.around(self.rows, some, model.context, 0), None
                 if self.inputs is not None:
-                    pushes = self.around(self.inputs, some, model.context, self.steps - 1)
+                    inputs = self.around(self.inputs, some, model.context, self.steps - 1)
                 try:
-                    parts.append(self.standard(model.forecast(history, self.steps, pushes)))
+                    parts.append(self.standard(model.rollout(history, self.steps, inputs)))
                 except ForecastOverflowError:
                     return []
         reach = self.folds[-1].cut - 1 if self._growing else self.reach

@@ -3,20 +3,20 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
+from torchdmd._support.module import evaluating
 from torchdmd.linalg import batched
+from torchdmd.linalg.recursion import feed_back
 from torchdmd.linalg.stacked import windows
-from torchdmd.models.extended import ExtendedDMD
+from torchdmd.models.recipes import ExtendedDMD
 from torchdmd.operators.layer import DMDLayer
 from torchdmd.stages import trajectories as data
-from torchdmd.stages.features import evaluating
 from torchdmd.stages.networks import LearnedDictionary, LearnedReadout
 from torchdmd.stages.observed import Observed
 
 
-class Learned(NamedTuple):
+class Parts(NamedTuple):
     dictionary: LearnedDictionary
     layer: DMDLayer
     readout: LearnedReadout
@@ -34,8 +34,8 @@ class Learned(NamedTuple):
                 f"expected batches (N, T, {self.features + self.layer.inputs // self.delays}) "
                 f"with T above {self.delays}, got {tuple(batch.shape)}"
             )
-        pushes = windows(u[..., :-1, :], self.delays).double() if u.shape[-1] else None
-        return self.dictionary(windows(states, self.delays)), pushes
+        forcing = windows(u[..., :-1, :], self.delays).double() if u.shape[-1] else None
+        return self.dictionary(windows(states, self.delays)), forcing
 
     def fit(self, batches: Iterable[Tensor]) -> None:
         with evaluating(self.dictionary):
@@ -47,19 +47,20 @@ class Learned(NamedTuple):
             raise ValueError(
                 f"expected {self.delays - 1 + steps} rows of inputs, got {u.shape[-2]}"
             )
-        pushes = None if u is None else windows(u, self.delays)
+        forcing = None if u is None else windows(u, self.delays)
         layer, n = self.layer, self.features
-        if not relift or (pushes is None) == bool(layer.inputs):  # The layer refuses a mismatch.
+        if not relift or (forcing is None) == bool(layer.inputs):  # The layer refuses a mismatch.
             with evaluating(layer):
                 start = self.dictionary(window.flatten(-2))[..., None, :]
-                return self.readout(layer(start, steps, inputs=pushes))[..., -n:]
-        factors, states = batched.Fit(layer.R, layer.S, layer.L, layer.B), []
-        for step in range(steps):
-            push = None if pushes is None else pushes[..., step : step + 1, :]
-            ahead = batched.forecast(factors, self.dictionary(window.flatten(-2)), 1, push)
-            states.append(self.readout(ahead)[..., -n:])
-            window = torch.cat([window[..., 1:, :], states[-1]], -2)
-        return torch.cat(states, -2)
+                return self.readout(layer(start, steps, inputs=forcing))[..., -n:]
+        factors = batched.Fit(layer.R, layer.S, layer.L, layer.B)
+
+        def block(past: Tensor, done: int) -> Tensor:
+            row = None if forcing is None else forcing[..., done : done + 1, :]
+            ahead = batched.forecast(factors, self.dictionary(past.flatten(-2)), 1, row)
+            return self.readout(ahead)[..., -n:]
+
+        return feed_back(window, steps, block, checked=False)
 
     def export(self, dt: float, relift: bool) -> ExtendedDMD:
         """It shares the networks."""
@@ -78,6 +79,7 @@ class Learned(NamedTuple):
         x, y, u = layer.running_root.split([layer.features, layer.features, layer.inputs], 1)
         past = layer.inputs - layer.inputs // self.delays
         pairs = data.from_pairs(x, y, x.device)
-        model.latent._fit(Observed(pairs, u if layer.inputs else None, past=past))
-        model._store(readout=self.readout.scale.new_zeros(self.features, 0))
+        model.operator.fit_observed(Observed(pairs, u if layer.inputs else None, past=past))
+        model.stages[-1].expect(self.delays, self.features)
+        model.mark_fitted(self.features, layer.inputs - past, self.readout.scale.dtype, x.device)
         return model.eval().requires_grad_(False)

@@ -1,0 +1,1 @@
+"""The layouts of released files, which nothing else may know."""

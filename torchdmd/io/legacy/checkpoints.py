@@ -1,0 +1,48 @@
+"""Checkpoints and run folders of format 1."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def has_scaling(checkpoint: Path, shift: Tensor, scale: Tensor) -> bool:
+    """Its folder has no digest of the data, so the scaling stands for the content."""
+    state = torch.load(checkpoint, map_location="cpu", weights_only=True)["state_dict"]
+    saved = torch.cat([state["dictionary.shift"], state["dictionary.scale"]]).double()
+    ours = torch.cat([shift, scale])
+    return saved.shape == ours.shape and torch.allclose(saved, ours, 1e-6, 1e-9 * ours.max().item())
+
+
+def soap_state(
+    saved: dict[str, Any], weights: Sequence[Tensor], defaults: dict[str, Any]
+) -> dict[str, Any]:
+    """The optimizer's state of a checkpoint, which holds each weight as a matrix."""
+    (group,) = saved["param_groups"]
+    if not saved["state"] or "count" not in next(iter(saved["state"].values())):
+        return saved
+    step = max(old["count"] for old in saved["state"].values())
+    group = defaults | group | {"step": step + 1}
+    states = {i: _state(old, weights[i].shape, defaults) for i, old in saved["state"].items()}
+    return {"state": states, "param_groups": [group]}
+
+
+def _state(old: dict[str, Any], shape: torch.Size, defaults: dict[str, Any]) -> dict[str, Any]:
+    square, covariances, bases = old["square"], [], []
+    for side, size in enumerate(shape):
+        rotated = f"basis{side}" in old and (side == 0 or len(shape) == 2)
+        eye: Any = torch.eye(size).to(square) if size <= defaults["max_precondition_dim"] else []
+        covariances.append(0.01 * old[f"covariance{side}"] if rotated else eye * 0)
+        bases.append(old[f"basis{side}"] if rotated else eye)
+    if len(shape) > 2 and "basis1" in old:
+        square = square @ old["basis1"].square().mT
+    return {
+        "exp_avg": old["mean"].view(shape),
+        "exp_avg_sq": square.view(shape),
+        "GG": covariances,
+        "Q": bases,
+        "precondition_frequency": defaults["precondition_frequency"],
+        "shampoo_beta": 0.99,
+    }

@@ -1,0 +1,118 @@
+"""State dicts of formats 1 and 2. A module that misses one of its buffers asks `upgrade`."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+_NOT_IN_FORMAT_1 = (
+    *("offset", "_lagged", "_recall", "_generator", "fitted_scale"),
+    *("_spread_rows", "_spread_mean", "_spread_squares"),
+)
+
+
+class _Keys:
+    """One module's part of a state dict."""
+
+    def __init__(self, state: dict[str, Any], prefix: str) -> None:
+        self.state, self.prefix = state, prefix
+
+    def __contains__(self, name: str) -> bool:
+        return self.prefix + name in self.state
+
+    def __getitem__(self, name: str) -> Tensor:
+        return self.state[self.prefix + name]
+
+    def __setitem__(self, name: str, value: Tensor) -> None:
+        self.state[self.prefix + name] = value
+
+    def pop(self, name: str, default: Any = None) -> Any:
+        return self.state.pop(self.prefix + name, default)
+
+    def move(self, old: str, new: str) -> None:
+        """Rename a buffer; or, for a name that ends in a dot, all of a submodule's."""
+        for key in list(self.state):
+            name = key.removeprefix(self.prefix)
+            if key.startswith(self.prefix) and (
+                name.startswith(old) if old[-1] == "." else name == old
+            ):
+                self[new + name.removeprefix(old)] = self.state.pop(key)
+
+
+def upgrade(module: Any, state: dict[str, Any], prefix: str) -> None:
+    """Rewrite the keys in place. Those of no released layout stay, for PyTorch to report."""
+    keys, kind = _Keys(state, prefix), module.registered_name
+    if kind == "LowRankDMD" and "mean" in keys and "offset" not in keys:
+        for name in _NOT_IN_FORMAT_1:
+            keys[name] = keys["mean"].new_empty(0)
+        keys["offset"] = torch.zeros_like(keys["mean"])
+    elif kind == "HorizonFit":
+        keys.move("latent.", "")
+        keys.move("_show", "_output")
+        keys.move("_sense", "_estimator")
+    elif kind == "DelayDMD" and "latent.R" in keys:
+        _delays(module, keys)
+    elif kind in ("ExtendedDMD", "KernelDMD") and "latent.R" in keys:
+        _extended(module, keys)
+    elif kind == "Reduced" and "unit" in keys:
+        _reduced(module, keys)
+
+
+def _chain(module: Any, keys: _Keys, like: Tensor, sizes: tuple[int, int] | None) -> None:
+    """Add what every chain now has. `sizes` are the features and controls of a fitted one."""
+    nothing = like.new_empty(0)
+    keys["_like"] = like.new_empty(0, *sizes or ())
+    for name in (
+        "readout",
+        "_feedthrough",
+        *(f"stages.{i}._readout" for i in range(len(module.stages))),
+    ):
+        keys[name] = keys.pop(name, nothing)
+
+
+def _delays(module: Any, keys: _Keys) -> None:
+    R, B, delays = keys["latent.R"], keys["latent.B"], module.delays
+    sizes = None
+    if R.ndim == 2 and "latent._show" in keys:
+        sizes = len(keys["latent.mean"]), B.shape[1] // (delays + module.horizon - 1)
+    elif R.ndim == 2:
+        sizes = len(R) // delays, B.shape[1]
+    keys.move("latent.", "operator.")
+    _chain(module, keys, R, sizes)
+
+
+def _extended(module: Any, keys: _Keys) -> None:
+    readout, B, lift = keys["readout"], keys["latent.B"], f"stages.{len(module.stages) - 1}."
+    n, fitted, nothing = len(readout), B.ndim == 2, readout.real.new_empty(0)
+    feedthrough = keys.pop("_direct", nothing)
+    feedthrough = feedthrough if feedthrough.ndim == 2 else readout.new_empty(n, 0)
+    if module.scale is not None:  # The readout gave states in the units of the data.
+        unit = keys.pop("fitted_scale", nothing)
+        keys["stages.0.unit"], keys["stages.0.mean"] = unit.double(), nothing.double()
+        if fitted:
+            readout, feedthrough = readout / unit[:, None], feedthrough / unit[:, None]
+    elif "fitted_scale" in keys and not len(keys["fitted_scale"]):
+        keys.pop("fitted_scale")
+    plain = fitted and module.decoder is None
+    keys["readout"], keys["_feedthrough"] = (readout, feedthrough) if plain else (nothing, nothing)
+    keys[lift + "_like"] = nothing.new_empty(0, module.delays, n)
+    keys.move("dictionary.", lift + "dictionary.")
+    keys.move("decoder.", lift + "decoder.")
+    keys.move("latent.", "operator.")
+    # Whether the data was complex was not kept. A forecast then has the type of its history.
+    _chain(module, keys, nothing, (n, B.shape[1]) if fitted else None)
+
+
+def _reduced(module: Any, keys: _Keys) -> None:
+    mean, basis, controls = keys["mean"], keys.pop("basis"), 0
+    keys.move("unit", "stages.0.unit")
+    keys.move("mean", "stages.0.mean")
+    keys.move("fading", "persistence")
+    keys.move("member.", "operator.")
+    if len(basis):
+        keys["stages.1.basis"], keys["stages.1.origin"] = basis.conj_physical(), 0 * mean
+        keys["stages.1.variances"] = mean.real.new_empty(0)
+    if "operator.latent.B" in keys:
+        lags = module.operator.delays + module.operator.horizon - 1
+        controls = keys["operator.latent.B"].shape[1] // lags
+    _chain(module, keys, mean, (len(mean), controls))
