@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchdmd.linalg.snapshots import spans
 
-_DIRECT_LAGS = 12
+_DIRECT_LAGS, _SHORT = 12, 256
 _BLOCK_ELEMENTS = 2**20
 
 
@@ -18,6 +18,10 @@ def correlation(a: Tensor, b: Tensor, lags: int) -> Tensor:
     a is (series, m, p), and b is (series, at least m + lags − 1, q).
     """
     series, m, p = a.shape
+    if series > m and m * p * b.shape[2] <= _SHORT * lags:
+        # Many short series: one product of all times with all times, summed along its diagonals.
+        every = (a.flatten(1).mH @ b[:, : m + lags - 1].flatten(1)).view(m, p, -1, b.shape[2])
+        return every.unfold(2, m, 1).diagonal(dim1=0, dim2=4).sum(-1)
     if lags <= _DIRECT_LAGS:
         return torch.stack([(a.mH @ b[:, j : j + m]).sum(0) for j in range(lags)], 1)
     size = 1 << (min(8 * lags, m + lags) - 1).bit_length()

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchdmd.linalg import krylov
 from torchdmd.linalg.cutoffs import gram_limit
 
 
@@ -20,6 +21,14 @@ def right_singular(z: Tensor, rank: int) -> Tensor:
     if weak.any():
         vectors[weak] = torch.linalg.svd(z[weak], full_matrices=False).Vh.mH
     return vectors
+
+
+def leading_right_singular(z: Tensor, rank: int) -> Tensor:
+    """Only the first `rank` of them, (n, rank), of one matrix. A large one is never decomposed."""
+    found = None
+    if min(z.shape) > 12 * rank:
+        found = krylov.leading(lambda rows: rows @ z.mH @ z, z.shape[1], rank, z)
+    return right_singular(z[None], rank)[0, :, :rank] if found is None else found[1]
 
 
 def iterate(z: Tensor, guess: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """The second moments of windows of the past, of the future, and of the inputs between."""
 
 from collections.abc import Sequence
+from itertools import groupby
 from typing import NamedTuple
 
 import torch
@@ -61,8 +62,12 @@ class Moments:
             "Use shared=True, or fewer of any of them.",
             like.device,
         )
-        z = [run.states for run in runs]
-        counts = [run.length - width + 1 for run in runs]
+        alike = [list(group) for _, group in groupby(runs, lambda run: run.length)]
+        z = [
+            torch.cat([r.states for r in group]) if group[1:] else group[0].states
+            for group in alike
+        ]
+        counts = [states.shape[1] - width + 1 for states in z]
         self.count = sum(m * len(states) for m, states in zip(counts, z, strict=True))
 
         def times(a: list[Tensor], b: list[Tensor], rows: int, columns: int) -> Tensor:
@@ -77,10 +82,12 @@ class Moments:
         self._zz = sums([energy(states, -1)[..., None] for states in z], width)[:, 0]
         self._uz, self._uu = sums(z, width)[None], like.new_full((1, 1), self.count)
         if self.controls:
-            u = [run.inputs.to(like.dtype).expand(len(run.states), -1, -1) for run in runs]
-            self._uz = torch.cat([self._uz, times(u, z, width - 1, width).flatten(0, 1)])
-            top = torch.cat([self._uu, sums(u, width - 1).view(1, -1)], 1)
-            uu = times(u, u, width - 1, width - 1).flatten(2).flatten(0, 1)
+            # All series of a run have the same inputs, so those meet only their sum.
+            u = [torch.stack([run.inputs.to(like) for run in group]) for group in alike]
+            totals = [torch.stack([run.states.sum(0) for run in group]) for group in alike]
+            self._uz = torch.cat([self._uz, times(u, totals, width - 1, width).flatten(0, 1)])
+            top = torch.cat([self._uu, len(like) * sums(u, width - 1).view(1, -1)], 1)
+            uu = len(like) * times(u, u, width - 1, width - 1).flatten(2).flatten(0, 1)
             self._uu = torch.cat([top, torch.cat([top[:, 1:].mH, uu], 1)])
 
     def normal(self, center: bool | str) -> Normal:

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchdmd._support.tensors import times
 from torchdmd.linalg.cutoffs import energy, reciprocal
 from torchdmd.linalg.recursion import feed_back
-from torchdmd.linalg.subspace import right_singular
+from torchdmd.linalg.subspace import leading_right_singular
 from torchdmd.models.chain import Chain
 from torchdmd.operators.forecaster import Forecaster
 from torchdmd.solvers import smoothing
@@ -18,7 +18,7 @@ from torchdmd.stages.observed import Observed
 
 Runs = Sequence[Tensor]
 SEPARATE_FEATURES = 32  # More than these share one filter, or are reduced to so many coordinates.
-_SAMPLED_ROWS = 1500
+_SAMPLED_ROWS, _PERSISTENCE_ROWS = 1500, 4096
 
 
 def refit(member: Any, runs: Runs, inputs: Runs | None) -> Any:
@@ -94,16 +94,18 @@ class SampledPOD(POD, name="SampledPOD"):
         rows = torch.cat(observed.runs())
         sample = rows[:: len(rows) // _SAMPLED_ROWS + 1]
         count = min(int(self.modes), *sample.shape)
-        basis = right_singular(sample[None], count)[0, :, :count].conj()
+        basis = leading_right_singular(sample, count).conj()
         self._store(basis=basis, origin=torch.zeros_like(rows[0]), variances=rows.real[:0, 0])
         return Observed(observed.snapshots.like(times(rows, basis.conj())))
 
 
 def persistence(rest: Runs, steps: int) -> Tensor:
     """The share of a snapshot that remains after each of so many steps, at least 0."""
-    rest = [run[:, :: run.shape[1] // 256 + 1] for run in rest]
-    power = [energy(torch.fft.fft(run, len(run) + steps + 1, dim=0), 1) for run in rest]
-    products = torch.stack([torch.fft.ifft(each).real[: steps + 1] for each in power]).sum(0)
+    products: Any = 0
+    for run in rest:
+        size = 1 << (len(run) + steps).bit_length()
+        power = energy(torch.fft.fft(run.mT, size), 0)
+        products = products + torch.fft.ifft(power).real[: steps + 1]
     return (products[1:] * reciprocal(products[0], products[0] > 0)).clamp(min=0)
 
 
@@ -129,7 +131,10 @@ class Reduced(Chain, name="Reduced"):
     def fit_observed(self, observed: Observed) -> None:
         super().fit_observed(observed)
         if len(self.stages) > 1:
-            rest = [self.left_out(run) for run in observed.runs()]
+            some = slice(None, None, observed.snapshots.features // 256 + 1)
+            share = min(_PERSISTENCE_ROWS / observed.snapshots.rows, 1)
+            runs = (run[-max(round(share * len(run)), 4 * self.steps) :] for run in observed.runs())
+            rest = [self.left_out(run)[:, some] for run in runs]
             self._store(persistence=persistence(rest, self.steps))
 
     def left_out(self, states: Tensor) -> Tensor:

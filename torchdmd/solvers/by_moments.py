@@ -8,6 +8,7 @@ from torch import Tensor
 from torchdmd.linalg import krylov, truncated
 from torchdmd.linalg.cutoffs import pseudo_inverse
 from torchdmd.linalg.pairs import Pairs
+from torchdmd.solvers import ridge_grids
 from torchdmd.solvers.base import Factors
 
 _OVERSAMPLING = 8
@@ -19,8 +20,9 @@ def ridges(pairs: Pairs, rank: int) -> list[float]:
         return []
     lower = truncated.cholesky(pairs.moments[0].clone(), 0.0)
     weakest = krylov.extremes(lower)[0] / pairs.penalty(1.0)
-    powers = [10.0**power for power in range(-12, 0)]
-    return [ridge for ridge in powers if ridge > 0.1 * weakest] if weakest > 1e-11 else []
+    return (
+        [ridge for ridge in ridge_grids.LARGE if ridge > 0.1 * weakest] if weakest > 1e-11 else []
+    )
 
 
 def path(

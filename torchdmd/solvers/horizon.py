@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import reduce
 from itertools import accumulate
 from typing import NamedTuple
 
@@ -12,8 +13,8 @@ from torchdmd.linalg import theorem
 from torchdmd.linalg.cutoffs import energy
 from torchdmd.linalg.subspace import right_singular
 from torchdmd.linalg.windows import Moments, Normal, Run
+from torchdmd.solvers import ridge_grids
 
-RIDGES = (1.0, *(10 ** (-half / 2) for half in range(1, 11)), 1e-6, 1e-7, 1e-8, 1e-10, 0.0)
 _ROUNDING = 2e-15
 _HANKEL = 1.25  # Overlapping windows of noise reach further than independent ones.
 
@@ -52,14 +53,18 @@ class Regression:
         keep = values > self._floor
         self._values, self._vectors = values[keep], vectors[:, keep]
         self._seen = self._vectors.mH @ (normal.xy - self._ux.mH @ self._uy)
+        self._directions = (-1.0, 0, vectors)  # of the last ridge, accurate up to a rank
 
-    def unbounded(self, ridge: float) -> Tensor:
-        """Θ with no bound on its rank."""
-        return (self._vectors / (self._values + ridge * self._size)) @ self._seen
+    def factors(self, rank: int | None, ridge: float) -> tuple[Tensor, Tensor]:
+        """Two matrices whose product is Θ. Few rows are quicker multiplied by each in turn."""
+        if rank is None:
+            return self._vectors / (self._values + ridge * self._size), self._seen
+        R, L, *_ = self.fit(rank, ridge)
+        return L, R.mT
 
-    def gains(self, theta: Tensor) -> Tensor:
-        """B for this Θ."""
-        left = (self._uy - self._ux @ theta) * self._causal
+    def gains(self, *theta: Tensor) -> Tensor:
+        """B for this Θ, or for its factors."""
+        left = (self._uy - reduce(torch.mm, theta, self._ux)) * self._causal
         return torch.linalg.solve_triangular(self._lower.mH, left, upper=True)
 
     def rank(self, rank: int | float | str | None) -> int:
@@ -78,7 +83,10 @@ class Regression:
         damped = self._values + ridge * self._size
         W, Z = self._vectors * damped.rsqrt(), self._seen * damped.rsqrt()[:, None]
         rank = min(rank, *Z.shape)
-        V = right_singular(Z[None], rank)[0] if rank else Z.new_zeros(Z.shape[1], 0)
+        if self._directions[0] != ridge or self._directions[1] < rank:
+            V = right_singular(Z[None], rank)[0] if rank else Z.new_zeros(Z.shape[1], 0)
+            self._directions = (ridge, rank, V)
+        V = self._directions[2]
         squares = (Z @ V).abs() ** 2
         rank = int((squares[:, :rank].sum(0) > self._floor * 1e-2).sum())
         R, L = theorem.project(W, Z, V[:, :rank])
@@ -124,12 +132,8 @@ def choose_ridge(
             for span in ((0, max(start - h + 1, start // 2)), (start, stop))
         )
         regression, errors = Regression(train, center is True), []
-        for ridge in RIDGES:
-            if rank is None:
-                theta = regression.unbounded(ridge)
-            else:
-                R, L, *_ = regression.fit(rank, ridge)
-                theta = L @ R.mT
+        for ridge in ridge_grids.HORIZON:
+            theta = torch.mm(*regression.factors(rank, ridge))
             errors.append(squared_error(held, theta, regression.gains(theta)))
         scores.append(torch.stack(errors).clamp(min=1e-13 * held.yy + 1e-300).log())
-    return RIDGES[-1 - int(sum(scores[1:], scores[0]).flip(0).argmin())]
+    return ridge_grids.HORIZON[-1 - int(sum(scores[1:], scores[0]).flip(0).argmin())]

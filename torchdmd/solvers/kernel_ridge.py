@@ -5,8 +5,7 @@ from torch import Tensor
 
 from torchdmd.linalg.cutoffs import energy
 from torchdmd.linalg.kernels import squared_distances
-
-RIDGES = tuple(10.0**-power for power in range(1, 12))
+from torchdmd.solvers import ridge_grids
 
 
 def discounted_window(windows: Tensor, delays: int, fade: float) -> Tensor:
@@ -27,7 +26,7 @@ def best_penalty(kernel: Tensor, y: Tensor) -> tuple[float, float, float]:
     process. On short series the two together choose better than either.
     """
     values, vectors = torch.linalg.eigh(kernel)
-    penalties = kernel.trace() * kernel.new_tensor(RIDGES)
+    penalties = kernel.trace() * kernel.new_tensor(ridge_grids.KERNEL)
     gains, seen = 1 / (values.clamp(min=0) + penalties[:, None]), vectors.mT @ y
     misses = vectors @ (gains[..., None] * seen) / (gains @ vectors.mT**2)[..., None]
     errors = energy(misses, -1).sqrt().mean(1) ** 2

@@ -7,12 +7,11 @@ from torchdmd._support.progress import progress
 from torchdmd.linalg.cutoffs import energy
 from torchdmd.linalg.pairs import Pairs
 from torchdmd.linalg.recursion import unroll_forced
-from torchdmd.solvers import by_moments
+from torchdmd.solvers import by_moments, ridge_grids
 from torchdmd.solvers.base import Factors, Solver, input_matrix, squared_error
 from torchdmd.solvers.optimal import Optimal
 
 FOLDS = 5
-_CANDIDATES = (*(10 ** (-half / 2) for half in range(2, 13)), 1e-7, 1e-8, 1e-10, 1e-12, 1e-15)
 _SLACK = 0.04  # of the log of a squared error, so 2% of the error
 
 
@@ -40,7 +39,7 @@ def _of_every_ridge(pairs: Pairs, rank: int, solver: Solver) -> tuple[list[float
     # A ridge far below the weakest direction of X changes nothing.
     size = float(energy(pairs.unforced.regression(0.0).W[0])) * pairs.penalty(1.0)
     weakest = 1 / size if size else 0.0
-    ridges = [*(ridge for ridge in _CANDIDATES if ridge > 0.1 * weakest), 0.0]
+    ridges = [*(ridge for ridge in ridge_grids.ONE_STEP if ridge > 0.1 * weakest), 0.0]
     scores = []
     for fold in progress(range(len(pairs.folds)), "Validating the ridge"):
         train = pairs.without(fold)

@@ -1,8 +1,8 @@
 """Candidates from the theorem over a horizon. Their moments are shared between settings."""
 
 import math
-from collections.abc import Iterator
-from functools import partial
+from collections.abc import Iterator, Sequence
+from functools import partial, reduce
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -11,16 +11,19 @@ from torch import Tensor
 
 from torchdmd._support.progress import progress
 from torchdmd.evaluation.selection.trial import EXACT, Candidate, Trial
+from torchdmd.linalg.cutoffs import identity
 from torchdmd.linalg.recursion import feed_back
 from torchdmd.linalg.windows import Moments, Run, level
 from torchdmd.models.members import SEPARATE_FEATURES, Naive, Reduced
 from torchdmd.operators.horizon import HorizonDMD
+from torchdmd.solvers import ridge_grids
 from torchdmd.solvers.horizon import Regression
 
 _DELAYS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 72, 96, 168, 240, 360, 504, 720)
-_RIDGES = (1.0, 0.1, 3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 1e-5, 1e-6, 1e-8, 1e-10, 0.0)
 _CENTERS = (True, "last", "window")
 _WIDEST = 730  # columns of X
+_MANY_SERIES = 32
+_SHARED_ELEMENTS = 2**19  # One filter for all series needs only a sample of them.
 _FED_BACK = 64  # Up to so many steps, one-step fits are tried too.
 
 
@@ -62,15 +65,21 @@ class _View:
                 self.origin + self.reduction.persistence[:, None] * rest[self.origins - 1, None]
             )
         self.inputs = self.rows[:, :0] if trial.inputs is None else trial.inputs.to(self.rows.dtype)
+        some = slice(None, None, self._sampling())
         self.runs = [
-            Run(x.mT[..., None] if shared else x[None], u[:-1])
+            Run(x.mT[some, :, None].contiguous() if shared else x[None], u[:-1])
             for x, u in zip(trial.split(self.rows, cut), trial.split(self.inputs, cut), strict=True)
         ]
+
+    def _sampling(self) -> int:
+        """The stride among the series that a shared fit sees. A few series may all differ in kind."""
+        return min(self.rows.numel() // _SHARED_ELEMENTS, self.rows.shape[1] // _MANY_SERIES) or 1
 
     def windows(self, width: int) -> int:
         return sum(max(run.length - width + 1, 0) for run in self.runs)
 
-    def forecast(self, setting: Setting, theta: Tensor, B: Tensor) -> Tensor:
+    def forecast(self, setting: Setting, theta: Sequence[Tensor], B: Tensor) -> Tensor:
+        """`theta` is in factors."""
         d, h, steps = setting.delays, setting.horizon, self.trial.steps
         blocks = math.ceil(steps / h)
         past = self.trial.around(self.rows, self.origins, d, 0)
@@ -78,14 +87,27 @@ class _View:
         u = self.trial.around(self.inputs, self.origins, d, blocks * h - 1)[:, None]
         offset, B = B.tensor_split([int(setting.center is True)])
 
-        def block(past: Tensor, start: int) -> Tensor:
-            base = level(past, setting.center)
-            ahead = (past - base).flatten(2) @ theta + offset.sum(0)
-            if len(B):
-                ahead += u[:, :, start : start + d + h - 1].flatten(2) @ B
-            return ahead.unflatten(2, (h, -1)).add_(base)
+        def continued(past: Tensor, forced: bool = True) -> Tensor:
+            many = past.shape[:2].numel() * blocks > len(theta[0])
+            factors = [reduce(torch.mm, theta)] if many else theta
 
-        whole = feed_back(past, steps, block, checked=False)
+            def block(past: Tensor, start: int) -> Tensor:
+                base = level(past, setting.center)
+                ahead = reduce(torch.matmul, factors, (past - base).flatten(2))
+                if forced:
+                    ahead = ahead + offset.sum(0)
+                if forced and len(B):
+                    ahead += u[:, :, start : start + d + h - 1].flatten(2) @ B
+                return ahead.unflatten(2, (h, -1)).add_(base)
+
+            return feed_back(past, steps, block, checked=False)
+
+        if self.shared and blocks > 1 and past.shape[1] > _MANY_SERIES:
+            # The forecast is linear, so the response to each lag serves every series.
+            responses = continued(identity(d, past)[None, ..., None], forced=False)[0, ..., 0]
+            whole = continued(0 * past[:, :1]) + (past[..., 0] @ responses)[..., None]
+        else:
+            whole = continued(past)
         states = whole[..., 0].mT if self.shared else whole[:, 0]
         return (states if self.reduction is None else states @ self.back) + self.origin
 
@@ -100,26 +122,25 @@ class _Entry(NamedTuple):
 def _try(views: list[_View], fits: list[Regression], setting: Setting) -> _Entry:
     parts = []
     for view, fit in zip(views, fits, strict=True):
-        if setting.rank is None:
-            theta = fit.unbounded(setting.ridge)
-        else:
-            R, L, *_ = fit.fit(setting.rank, setting.ridge)
-            theta = L @ R.mT
-        parts.append(view.forecast(setting, theta, fit.gains(theta)))
+        theta = fit.factors(setting.rank, setting.ridge)
+        parts.append(view.forecast(setting, theta, fit.gains(*theta)))
     forecast = torch.cat(parts)
     return _Entry(views[0].trial.score(forecast), setting, forecast, fits)
 
 
 def _best_ridge(views: list[_View], fits: list[Regression], setting: Setting, start: int) -> _Entry:
     """Walk downhill along the ridges. A smaller one has to earn its place."""
-    best = _try(views, fits, setting._replace(ridge=_RIDGES[start]))
-    for ridges, gain in ((_RIDGES[start + 1 :], 0.999), (_RIDGES[:start][::-1], 1.0)):
+    best = _try(views, fits, setting._replace(ridge=ridge_grids.BACKTESTED[start]))
+    for ridges, gain in (
+        (ridge_grids.BACKTESTED[start + 1 :], 0.999),
+        (ridge_grids.BACKTESTED[:start][::-1], 1.0),
+    ):
         for ridge in ridges:
             entry = _try(views, fits, setting._replace(ridge=ridge))
             if not entry.score <= gain * best.score:
                 break
             best = entry
-        if best.setting.ridge != _RIDGES[start]:
+        if best.setting.ridge != ridge_grids.BACKTESTED[start]:
             break
     return best
 
@@ -146,9 +167,9 @@ def _shortlist(entries: list[_Entry]) -> list[_Entry]:
 
 def _build(setting: Setting, unit: Tensor, steps: int) -> Any:
     d, h, shared, center, ridge, rank = setting
-    reduce = not shared and len(unit) > SEPARATE_FEATURES
-    model = HorizonDMD(d, h, shared, center, rank, ridge, scale=None if reduce else unit)
-    return Reduced(model, unit, SEPARATE_FEATURES, steps) if reduce else model
+    reduced = not shared and len(unit) > SEPARATE_FEATURES
+    model = HorizonDMD(d, h, shared, center, rank, ridge, scale=None if reduced else unit)
+    return Reduced(model, unit, SEPARATE_FEATURES, steps) if reduced else model
 
 
 def candidates(trial: Trial, seasons: list[float]) -> list[Candidate]:
@@ -166,7 +187,7 @@ def candidates(trial: Trial, seasons: list[float]) -> list[Candidate]:
                 entry = _best_ridge(
                     views, fits, Setting(d, h, shared, center), starts.get((h, center), 5)
                 )
-                starts[h, center] = min(_RIDGES.index(entry.setting.ridge), 7)
+                starts[h, center] = min(ridge_grids.BACKTESTED.index(entry.setting.ridge), 7)
                 best = _shortlist([*best, entry])
             if best[0].score <= EXACT:
                 break
