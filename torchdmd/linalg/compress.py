@@ -12,7 +12,7 @@ from torchdmd.linalg import wide
 from torchdmd.linalg.cutoffs import tolerance
 from torchdmd.linalg.pairs import Pairs
 from torchdmd.linalg.plan import Plan
-from torchdmd.linalg.sketch import SketchBasis
+from torchdmd.linalg.sketch import SketchBasis, whole_span
 from torchdmd.linalg.snapshots import Snapshots
 from torchdmd.linalg.summary import Summary, check_finite, summarise
 
@@ -30,11 +30,13 @@ class Compressed:
 
 def compress(snapshots: Snapshots, plan: Plan, inputs: Tensor | None = None) -> Compressed:
     plan.ensure_memory(snapshots)
+    columns = wide.Columns(snapshots, plan.dtype(snapshots), plan.center)
     if not plan.sketch and snapshots.features <= max(2 * snapshots.rows, FEW_FEATURES):
+        if span := whole_span(columns):
+            return in_basis(span, columns, plan, inputs)
         summary = summarise(snapshots, plan, inputs)
         spare = snapshots.features > FEW_FEATURES
         return _with_trajectories(from_summary(summary, snapshots, spare), snapshots)
-    columns = wide.Columns(snapshots, plan.dtype(snapshots), plan.center)
     if not plan.sketch:
         return in_basis(wide.find_basis(columns, plan.rank), columns, plan, inputs)
     sketch = SketchBasis(columns, plan.sketch)
