@@ -55,6 +55,11 @@ def transformed() -> bool:
     return torch._C._are_functorch_transforms_active()  # noqa: SLF001
 
 
+def in_backward() -> bool:
+    """Whether autograd is running, as when activation checkpointing repeats a forward pass."""
+    return torch._C._current_graph_task_id() != -1  # noqa: SLF001
+
+
 def has_values(tensor: Tensor) -> bool:
     """Whether Python may branch on the tensor's values."""
     return not (torch.compiler.is_compiling() or transformed() or tensor.is_meta or is_fake(tensor))

@@ -27,6 +27,7 @@ from torchdmd.stages.networks import (
     ConvEncoder,
     LearnedDictionary,
     LearnedReadout,
+    amplified,
 )
 from torchdmd.stages.observed import Observed
 from torchdmd.stages.trajectories import beside_inputs
@@ -139,7 +140,7 @@ class KoopmanAutoencoder(Refitting):
             stacked = [self.delays * field[0], *field[1:]]
             encoder = ConvEncoder(stacked, latent, hidden) if conv else MLP(seen, latent, hidden)
             if isinstance(encoder, MLP) and not keep_state:
-                encoder.amplify_weights()
+                amplified(encoder, 3)
         if decoder is None and not keep_state:
             decoder = (
                 ConvDecoder(field, width, hidden) if conv else MLP(width, self.features, hidden)
@@ -156,7 +157,8 @@ class KoopmanAutoencoder(Refitting):
         With delays, `x0` is (..., delays, n). `inputs` start where `x0` does.
         """
         window = x0 if self.delays > 1 else x0[..., None, :]
-        return self._parts().forecast(window, steps, inputs, bool(self._relifts))
+        states = self._parts().forecast(window, steps, inputs, bool(self._relifts))
+        return states.to(torch.promote_types(x0.dtype, self.readout.scale.dtype))
 
     @property
     def context(self) -> int:
@@ -190,13 +192,19 @@ class KoopmanAutoencoder(Refitting):
 
     def setup(self, stage: str) -> None:
         data = self._data()
+        if self._trainer is not None and str(self.trainer.precision).endswith("16-true"):
+            raise ValueError(
+                f"precision {self.trainer.precision} would round the data and the closed-form fit "
+                "to three digits: use 32-true, 64-true or bf16-mixed"
+            )
         if stage == "fit" and data is not None:
             ours = (self.features, self.delays, self.inputs)
             if (theirs := (len(data.shift), data.delays, data.controls)) != ours:
                 raise ValueError(
                     f"expected data with (features, delays, inputs) {ours}, got {theirs}"
                 )
-            self.scale_by(data.shift, data.scale)
+            if not self.layer.running_weight:  # Trained weights keep the scaling that they know.
+                self.scale_by(data.shift, data.scale)
             self.dt = data.dt
 
     def training_step(self, batch: Tensor, batch_index: int) -> Tensor:
@@ -225,7 +233,9 @@ class KoopmanAutoencoder(Refitting):
             self.log("train_loss", value, prog_bar=True)
             if self._order:
                 self.log("train_vamp_score", score, prog_bar=True)
-        return (loss + 1e-30).log() - score
+        # Tools such as lr_find take a loss to be positive, so only the gradient is the logarithm's.
+        objective = (loss + 1e-30).log() - score
+        return objective.detach().exp() + (objective - objective.detach())
 
     def validation_step(self, batch: Tensor, batch_index: int) -> None:
         self._score("val_mse", batch)
@@ -258,6 +268,14 @@ class KoopmanAutoencoder(Refitting):
 
     def configure_optimizers(self) -> Any:
         return cosine(soap(self.parameters(), self.learning_rate), self.trainer)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        if (
+            saved := state.get(prefix + "dictionary.scale")
+        ) is not None:  # as precise as it was trained
+            self.dictionary.to(saved.dtype)
+            self.readout.to(saved.dtype)
+        super()._load_from_state_dict(state, prefix, *args)
 
     def _parts(self) -> Parts:
         return Parts(self.dictionary, self.layer, self.readout, self.delays)

@@ -14,7 +14,8 @@ _LARGEST_SIDE = 512  # Longer sides of a matrix are not rotated.
 _REFRESH = 20
 
 
-def soap(parameters: Iterable[Tensor], lr: float) -> torch.optim.Optimizer:
+def soap(parameters: Iterable[Tensor], lr: float, vectors: bool = True) -> torch.optim.Optimizer:
+    """Without `vectors`, biases get plain Adam, which saves time."""
     return SOAP(
         parameters,
         lr,
@@ -22,5 +23,5 @@ def soap(parameters: Iterable[Tensor], lr: float) -> torch.optim.Optimizer:
         weight_decay=0.0,
         precondition_frequency=_REFRESH,
         max_precondition_dim=_LARGEST_SIDE,
-        precondition_1d=True,
+        precondition_1d=vectors,
     )

@@ -24,10 +24,11 @@ class Modes(NamedTuple):
     basis: Tensor  # (n, k), with states ≈ mean + coordinates basisᵀ
     variances: Tensor  # (k,)
     lost: Tensor  # the variance outside the basis
+    spectrum: Tensor  # the variances along all directions that were found
 
     def leading(self, count: int) -> "Modes":
         lost = self.lost + self.variances[count:].sum()
-        return Modes(self.mean, self.basis[:, :count], self.variances[:count], lost)
+        return Modes(self.mean, self.basis[:, :count], self.variances[:count], lost, self.spectrum)
 
 
 class _Found(NamedTuple):
@@ -62,7 +63,10 @@ def decompose(snapshots: Snapshots, modes: int | float, least: float = 0.0) -> M
         raise ValueError("the snapshots are constant: there are no modes to find")
     variances, lost = squares[:count], squares[count:].sum() + found.outside
     basis = found.basis(count).to(snapshots.dtype)
-    return Modes(found.mean, basis, variances / snapshots.rows, lost / snapshots.rows)
+    spectrum = squares[: snapshots.rows - 1]
+    return Modes(
+        found.mean, basis, *(part / snapshots.rows for part in (variances, lost, spectrum))
+    )
 
 
 def _falling(moments: Tensor, snapshots: Snapshots) -> tuple[Tensor, Tensor]:

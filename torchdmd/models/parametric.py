@@ -86,7 +86,9 @@ class ParametricDMD(Model, name="ParametricDMD"):
         if inputs is not None:
             raise ValueError("ParametricDMD takes no inputs: it judges its fits on free runs")
         states = data.from_trajectories(trajectories, self._like.device, device)
-        known = _checked(parameters, len(states.lengths or []), states.device)
+        known = data.parameter_rows(parameters, len(states.lengths or []), states.device)
+        if len(known.unique(dim=0)) < len(known):
+            raise ValueError("expected each run at its own parameter, but two are the same")
         with fitting(states.device):
             unit = weighed(Observed(states), check_scale(self.scale)).unit
             runs = Observed(states).runs()
@@ -176,28 +178,6 @@ class ParametricDMD(Model, name="ParametricDMD"):
     def check_shapes(self) -> None:
         if len({len(part) for part in (self.known, self._shapes, self._dynamics, self._rests)}) > 1:
             raise ValueError("the parameters do not match the runs")
-
-
-def _checked(parameters: Any, runs: int, device: torch.device) -> Tensor:
-    if isinstance(parameters, list | tuple) and parameters and isinstance(parameters[0], Tensor):
-        parameters = torch.stack(list(parameters))
-    known = as_tensor(parameters, "parameters").detach().to(device)
-    if (
-        known.ndim not in (1, 2)
-        or len(known) != runs
-        or runs < 2
-        or not known.numel()
-        or known.is_complex()
-    ):
-        raise ValueError(
-            "expected at least two runs, and real parameters of shape (P,) or (P, d) for P runs; "
-            f"got {runs} run(s) and shape {tuple(known.shape)}"
-        )
-    known = known.double().reshape(runs, -1).clone()
-    require_finite(known, "parameters")
-    if len(known.unique(dim=0)) < runs:
-        raise ValueError("expected each run at its own parameter, but two are the same")
-    return known
 
 
 def _normalised(points: Tensor, known: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ from torchdmd._support.module import Model
 from torchdmd._support.tensors import (
     as_tensor,
     fitting,
+    in_backward,
     no_autocast,
     require_broadcast,
     require_finite,
@@ -202,8 +203,8 @@ class DMDLayer(Model, name="DMDLayer"):
                 return self._fit_rows(rows, dtype)
             rows, count = Pool(self.sync, rows.device).pairs(rows.flatten(0, -2), count)
             factors = self._fit_rows(rows, dtype)
-            # Tensors inside torch.func transforms cannot outlive them.
-            lasting = torch.compiler.is_compiling() or not transformed()
+            # Tensors cannot outlive a torch.func transform, and a repeated pass must not count.
+            lasting = torch.compiler.is_compiling() or not (transformed() or in_backward())
             if remember and self.momentum != 0 and lasting:
                 with torch.no_grad():
                     self._remember(to_double(rows.detach()) / count.sqrt(), count, dtype)

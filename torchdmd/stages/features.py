@@ -38,7 +38,7 @@ def evaluate(dictionary: Map, states: Tensor) -> Tensor:
 def apply(dictionary: Map, states: Tensor) -> Tensor:
     """Without a look at the values, which would make a loop wait for the device."""
     weight = next(dictionary.parameters(), None) if isinstance(dictionary, nn.Module) else None
-    if weight is not None and not states.is_complex():
+    if weight is not None and not (states.is_complex() or hasattr(dictionary, "casts_its_input")):
         states = states.to(weight.dtype)
     # A network may use autocast or TF32, as it did in training. Plain formulas keep their digits.
     with no_autocast(states.device) if weight is None else contextlib.nullcontext():

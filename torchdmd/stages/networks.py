@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -11,9 +12,20 @@ from torchdmd._support import checks, memory
 from torchdmd._support.module import Model
 from torchdmd.stages.features import on_rows
 
+N = TypeVar("N", bound=nn.Module)
+
 
 def _require_room(weights: int) -> None:
     memory.ensure(8 * weights, f"A network of {weights:,} weights", "Use smaller layers.")
+
+
+@torch.no_grad()
+def amplified(network: N, gain: float = 2.5) -> N:
+    """With PyTorch's initial weights, a deep network's outputs are nearly linear in its inputs,
+    and so nearly dependent. A closed-form fit inverts them, which slows the whole run."""
+    for weight in network.parameters():
+        weight.mul_(gain if weight.ndim == 2 else 1)
+    return network
 
 
 class MLP(Model, name="MLP"):
@@ -31,13 +43,6 @@ class MLP(Model, name="MLP"):
 
     def forward(self, x: Tensor) -> Tensor:
         return self.layers(x)
-
-    @torch.no_grad()
-    def amplify_weights(self) -> None:
-        """With PyTorch's initial weights, a deep network's outputs are nearly linear in its inputs,
-        and so nearly dependent. A closed-form fit inverts them, which slows the whole run."""
-        for weight in self.parameters():
-            weight.mul_(3 if weight.ndim == 2 else 1)
 
 
 class _Convolutional(Model):
@@ -98,10 +103,12 @@ class ConvDecoder(_Convolutional, name="ConvDecoder"):
 
 
 class _Scaled(Model):
-    """A network that works on (state − shift) / scale."""
+    """A network that works on (state − shift) / scale. The shift keeps all its digits."""
 
     shift: Tensor
     scale: Tensor
+    _exact = ("shift",)
+    casts_its_input = True
 
     def __init__(self) -> None:
         super().__init__()
@@ -109,7 +116,7 @@ class _Scaled(Model):
         self.register_buffer("scale", torch.ones(()))
 
     def scale_by(self, shift: Tensor, scale: Tensor) -> None:
-        self._store(shift=shift.to(self.shift), scale=scale.to(self.scale))
+        self._store(shift=shift.to(self.shift.device, torch.float64), scale=scale.to(self.scale))
 
 
 class LearnedDictionary(_Scaled, name="LearnedDictionary"):

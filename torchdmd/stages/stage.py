@@ -61,6 +61,9 @@ class Stage(Model):
         """(..., m) → (..., n), the newest row. By default, a linear readout that the fit finds."""
         return self.decode_directions(z) + self._readout[-1]
 
+    def forward(self, x: Tensor) -> Tensor:
+        return self.encode(x)
+
     def decode_directions(self, z: Tensor) -> Tensor:
         """The linear part of `decode`, or the best linear stand-in for it. Modes go through it."""
         self._require_fit(self._readout)

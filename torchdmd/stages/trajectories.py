@@ -167,3 +167,24 @@ def step_times(times: Any, snapshots: Snapshots, dt: float) -> list[Tensor] | No
                 f"{len(tensor)}, of which {int((tensor.diff() <= 0).sum())} do not increase"
             )
     return [(tensor - tensor[0]) / dt for tensor in stamps]
+
+
+def parameter_rows(parameters: Any, runs: int, device: torch.device) -> Tensor:
+    """A row of real numbers for each run, (runs, p), in double precision."""
+    if isinstance(parameters, list | tuple) and parameters and isinstance(parameters[0], Tensor):
+        parameters = torch.stack(list(parameters))
+    known = as_tensor(parameters, "parameters").detach().to(device)
+    if (
+        known.ndim not in (1, 2)
+        or len(known) != runs
+        or runs < 2
+        or not known.numel()
+        or known.is_complex()
+    ):
+        raise ValueError(
+            "expected at least two runs, and real parameters of shape (P,) or (P, d) for P runs; "
+            f"got {runs} run(s) and shape {tuple(known.shape)}"
+        )
+    known = known.double().reshape(runs, -1).clone()
+    require_finite(known, "parameters")
+    return known

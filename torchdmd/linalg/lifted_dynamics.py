@@ -1,0 +1,103 @@
+"""z′ = z + [1, z, u, g(z, u)] K, where g is a network of two SiLU layers and K is a ridge fit.
+
+Training spends most of its time in these small products, so their gradients are written by hand.
+"""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import silu
+
+
+class Step(NamedTuple):
+    """For given inputs: h = silu(silu(z W1 + biases[t]) W2 + b2), z′ = z A + h G + drifts[t]."""
+
+    W1: Tensor
+    biases: Tensor  # (steps, batch or 1, hidden)
+    W2: Tensor
+    b2: Tensor
+    A: Tensor
+    G: Tensor
+    drifts: Tensor  # (steps, batch or 1, latent)
+
+
+def advance(z: Tensor, step: Step, bound: Any, tape: list[Tensor] | None = None) -> Tensor:
+    """(batch, latent) → (steps, batch, latent), within ±bound. `tape` takes the activations."""
+    states, low = [], -bound
+    for bias, drift in zip(step.biases.unbind(), step.drifts.unbind(), strict=True):
+        first = torch.addmm(bias, z, step.W1)
+        second = torch.addmm(step.b2, silu(first), step.W2)
+        z = torch.addmm(drift, z, step.A).addmm_(silu(second), step.G).clamp(low, bound)
+        states.append(z)
+        if tape is not None:
+            tape += (first, second)
+    return torch.stack(states)
+
+
+class Rollout(torch.autograd.Function):
+    """`advance`. Its backward pass sums the weights' gradients over all steps in one product."""
+
+    @staticmethod
+    def forward(ctx: Any, z: Tensor, bound: float, *parts: Tensor) -> Tensor:
+        tape: list[Tensor] = []
+        states = advance(z, Step(*parts), bound, tape)
+        ctx.save_for_backward(z, states, torch.stack(tape[::2]), torch.stack(tape[1::2]), *parts)
+        ctx.bound = bound
+        return states
+
+    @staticmethod
+    def backward(ctx: Any, *outer: Tensor) -> Any:
+        start, states, first, second, *parts = ctx.saved_tensors
+        step, through_silu = Step(*parts), torch.ops.aten.silu_backward.default
+        W1, W2, A, G = step.W1.mT, step.W2.mT, step.A.mT, step.G.mT
+        free, gradient, found = states.abs() < ctx.bound, torch.zeros_like(start), []
+        for direct, inside, one, two in [*zip(outer[0], free, first, second, strict=True)][::-1]:
+            of_z = (gradient + direct).mul_(inside)
+            of_second = through_silu(of_z @ G, two)
+            of_first = through_silu(of_second @ W2, one)
+            gradient = (of_z @ A).addmm_(of_first, W1)
+            found.append((of_z, of_first, of_second))
+        of_z, of_first, of_second = (torch.stack(each[::-1]) for each in zip(*found, strict=True))
+        z = torch.cat([start[None], states[:-1]])
+
+        def summed(rows: Tensor, gradients: Tensor) -> Tensor:
+            return rows.flatten(0, 1).mT @ gradients.flatten(0, 1)
+
+        gradients = Step(
+            summed(z, of_first),
+            of_first.sum_to_size(step.biases.shape),
+            summed(silu(first), of_second),
+            of_second.sum((0, 1)),
+            summed(z, of_z),
+            summed(silu(second), of_z),
+            of_z.sum_to_size(step.drifts.shape),
+        )
+        return gradient, None, *gradients
+
+
+def ridge_factor(gram: Tensor, ridge: float) -> Tensor:
+    """The Cholesky factor of gram + ridge · trace · I. It overwrites `gram`, and never waits."""
+    gram.diagonal().add_(ridge * gram.trace())
+    return torch.linalg.cholesky_ex(gram).L
+
+
+class RidgeFit(torch.autograd.Function):
+    """K that minimises ‖y − x K‖² + ridge · ‖x‖² · ‖K‖², solved in double precision."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, y: Tensor, ridge: float) -> Tensor:
+        wide = x.double()
+        lower = ridge_factor(wide.mT @ wide, ridge)
+        K = torch.cholesky_solve(wide.mT @ y.double(), lower).to(x.dtype)
+        ctx.save_for_backward(x, y, K, lower)
+        ctx.ridge = ridge
+        return K
+
+    @staticmethod
+    def backward(ctx: Any, *outer: Tensor) -> Any:
+        x, y, K, lower = ctx.saved_tensors
+        M = torch.cholesky_solve(outer[0].double(), lower).to(x.dtype)
+        of_y = x @ M
+        of_x = (x * (-2 * ctx.ridge * (M * K).sum())).addmm_(y - x @ K, M.mT)
+        return of_x.addmm_(of_y, K.mT, alpha=-1), of_y, None
