@@ -8,7 +8,7 @@ import numpy as np
 
 from experiments import common
 from torchdmd import DelayDMD, LowRankDMD
-from torchdmd.evaluation import scores
+from torchdmd.evaluation import splits
 from torchdmd.evaluation.assessment import assess, hold_out
 
 TRUE = np.array([0.95 * np.exp(0.3j), 0.85 * np.exp(1.1j)])
@@ -37,7 +37,7 @@ def rates(sensors: int, length: int, build, seeds: int = 30) -> list[float]:
     for seed in range(seeds):
         data = [driven(sensors, length, seed)]
         model = build()
-        head = scores.split_tail(data, 0.25, model.context)[0]
+        head = splits.split_tail(data, 0.25, model.context)[0]
         held_out = hold_out(model.fit(head), head, data, 2)
         modes = assess(model.fit(data), data, held_out).modes
         gaps = np.abs(np.array([mode.eigenvalue for mode in modes])[:, None] - TRUE)

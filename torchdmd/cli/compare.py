@@ -7,7 +7,7 @@ from typing import Any
 from torchdmd._support.progress import progress
 from torchdmd.cli import common
 from torchdmd.cli.console import say
-from torchdmd.evaluation import comparison, scores
+from torchdmd.evaluation import comparison, scores, splits
 from torchdmd.operators.low_rank import LowRankDMD
 from torchdmd.report.canvas import save_png
 from torchdmd.report.comparison import figure, table
@@ -35,7 +35,7 @@ def run(arguments: Namespace) -> None:
     solvers = {name: resolve(name) for name in methods}
     recording = common.read_data(arguments)
     say("\n".join(common.describe(recording)))
-    head, tail = scores.split_tail(recording.trajectories, arguments.holdout)
+    head, tail = splits.split_tail(recording.trajectories, arguments.holdout)
     if not head or not tail:
         raise ValueError("a comparison needs pairs to fit and pairs to hold out: check --holdout")
     steps = scores.look_ahead(tail)

@@ -13,13 +13,13 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, RandomSampler
 
 from torchdmd._support import checks, memory
+from torchdmd.evaluation.splits import three_way
 from torchdmd.io.inputs import find_columns, other_columns
 from torchdmd.io.layout import Layout
 from torchdmd.io.reader import read
 from torchdmd.stages.trajectories import from_trajectories
 from torchdmd.systems import SYSTEMS, simulate_wake
 
-_ENOUGH_TRAJECTORIES = 10  # to hold out whole ones
 _DEFAULT_STEPS = 16
 
 
@@ -52,7 +52,7 @@ class TrajectoryDataModule(LightningDataModule):
 
     Any c inputs follow the states, in batches and in `train`, `val` and `test`.
     Ten or more trajectories are split whole. Fewer are each split in time: training first, then
-    validation, then test. No window crosses a split.
+    validation, then test; unless they are too short for that. No window crosses a split.
 
     Args:
         source: A name from `torchdmd.systems.SYSTEMS`, "wake", files, or trajectories in memory.
@@ -108,14 +108,14 @@ class TrajectoryDataModule(LightningDataModule):
             trajectories = self._move_inputs_last(trajectories, str(inputs))
         self.steps = self.steps if steps is None else checks.integer("steps", steps)
         self.length, n = self.delays + self.steps, trajectories[0].shape[1] - self.controls
-        self.truth = _split(trajectories, holdout, self.length)[2]
+        self.truth = three_way(trajectories, holdout, self.length).parts[2]
         if checks.non_negative("noise", noise):
             if self.digest is not None:
                 raise ValueError("noise is for simulated systems: your data has its own")
             trajectories = _with_noise(trajectories, n, noise, seed)
-        self.train, self.val, self.test = _split(trajectories, holdout, self.length)
+        (self.train, self.val, self.test), in_time = three_way(trajectories, holdout, self.length)
         # What precedes each test part in time, if anything does.
-        self.whole = trajectories if len(trajectories) < _ENOUGH_TRAJECTORIES else None
+        self.whole = trajectories if in_time else None
 
         rows = torch.cat(self.train)[:, :n].double()
         self.shift = rows.mean(0) if center else torch.zeros_like(rows[0])
@@ -217,22 +217,3 @@ def _with_noise(trajectories: list[Tensor], n: int, noise: float, seed: int) -> 
     draws = torch.randn(len(rows), n, dtype=rows.dtype, generator=generator)
     rows[:, :n] += noise * rows[:, :n].std(0) * draws
     return list(rows.split([*map(len, trajectories)]))
-
-
-def _split(trajectories: list[Tensor], holdout: float, length: int) -> list[list[Tensor]]:
-    def cut(items: Any) -> tuple[Any, Any, Any]:
-        held = max(round(holdout * len(items)), 1)
-        return items[: -2 * held], items[-2 * held : -held], items[-held:]
-
-    if len(trajectories) >= _ENOUGH_TRAJECTORIES:
-        parts = [list(part) for part in cut(trajectories)]
-    else:
-        parts = [list(part) for part in zip(*map(cut, trajectories), strict=True)]
-    for name, part in zip(("training", "validation", "test"), parts, strict=True):
-        longest = max(map(len, part), default=0)
-        if longest < length:
-            raise ValueError(
-                f"expected {length} consecutive snapshots in the {name} part, got {longest}: "
-                "lower steps (--data.steps) or change holdout"
-            )
-    return [[states for states in part if len(states) > 1] for part in parts]

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchdmd._support.errors import ForecastOverflowError, NumericalWarning
-from torchdmd.evaluation.selection.choice import choose, needed
+from torchdmd.evaluation.selection.choice import choose, has_room
 from torchdmd.lightning.data import TrajectoryDataModule, Windows
 from torchdmd.models.recipes import DelayDMD, ExtendedDMD
 
@@ -56,7 +56,7 @@ def _apart(data: TrajectoryDataModule, runs: list[Tensor]) -> tuple[list[Tensor]
 def _select_mse(data: TrajectoryDataModule) -> float | None:
     """Of the same forecasts. Where earlier states exist, `select` may look at them too."""
     runs = [rows for rows in data.train if len(rows) > data.steps][:_SELECT_RUNS]
-    if len(runs) < 5 and max(map(len, runs)) < needed(data.steps):
+    if not has_room([*map(len, runs)], data.steps):
         return None
     states, inputs = _apart(data, runs)
     if data.whole is None:

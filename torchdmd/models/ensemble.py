@@ -4,11 +4,11 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from torchdmd._support import checks, memory
+from torchdmd._support import memory
 from torchdmd._support.module import restored_on_failure
-from torchdmd._support.tensors import as_tensor, no_autocast, to_double, working_dtype
+from torchdmd._support.tensors import no_autocast, to_double, working_dtype
+from torchdmd.models.calibrated import Calibrated
 from torchdmd.models.members import refit
-from torchdmd.operators.forecaster import Forecaster
 from torchdmd.spectrum import MappedSpectrum, Spectrum
 from torchdmd.stages.observed import Observed
 
@@ -22,14 +22,12 @@ def in_double(observed: Observed) -> tuple[list[Tensor], list[Tensor] | None]:
     return [*map(to_double, observed.runs())], observed.input_runs()
 
 
-class Ensemble(Forecaster, name="Ensemble"):
+class Ensemble(Calibrated, name="Ensemble"):
     """Forecasts are the `members`' average. The spectrum is that of one more fit, `analysis`."""
 
     weights: Tensor  # (members, n), or (members, 1) for all features alike
-    spread: Tensor  # the backtest's RMSE, (steps, n)
-    quantiles: Tensor  # of its errors in units of `spread`, at evenly spaced levels
     _like: Tensor  # is empty, and has the type of the data
-    _arguments = ("members", "names", "analysis", "scores")
+    _arguments = ("members", "names", "analysis", "scores", "shape", "remark")
     _exact = ("weights", "spread", "quantiles")
     method, center = "select", True
     R, S, L, dt = map(_of_analysis, ("R", "S", "L", "dt"))
@@ -37,14 +35,20 @@ class Ensemble(Forecaster, name="Ensemble"):
     squared_error_by_rank = _of_analysis("squared_error_by_rank")
     fitted, fitted_scale, controls = map(_of_analysis, ("fitted", "fitted_scale", "controls"))
     features = property(lambda self: self.spread.shape[1])
-    _starts_from_a_window = True
 
     def __init__(
-        self, members: list[Any], names: list[str], analysis: Any, scores: list[list[Any]]
+        self,
+        members: list[Any],
+        names: list[str],
+        analysis: Any,
+        scores: list[list[Any]],
+        shape: list[int] | None = None,
+        remark: str = "",
     ) -> None:
         super().__init__()
         self.members: Any = nn.ModuleList(members)
         self.names, self.analysis, self.scores = names, analysis, scores
+        self.shape, self.remark = shape, remark
         self._declare("_like", *self._exact)
 
     @property
@@ -62,34 +66,8 @@ class Ensemble(Forecaster, name="Ensemble"):
             self._store(_like=runs[0].new_empty(0, dtype=states.dtype))
             self.to(states.device)
 
-    def adopt(self, weights: Tensor, spread: Tensor, quantiles: Tensor) -> None:
-        """Take what a backtest found."""
-        self._store(weights=weights, spread=spread, quantiles=quantiles)
-
-    def forward(self, history: Any, steps: int = 1, *, inputs: Any = None) -> Tensor:
-        """The same as `forecast`."""
-        return self.forecast(history, steps, inputs)
-
-    def at(self, history: Any, t: Any) -> Tensor:
-        """The state `t` whole steps after the end of `history`, for one `t` or a list."""
-        return super().at(self._window(as_tensor(history, "history", self.device)), t)
-
-    def interval(
-        self, history: Any, steps: int, inputs: Any = None, level: float = 0.9
-    ) -> tuple[Tensor, Tensor]:
-        """Lower and upper bounds around `forecast`, which held that share of the backtest."""
-        if not checks.positive("level", level) <= 0.99:
-            raise ValueError(f"expected level in (0, 0.99], got {level}")
-        if checks.integer("steps", steps) > len(self.spread):
-            raise ValueError(
-                f"the intervals were calibrated for {len(self.spread)} steps, got {steps}: "
-                "select again with more steps"
-            )
-        middle = self.forecast(history, steps, inputs)
-        if middle.is_complex():
-            raise ValueError("intervals need real data: fit the real and imaginary parts apart")
-        width = self.quantiles[round(level * (len(self.quantiles) - 1))] * self.spread[:steps]
-        return middle - width.to(middle.dtype), middle + width.to(middle.dtype)
+    def weigh(self, weights: Tensor) -> None:
+        self._store(weights=weights)
 
     def spectrum(self) -> Spectrum:
         """That of a fit over a horizon, at the rank that stands above the noise."""
@@ -111,14 +89,12 @@ class Ensemble(Forecaster, name="Ensemble"):
         scores = ", ".join(f"{name} {error:.3g}" for name, error in made["scores"].items())
         return "\n".join(
             [
+                *[self.remark] * bool(self.remark),
                 "Chose the average of:",
                 *(f"  {weight:4.0%} {name}" for name, weight in made["members"]),
                 f"Backtest RMSE over {len(self.spread)} steps, in units of the scale: {scores}.",
             ]
         )
-
-    def extra_repr(self) -> str:
-        return self.summary()
 
     def rollout(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor:
         memory.ensure_forecast(window[..., 0, :], steps, 8 * window.shape[-1])

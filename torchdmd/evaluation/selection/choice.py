@@ -10,6 +10,7 @@ import torch
 
 from torchdmd._support import checks
 from torchdmd._support.errors import NumericalWarning
+from torchdmd._support.progress import silenced
 from torchdmd._support.tensors import fitting
 from torchdmd.evaluation.baselines import find_season
 from torchdmd.evaluation.selection import averaging, linear, nonlinear, seasonal
@@ -29,6 +30,11 @@ def needed(steps: int) -> int:
     return max(2 * steps + 2, 10)
 
 
+def has_room(lengths: list[int], steps: int) -> bool:
+    """Whether trajectories of these lengths allow that backtest."""
+    return max(lengths) >= needed(steps) or sum(steps < T for T in lengths) >= _MANY
+
+
 def select(
     trajectories: Any,
     steps: int,
@@ -45,14 +51,15 @@ def select(
         steps: How far ahead forecasts should be good.
         dt: The time between snapshots, for the spectrum.
         scale: The unit in which each feature's error counts: "std", None or (n,).
-        quiet: Do not print the model's `summary()` to standard error.
+        quiet: Print neither progress nor the model's `summary()` to standard error.
 
     >>> t = torch.arange(120, dtype=torch.float64)[:, None]
     >>> x = 0.05 * t + torch.sin(0.5 * t)
     >>> torch.allclose(select(x[:110], 10, quiet=True).forecast(x[:110], 10), x[110:], atol=1e-4)
     True
     """
-    model = choose(trajectories, steps, inputs, dt, scale)
+    with silenced(quiet):
+        model = choose(trajectories, steps, inputs, dt, scale)
     if not quiet:
         print(model.summary(), file=sys.stderr)
     return model
@@ -69,8 +76,8 @@ def choose(
     )
     observed = Observed.of(trajectories, inputs, torch.device("cpu"))
     states, (runs, forcing) = observed.snapshots, in_double(observed)
-    many = sum(len(run) > steps for run in runs) >= _MANY
-    if (longest := max(map(len, runs))) < needed(steps) and not many:
+    if not has_room([*map(len, runs)], steps):
+        longest = max(map(len, runs))
         fewer = f", or ask for at most {longest // 2 - 1} steps" if longest >= needed(1) else ""
         raise ValueError(
             f"choosing a model for {steps:,} steps needs a trajectory of at least "
@@ -117,7 +124,8 @@ def _choose(trial: Trial, dt: float) -> Ensemble:
         _analysis(trial, max(seasons, default=0), dt),
         [[name, math.sqrt(trial.squares(values).mean())] for name, values in scores],
     )
-    model.adopt(weights, *averaging.calibrate(trial, forecast))
+    model.weigh(weights)
+    model.calibrate(*averaging.calibrate(trial, forecast))
     return model
 
 

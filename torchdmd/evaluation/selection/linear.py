@@ -72,7 +72,7 @@ class _View:
         ]
 
     def _sampling(self) -> int:
-        """The stride among the series that a shared fit sees. A few series may all differ in kind."""
+        """The stride among the series that a shared fit sees. Few may all differ in kind."""
         return min(self.rows.numel() // _SHARED_ELEMENTS, self.rows.shape[1] // _MANY_SERIES) or 1
 
     def windows(self, width: int) -> int:

@@ -1,0 +1,41 @@
+"""Intervals from the errors of a backtest."""
+
+import torch
+from torch import Tensor
+
+from torchdmd.linalg.cutoffs import energy, reciprocal
+
+_LEVELS = 1001  # of the quantiles
+
+
+def calibrate(
+    misses: Tensor, valid: Tensor, independent: float, columns: Tensor, sizes: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The RMSE at each step and feature; and quantiles of the errors over it.
+
+    Args:
+        misses: (origins, steps, k), for the features `columns`.
+        valid: (origins, steps), 1 where there is a truth and else 0.
+        independent: About how many of the forecasts share no rows.
+        columns: (k,).
+        sizes: (n,). The errors of the other features are taken to be in proportion to these.
+    """
+    squares = energy(misses * valid[..., None], 0) / valid.sum(0)[:, None]
+    # Each feature keeps its size, and borrows some of its shape from the others.
+    size = squares.mean(0)
+    shape = squares * reciprocal(size, size > 0)
+    shape = (shape + shape.mean(1, keepdim=True)) / 2
+    count = torch.arange(len(shape), 0, -1, device=shape.device)[:, None]
+    later = shape.flip(0).cumsum(0).flip(0) / count
+    whole = spread = (size * torch.minimum(shape.cummax(0).values, later.cummax(0).values)).sqrt()
+    if len(columns) < len(sizes):
+        scored = energy(sizes[columns], 0).clamp(min=1e-300)
+        whole = sizes * (energy(spread, 1) / scored).sqrt()[:, None]
+        spread = whole[:, columns]
+    errors = misses.abs() * reciprocal(spread, spread > 0)
+    errors = errors[valid.bool()[..., None] & (spread > 0)].sort().values
+    levels = torch.linspace(0, 1, _LEVELS, dtype=torch.float64, device=errors.device)
+    if not len(errors):
+        return whole, levels
+    # As for Student's t, few independent forecasts call for a margin.
+    return whole, (1 + 0.5 / independent) * errors[(levels * (len(errors) - 1)).long()]

@@ -1,0 +1,69 @@
+"""What the results of `select` and of `learn` share."""
+
+from typing import Any
+
+from torch import Tensor
+
+from torchdmd._support import checks
+from torchdmd._support.tensors import as_tensor
+from torchdmd.operators.forecaster import Forecaster
+
+
+class Calibrated(Forecaster):
+    """A model that was chosen by a backtest, which also gave it intervals.
+
+    If it knows the `shape` of a state, it takes histories (..., T, *shape) too, and answers alike.
+    """
+
+    spread: Tensor  # the backtest's RMSE, (steps, n)
+    quantiles: Tensor  # of its errors in units of `spread`, at evenly spaced levels
+    shape: list[int] | None
+    _starts_from_a_window = True
+
+    def calibrate(self, spread: Tensor, quantiles: Tensor) -> None:
+        self._store(spread=spread, quantiles=quantiles)
+
+    def forecast(self, history: Any, steps: int, inputs: Any = None) -> Tensor:
+        history, grid = self._flat(history)
+        return super().forecast(history, steps, inputs).unflatten(-1, grid)
+
+    def forward(self, history: Any, steps: int = 1, *, inputs: Any = None) -> Tensor:
+        """The same as `forecast`."""
+        return self.forecast(history, steps, inputs)
+
+    def at(self, history: Any, t: Any) -> Tensor:
+        """The state `t` whole steps after the end of `history`, for one `t` or a list."""
+        history, grid = self._flat(history)
+        return super().at(self._window(history), t).unflatten(-1, grid)
+
+    def interval(
+        self, history: Any, steps: int, inputs: Any = None, level: float = 0.9
+    ) -> tuple[Tensor, Tensor]:
+        """Lower and upper bounds around `forecast`, which held that share of the backtest."""
+        if not checks.positive("level", level) <= 0.99:
+            raise ValueError(f"expected level in (0, 0.99], got {level}")
+        if checks.integer("steps", steps) > len(self.spread):
+            raise ValueError(
+                f"the intervals were calibrated for {len(self.spread)} steps, got {steps}: "
+                "choose the model again with more steps"
+            )
+        middle = self.forecast(history, steps, inputs)
+        if middle.is_complex():
+            raise ValueError("intervals need real data: fit the real and imaginary parts apart")
+        width = self.quantiles[round(level * (len(self.quantiles) - 1))] * self.spread[:steps]
+        width = width.to(middle.dtype).unflatten(-1, self._flat(history)[1])
+        return middle - width, middle + width
+
+    def summary(self) -> str:
+        """What was chosen, and how it compares with the baselines."""
+        raise NotImplementedError
+
+    def extra_repr(self) -> str:
+        return self.summary()
+
+    def _flat(self, history: Any) -> tuple[Tensor, list[int]]:
+        """The history as (..., T, n), and the shape that it gave a state."""
+        history, grid = as_tensor(history, "history", self.device), self.shape or []
+        if history.ndim > len(grid) > 1 and list(history.shape[-len(grid) :]) == grid:
+            return history.flatten(-len(grid)), grid
+        return history, [self.features]
