@@ -1,9 +1,11 @@
 """What a run's folder already holds, and whether this run may go on from it."""
 
+import hashlib
 import json
 from pathlib import Path
 from typing import Any
 
+import torch
 import yaml
 
 from torchdmd._support.atomic import write_text
@@ -52,7 +54,24 @@ class Folder:
 
     def metrics_at(self, step: int) -> dict[str, Any] | None:
         """Those of a run that was finished after so many steps."""
+        metrics = self._metrics()
+        return metrics if metrics.get("training_steps") == step else None
+
+    def metrics_with(self, settings: str) -> dict[str, Any] | None:
+        """Those of a run that was finished with just these settings, and not taken further."""
+        metrics = self._metrics()
+        if metrics.get("settings_sha256") != digest(settings) or not self.last.exists():
+            return None
+        step = torch.load(self.last, map_location="cpu", weights_only=True)["global_step"]
+        return metrics if step <= metrics["training_steps"] else None
+
+    def _metrics(self) -> dict[str, Any]:
         path = self.path / "metrics.json"
         saved = any((self.path / name).exists() for name in ("model.pt", "state_dict.pt"))
-        metrics = json.loads(path.read_text("utf-8")) if saved and path.exists() else {}
-        return metrics if metrics.get("training_steps") == step else None
+        return json.loads(path.read_text("utf-8")) if saved and path.exists() else {}
+
+
+def digest(settings: str) -> str:
+    """Of all but the folder, which may be moved."""
+    content = json.dumps(yaml.safe_load(settings) | {"out": None}, sort_keys=True, default=str)
+    return hashlib.sha256(content.encode()).hexdigest()

@@ -9,15 +9,26 @@ import torch
 from lightning.pytorch.callbacks import ModelCheckpoint, TQDMProgressBar
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from torchdmd._support.atomic import replacing, write_text
 from torchdmd.io import model_file
 from torchdmd.lightning.callback import SpectrumLogger
 from torchdmd.lightning.data import TrajectoryDataModule
-from torchdmd.lightning.folder import Folder
+from torchdmd.lightning.folder import Folder, digest
 from torchdmd.lightning.metrics import evaluate, mse
 from torchdmd.lightning.module import DivergedError, KoopmanAutoencoder
 from torchdmd.lightning.schedule import cosine
+
+
+class _WholeCheckpoints(TorchCheckpointIO):
+    """Lightning's own copies over the old file, which a full disk then leaves cut short."""
+
+    def save_checkpoint(
+        self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
+    ) -> None:
+        with replacing(path) as temporary, temporary.open("wb") as file:
+            torch.save(checkpoint, file)
 
 
 class Experiment(LightningCLI):
@@ -44,7 +55,8 @@ class Experiment(LightningCLI):
                 "num_sanity_val_steps": 0,
                 "enable_model_summary": False,
                 # Apple's GPUs have no double precision.
-                "accelerator": "auto" if torch.cuda.is_available() else "cpu",
+                "accelerator": "cuda" if torch.cuda.is_available() else "cpu",
+                "devices": 1,
             },
         )
 
@@ -86,17 +98,28 @@ class Experiment(LightningCLI):
             every = settings["check_val_every_n_epoch"]
             kwargs["check_val_every_n_epoch"] = every and min(every, settings["max_epochs"])
         self.trainer_defaults["callbacks"] = callbacks
-        return super().instantiate_trainer(**kwargs)
+        trainer = super().instantiate_trainer(**kwargs)
+        if type(trainer.strategy.checkpoint_io) is TorchCheckpointIO:
+            trainer.strategy.checkpoint_io = _WholeCheckpoints()
+        return trainer
 
     def execute(self) -> None:
         if self.trainer.is_global_zero:
             for note in self.datamodule.notes:
                 print(note)
         folder, trainer = Folder(self.out), self.trainer
-        try:
-            trainer.fit(
-                self.model, self.datamodule, ckpt_path=self._start(folder), weights_only=True
+        self._settings = self.parser.dump(self.config, skip_none=False)
+        checkpoint = self._start(folder)
+        # A run may have been ended by a callback or by its time, which a Trainer would not recall.
+        if self.config["ckpt_path"] is None and (metrics := folder.metrics_with(self._settings)):
+            return self._show_finished(metrics)
+        if trainer.is_global_zero:
+            others = f" and {trainer.world_size - 1} more" * (trainer.world_size > 1)
+            print(
+                f"Training on {trainer.strategy.root_device}{others} (--trainer.devices changes it)"
             )
+        try:
+            trainer.fit(self.model, self.datamodule, ckpt_path=checkpoint, weights_only=True)
         except DivergedError as error:
             kept = self.best.best_model_path
             fate = f"The best checkpoint is kept in {kept}" if kept else "No checkpoint was reached"
@@ -108,17 +131,18 @@ class Experiment(LightningCLI):
         if not trainer.is_global_zero:
             return
         if not trained and (metrics := folder.metrics_at(trainer.global_step)):
-            print("This run is finished, so its model stays. Raise --trainer.max_epochs to go on.")
-            self._show(metrics)
+            self._show_finished(metrics)
         else:
             self._finish()
 
+    def _show_finished(self, metrics: dict[str, Any]) -> None:
+        if self.trainer.is_global_zero:
+            print("This run is finished, so its model stays. Raise --trainer.max_epochs to go on.")
+            self._show(metrics)
+
     def _start(self, folder: Folder) -> str | None:
         """Record the settings, and find the checkpoint to resume from."""
-        settings, checkpoint = (
-            self.parser.dump(self.config, skip_none=False),
-            self.config["ckpt_path"],
-        )
+        settings, checkpoint = self._settings, self.config["ckpt_path"]
         if checkpoint is None:
             defaults = self.parser.dump(
                 self.parser.get_defaults(), skip_none=False, skip_validation=True
@@ -150,6 +174,7 @@ class Experiment(LightningCLI):
             print("A model file cannot hold your own network, so its state dict is saved instead.")
         metrics = {"val_mse": min(errors), **evaluate(model, data)}
         metrics["training_steps"] = self.trainer.global_step
+        metrics["settings_sha256"] = digest(self._settings)
         write_text(self.out / "metrics.json", json.dumps(metrics, indent=2) + "\n")
         self._show(metrics)
         print(f"Wrote {saved_as}, metrics.json and checkpoints to {self.out}")
