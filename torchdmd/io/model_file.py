@@ -23,6 +23,7 @@ FORMAT_VERSION = 3
 _SOLVERS: Any = {cast(type, kind).__name__: kind for kind in (Structured, *SOLVERS.values())}
 _HOMES = (  # Importing a class registers it.
     *("models.recipes", "models.ensemble", "models.kernel_median", "models.parametric"),
+    *("models.learned", "operators.lifted_dynamics", "stages.autoencoder"),
     *("models.multiresolution", "operators.layer", "stages.networks"),
 )
 
