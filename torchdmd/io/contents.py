@@ -30,6 +30,8 @@ class Options:
     date_order: str | None = None
     snapshot: bool = False  # The file is one snapshot, so it need have no time axis.
     among_others: bool = False  # It is one of several files, so it may well be one.
+    runs: bool | None = None  # Axis 0 numbers runs. None leaves it to the values, where they tell.
+    runs_are_likely: bool = False
 
 
 @dataclass

@@ -8,13 +8,14 @@ import numpy as np
 
 from torchdmd.io.contents import listing
 from torchdmd.io.layout import Layout
+from torchdmd.io.on_disk import part
 from torchdmd.io.recording import Recording
 
 
 class Driven:
     """A trajectory that indexes as its states, and carries the input applied at each snapshot."""
 
-    def __init__(self, states: np.ndarray, inputs: np.ndarray) -> None:
+    def __init__(self, states: Any, inputs: np.ndarray) -> None:
         self.states, self.inputs, self.shape = states, inputs, states.shape
 
     def __len__(self) -> int:
@@ -24,7 +25,7 @@ class Driven:
         return self.states[key]
 
     def part(self, rows: slice, columns: Any) -> "Driven":
-        return Driven(self.states[rows][:, columns], self.inputs[rows])
+        return Driven(part(self.states, rows, columns), self.inputs[rows])
 
 
 def undriven(trajectories: Sequence[Any]) -> tuple[list[Any], list[np.ndarray] | None]:
@@ -71,3 +72,21 @@ def split_inputs(recording: Recording, columns: list[int]) -> Recording:
             ending._replace(snapshots=split(ending.snapshots)) for ending in recording.endings
         ],
     )
+
+
+def with_inputs(recording: Recording, inputs: np.ndarray, source: str) -> Recording:
+    """The recording, driven by a table that has a row for each of its snapshots."""
+    lengths = [len(rows) for rows in recording.trajectories]
+    if len(lengths) == 1 and len(inputs) == lengths[0] - 1:  # The last one acts on nothing.
+        inputs = np.vstack([inputs, inputs[-1:]])
+    if len(inputs) != sum(lengths) or len(lengths) != len(recording.endings):
+        raise ValueError(
+            f"expected {source} to have a row of inputs for each of {sum(lengths):,} snapshots, "
+            f"with no gaps in either; got {len(inputs):,}"
+        )
+    runs = [*map(Driven, recording.trajectories, np.split(inputs, np.cumsum(lengths)[:-1]))]
+    endings = [
+        ending._replace(snapshots=run) for ending, run in zip(recording.endings, runs, strict=True)
+    ]
+    notes = [*recording.notes, f"Control inputs: {inputs.shape[1]} column(s) of {source}."]
+    return replace(recording, trajectories=runs, endings=endings, notes=notes)

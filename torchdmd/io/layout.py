@@ -1,6 +1,7 @@
 """Where the fitted features lie in the user's table, grid or mesh."""
 
 import math
+import re
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -58,6 +59,20 @@ class Layout:
     def grid(self) -> tuple[int, ...]:
         """The shape without the components."""
         return self.shape[:-1] if self.components else self.shape
+
+    @property
+    def is_field(self) -> bool:
+        """Whether the features sample one quantity, as against columns in their own units."""
+        return self.names is None and (self.is_picture or math.prod(self.shape) > 32)
+
+    def variables(self) -> np.ndarray | None:
+        """For each feature, the number of its variable, where the layout tells. The components of
+        a vector are one variable, and each column of a table is its own."""
+        cells = np.arange(math.prod(self.shape)) if self.kept is None else np.flatnonzero(self.kept)
+        if self.components:
+            stems = [re.sub(r"_[xyz]$|:.*", "", name) for name in self.components]
+            return np.unique(stems, return_inverse=True)[1][cells % len(stems)]
+        return None if self.is_field else np.arange(len(cells))
 
     @property
     def is_picture(self) -> bool:

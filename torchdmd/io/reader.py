@@ -44,6 +44,7 @@ def read(
     encoding: str | None = None,
     decimal: str | None = None,
     date_order: str | None = None,
+    runs: bool | None = None,
 ) -> Recording:
     """Read snapshots from arrays, tables, meshes, PIV frames, images, video or instruments.
 
@@ -61,13 +62,20 @@ def read(
         encoding: The encoding of a text file.
         decimal: "." or ",".
         date_order: "dmy" or "mdy".
+        runs: Whether axis 0 of an array numbers runs, as in (N, T, *shape).
     """
     if decimal not in (None, ".", ",") or date_order not in (None, "dmy", "mdy"):
         raise ValueError(
             f"expected decimal '.' or ',' and date_order 'dmy' or 'mdy', got {decimal!r} and "
             f"{date_order!r}"
         )
-    options = Options(var, time_axis, time_column, encoding, decimal, date_order, snapshot_files)
+    options = Options(
+        var, time_axis, time_column, encoding, decimal, date_order, snapshot_files, runs=runs
+    )
+    return read_with(paths, options, dt, uneven)
+
+
+def read_with(paths: Paths, options: Options, dt: float | None, uneven: bool) -> Recording:
     recording = read_like(paths, options, dt, uneven)
     if not recording.trajectories:
         raise ValueError(
@@ -84,11 +92,13 @@ def read_like(
     sources = _sources(files, options)
     first = sources[0][1]
     layout, notes, runs = first.layout, [*beside, *first.notes], []
+    run_names: list[str] = []
     for path, raw in sources:
         try:
             runs += _runs(_aligned(raw, like or layout, like is not None), notes)
         except ValueError as error:
             raise ValueError(f"{path}: {error}") from None
+        run_names += [str(path)] * (len(runs) - len(run_names))
     layout = replace(layout, names=like.names, shape=like.shape) if like and like.names else layout
 
     masked = np.logical_and.reduce([run.missing_by_cell == len(run.rows) for run in runs])
@@ -101,7 +111,7 @@ def read_like(
         notes.append(f"{masked.sum():,} of {masked.size:,} cells are always masked, so left out.")
         runs = [_without(run, masked) for run in runs]
     step, unit, spread = _step(runs, dt, uneven, notes)
-    trajectories, times, endings, places = _cut(runs, spread, layout, notes)
+    trajectories, times, endings, places, numbers = _cut(runs, spread, layout, notes)
     axis = first.time_axis or 0
     timed = dt is None and any(run.clock and run.clock.dt for run in runs)
     return Recording(
@@ -116,6 +126,8 @@ def read_like(
         first.batched,
         timed,
         places,
+        run_names,
+        numbers,
     )
 
 
@@ -217,10 +229,11 @@ def _step(
 
 def _cut(
     runs: list[_Run], spread: bool, layout: Layout, notes: list[str]
-) -> tuple[list[Any], list[np.ndarray], list[Ending], list[Stamps | None]]:
+) -> tuple[list[Any], list[np.ndarray], list[Ending], list[Stamps | None], list[int]]:
     """Split at missing values and at jumps in time."""
     trajectories, times, endings, stamps, dropped = [], [], [], [], 0
-    for run in runs:
+    numbers = []
+    for number, run in enumerate(runs):
         present = run.missing_by_row == 0
         joined = present[:-1] & present[1:]
         if run.clock is not None and not spread:
@@ -232,6 +245,7 @@ def _cut(
             endings.append(Ending(part(run.rows, pieces[-1]), run.clock, pieces[-1].stop - 1))
         for piece in pieces:
             if piece.stop - piece.start > 1:
+                numbers.append(number)
                 trajectories.append(part(run.rows, piece))
                 times.append(run.clock.ticks[piece] if run.clock else np.empty(0))
                 own = run.clock.stamps if run.clock else None
@@ -243,4 +257,4 @@ def _cut(
         worst = int(np.argmax(sum(run.missing_by_cell for run in runs)))
         name = repr(layout.feature_names[worst]) if layout.feature_names else f"feature {worst}"
         notes.append(f"{holes:,} snapshot(s) have missing values (NaN), most of them in {name}.")
-    return trajectories, times, endings, stamps
+    return trajectories, times, endings, stamps, numbers

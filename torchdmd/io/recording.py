@@ -1,6 +1,5 @@
 """Snapshots from files, ready to fit."""
 
-import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -42,12 +41,13 @@ class Recording:
     batched: bool
     timed: bool  # dt comes from the file's own stamps
     stamps: list[Stamps | None]  # of each trajectory
+    run_names: list[str]  # the file of each run, which gaps may have cut into several trajectories
+    run_numbers: list[int]  # the run of each trajectory
 
     @property
     def is_field(self) -> bool:
         """Whether the features sample one quantity, as against columns in their own units."""
-        layout = self.layout
-        return layout.names is None and (layout.is_picture or math.prod(layout.shape) > 32)
+        return self.layout.is_field
 
     def about(self, options: dict[str, Any]) -> dict[str, Any]:
         """What a model file keeps of its data, so that `forecast` reads new files alike."""

@@ -34,7 +34,8 @@ def joined(parts: list[Raw]) -> Raw:
         raise ValueError(
             f"the variables {', '.join(names)} differ in their times, so cannot be joined"
         )
-    if len({(tuple(p.values.shape), p.time_axis) for p in parts}) > 1 or first.batched:
+    flat_runs = first.batched and len(first.layout.shape) == 1
+    if len({(tuple(p.values.shape), p.time_axis) for p in parts}) > 1 or flat_runs:
         return _end_to_end(
             parts, [*notes, "Their grids differ, so they lie end to end in a state."]
         )
@@ -60,7 +61,8 @@ def _end_to_end(parts: list[Raw], notes: list[str]) -> Raw:
     memory.ensure(24 * size, "Joining variables on different grids", "Put them on one grid.")
     if first.batched or first.time_axis is None:
         whole = [np.asarray(p.values[(slice(None),) * len(p.values.shape)]) for p in parts]
-        values = np.concatenate(whole if first.batched else [each.ravel() for each in whole], -1)
+        flat = [each.reshape(*each.shape[: 2 * first.batched], -1) for each in whole]
+        values = np.concatenate(flat, -1)
         return replace(first, values=values, layout=Layout(values.shape[-1:]), notes=notes)
     length = first.values.shape[first.time_axis]
     rows = [

@@ -24,6 +24,8 @@ from torchdmd.io.time.clock import Stamps, is_steady
 
 _STEP = re.compile(r"(?i:dt|delta_?t|time_?step|sampl(e|ing)_?(time|interval|period))|Ts")
 _RATE = re.compile(r"fs|fps|srate|(sampl(e|ing)|frame)_?(rate|freq(uency)?)", re.IGNORECASE)
+_RUN = re.compile(r"(run|member|realization|ensemble|sample|trajector(y|ie)|case)s?", re.IGNORECASE)
+_COMPONENTS = 4  # An axis up to this long may number the components of a state.
 
 
 def whole(array: Any) -> np.ndarray:
@@ -78,7 +80,7 @@ def _variable(content: dict[str, Any], options: Options, spot_clock: bool) -> Ra
     if stamps is None and choice is None:
         stamps = _from_step(content, shape[axis])
 
-    batched = len(shape) == 3 and axis == 1 and not getattr(array, "dims", None)
+    batched = axis == 1 and _has_runs(array, options)
     if batched:
         notes.append(f"Axis 0 numbers {shape[0]} trajectories.")
     grid = tuple(size for i, size in enumerate(array.shape) if i != axis)[int(batched) :]
@@ -100,6 +102,10 @@ def _from_step(content: dict[str, Any], count: int) -> Stamps | None:
 
 def _time_axis(array: Any, clocks: dict[str, Any], options: Options) -> tuple[int, str]:
     shape = tuple(array.shape)
+    if options.runs:
+        if len(shape) < 3 or options.time_axis not in (None, 1):
+            raise ValueError(f"--runs needs an array (runs, time, ...), got one of shape {shape}")
+        return 1, "after the runs"
     if options.time_axis is not None:
         return checked_axis(options.time_axis, shape), "as asked"
     for axis, label in enumerate(getattr(array, "dims", None) or []):
@@ -114,7 +120,36 @@ def _time_axis(array: Any, clocks: dict[str, Any], options: Options) -> tuple[in
         )
     if axes:
         return axes[0], f"which matches {listing(clocks)}"
+    # Four axes may also be the time, a grid and a few components.
+    plausible = len(shape) > 4 or (len(shape) == 4 and shape[-1] > _COMPONENTS)
+    if (plausible or (options.runs_are_likely and len(shape) > 2)) and _starts_anew(array):
+        return 1, "since the values run on along it, and not along axis 0 (--time-axis changes it)"
     return 0, "by default: the file does not say (--time-axis changes it)"
+
+
+def _has_runs(array: Any, options: Options) -> bool:
+    """Whether axis 0, which stands before the time, numbers runs and not components."""
+    if options.runs is not None:
+        return options.runs
+    if getattr(array, "dims", None):
+        return (
+            options.runs_are_likely and len(array.shape) > 2 and bool(_RUN.fullmatch(array.dims[0]))
+        )
+    many = array.shape[0] > _COMPONENTS or options.runs_are_likely
+    return len(array.shape) == 3 or (len(array.shape) > 3 and many)
+
+
+def _starts_anew(array: Any) -> bool:
+    """Whether neighbours along axis 0 are unrelated, while those along axis 1 are alike."""
+    if min(array.shape[:2]) <= _COMPONENTS:
+        return False
+    rest = [slice(None, None, math.ceil(size / 32)) for size in array.shape[2:]]
+    sample = np.nan_to_num(np.asarray(array[(slice(16), slice(32), *rest)])) * 1.0
+    across, along = (np.mean(np.abs(np.diff(sample, axis=axis)) ** 2) for axis in (0, 1))
+    apart = [
+        np.mean(np.abs(sample[lag:] - sample[:-lag]) ** 2) for lag in range(1, len(sample) // 2 + 1)
+    ]
+    return bool(along < 0.8 * across and min(apart) > 0.4 * max(apart))
 
 
 def _stamps(name: str, vector: Any, length: int) -> Stamps:
