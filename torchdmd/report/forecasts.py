@@ -8,12 +8,13 @@ from matplotlib.figure import Figure
 
 from torchdmd.evaluation.scores import Example
 from torchdmd.io.layout import Layout
+from torchdmd.report.animation import gif
 from torchdmd.report.canvas import BLUE, GREY, ORANGE, array, in_two_columns, panels, plain
 from torchdmd.report.modes import as_layout
 from torchdmd.report.places import Places, limits
 from torchdmd.report.timeline import Timeline
 
-_SHOWN = 6
+_SHOWN, _MOST_FRAMES = 6, 24
 
 
 def forecast_figure(
@@ -31,38 +32,91 @@ def forecast_figure(
     return (fields_figure if layout.is_picture else series_figure)(example, layout, Timeline())
 
 
+class _Frames:
+    """Draws the truth and the forecast of a field at one step, on one scale of colours."""
+
+    def __init__(
+        self, example: Example, layout: Layout, timeline: Timeline, steps: list[int]
+    ) -> None:
+        self.example, self.layout, self.timeline = example, layout, timeline
+        self.places = places = Places(layout)
+        truths = [places.components(array(example.truth[step]).real) for step in steps]
+        self.main = int(np.nanvar(truths[0], 0).argmax())
+        self.bounds = limits(np.stack([self._shown(truth) for truth in truths]))
+        self.colours = (
+            "gray"
+            if places.labels[1] == "row"
+            else places.colours
+            if places.is_vector
+            else "RdBu_r"
+        )
+
+    def _shown(self, parts: np.ndarray) -> np.ndarray:
+        return np.linalg.norm(parts, axis=1) if self.places.is_vector else parts[:, self.main]
+
+    def draw(self, pair: Any, step: int) -> list[Any]:
+        example, places, drawn = self.example, self.places, []
+        when = self.timeline.spelled(example.run, example.start + step)
+        for panel, label, states in zip(
+            pair, ("truth", "forecast"), (example.truth, example.forecast), strict=True
+        ):
+            parts = places.components(array(states[step]).real)
+            drawn.append(places.paint(panel, self._shown(parts), self.colours, self.bounds))
+            drawn += [places.arrows(panel, parts, self.bounds[1])] if places.is_vector else []
+            panel.set_title(f"{label}, {when}", fontsize=10)
+        return drawn
+
+    def add_scale(self, figure: Figure, image: Any, axes: Any) -> None:
+        layout = self.layout
+        name = (
+            "magnitude"
+            if self.places.is_vector
+            else (layout.components or [layout.variable or ""])[self.main]
+        )
+        label = plain(name + (f" ({layout.units})" if layout.units else ""))
+        figure.colorbar(image, ax=axes, shrink=0.6, label=label)
+
+
 def fields_figure(example: Example, layout: Layout, timeline: Timeline) -> Figure:
-    places, count = Places(layout), len(example.truth)
+    count = len(example.truth)
     steps = sorted({0, count // 2, count - 1})
-    both = [
-        [places.components(array(v[step]).real) for v in (example.truth, example.forecast)]
-        for step in steps
-    ]
-    main = int(np.nanvar(both[0][0], 0).argmax())
-
-    def shown(parts: np.ndarray) -> np.ndarray:
-        return np.linalg.norm(parts, axis=1) if places.is_vector else parts[:, main]
-
-    bounds = limits(np.stack([shown(truth) for truth, _ in both]))
-    colours = (
-        "gray" if places.labels[1] == "row" else places.colours if places.is_vector else "RdBu_r"
+    frames, (figure, axes) = (
+        _Frames(example, layout, timeline, steps),
+        panels(len(steps), 2, 4.8, 2.4),
     )
-    figure, axes = panels(len(steps), 2, 4.8, 2.4)
-    for row, step, pair in zip(axes, steps, both, strict=True):
-        for panel, label, parts in zip(row, ("truth", "forecast"), pair, strict=True):
-            image = places.paint(panel, shown(parts), colours, bounds)
-            if places.is_vector:
-                places.arrows(panel, parts, bounds[1])
-            panel.set_title(
-                f"{label}, {timeline.spelled(example.run, example.start + step)}", fontsize=10
-            )
-    name = "magnitude" if places.is_vector else (layout.components or [layout.variable or ""])[main]
-    figure.colorbar(
-        image,
-        ax=axes,
-        shrink=0.6,
-        label=plain(name + (f" ({layout.units})" if layout.units else "")),
+    drawn = [frames.draw(row, step) for row, step in zip(axes, steps, strict=True)]
+    frames.add_scale(figure, drawn[0][0], axes)
+    return figure
+
+
+def fields_animation(example: Example, layout: Layout, timeline: Timeline) -> bytes:
+    """The truth beside the forecast, step by step."""
+    steps = list(range(0, len(example.truth), len(example.truth) // (_MOST_FRAMES + 1) + 1))
+    frames, (figure, axes) = _Frames(example, layout, timeline, steps), panels(1, 2, 4.6, 3.4)
+
+    def draw(frame: int) -> list[Any]:
+        drawn = frames.draw(axes[0], steps[frame])
+        if not frame:
+            frames.add_scale(figure, drawn[0], axes)
+        return drawn
+
+    return gif(figure, len(steps), draw)
+
+
+def space_time_figure(example: Example, timeline: Timeline) -> Figure:
+    """For a field on a line."""
+    truth, forecast = array(example.truth).real, array(example.forecast).real
+    figure, (axes,) = panels(1, 2, 4.6, 3.2)
+    (low, high), extent = (
+        limits(truth),
+        (0, truth.shape[1], timeline.dt / 2, (len(truth) + 0.5) * timeline.dt),
     )
+    for panel, label, values in zip(axes, ("truth", "forecast"), (truth, forecast), strict=True):
+        image = panel.imshow(
+            values, "viridis", aspect="auto", origin="lower", extent=extent, vmin=low, vmax=high
+        )
+        panel.set(title=label, xlabel="feature", ylabel=f"time ahead ({timeline.name})")
+    figure.colorbar(image, ax=axes)
     return figure
 
 

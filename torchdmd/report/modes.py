@@ -1,6 +1,5 @@
 """Figures of modes and eigenfunctions."""
 
-import io
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -8,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from matplotlib.figure import Figure
-from PIL import Image
 
 from torchdmd._support.tensors import as_tensor
 from torchdmd.io.layout import Layout
-from torchdmd.report.canvas import BLUE, GREY, ORANGE, array, drawing, in_two_columns, panels, plain
+from torchdmd.report.animation import gif
+from torchdmd.report.canvas import BLUE, GREY, ORANGE, array, in_two_columns, panels, plain
 from torchdmd.report.places import Places, limits
 from torchdmd.report.timeline import Timeline
 from torchdmd.spectrum import Spectrum, one_of_each_pair
@@ -137,31 +136,23 @@ def animation(
     spectrum: Spectrum, index: int, place: int, layout: Layout, timeline: Timeline
 ) -> bytes:
     """One period of a mode on its grid or mesh, as a GIF."""
-    places, frames = Places(layout), []
+    places = Places(layout)
     parts = places.components(turned(spectrum, [index])[0][0])
     main = int(np.nansum(np.abs(parts) ** 2, 0).argmax())
     top, longest = limits(np.abs(parts[:, main]))[1], limits(np.linalg.norm(parts, axis=1))[1]
     figure, ((axes,),) = panels(1, 1, 6.4, 3.4)
-    for frame in range(_FRAMES):
-        now = (
-            parts
-            * np.exp(2j * math.pi * frame / _FRAMES * np.sign(float(spectrum.frequency[index])))
-        ).real
+    direction = np.sign(float(spectrum.frequency[index]))
+
+    def draw(frame: int) -> list[Any]:
+        now = (parts * np.exp(2j * math.pi * frame / _FRAMES * direction)).real
         drawn = [places.paint(axes, now[:, main], "RdBu_r", (-top, top))]
         drawn += [places.arrows(axes, now, longest)] if places.is_vector else []
         if not frame:
             figure.colorbar(drawn[0], label=f"real part{places.of(main)}")
             axes.set_title(title(spectrum, index, place, timeline), fontsize=10)
-        with drawing():
-            figure.canvas.draw()
-        figure.set_layout_engine("none")
-        frames.append(Image.fromarray(np.array(figure.canvas.buffer_rgba())).convert("RGB"))  # type: ignore[attr-defined]
-        for artist in drawn:
-            artist.set_visible(False)
-    palette, buffer = frames[0].quantize(dither=Image.Dither.NONE), io.BytesIO()
-    first, *rest = (frame.quantize(palette=palette, dither=Image.Dither.NONE) for frame in frames)
-    first.save(buffer, "GIF", save_all=True, append_images=rest, duration=160, loop=0)
-    return buffer.getvalue()
+        return drawn
+
+    return gif(figure, _FRAMES, draw)
 
 
 def eigenfunctions_figure(spectrum: Spectrum, states: Any) -> Figure:

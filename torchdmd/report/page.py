@@ -9,7 +9,7 @@ from torchdmd import __version__
 from torchdmd._support.errors import require
 from torchdmd.evaluation.assessment import Assessment
 from torchdmd.io.layout import Layout
-from torchdmd.report import forecasts, modes, tables
+from torchdmd.report import forecasts, learning, modes, tables
 from torchdmd.report.canvas import array, png
 from torchdmd.report.spectra import draw_spectrum, error_figure
 from torchdmd.report.timeline import Timeline
@@ -22,6 +22,8 @@ PICTURES = (
     "forecast",
     "forecast_series",
     "error_by_horizon",
+    "training",
+    "latent",
 )
 _COURSE_ROWS = 1500
 
@@ -42,9 +44,17 @@ def draw(result: Assessment, layout: Layout, timeline: Timeline, scaled: bool) -
         "eigenvalues": draw_spectrum(spectrum, None, np.array(spurious, bool), timeline, shown),
         "error_by_rank": error_figure(curves, len(spectrum)),
     }
+    if result.latent_paths:
+        figures["training"] = learning.curve_figure(result.made["curve"], result.made["scores"])
+        figures["latent"] = learning.latent_figure(result.latent_paths)
     if (held_out := result.held_out) is not None:
         if layout.is_picture:
             figures["forecast"] = forecasts.fields_figure(held_out.example, layout, timeline)
+            figures["forecast_series"] = forecasts.series_figure(
+                held_out.example, layout, timeline, 2
+            )
+        elif layout.is_field and result.latent_paths:
+            figures["forecast"] = forecasts.space_time_figure(held_out.example, timeline)
             figures["forecast_series"] = forecasts.series_figure(
                 held_out.example, layout, timeline, 2
             )
@@ -58,15 +68,17 @@ def draw(result: Assessment, layout: Layout, timeline: Timeline, scaled: bool) -
     return {name: png(figure) for name, figure in figures.items()}
 
 
-def animate(result: Assessment, layout: Layout, timeline: Timeline) -> bytes | None:
-    """The leading mode that oscillates, if the data is a field."""
+def animate(result: Assessment, layout: Layout, timeline: Timeline) -> dict[str, bytes]:
+    """Of a field: the leading mode that oscillates, and a learned model's forecast."""
+    found = {}
     moving = [(m.spurious, place) for place, m in enumerate(result.modes) if m.frequency]
-    if not moving or not layout.is_picture:
-        return None
-    place = min(moving)[1]
-    return modes.animation(
-        result.spectrum, result.modes[place].position, place + 1, layout, timeline
-    )
+    if moving and layout.is_picture:
+        place = min(moving)[1]
+        position = result.modes[place].position
+        found["mode"] = modes.animation(result.spectrum, position, place + 1, layout, timeline)
+    if result.latent_paths and result.held_out is not None and layout.is_picture:
+        found["forecast"] = forecasts.fields_animation(result.held_out.example, layout, timeline)
+    return found
 
 
 def render(
@@ -76,7 +88,7 @@ def render(
     assessment: Assessment,
     unit: str | None,
     pictures: dict[str, bytes],
-    animation: bytes | None,
+    animations: dict[str, bytes],
 ) -> str:
     jinja = require("jinja2", "Writing the report")
     source = files("torchdmd.report").joinpath("page.html").read_text(encoding="utf-8")
@@ -87,7 +99,7 @@ def render(
         title=title,
         finding=finding,
         facts=facts,
-        animation=animation and base64.b64encode(animation).decode(),
+        animations={name: base64.b64encode(data).decode() for name, data in animations.items()},
         warnings=assessment.warnings,
         errors=tables.error_table(assessment),
         modes=tables.mode_table(assessment.modes, unit),
