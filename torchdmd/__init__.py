@@ -10,8 +10,10 @@ if TYPE_CHECKING:
     from torchdmd._support.errors import NumericalWarning
     from torchdmd.evaluation.backtesting import backtest
     from torchdmd.evaluation.selection.choice import select
+    from torchdmd.evaluation.sensors import place_sensors
     from torchdmd.io.model_file import load, save
     from torchdmd.io.reader import read
+    from torchdmd.lightning.learning.learn import learn
     from torchdmd.models.chain import Chain
     from torchdmd.models.multiresolution import MultiresolutionDMD
     from torchdmd.models.parametric import ParametricDMD
@@ -36,7 +38,9 @@ __all__ = [
     "backtest",
     "dictionaries",
     "functional",
+    "learn",
     "load",
+    "place_sensors",
     "read",
     "save",
     "select",
@@ -58,6 +62,8 @@ _HOMES = {
     "ParametricDMD": "models.parametric",
     "Spectrum": "spectrum",
     "backtest": "evaluation.backtesting",
+    "learn": "lightning.learning.learn",
+    "place_sensors": "evaluation.sensors",
     "load": "io.model_file",
     "read": "io.reader",
     "save": "io.model_file",

@@ -1,0 +1,238 @@
+"""`learn` on small tasks whose answers are known. Trainings are short, so bounds are loose."""
+
+import copy
+import os
+import signal
+
+import numpy as np
+import pytest
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch import nn
+
+import torchdmd
+from tests.helpers import relative
+from torchdmd import NumericalWarning
+
+QUICK = {"effort": 0.01, "fallback": False, "quiet": True}
+
+
+def pulses(count=30, rows=20, seed=0, sharpness=40):
+    """A pulse on a ring, whose speed follows its height. No linear map can know that."""
+    random = np.random.default_rng(seed)
+    place, height = (random.uniform(*ends, (count, 1, 1)) for ends in ((0, 1), (0.6, 1.4)))
+    centre = place + height * np.arange(rows)[:, None] / 30
+    return height * np.exp(-sharpness * np.sin(np.pi * (np.arange(64) / 64 - centre)) ** 2)
+
+
+def rotations(count=12, rows=30, speeds=0.3):
+    phase = np.random.default_rng(0).uniform(0, 6, (count, 1)) + speeds * np.arange(rows)
+    size = np.linspace(1, 2, count)[:, None] * 0.99 ** np.arange(rows)
+    return np.stack([size * np.cos(phase), size * np.sin(phase)], -1)
+
+
+def miss(model, runs, steps=6, inputs=None):
+    return relative(model.forecast(runs[:, :12], steps, inputs), runs[:, 12 : 12 + steps])
+
+
+def test_one_task_end_to_end(tmp_path):
+    runs, new = pulses(), pulses(8, seed=1)
+    model = torchdmd.learn(runs, 8, effort=0.05, quiet=True, logdir=tmp_path, dt=0.5)
+    made = model.describe()
+    assert made["learned"]
+    assert made["scores"]["learned"] < 0.3 * made["scores"]["select"]
+    assert miss(model, new, 8) < 0.05
+    assert "re-lifted" in model.summary()
+    assert isinstance(model, torchdmd.Chain)
+    assert torch.allclose(model.S, model.L.mT @ model.R)
+    assert {"R", "S", "L"} <= dict(model.operator.named_buffers()).keys()
+
+    low, high = model.interval(new[:, :12], 8)
+    truth = torch.tensor(new[:, 12:20])
+    assert 0.7 < ((low <= truth) & (truth <= high)).double().mean() < 0.99
+    assert model.forecast(new[:, :12], 1000).abs().max() < 3
+    assert model.spectrum().modes.shape == (64, len(model.S))
+    assert relative(model.decode(model.encode(new)), new[:, model.context - 1 :]) < 0.05
+
+    events = EventAccumulator(str(tmp_path / "full")).Reload()
+    assert {"validation/learned", "validation/select"} <= set(events.Tags()["scalars"])
+    pictures = " ".join(events.Tags()["images"])
+    assert all(name in pictures for name in ("eigenvalues", "latent", "forecast"))
+
+
+@pytest.fixture(scope="module")
+def quick():
+    return torchdmd.learn(rotations(), 4, **QUICK)
+
+
+def test_files_and_state_dicts_give_the_same_forecast(quick, tmp_path):
+    history = rotations()[:, :12]
+    torchdmd.save(quick, tmp_path / "a.pt")
+    loaded, other = torchdmd.load(tmp_path / "a.pt"), copy.deepcopy(quick)
+    other.fit(2 * rotations()).load_state_dict(quick.state_dict())
+    for model in (loaded, other):
+        assert torch.equal(model.interval(history, 4)[0], quick.interval(history, 4)[0])
+    assert loaded.summary() == quick.summary()
+
+
+def test_a_seed_gives_one_model_and_leaves_the_users_generator(quick):
+    before = torch.get_rng_state()
+    with torch.inference_mode():
+        again = torchdmd.learn(rotations(), 4, **QUICK)
+    assert torch.equal(torch.get_rng_state(), before)
+    assert torch.equal(again.L, quick.L)
+
+
+def test_quiet_prints_nothing(capfd):
+    torchdmd.learn(rotations(), 4, **QUICK)
+    torchdmd.select(rotations()[0], 4, quiet=True)
+    assert capfd.readouterr() == ("", "")
+
+
+def test_linear_data_falls_back_to_select_and_says_so():
+    model = torchdmd.learn(rotations(), 4, effort=0.01, quiet=True)
+    assert not model.describe()["learned"]
+    assert "select" in model.summary()
+    assert miss(model, rotations()) < 1e-6
+
+
+def test_offsets_units_and_constant_channels_change_nothing(quick):
+    runs = np.concatenate([rotations() * [1e4, 1] + [1e9, 1e6], np.full((12, 30, 1), 101325.3)], -1)
+    forecast = torchdmd.learn(runs, 4, **QUICK).forecast(runs[:, :12], 6).numpy()
+    assert relative((forecast[..., :2] - [1e9, 1e6]) / [1e4, 1], rotations()[:, 12:18]) < 0.01
+    assert np.abs(forecast[..., 2] - 101325.3).max() < 1e-6
+
+
+@pytest.mark.parametrize("joined", [False, True])
+def test_each_variable_of_a_field_has_its_own_scale(joined):
+    velocity = np.einsum("ntk,kx->ntx", rotations(), np.random.default_rng(0).normal(size=(2, 20)))
+    pressure = 1e5 + 3e3 * np.sin(np.linspace(0, 3, 20)) * np.cos(2.1 * np.arange(30))[:, None]
+    runs = np.stack(np.broadcast_arrays(velocity, pressure), 2)
+    runs = runs.reshape(12, 30, 40) if joined else runs
+    forecast = torchdmd.learn(runs, 4, **QUICK).forecast(runs[:, :12], 4)
+    assert forecast.shape == runs[:, 12:16].shape
+    assert relative(forecast.reshape(12, 4, 2, 20)[:, :, 0], velocity[:, 12:16]) < 0.05
+
+
+def test_one_movie_is_the_same_from_memory_and_from_disk(tmp_path):
+    movie = pulses(1, 200, sharpness=6)[0].reshape(200, 4, 16)
+    np.save(tmp_path / "a.npy", movie)
+    sources = movie, np.load(tmp_path / "a.npy", mmap_mode="r")
+    first, second = (torchdmd.learn(each, 4, shape=(4, 16), **QUICK) for each in sources)
+    assert first.forecast(movie, 3).shape == (3, 4, 16)
+    assert relative(first.forecast(movie[:50], 3), movie[50:53]) < 0.05
+    assert relative(second.forecast(movie, 3), first.forecast(movie, 3)) < 0.01
+
+
+def test_an_encoder_with_batch_statistics():
+    def encoder(inputs, outputs):
+        layers = nn.Linear(inputs, 8), nn.BatchNorm1d(8), nn.Tanh(), nn.Linear(8, outputs)
+        return nn.Sequential(*layers)
+
+    model, runs = torchdmd.learn(rotations(), 4, encoder=encoder, **QUICK), rotations()
+    assert miss(model, runs) < 0.05
+    together = model.train().forecast(runs[:, :12], 2)
+    assert torch.allclose(model.forecast(runs[0, :12], 2), together[0], atol=1e-4)
+
+
+def test_ctrl_c_keeps_the_best_model_so_far():
+    class Interrupting(nn.Linear):
+        calls = 0
+
+        def forward(self, x):
+            self.calls += 1
+            if self.calls == 8:
+                os.kill(os.getpid(), signal.SIGINT)
+            return super().forward(x)
+
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with pytest.warns(NumericalWarning, match="interrupted at step 7"):
+        model = torchdmd.learn(rotations(), 4, encoder=Interrupting, fallback=False, quiet=True)
+    assert signal.signal(signal.SIGINT, handler) is signal.default_int_handler
+    assert miss(model, rotations()) < 0.1
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"steps": 40}, "needs a run of at least 82"),
+        ({"effort": 0}, "effort"),
+        ({"shape": (3, 5)}, r"states of shape \(3, 5\)"),
+        ({"parameters": np.arange(5)}, "12"),
+        ({"sensors": [0, 2]}, "sensor 2 is out of range"),
+        ({"sensors": [0, 0]}, "each sensor once"),
+        ({"inputs": np.ones((12, 7, 1))}, "inputs"),
+        ({"trajectories": np.ones((12, 30, 2))}, "constant"),
+        ({"trajectories": rotations() * [1, np.nan]}, "NaN"),
+        ({"trajectories": rotations() * 1j}, "real data"),
+        ({"encoder": lambda inputs, outputs: nn.Linear(inputs, 30)}, "expected the encoder to map"),
+    ],
+)
+def test_bad_input_is_named(options, message):
+    with pytest.raises(ValueError, match=message):
+        torchdmd.learn(**{"trajectories": rotations(), "steps": 4, **QUICK, **options})
+
+
+def simulate(speeds, pushes):
+    """A rotation at each run's speed, pushed by the square of its input."""
+    z = [np.exp(1j * np.arange(len(speeds)))]
+    for push in pushes[..., 0].T:
+        z.append(0.9 * np.exp(1j * speeds) * z[-1] + 0.3 * (push - 300) ** 2)
+    z = np.stack(z, 1)
+    return np.stack([z.real, z.imag, z.real * z.imag], -1)
+
+
+def test_inputs_parameters_and_sensors_together(tmp_path):
+    random = np.random.default_rng(0)
+    speeds, pushes = np.linspace(0.4, 0.8, 40), 300 + random.uniform(-1, 1, (40, 59, 1))
+    runs, options = simulate(speeds, pushes), QUICK | {"effort": 0.1}
+    family = torchdmd.learn(runs, 6, pushes, parameters=speeds, sensors=[0], **options)
+    torchdmd.save(family, tmp_path / "a.pt")
+    family = torchdmd.load(tmp_path / "a.pt")
+
+    u = 300 + random.uniform(-1, 1, (4, 29, 1))
+    truth, model = simulate(np.full(4, 0.53), u), family.model(0.53)
+    seen = truth[:, :20, :1]
+    assert relative(model.estimate(seen, u), truth[:, 19]) < 0.15
+    assert relative(model.forecast(seen, 6, u), truth[:, 20:26]) < 0.2
+    assert torch.equal(model.forecast(truth[:, :20], 6, u), model.forecast(seen, 6, u))
+    assert not torch.allclose(model.S, family.model(0.7).S)
+
+    def forecast(history, inputs, speed):
+        return precise.model(speed).forecast(history, 2, inputs).sum()
+
+    precise = copy.deepcopy(family).double()
+    leaves = [torch.tensor(v, requires_grad=True) for v in (seen[0], u[0], np.array([0.53]))]
+    assert torch.autograd.gradcheck(forecast, leaves, atol=1e-4, fast_mode=True)
+
+    with pytest.warns(NumericalWarning, match="outside the training range"):
+        family.model(0.9)
+    for call, message in [
+        (lambda: family.forecast(seen, 6, u), r"model\.model\(parameter\)"),
+        (lambda: model.forecast(seen[:, :3], 6, u), "T of at least 16"),
+        (lambda: model.forecast(seen, 6, u[:, :21]), "inputs"),
+        (lambda: model.forecast(seen, 6), "inputs"),
+        (lambda: family.model([0.5, 0.6]), "1 real number"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            call()
+
+
+def test_an_exported_step_needs_no_operator_of_ours(quick, tmp_path):
+    history = torch.tensor(rotations()[:, : quick.context])
+    program = torch.export.export(quick, (history,))
+    torch.export.save(program, tmp_path / "step.pt2")
+    assert all("torchdmd" not in str(node.target) for node in program.graph.nodes)
+    step = torch.export.load(tmp_path / "step.pt2").module()
+    assert torch.allclose(step(history), quick.forecast(history, 1), atol=1e-5)
+
+
+def test_sensors_are_the_pivots_of_a_qr_factorisation():
+    from scipy.linalg import qr
+
+    runs = pulses()
+    rows = runs.reshape(-1, 64) - runs.mean((0, 1))
+    pivots = qr(np.linalg.svd(rows, full_matrices=False)[2][:5], pivoting=True)[2]
+    assert torchdmd.place_sensors(runs, 5) == pivots[:5].tolist()
+    with pytest.raises(ValueError, match="at most 64"):
+        torchdmd.place_sensors(runs, 65)
