@@ -10,12 +10,14 @@ import torch
 from torch import Tensor
 
 from torchdmd._support.errors import NumericalWarning
-from torchdmd.evaluation import scores
-from torchdmd.evaluation.modes import Evidence, Mode, describe_modes, evidence
+from torchdmd.evaluation import scores, splits
+from torchdmd.evaluation.cycles.content import Content, find_content
+from torchdmd.evaluation.cycles.segments import segments
+from torchdmd.evaluation.modes import Evidence, Mode, describe_modes, evidence, with_shares_of
 from torchdmd.evaluation.scores import Score
 from torchdmd.spectrum import Spectrum
 
-_HORIZON = 50
+_HORIZON, _PATHS, _PATH_ROWS = 50, 24, 300
 
 
 class HeldOut(NamedTuple):
@@ -35,7 +37,7 @@ def hold_out(
     model: Any, head: Sequence[Any], whole: Sequence[Any], horizon: int | None = None
 ) -> HeldOut | None:
     """`model` was fitted to `head`, the start of `whole`, and for any `horizon`."""
-    if not (tail := scores.after(head, whole, model.context)):
+    if not (tail := splits.after(head, whole, model.context)):
         return None
     steps = scores.look_ahead(tail, model.context)
     room = max(map(len, tail)) - model.context
@@ -73,14 +75,25 @@ class Assessment:
     courses: list[Tensor]  # for each trajectory, the amplitudes from its row `context` − 1 on
     context: int
     snapshots: int
+    made: dict[str, Any]  # the model's `describe()`
+    latent_paths: list[Tensor]  # of a model from `learn`
+    content: Content
+    scaled: bool  # Shares and errors are in units of the model's scale.
 
 
-def assess(model: Any, trajectories: Sequence[Any], held_out: HeldOut | None) -> Assessment:
+def assess(
+    model: Any, trajectories: Sequence[Any], held_out: HeldOut | None, times: Any = None
+) -> Assessment:
+    """`times` are any uneven stamps of the trajectories."""
     spectrum, context = model.spectrum(), model.context
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", NumericalWarning)
         earlier = None if held_out is None else held_out.evidence
         modes, residuals, courses = describe_modes(model, spectrum, trajectories, earlier)
+    unit = model.fitted_scale.cpu() if len(model.fitted_scale) else None
+    data = segments(trajectories, unit, times and [t / model.dt for t in times])
+    content = find_content(data, [mode.eigenvalue for mode in modes])
+    modes = with_shares_of(modes, content.cycles)
     train = scores.score(model, trajectories, 1, scores.origin(model, trajectories))
     snapshots = sum(map(len, trajectories))
     advice = [*_advice(model, modes, train, held_out, snapshots)]
@@ -88,15 +101,34 @@ def assess(model: Any, trajectories: Sequence[Any], held_out: HeldOut | None) ->
     squared = model.squared_error_by_rank
     relative = (squared / squared[0].clamp(min=torch.finfo(squared.dtype).tiny)).sqrt()
     by_run = list(courses.split([max(len(rows) - context, 0) for rows in trajectories]))
+    made, paths = model.describe(), []
+    if made["method"] == "learned":
+        some = trajectories[:: len(trajectories) // _PATHS + 1]
+        paths = [
+            model.encode(rows[: context + _PATH_ROWS, :]) for rows in some if len(rows) > context
+        ]
     return Assessment(
-        spectrum, modes, residuals, train, held_out, relative, advice, by_run, context, snapshots
+        spectrum,
+        modes,
+        residuals,
+        train,
+        held_out,
+        relative,
+        advice,
+        by_run,
+        context,
+        snapshots,
+        made,
+        paths,
+        content,
+        unit is not None,
     )
 
 
 def _advice(
     model: Any, modes: list[Mode], train: Score, held_out: HeldOut | None, snapshots: int
 ) -> list[str]:
-    advice, chosen = [], model.describe()["method"] == "select"
+    advice, chosen = [], model.describe()["method"] in ("select", "learned")
     if held_out is not None and (rival := _winning_baseline(held_out)):
         advice.append(
             f"On held-out data the forecast loses to the {rival}."

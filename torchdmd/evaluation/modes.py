@@ -4,6 +4,7 @@ A large residual does not make a mode spurious: under random forcing, every true
 true mode keeps its eigenvalue on data that the fit never saw, and a spurious one does not.
 """
 
+import cmath
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ from torch import Tensor
 
 from torchdmd._support.tensors import to_double
 from torchdmd.evaluation import scores
+from torchdmd.evaluation.cycles.content import Cycle
 from torchdmd.linalg.cutoffs import energy, reciprocal
 from torchdmd.spectrum import Spectrum, one_of_each_pair, residuals_of
 
@@ -28,7 +30,7 @@ class Mode(NamedTuple):
     frequency: float
     growth_rate: float
     amplitude: float
-    share: float  # of the variance, beyond that of the modes listed before it
+    share: float  # of the variance
     residual: float | None
     spurious: bool
 
@@ -98,7 +100,8 @@ def _carried_over(values: Tensor, earlier: Evidence) -> tuple[list[float], list[
 
 
 def _shares(model: Any, trajectories: Sequence[Any], courses: Tensor) -> Tensor:
-    """What a regression of the states on each course explains, after the better courses."""
+    """What each course explains of the next states, after the better courses. Of the present
+    ones, any mode of a single feature would explain all."""
     courses, count = courses - courses.mean(0), courses.shape[1]
     real = not model.S.is_complex()
     design = torch.view_as_real(courses).flatten(1) if real else courses
@@ -107,7 +110,7 @@ def _shares(model: Any, trajectories: Sequence[Any], courses: Tensor) -> Tensor:
     sums: Any = 0
     squares, done, first = design.real.new_zeros(()), 0, None
     for case in scores.cases(model, trajectories, 1):
-        states = to_double(case.history[:, -1] / unit)
+        states = to_double(case.truth / unit)
         first = states[0].clone() if first is None else first
         states = (states - first).to(design.dtype)
         cross = cross + design[done : done + len(states)].mH @ states
@@ -128,6 +131,30 @@ def _shares(model: Any, trajectories: Sequence[Any], courses: Tensor) -> Tensor:
     shares = gains.new_zeros(count)
     shares[order] = gains.diff().clamp(min=0) / (total if total > 0 else math.inf)
     return shares
+
+
+def belongs(eigenvalue: complex, cycle: Cycle) -> bool:
+    """Whether a mode turns at the cycle's frequency, and outlasts a turn."""
+    frequency = abs(cmath.phase(eigenvalue)) / (2 * math.pi)
+    lasts = abs(eigenvalue) > 0.02**cycle.frequency
+    return lasts and abs(frequency - cycle.frequency) <= cycle.tolerance
+
+
+def with_shares_of(modes: list[Mode], cycles: list[Cycle]) -> list[Mode]:
+    """The modes of a cycle divide its measured share, and the others have at most what is left.
+
+    The course of an inexact mode mixes several cycles, so a regression on it would claim them all.
+    """
+    shares: dict[int, float] = {}
+    for cycle in cycles:
+        own = [m for m in modes if m.position not in shares and belongs(m.eigenvalue, cycle)]
+        total = sum(mode.share + 1e-12 for mode in own)
+        shares |= {mode.position: cycle.share * (mode.share + 1e-12) / total for mode in own}
+    claimed = sum(mode.share for mode in modes if mode.position not in shares)
+    left = max(1 - sum(cycle.share for cycle in cycles), 0)
+    factor = left / claimed if claimed > left else 1
+    modes = [m._replace(share=shares.get(m.position, factor * m.share)) for m in modes]
+    return sorted(modes, key=lambda mode: -round(mode.share, 6))
 
 
 def describe_modes(

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from itertools import chain, repeat
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -11,8 +10,8 @@ from torchdmd._support.errors import ForecastOverflowError
 from torchdmd._support.progress import progress
 from torchdmd._support.tensors import as_tensor, to_double
 from torchdmd.evaluation.backtesting import backtest, device_of
+from torchdmd.evaluation.splits import after
 from torchdmd.io.inputs import Driven, undriven
-from torchdmd.io.on_disk import part
 from torchdmd.linalg.cutoffs import energy
 from torchdmd.linalg.snapshots import spans
 from torchdmd.linalg.spread import Spread
@@ -35,33 +34,6 @@ class _Cases(NamedTuple):
     history: Tensor
     truth: Tensor  # at the last step
     inputs: Tensor | None
-
-
-def split_tail(
-    trajectories: Sequence[Any], share: float, before: int = 1
-) -> tuple[list[Any], list[Any]]:
-    """The earlier pairs, and the last `share` with the `before` snapshots that they start from."""
-    counts = [max(len(rows) - before, 0) for rows in trajectories]
-    left = sum(counts) - (max(round(share * sum(counts)), 1) if share else 0)
-    head, tail = [], []
-    for rows, count in zip(trajectories, counts, strict=True):
-        taken = min(count, left)
-        left -= taken
-        if taken > 0:
-            head.append(part(rows, slice(taken + before)))
-        if taken < count:
-            tail.append(part(rows, slice(max(taken, 0), None)))
-    return head, tail
-
-
-def after(head: Sequence[Any], trajectories: Sequence[Any], before: int) -> list[Any]:
-    """What the head leaves of the trajectories, with the `before` snapshots that it starts from."""
-    seen = zip(trajectories, chain(map(len, head), repeat(0)), strict=False)
-    return [
-        part(rows, slice(max(count - before, 0), None))
-        for rows, count in seen
-        if len(rows) > max(count, before)
-    ]
 
 
 def by_horizon(
@@ -122,14 +94,16 @@ def origin(model: Any, training: Sequence[Any]) -> Tensor | float:
 def score(
     model: Any, trajectories: Sequence[Any], steps: int = 1, origin: Tensor | float = 0.0
 ) -> Score:
-    """The error exactly `steps` ahead."""
+    """The error exactly `steps` ahead, in units of the model's scale if it has one."""
+    unit = model.fitted_scale if len(model.fitted_scale) else 1
     ours = theirs = size = 0.0
     for history, truth, inputs in cases(model, trajectories, steps):
         truth = to_double(truth)
-        size = math.hypot(size, _norm(truth - origin))
-        theirs = math.hypot(theirs, _norm(history[:, -1] - truth))
+        size = math.hypot(size, _norm((truth - origin) / unit))
+        theirs = math.hypot(theirs, _norm((history[:, -1] - truth) / unit))
         try:
-            ours = math.hypot(ours, _norm(model.forecast(history, steps, inputs)[:, -1] - truth))
+            forecast = model.forecast(history, steps, inputs)[:, -1]
+            ours = math.hypot(ours, _norm((forecast - truth) / unit))
         except ForecastOverflowError:
             ours = math.inf
     return Score(

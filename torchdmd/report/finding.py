@@ -1,10 +1,8 @@
-"""What a fit found, in two or three plain sentences."""
-
-import math
+"""What a fit found, in a few plain sentences."""
 
 from torchdmd.evaluation.assessment import Assessment, HeldOut
-from torchdmd.evaluation.baselines import find_season
-from torchdmd.evaluation.modes import Mode
+from torchdmd.evaluation.cycles.content import Cycle
+from torchdmd.evaluation.modes import belongs
 from torchdmd.io.time.units import SECONDS, name_of
 
 _CYCLES = {"a yearly": SECONDS["year"], "a half-yearly": SECONDS["year"] / 2}
@@ -13,7 +11,8 @@ _CYCLES |= {
     "a daily": SECONDS["day"],
     "a half-daily": SECONDS["day"] / 2,
 }
-_LEAST_SHARE, _MOST_NAMED = 0.01, 3
+_PLACES = ("first", "second", "third")
+_MOST_NAMED, _NOTABLE_TREND = len(_PLACES), 0.2
 
 
 def duration(value: float, unit: str | None, dt: float) -> str:
@@ -35,58 +34,46 @@ def _period(period: float, unit: str | None, dt: float) -> str:
     return f"{text} ({known} cycle)" if known else text
 
 
-def _fate(mode: Mode, unit: str | None, dt: float, length: float) -> str:
-    time = math.log(2) / abs(mode.growth_rate) if mode.growth_rate else math.inf
-    if time > 2 * length:
-        return "is steady"
-    return f"{'doubles' if mode.growth_rate > 0 else 'halves'} in {duration(time, unit, dt)}"
+def _fate(cycle: Cycle) -> str | None:
+    """Only a change that an irregular cycle would not show by chance is named."""
+    clear = 2 if cycle.regular else 5
+    if cycle.change < 1 / clear or cycle.change > clear:
+        return "fades" if cycle.change < 1 else "grows"
+    return "is steady" if 0.75 < cycle.change < 1.33 and cycle.regular else None
 
 
-def _share(modes: list[Mode]) -> str:
-    return f"{min(sum(mode.share for mode in modes), 1):.0%} of the variance"
-
-
-def _is_cycle(mode: Mode, length: float) -> bool:
-    """It outlasts half of its period, and the data holds most of one, unless it is very clean."""
-    turns = 0.1 if mode.residual is not None and mode.residual < 0.01 else 0.75
-    return abs(mode.frequency) > max(turns / length, -mode.growth_rate / math.log(4))
+def _percent(share: float) -> str:
+    return "over 99%" if 0.995 <= share < 0.99995 else f"{share:.0%}"
 
 
 def _dynamics(result: Assessment, unit: str | None, dt: float) -> list[str]:
-    length = result.snapshots * dt
-    main = [mode for mode in result.modes if not mode.spurious and mode.share >= _LEAST_SHARE]
-    cycles = [mode for mode in main if _is_cycle(mode, length)][:_MOST_NAMED]
-    if not main:
-        return ["No mode both holds on held-out data and explains much of the variance."]
-    if not cycles or main[0].share > 2 * sum(mode.share for mode in cycles):
-        # A fit with a short memory takes a long cycle for a slow decay, but its course tells.
-        course = max(result.courses, key=len)[:, main[0].position, None].real
-        if (season := find_season(course)) > 1:
-            fate = f"recurs about every {_period(season * dt, unit, dt)}"
-        else:
-            fate = f"shows no full cycle, and {_fate(main[0], unit, dt, length)}"
-        lesser = _joined([_period(1 / abs(mode.frequency), unit, dt) for mode in cycles] or [""])
-        weaker = f"Cycles of {lesser} explain {_share(cycles)}."
-        return [
-            f"The main pattern explains {_share(main[:1])}; it {fate}.",
-            *[weaker] * bool(cycles),
-        ]
-    periods = _joined([_period(1 / abs(mode.frequency), unit, dt) for mode in cycles])
-    fates = [_fate(mode, unit, dt, length) for mode in cycles]
+    """Every claim is measured on the data. The model only says whether it has those cycles."""
+    cycles, trend = result.content.cycles[:_MOST_NAMED], result.content.trend
+    drift = [f"A straight-line trend explains {_percent(trend)} of the variance."]
+    drift *= trend > _NOTABLE_TREND
+    if not cycles:
+        weak = ", and --scale std one in a weak feature" * (not result.scaled)
+        remedy = f"A longer record may show a slow one{weak}."
+        return ["No cycle stands out in the data's own spectrum.", *drift, remedy]
+    periods = _joined(
+        ["about " * (not c.regular) + _period(dt / c.frequency, unit, dt) for c in cycles]
+    )
+    shares, fates = _joined([_percent(c.share) for c in cycles]), [*map(_fate, cycles)]
     if len(cycles) == 1:
-        return [
-            f"The main cycle has a period of {periods}.",
-            f"It explains {_share(cycles)}, and {fates[0]}.",
-        ]
-    each = [
-        f"the {place} {fate}"
-        for place, fate in zip(("first", "second", "third"), fates, strict=False)
-    ]
-    ending = f"each {fates[0]}" if len(set(fates)) == 1 else _joined(each)
-    return [
-        f"The main cycles have periods of {periods}.",
-        f"They explain {_share(cycles)}; {ending}.",
-    ]
+        ending = f", and {fates[0]}" * bool(fates[0])
+        said = [f"The main cycle has a period of {periods}."]
+        said.append(f"It explains {shares} of the variance{ending}.")
+    else:
+        each = [f"the {a} {b}" for a, b in zip(_PLACES, fates, strict=False) if b]
+        ending = f"; each {fates[0]}" if len(set(fates)) == 1 else f"; {_joined(each or [''])}"
+        said = [f"The main cycles have periods of {periods}."]
+        said.append(f"They explain {shares} of the variance{ending * bool(each)}.")
+    if not any(belongs(mode.eigenvalue, cycles[0]) for mode in result.modes):
+        which = "it" if len(cycles) == 1 else "the first"
+        chosen = result.made["method"] in ("select", "learned")
+        remedy = f": {'more ' * (result.context > 1)}--delays, or --auto --steps H, may help"
+        said.append(f"No mode of this fit matches {which}{remedy * (not chosen)}.")
+    return [*said, *drift]
 
 
 def _skill(held_out: HeldOut | None, unit: str | None, dt: float) -> str:
@@ -98,6 +85,10 @@ def _skill(held_out: HeldOut | None, unit: str | None, dt: float) -> str:
     names = list(held_out.by_horizon)[1:]
     exact = 1e-6 * max(map(max, others))
     wins = [error < max(min(rivals), exact) for error, *rivals in zip(ours, *others, strict=True)]
+    # The table of errors has more forecasts at two horizons, and must agree.
+    for steps, score in ((1, held_out.one_step), (held_out.steps, held_out.several_steps)):
+        if steps <= len(wins) and score.model > max(score.persistence, 1e-6):
+            wins[steps - 1] = False
     if not any(wins):
         best = min(zip(map(sum, others), names, strict=True))[1]
         return f"On held-out data the forecast never beats the best baseline, the {best}."
