@@ -1,6 +1,7 @@
 """The scale that `fit` takes where the user gives none."""
 
 from argparse import Namespace
+from typing import Any
 
 import numpy as np
 import torch
@@ -26,17 +27,7 @@ def balance(arguments: Namespace, recording: Recording) -> list[str]:
     spread = Spread.of(states)
     variances, means = (spread.squares / spread.rows).numpy(), spread.mean.abs().numpy()
     if layout.components:  # All cells of one variable share their unit.
-        groups = np.flatnonzero(
-            np.ones(np.prod(layout.shape)) if layout.kept is None else layout.kept
-        ) % len(layout.components)
-        stems = np.unique(
-            [
-                name.removesuffix("_x").removesuffix("_y").removesuffix("_z").partition(":")[0]
-                for name in layout.components
-            ],
-            return_inverse=True,
-        )[1]
-        groups = stems[groups]
+        groups: Any = layout.variables()
         variances = (np.bincount(groups, variances) / np.bincount(groups).clip(1))[groups]
     sizes = np.sqrt(variances)
     # A column that is constant, or that holds only the rounding of the others, is no evidence.

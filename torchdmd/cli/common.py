@@ -6,17 +6,22 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
 from torchdmd._support.atomic import write_text
-from torchdmd.io.reader import read
+from torchdmd.io.contents import Options
+from torchdmd.io.layout import Layout
+from torchdmd.io.reader import read_like, read_with
 from torchdmd.io.recording import Recording
 
-READING = ("var", "time_axis", "time_column", "encoding", "decimal", "date_order")
+READING = ("var", "time_axis", "time_column", "encoding", "decimal", "date_order", "runs")
 
 
 def check(arguments: Namespace) -> None:
     """Fail before any long work."""
+    if arguments.holdout is None:
+        arguments.holdout = 0.15 if getattr(arguments, "learn", False) else 0.25
     if not 0 <= arguments.holdout < 1:
         raise ValueError(f"expected --holdout in [0, 1), got {arguments.holdout}")
     if arguments.out.exists() and not arguments.out.is_dir():
@@ -29,8 +34,26 @@ def check(arguments: Namespace) -> None:
 
 
 def read_data(arguments: Namespace, uneven: bool = False) -> Recording:
-    options = {name: getattr(arguments, name) for name in (*READING, "dt", "snapshot_files")}
-    return read(arguments.data, uneven=uneven, **options)
+    flags = {name: getattr(arguments, name) for name in READING}
+    likely = getattr(arguments, "learn", False)
+    if (
+        likely
+        and arguments.parameters
+        and len(arguments.data) == 1
+        and Path(arguments.data[0]).is_file()
+    ):
+        flags["runs"] = True  # Several runs in one file can be nothing else.
+    options = Options(**flags, snapshot=arguments.snapshot_files, runs_are_likely=likely)
+    return read_with(arguments.data, options, arguments.dt, uneven)
+
+
+def read_inputs(arguments: Namespace, path: str, like: Layout | None = None) -> np.ndarray:
+    """A table of control inputs. A ramp among them must not be taken for the time."""
+    flags = {name: getattr(arguments, name) for name in ("encoding", "decimal", "date_order")}
+    runs = read_like(path, Options(time_column="none", **flags), 1.0, False, like).endings
+    if len(runs) != 1 or len(runs[0].snapshots) <= runs[0].position:
+        raise ValueError(f"expected {path} to hold rows of inputs with no gap")
+    return np.asarray(runs[0].snapshots[:, :])
 
 
 def describe(recording: Recording) -> list[str]:

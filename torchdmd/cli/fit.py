@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from torchdmd.cli import common, results
+from torchdmd.cli import common, learning, results
 from torchdmd.cli.balance import balance
 from torchdmd.cli.console import say
 from torchdmd.cli.models import build_model, fewest_snapshots, unshardable
 from torchdmd.distributed.launch import Launch, launched
-from torchdmd.evaluation import scores
+from torchdmd.evaluation import splits
 from torchdmd.evaluation.assessment import Assessment, HeldOut, assess, hold_out
 from torchdmd.io import model_file, vtk_writer
-from torchdmd.io.inputs import find_columns, split_inputs, undriven
+from torchdmd.io.inputs import find_columns, split_inputs, undriven, with_inputs
 from torchdmd.io.on_disk import part
 from torchdmd.io.recording import Recording
 
@@ -35,24 +35,42 @@ def run(arguments: Namespace) -> None:
         names = [Path(path).name for path in arguments.data]
         title = names[0] + (f" and {len(names) - 1} more" if len(names) > 1 else "")
         about = recording.about({name: getattr(arguments, name) for name in common.READING})
-        if arguments.inputs is not None:
+        about["options"]["runs"] = recording.batched or arguments.runs
+        if arguments.inputs is not None and Path(arguments.inputs).is_file():
+            table = common.read_inputs(arguments, arguments.inputs)
+            recording = with_inputs(recording, table, Path(arguments.inputs).name)
+            about["input_count"] = table.shape[1]
+        elif arguments.inputs is not None:
             about["inputs"] = find_columns(recording.layout, arguments.inputs)
             recording = split_inputs(recording, about["inputs"])
         if arguments.vtk:
             vtk_writer.geometry(recording.layout)  # before the long work
-        recording.notes.extend(balance(arguments, recording))
         steps = arguments.steps or arguments.horizon
-        analysis = Analysis(lambda: build_model(arguments, recording.dt), launch, steps)
+        if arguments.learn:
+            recording, learner = learning.prepare(arguments, recording, about)
+            analysis = Analysis(lambda: learner, launch, steps, refits=True)
+        else:
+            recording.notes.extend(balance(arguments, recording))
+            analysis = Analysis(lambda: build_model(arguments, recording.dt), launch, steps)
         result = analysis.run(title, recording, arguments.holdout, arguments.out, about)
         if result is not None and arguments.vtk:
             results.write_modes(result, recording.layout, arguments.out / "modes.vtu")
 
 
 class Analysis:
-    """Fits in every process, and reports in the first."""
+    """Fits in every process, and reports in the first.
 
-    def __init__(self, build: Callable[[], Any], launch: Launch, steps: int | None = None) -> None:
-        self.build, self.launch, self.steps = build, launch, steps
+    With `refits`, the model that was scored is fitted again, since a new one would take too long.
+    """
+
+    def __init__(
+        self,
+        build: Callable[[], Any],
+        launch: Launch,
+        steps: int | None = None,
+        refits: bool = False,
+    ) -> None:
+        self.build, self.launch, self.steps, self.refits = build, launch, steps, refits
 
     def run(
         self, title: str, recording: Recording, holdout: float, out: Path, about: dict[str, Any]
@@ -69,7 +87,7 @@ class Analysis:
             )
         if short := len(recording.trajectories) - len(trajectories):
             facts.append(f"{short} run(s) are too short for {before} delays, and were left out.")
-        head, tail = scores.split_tail(trajectories, holdout, before)
+        head, tail = splits.split_tail(trajectories, holdout, before)
         if recording.times is not None:
             facts.append("The stamps are uneven, so one-step errors are only a rough guide.")
         few = sum(len(rows) - before for rows in head) < _FEWEST_PAIRS
@@ -79,23 +97,23 @@ class Analysis:
         if leading:
             say("\n".join([f"Read {title}", *(f"  {fact}" for fact in facts)]))
         held_out: HeldOut | None = None
+        model = blank
         if tail:
-            model = self._fit(head, recording.times)
+            model = self._fit(self.build(), head, recording.times)
             with self.launch.together():
                 held_out = hold_out(model, head, trajectories, self.steps) if leading else None
-            del model
-        model = self._fit(trajectories, recording.times)
+            model = model if self.refits else self.build()
+        model = self._fit(model, trajectories, recording.times)
         with self.launch.together():
             if leading:
                 model_file.write(model, out / "model.pt", about)
-                assessment = assess(model, trajectories, held_out)
+                assessment = assess(model, trajectories, held_out, recording.times)
                 results.report(
                     title, facts, replace(recording, stamps=stamps), model, assessment, out
                 )
         return assessment if leading else None
 
-    def _fit(self, trajectories: list[Any], times: list[np.ndarray] | None) -> Any:
-        model = self.build()
+    def _fit(self, model: Any, trajectories: list[Any], times: list[np.ndarray] | None) -> Any:
         if not self.launch.alone:
             return self.launch.fit(model, trajectories, lambda rows, ours: part(rows, columns=ours))
         if times is not None:

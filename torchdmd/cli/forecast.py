@@ -10,12 +10,13 @@ import numpy as np
 import torch
 
 from torchdmd._support import checks, memory
-from torchdmd.cli.common import READING
+from torchdmd.cli.common import READING, read_inputs
 from torchdmd.cli.console import say
 from torchdmd.io import model_file
 from torchdmd.io.contents import Options
-from torchdmd.io.inputs import split_inputs
+from torchdmd.io.inputs import Driven, other_columns, split_inputs, with_inputs
 from torchdmd.io.layout import Layout
+from torchdmd.io.parameters import read_parameters
 from torchdmd.io.reader import read_like
 from torchdmd.io.recording import Recording, layout_from
 from torchdmd.io.time.clock import Stamps
@@ -28,10 +29,16 @@ def run(arguments: Namespace) -> None:
     model, about = model_file.read(arguments.model)
     if not hasattr(model, "forecast"):
         raise ValueError(f"{arguments.model} holds a {type(model).__name__}, not a whole model")
-    recording = _read(arguments, about)
+    recording, layout = _read(arguments, about)
     forcing = _inputs(arguments, about, steps)
-    if forcing is not None:
+    if "inputs" in about:
         recording = split_inputs(recording, about["inputs"])
+        layout = (
+            other_columns(layout, about["inputs"])[1] if "sensors" in about else recording.layout
+        )
+    elif forcing is not None:
+        recording = _with_past_inputs(arguments, recording, forcing, model.context)
+    model = _at_parameters(arguments, recording, model)
     say("\n".join(recording.notes))
     endings = recording.endings if recording.batched else recording.endings[-1:]
     before = model.context
@@ -41,7 +48,7 @@ def run(arguments: Namespace) -> None:
             f"expected the data to end with {before} complete snapshot(s), got {longest}"
         )
     start = np.stack([np.asarray(ending.snapshots[-before:, :]) for ending in endings])
-    size = 32.0 * steps * len(endings) * math.prod(recording.layout.shape)
+    size = 32.0 * steps * len(endings) * math.prod(layout.shape)
     memory.ensure(size, f"A forecast of {steps:,} steps", "Forecast fewer steps.")
     if forcing is not None:  # The data has the inputs up to its last snapshot.
         earlier = [ending.snapshots.inputs[-before:][:-1] for ending in endings]
@@ -54,10 +61,8 @@ def run(arguments: Namespace) -> None:
         if path.resolve() in [Path(p).resolve() for p in (*arguments.data, arguments.model)]:
             raise ValueError(f"--out {path} would overwrite an input: choose another name")
     for path, states in outputs.items():
-        values = recording.layout.restore(states if recording.batched else states[0])
-        forecast = Forecast(
-            values, recording.layout, stamps, recording.time_axis, recording.batched
-        )
+        values = layout.restore(states if recording.batched else states[0])
+        forecast = Forecast(values, layout, stamps, recording.time_axis, recording.batched)
         write_forecast(forecast, path)
     say(f"Wrote {steps:,} steps after the last complete snapshot to {arguments.out}")
     if bounds := list(outputs)[1:]:
@@ -69,7 +74,9 @@ def _bounds(arguments: Namespace, model: Any, start: Any, forcing: Any) -> dict[
     out, level = arguments.out, arguments.level
     if not hasattr(model, "interval"):
         if level is not None:
-            raise ValueError("--level needs a model from `fit --auto`, which calibrates intervals")
+            raise ValueError(
+                "--level needs a model from --auto or --learn, which calibrate intervals"
+            )
         return {}
     try:
         bounds = model.interval(start, arguments.steps, forcing, 0.9 if level is None else level)
@@ -82,14 +89,32 @@ def _bounds(arguments: Namespace, model: Any, start: Any, forcing: Any) -> dict[
     return dict(zip(paths, bounds, strict=True))
 
 
-def _read(arguments: Namespace, about: dict[str, Any]) -> Recording:
+def _read(arguments: Namespace, about: dict[str, Any]) -> tuple[Recording, Layout]:
+    """The data, which may hold only a model's sensors; and the layout of a whole state."""
+    whole = layout_from(about)
+    try:
+        recording = _read_like(arguments, about, whole)
+        return recording, recording.layout
+    except ValueError:
+        if "sensors" not in about or whole is None:
+            raise
+    if "inputs" in about:
+        raise ValueError(
+            "a model with both sensors and columns of inputs needs all columns of DATA"
+        )
+    names = whole.feature_names and [whole.feature_names[index] for index in about["sensors"]]
+    few = Layout((len(about["sensors"]),), names=names)
+    return _read_like(arguments, about | {"options": {}}, few), whole
+
+
+def _read_like(arguments: Namespace, about: dict[str, Any], layout: Layout | None) -> Recording:
     """With the flags of the fit where none are given; if those do not suit this file, without."""
     given = {name: getattr(arguments, name) for name in READING}
     given = {name: value for name, value in given.items() if value is not None}
 
     def attempt(flags: dict[str, Any]) -> Recording:
         options = Options(**flags, snapshot=arguments.snapshot_files)
-        return read_like(arguments.data, options, None, True, layout_from(about))
+        return read_like(arguments.data, options, None, True, layout)
 
     remembered = {k: v for k, v in about.get("options", {}).items() if v is not None}
     try:
@@ -104,21 +129,53 @@ def _read(arguments: Namespace, about: dict[str, Any]) -> Recording:
 
 def _inputs(arguments: Namespace, about: dict[str, Any], steps: int) -> np.ndarray | None:
     """Those from the last snapshot on, for a model that was fitted with them."""
-    if ("inputs" in about) != (arguments.inputs is not None):
+    count = len(about["inputs"]) if "inputs" in about else about.get("input_count", 0)
+    if bool(count) != (arguments.inputs is not None):
         raise ValueError("expected --inputs FILE exactly when the model was fitted with --inputs")
-    if arguments.inputs is None:
+    if not count:
         return None
-    names = about["names"] and [about["names"][index] for index in about["inputs"]]
-    options = Options(
-        encoding=arguments.encoding, decimal=arguments.decimal, date_order=arguments.date_order
-    )
-    # A ramp of inputs must not be taken for the time.
-    options = replace(options, time_column="none")
-    layout = Layout((len(about["inputs"]),), names=names)
-    runs = read_like(arguments.inputs, options, 1.0, False, layout).endings
-    if len(runs) != 1 or len(runs[0].snapshots) <= runs[0].position or runs[0].position + 1 < steps:
+    names = about["names"] and [about["names"][index] for index in about.get("inputs", ())]
+    rows = read_inputs(arguments, arguments.inputs, Layout((count,), names=names or None))
+    if len(rows) < steps:
         raise ValueError(f"expected {arguments.inputs} to hold {steps} rows of inputs with no gap")
-    return runs[0].snapshots[:steps, :]
+    return rows[:steps]
+
+
+def _with_past_inputs(
+    arguments: Namespace, recording: Recording, future: np.ndarray, context: int
+) -> Recording:
+    if arguments.past_inputs is not None:
+        past = read_inputs(arguments, arguments.past_inputs, Layout(future.shape[1:]))
+        return with_inputs(recording, past, Path(arguments.past_inputs).name)
+    if context > 1:
+        raise ValueError(
+            f"this model looks {context} snapshots back, so it needs the inputs during DATA too: "
+            "give --past-inputs FILE"
+        )
+    unused = np.zeros((1, future.shape[1]))
+    endings = [e._replace(snapshots=Driven(e.snapshots, unused)) for e in recording.endings]
+    return replace(recording, endings=endings)
+
+
+def _at_parameters(arguments: Namespace, recording: Recording, model: Any) -> Any:
+    """The model for the given values, or for each run's row of a table."""
+    wanted = getattr(model, "known", torch.empty(0, 0)).shape[1] and not model.parameter.numel()
+    if bool(wanted) != (arguments.parameters is not None):
+        raise ValueError("expected --parameters exactly when the model was learned with them")
+    if not wanted:
+        return model
+    if Path(arguments.parameters).is_file():
+        runs = recording.run_names if recording.batched else recording.run_names[-1:]
+        values, note = read_parameters(Path(arguments.parameters), runs, among_others=True)
+        recording.notes.append(note)
+        return model.model(values)
+    try:
+        numbers = [float(text) for text in arguments.parameters.split(",")]
+    except ValueError:
+        raise ValueError(
+            f"expected --parameters to be numbers or a table, got {arguments.parameters!r}"
+        ) from None
+    return model.model(numbers)
 
 
 def _stamps(

@@ -35,6 +35,12 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     add("--time-column", metavar="NAME", help="the time column's name or number, or 'none'")
     add("--dt", type=float, help="the time between snapshots")
     add("--snapshot-files", action="store_true", help="each file is one snapshot, in natural order")
+    add(
+        "--runs",
+        action="store_const",
+        const=True,
+        help="axis 0 numbers runs, and axis 1 is the time",
+    )
     add("--encoding", help="the encoding of a text file")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, '.' or ','")
     add("--date-order", choices=("dmy", "mdy"), help="the order in dates like 01/02/2024")
@@ -66,9 +72,8 @@ def _add_fitting(parser: argparse.ArgumentParser) -> None:
     add(
         "--holdout",
         type=float,
-        default=0.25,
         metavar="FRACTION",
-        help="the tail to score on (default 0.25)",
+        help="the tail to score on (default 0.25; with --learn, 0.15)",
     )
     add("--device", default="cpu", metavar="D", help="a torch device (default cpu)")
     _add_reading(parser)
@@ -96,14 +101,41 @@ def _parser() -> argparse.ArgumentParser:
         "--method", default="optimal", metavar="M", help="default optimal; a wrong name lists all"
     )
     fit.add_argument(
-        "--inputs", metavar="COLUMNS", help="columns that are control inputs, separated by commas"
+        "--inputs",
+        metavar="COLUMNS",
+        help="columns that are control inputs, separated by commas; or a table of them",
     )
     fit.add_argument("--max-radius", type=float, metavar="R", help="a bound on the eigenvalues")
     fit.add_argument("--vtk", action="store_true", help="also write the modes for ParaView")
     add = fit.add_argument_group("forecasting").add_argument
     add("--auto", action="store_true", help="choose the model by backtest; needs --steps")
-    add("--steps", type=int, metavar="H", help="how far ahead --auto should forecast well")
+    add(
+        "--steps",
+        type=int,
+        metavar="H",
+        help="how far ahead --auto or --learn should forecast well",
+    )
     add("--horizon", type=int, metavar="H", help="fit H steps ahead at once, from --delays states")
+    add = fit.add_argument_group("learning").add_argument
+    add("--learn", action="store_true", help="train a reduced model; needs --steps")
+    add(
+        "--parameters",
+        type=Path,
+        metavar="TABLE",
+        help="a row for each run, by file name or in order",
+    )
+    add(
+        "--sensors",
+        metavar="LIST",
+        help="the only columns that forecasts need, separated by commas",
+    )
+    add("--effort", type=float, metavar="E", help="multiplies the number of training steps")
+    add("--seed", type=int, help="for the initial weights and the batches (default 0)")
+    add(
+        "--no-fallback",
+        action="store_true",
+        help="keep the learned model even where --auto's is better",
+    )
     add = fit.add_argument_group("other coordinates").add_argument
     add("--delays", type=int, metavar="D", help="stack D consecutive states")
     add("--kernel", choices=("rbf", "laplacian", "polynomial", "linear"), help="kernel DMD")
@@ -129,7 +161,16 @@ def _parser() -> argparse.ArgumentParser:
     add("--out", type=Path, required=True, metavar="FILE", help="its suffix chooses the format")
     add("--inputs", metavar="FILE", help="control inputs, a row a step, from the last snapshot on")
     add(
-        "--level", type=float, metavar="P", help="of the intervals of an --auto model (default 0.9)"
+        "--past-inputs",
+        metavar="FILE",
+        help="inputs during DATA, if the fit had them in a table apart",
+    )
+    add("--parameters", metavar="VALUES", help="separated by commas; or a table that names DATA")
+    add(
+        "--level",
+        type=float,
+        metavar="P",
+        help="of the intervals of an --auto or --learn model (default 0.9)",
     )
     _add_reading(forecast)
 
@@ -154,6 +195,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     training = argv[:1] == ["train"]
     arguments = _parser().parse_args(argv[:1] if training else argv)
     try:
+        if training and (flags := importlib.import_module("torchdmd.cli.train").of_fit(argv[1:])):
+            return main(flags)
         command = importlib.import_module(f"torchdmd.cli.{arguments.command}")
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning

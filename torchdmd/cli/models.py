@@ -9,6 +9,7 @@ from torchdmd import dictionaries
 from torchdmd._support import checks
 from torchdmd.evaluation.selection.choice import needed, select
 from torchdmd.models.recipes import DelayDMD, ExtendedDMD, KernelDMD
+from torchdmd.operators.forecaster import Forecaster
 from torchdmd.operators.low_rank import LowRankDMD
 from torchdmd.solvers.registry import resolve
 from torchdmd.stages.observed import Observed
@@ -17,6 +18,7 @@ _TUNING = ("degree", "bandwidth", "count", "nystrom")
 _CHOSEN: dict[str, Any] = {"rank": "auto", "method": "optimal", "center": False, "relift": False}
 _CHOSEN |= dict.fromkeys(("ridge", "delays", "horizon", "kernel", "dictionary", *_TUNING))
 _CHOSEN["max_radius"] = None
+_LEARNING = ("parameters", "sensors", "effort", "seed", "no_fallback")
 _DICTIONARIES: dict[str, tuple[Any, tuple[str, ...]]] = {
     "polynomial": (dictionaries.Polynomial, ("degree",)),
     "rbf": (dictionaries.RadialBasis, ("bandwidth", "count")),
@@ -32,6 +34,10 @@ class Automatic(NamedTuple):
     scale: Any
     context: int = 1
 
+    @property
+    def fewest(self) -> int:
+        return needed(self.steps)
+
     def fit(self, trajectories: Any, *, inputs: Any, device: Any) -> Any:
         observed = Observed.of(trajectories, inputs, torch.device(device), device)
         runs, forcing = observed.runs(), observed.input_runs()
@@ -40,22 +46,28 @@ class Automatic(NamedTuple):
 
 def fewest_snapshots(model: Any) -> int:
     """How many in a row its fit needs."""
-    if isinstance(model, Automatic):
-        return needed(model.steps)
-    return model.context + model.horizon
+    return model.context + model.horizon if isinstance(model, Forecaster) else model.fewest
 
 
 def build_model(arguments: Namespace, dt: float) -> Any:
     scale = (
         None if isinstance(arguments.scale, str) and arguments.scale == "none" else arguments.scale
     )
-    if arguments.auto != (arguments.steps is not None):
-        raise ValueError("--auto and --steps H go together: the model is chosen for H steps ahead")
-    if arguments.auto:
-        for name, default in _CHOSEN.items():
+    chooser = "--learn" if arguments.learn else "--auto"
+    if (arguments.auto or arguments.learn) != (arguments.steps is not None):
+        raise ValueError(
+            f"{chooser} and --steps H go together: the model is chosen for H steps ahead"
+        )
+    if stray := [name for name in _LEARNING if getattr(arguments, name) and not arguments.learn]:
+        raise ValueError(f"--{stray[0].replace('_', '-')} needs --learn")
+    if arguments.effort is not None:
+        checks.positive("--effort", arguments.effort)
+    if arguments.auto or arguments.learn:
+        refused = _CHOSEN | ({"auto": False, "scale": None} if arguments.learn else {})
+        for name, default in refused.items():
             if getattr(arguments, name) != default:
                 raise ValueError(
-                    f"--auto chooses the model itself, so it takes no --{name.replace('_', '-')}"
+                    f"{chooser} chooses the model itself, so it takes no --{name.replace('_', '-')}"
                 )
         return Automatic(checks.integer("--steps", arguments.steps), dt, scale)
     rank, method, center = arguments.rank, arguments.method, arguments.center

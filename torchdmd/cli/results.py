@@ -29,7 +29,7 @@ def report(
     made = model.describe()
     fitted = "{model}, method {method}, rank {rank}, ridge {ridge:.3g}".format(**made)
     fitted += ", centred." if made["center"] else "."
-    if "members" in made:
+    if "scores" in made:
         fitted = f"by backtest. {model.summary()}"
     found = finding(result, recording.unit, recording.dt)
     say(f"\n{found}")
@@ -68,14 +68,15 @@ def report(
     )
     timeline = Timeline(recording.dt, recording.unit, recording.stamps)
     pictures = page.draw(result, recording.layout, timeline, len(model.fitted_scale) > 0)
-    animation = page.animate(result, recording.layout, timeline)
-    files = {f"{name}.png": pictures.get(name) for name in page.PICTURES} | {"mode.gif": animation}
+    animations = page.animate(result, recording.layout, timeline)
+    files = {f"{name}.png": pictures.get(name) for name in page.PICTURES}
+    files |= {f"{name}.gif": animations.get(name) for name in ("mode", "forecast")}
     for name, content in files.items():
         if content is None:  # An earlier fit's would be misleading.
             (out / name).unlink(missing_ok=True)
         else:
             write_bytes(out / name, content)
-    html = page.render(title, found, [*facts, fitted], result, recording.unit, pictures, animation)
+    html = page.render(title, found, [*facts, fitted], result, recording.unit, pictures, animations)
     write_text(out / "report.html", html)
     with SummaryWriter(str(out / "tensorboard")) as writer:
         tensorboard.write(writer, spectrum, pictures, 0, "spectrum")

@@ -1,5 +1,6 @@
 """`torchdmd train`: LightningCLI, with the bundled configs found by name."""
 
+import re
 from pathlib import Path
 
 _PACKAGE = Path(__file__).resolve().parents[1]
@@ -11,20 +12,45 @@ def _find(name: str) -> str:
     path = Path(name)
     if path.is_file() or name.lstrip().startswith("{"):
         return name
-    bundled = _CONFIGS / f"{path.name.removesuffix('.yaml')}.yaml"
-    if path.parent in (Path(), Path("configs")) and bundled.is_file():
-        return str(bundled)
-    names = ", ".join(sorted(config.stem for config in _CONFIGS.glob("*.yaml")))
-    raise ValueError(f"{name}: no such config. The bundled ones are {names}")
+    bundled = {
+        each.stem: each
+        for folder in (".", "learned")
+        for each in (_CONFIGS / folder).glob("*.yaml")
+    }
+    stem = path.name.removesuffix(".yaml")
+    if path.parent in (Path(), Path("configs"), Path("configs/learned")) and stem in bundled:
+        return str(bundled[stem])
+    raise ValueError(f"{name}: no such config. The bundled ones are {', '.join(sorted(bundled))}")
+
+
+def _resolved(arguments: list[str]) -> tuple[list[str], list[str]]:
+    """The arguments with the paths of bundled configs; and all configs."""
+    resolved, configs = [], []
+    for argument in arguments:
+        for word in argument.split("=", 1) if argument.startswith("--config=") else [argument]:
+            if resolved[-1:] in (["--config"], ["-c"]):
+                configs.append(word := _find(word))
+            resolved.append(word)
+    return resolved, configs
+
+
+def of_fit(arguments: list[str]) -> list[str] | None:
+    """The flags of `fit --learn`, if the settings have a `learn` section."""
+    resolved, configs = _resolved(arguments)
+    texts = [
+        Path(name).read_text("utf-8") if not name.lstrip().startswith("{") else name
+        for name in configs
+    ]
+    in_config = any(re.search(r"""(?m)(^|[{,]\s*)["']?learn["']?\s*:""", text) for text in texts)
+    if not in_config and not any(argument.startswith("--learn.") for argument in resolved):
+        return None
+
+    from torchdmd.cli.learning_config import flags_of_fit
+
+    return flags_of_fit(resolved)
 
 
 def run(arguments: list[str]) -> None:
-    resolved = []
-    for previous, argument in zip(["", *arguments], arguments, strict=False):
-        if argument.startswith("--config="):
-            argument = "--config=" + _find(argument.removeprefix("--config="))
-        resolved.append(_find(argument) if previous in ("--config", "-c") else argument)
-
     from torchdmd.lightning.run import Experiment
 
-    Experiment(resolved).execute()
+    Experiment(_resolved(arguments)[0]).execute()

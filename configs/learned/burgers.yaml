@@ -1,0 +1,5 @@
+# Bumps that steepen into shocks.
+data:
+  source: burgers
+learn:
+  steps: 24

@@ -1,0 +1,5 @@
+# Kuramoto–Sivashinsky chaos.
+data:
+  source: kuramoto
+learn:
+  steps: 24

@@ -1,0 +1,103 @@
+"""`fit --learn`, `train` with a `learn` section, and `forecast` from their models."""
+
+import json
+
+import numpy as np
+import pytest
+
+import torchdmd
+from tests.helpers import ROOT, relative
+from tests.learning.test_learn import pulses, rotations
+from torchdmd.cli import learning_config
+from torchdmd.io.parameters import read_parameters
+
+QUICK = ["--learn", "--steps", 4, "--effort", 0.01, "--no-fallback"]
+
+
+def test_runs_of_images_with_a_report(tmp_path, cli):
+    runs = pulses(12, sharpness=6).reshape(12, 20, 8, 8)
+    np.save(tmp_path / "a.npy", runs)
+    cli("fit", tmp_path / "a.npy", *QUICK, "--out", out := tmp_path / "fit")
+    summary = json.loads((out / "summary.json").read_text())
+    assert (summary["trajectories"], summary["features"], summary["learned"]) == (12, 64, True)
+    assert all((out / name).stat().st_size for name in ("forecast.gif", "latent.png"))
+    assert "beside its forecast" in (out / "report.html").read_text()
+    np.save(tmp_path / "b.npy", runs[:2, :14])
+    flags = ["--from", tmp_path / "b.npy", "--steps", 4, "--out", tmp_path / "c.npy"]
+    cli("forecast", out / "model.pt", *flags)
+    assert relative(np.load(tmp_path / "c.npy"), runs[:2, 14:18]) < 0.1
+
+
+def test_parameters_by_file_name_and_a_sensor(tmp_path, cli):
+    speeds = np.linspace(0.2, 0.5, 12)
+    runs = rotations(speeds=speeds[:, None])
+    (folder := tmp_path / "runs").mkdir()
+    for index, run in enumerate(runs):
+        np.savetxt(folder / f"r{index}.csv", run, delimiter=",", header="x,y", comments="")
+    rows = [f"r{index}.csv,{speed}" for index, speed in enumerate(speeds)]
+    (tmp_path / "p.csv").write_text("\n".join(["file,speed", *rows[::-1]]))
+    flags = ["--parameters", tmp_path / "p.csv", "--sensors", "y", "--out", tmp_path / "fit"]
+    assert "matched to the files by 'file'" in cli("fit", folder, *QUICK, *flags)
+
+    np.savetxt(tmp_path / "y.csv", runs[5, :20, 1], header="y", comments="")
+    flags = ["--from", tmp_path / "y.csv", "--steps", 4, "--out", tmp_path / "z.csv"]
+    assert "--parameters" in cli("forecast", tmp_path / "fit/model.pt", *flags, status=2)
+    cli("forecast", tmp_path / "fit/model.pt", *flags, "--parameters", speeds[5])
+    written = torchdmd.read(tmp_path / "z.csv")
+    assert written.layout.names == ["x", "y"]
+    assert relative(written.trajectories[0], runs[5, 20:24]) < 0.2
+
+
+@pytest.mark.parametrize(
+    ("table", "expected"),
+    [
+        ("1 2\n3 4", [[1, 2], [3, 4]]),
+        ("case;nu\nb;0,5\na;1,5", [[1.5], [0.5]]),
+        ("nu\n1", "each of 2 run"),
+        ("file,nu\na.csv,1", "one row for the file 'b.csv'"),
+        ("file,nu\nc.csv,1\nd.csv,2", "names none of the files"),
+        ("nu,re\n1,2\nlow,3", "a number in every row"),
+    ],
+)
+def test_tables_of_parameters(tmp_path, table, expected):
+    (path := tmp_path / "p.csv").write_text(table)
+    if isinstance(expected, str):
+        with pytest.raises(ValueError, match=expected):
+            read_parameters(path, ["runs/a.csv", "runs/b.csv"])
+    else:
+        assert read_parameters(path, ["runs/a.csv", "runs/b.csv"])[0].tolist() == expected
+
+
+def test_train_runs_the_same_recipe_with_inputs(tmp_path, cli):
+    flags = ["--data.count", 300, "--learn.effort", 0.01, "--learn.steps", 4, "--out", tmp_path]
+    cli("train", "--config", "ball", "--learn.fallback", "false", *flags)
+    model = torchdmd.load(tmp_path / "model.pt")
+    assert (model.describe()["learned"], model.controls, model.features) == (True, 2, 625)
+    inputs = tmp_path / "data/inputs.npy"
+    flags = ["--from", tmp_path / "data/ball.npy", "--steps", 4, "--out", tmp_path / "a.npy"]
+    cli("forecast", tmp_path / "model.pt", *flags, "--inputs", inputs, "--past-inputs", inputs)
+    frames, u = np.load(tmp_path / "data/ball.npy"), np.load(inputs)
+    expected = model.forecast(frames, 4, np.concatenate([u[:-1], u[:4]]))
+    assert relative(np.load(tmp_path / "a.npy"), expected) < 1e-4
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("configs/learned/*")), ids=lambda p: p.stem)
+def test_every_config_gives_flags_of_fit(path, tmp_path):
+    from torchdmd.cli.main import _parser
+
+    given = ["--config", str(path), "--out", str(tmp_path), "--data.source=a.csv", "--data.noise=0"]
+    assert _parser().parse_args(learning_config.flags_of_fit(given)).steps >= 24
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--learn"], "--steps H go together"),
+        (["--effort", 2], "needs --learn"),
+        ([*QUICK, "--rank", 3], "takes no --rank"),
+        ([*QUICK, "--sensors", "7"], "sensor 7 is out of range"),
+    ],
+)
+def test_flags_that_do_not_fit(tmp_path, cli, flags, message):
+    np.save(tmp_path / "a.npy", rotations()[0])
+    assert message in cli("fit", tmp_path / "a.npy", *flags, "--out", tmp_path / "fit", status=2)
