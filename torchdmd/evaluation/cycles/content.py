@@ -39,28 +39,26 @@ def find_content(data: Segments, eigenvalues: Sequence[complex] = ()) -> Content
     rest = _residual(values, _design(length, []))
     peaks = find_peaks(rest, LEAST_SHARE / 4 * length * data.squares / 2)
     peaks = sorted(peaks, key=lambda peak: peak.centre)
-    lines = [float(peak.centre) for peak in peaks if not peak.half_width]
+    lines = [float(peak.top) for peak in peaks]
     for _ in range(2 if len(lines) > 1 else 1):
         for index in range(len(lines)):
             lines[index] = _refined(values, lines[index], lines[:index] + lines[index + 1 :])
     design = _design(length, lines)
     weights = np.linalg.lstsq(design, values, rcond=None)[0]
-    trend = np.square(design[:, 1:2] @ weights[1:2]).sum() / data.squares
+    trend = float(np.square(design[:, 1:2] @ weights[1:2]).sum() / data.squares)
     rest = values - design[:, :2] @ weights[:2]
 
     power = 2 * np.square(np.abs(np.fft.rfft(rest, axis=0))).sum(1) / length / data.squares
     edges = [1, *((a.centre + b.centre + 1) // 2 for a, b in pairwise(peaks))]
-    cycles, place = [], 0
-    for peak, low, high in zip(peaks, edges, [*edges[1:], len(power)], strict=False):
-        bins = _band(peak, low, high)
-        excess = power[bins] - 2 * peak.background / length / data.squares
-        share, centre = float(excess.sum()), float(np.average(bins, weights=power[bins]))
-        tolerance, regular = 2 * peak.half_width + 1.0, False
-        if not peak.half_width:
-            wave = slice(2 + 2 * place, 4 + 2 * place)
-            line = float(np.square(design[:, wave] @ weights[wave]).sum() / data.squares)
-            share, centre, place = max(share, line), lines[place], place + 1
-            regular = line > 0.6 * share
+    cycles, bands = [], zip(edges, [*edges[1:], len(power)], strict=True)
+    for place, (peak, band) in enumerate(zip(peaks, bands, strict=False)):
+        bins, wave = _band(peak, *band), slice(2 + 2 * place, 4 + 2 * place)
+        line = float(np.square(design[:, wave] @ weights[wave]).sum() / data.squares)
+        share = max(float((power[bins] - 2 * peak.background / length / data.squares).sum()), line)
+        regular, centre, tolerance = line > 0.7 * share, lines[place], 1.0
+        if peak.half_width and not regular:
+            centre = float(np.average(bins, weights=power[bins]))
+            tolerance += 2 * peak.half_width
         change = _change(rest, centre, tolerance)
         tolerance = max(tolerance / 2, 0.03 * centre) / length
         cycles.append(Cycle(centre / length, tolerance, share, regular, change))
@@ -108,10 +106,10 @@ def _change(values: np.ndarray, centre: float, half_width: float) -> float:
     third = len(values) // 3
     bins = np.abs(np.arange(third // 2 + 1) - centre / 3) <= half_width / 3 + 1
     first, last = (
-        np.linalg.norm(np.fft.rfft(part - part.mean(0), axis=0)[bins])
+        float(np.linalg.norm(np.fft.rfft(part - part.mean(0), axis=0)[bins]))
         for part in (values[:third], values[-third:])
     )
-    return float(last / max(first, 1e-300)) if centre > 3 else math.nan
+    return last / max(first, 1e-300) if centre > 3 else math.nan
 
 
 def _of_exponentials(data: Segments, eigenvalues: Sequence[complex]) -> list[Cycle] | None:
