@@ -11,17 +11,14 @@ from scipy.io import loadmat
 from experiments.common import parser, show
 from torchdmd import DelayDMD, ExtendedDMD, backtest
 from torchdmd.dictionaries import Polynomial
+from torchdmd.stages.dictionaries import RecentPolynomial
 
 LYAPUNOV_STEPS = 44  # 1.104 time units
 
 
 def narx(delays, degree, recent, ridge=0.0):
     """Monomials of the `recent` last outputs, and the earlier outputs as they are."""
-    monomials = Polynomial(degree)
-
-    def dictionary(window):
-        return torch.cat([monomials(window[..., -recent:]), window[..., :-recent]], -1)
-
+    dictionary = RecentPolynomial(degree, recent)
     return ExtendedDMD(dictionary, None, ridge, delays=delays, relift=True, scale="std")
 
 

@@ -236,3 +236,16 @@ def test_sensors_are_the_pivots_of_a_qr_factorisation():
     assert torchdmd.place_sensors(runs, 5) == pivots[:5].tolist()
     with pytest.raises(ValueError, match="at most 64"):
         torchdmd.place_sensors(runs, 65)
+
+
+def test_a_polynomial_machine_falls_back_to_its_exact_autoregression(tmp_path):
+    u, y = 300 + np.random.default_rng(0).uniform(-1, 1, (700, 1)), [0.0, 0.0]
+    for push in u[1:-1, 0] - 300:
+        y.append(0.9 * y[-1] - 0.5 * y[-2] - 0.2 * y[-1] ** 3 + 0.4 * push)
+    y = 50 + np.array(y)[:, None]
+    model = torchdmd.learn(y[:600], 4, u[:600], effort=0.01, quiet=True)
+    torchdmd.save(model, tmp_path / "a.pt")
+    model = torchdmd.load(tmp_path / "a.pt")
+    assert "a polynomial of degree 3" in model.summary()
+    assert np.abs(model.forecast(y[:600], 100, u).numpy() - y[600:]).max() < 1e-6
+    assert model.spectrum().modes.shape[0] == 1

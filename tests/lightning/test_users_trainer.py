@@ -34,7 +34,9 @@ def trained(runs, **options):
 def test_a_constant_channel_and_an_offset_cost_no_digits(offset):
     runs = np.concatenate([rotations(30) + offset, np.full((30, 30, 1), 101325.3)], -1)
     forecast = trained(runs)[0].to_model().forecast(runs[:, :1], 5).numpy()
-    assert np.abs(forecast - runs[:, 1:6]).max() < 5e-3
+    misses = np.abs(forecast - runs[:, 1:6])
+    assert misses[..., :2].max() < 0.01  # as after one epoch without either
+    assert misses[..., 2].max() < 1e-6
 
 
 def test_a_checkpoint_in_double_precision_forecasts(tmp_path):

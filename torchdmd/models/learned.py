@@ -1,7 +1,7 @@
 """What `learn` returns: a chain whose last stage was trained."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -27,7 +27,7 @@ _BLOCK = 8192
 class ValidatedChain(Calibrated, Chain, name="ValidatedChain"):
     """`findings` are the plain values of its validation, for `describe` and `summary`."""
 
-    _exact = ("spread", "quantiles")
+    _exact: ClassVar[tuple[str, ...]] = ("spread", "quantiles")
 
     def __init__(
         self, *stages: Stage, operator: Forecaster, shape: Any = None, findings: Any = None
@@ -79,6 +79,7 @@ class LearnedModel(ValidatedChain, name="LearnedModel"):
         "parameter",
         "_modes",
     )
+    _waits_for_checks = False  # Its forecasts are bounded, so only NaN in gives NaN out.
     relift: Any = property(
         lambda self: self.operator.relift, lambda self, value: self._set_relift(value)
     )
@@ -214,7 +215,7 @@ class LearnedModel(ValidatedChain, name="LearnedModel"):
             require_finite(torch.cat(targets), "the snapshots")
             for index, length in enumerate(lengths):
                 if length >= self.context:
-                    controls = self._controls(inputs and inputs[index], length)
+                    controls = self._controls(inputs[index] if inputs else None, length)
                     seen = sensed[index] if self.sensors else targets[index]
                     views = self.stages[-1].view(seen, self._conditions(controls))
                     later = slice(self.context - 1, None)

@@ -81,6 +81,20 @@ class Polynomial(Dictionary, name="Polynomial"):
         return torch.cat(terms, -1)
 
 
+class RecentPolynomial(Dictionary, name="RecentPolynomial"):
+    """1, x, and the higher monomials of only its last `count` entries: the newest of its delays."""
+
+    _arguments = ("degree", "count")
+
+    def __init__(self, degree: int, count: int) -> None:
+        super().__init__()
+        self.degree, self.count, self.monomials = degree, count, Polynomial(degree)
+
+    def forward(self, x: Tensor) -> Tensor:
+        terms = self.monomials(x[..., -self.count :])
+        return torch.cat([terms[..., :1], x, terms[..., 1 + self.count :]], -1)
+
+
 class _Random(Dictionary):
     """1, x and `count` further features that are drawn for the data."""
 
@@ -154,13 +168,11 @@ class RandomFourier(_Random, name="RandomFourier"):
     def _draw(self, states: Snapshots) -> Tensor:
         if states.dtype.is_complex:
             raise ValueError("random Fourier features need real states: use RadialBasis")
-        generator = torch.Generator(states.device).manual_seed(self.seed)
-        points = torch.empty(
-            self.count, states.features + 1, dtype=states.dtype, device=states.device
-        )
+        generator = torch.Generator().manual_seed(self.seed)  # the same on every device
+        points = torch.empty(self.count, states.features + 1, dtype=states.dtype, device="cpu")
         points.normal_(generator=generator)
         points[:, 0].uniform_(0, 2 * math.pi, generator=generator)
-        return points
+        return points.to(states.device)
 
     def _further(self, x: Tensor) -> Tensor:
         points = self.points.to(x.dtype)

@@ -64,7 +64,7 @@ def build(task: Task, encoder: Encoder | None) -> list[Built]:
             scaled = [(u - mean) / unit for u in controls or []]
             return choices.Part(seen, targets, scaled or [x[:, :0] for x in targets])
 
-        training, reach = reduced(states, controls), _reach(task)
+        training, reach = reduced(states, controls), task.reach
         stride = 1 if task.inputs else choices.stride(training.targets, task.steps)
         variance = lost + float(torch.cat(training.targets).var(0).sum())
         delays = min(_SENSOR_DELAYS, reach)
@@ -111,12 +111,6 @@ def _autoencoder(
     return coder
 
 
-def _reach(task: Task) -> int:
-    """The longest window that leaves a whole forecast in training and in validation."""
-    held = [T for T, cut in zip(task.lengths, task.cuts, strict=True) if cut < T]
-    return max(min(max(task.cuts) - task.steps, max(held) - task.steps, max(task.cuts) // 3), 1)
-
-
 def _linear_stages(task: Task) -> tuple[list[Any], list[int], float, float]:
     """The stages; the axes to shift along; the share of noise; and the variance left out."""
     states, layout = task.training()[0], task.layout
@@ -133,8 +127,8 @@ def _linear_stages(task: Task) -> tuple[list[Any], list[int], float, float]:
     axes: list[int] = []
     # An input may act at one place, and a mask or a mesh has no shifts.
     if task.inputs is None and layout.kept is None and layout.mesh is None and layout.names is None:
-        parts = (part.standardised(unit, level) for part in (states, task.validation()[0]))
-        axes = shifts.symmetric_axes(*parts, layout.shape)  # type: ignore[call-arg]
+        fitted, held = (part.standardised(unit, level) for part in (states, task.validation()[0]))
+        axes = shifts.symmetric_axes(fitted, held, layout.shape)
     copies = list(shifts.shifted(states, layout.shape, axes))
     parts = [part for copy in copies for part in copy.parts]  # type: ignore[assignment]
     rows = Snapshots(parts, list(states.lengths or []) * len(copies), states.dtype, states.device)  # type: ignore[arg-type]

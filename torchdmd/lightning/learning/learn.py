@@ -8,7 +8,7 @@ import torch
 
 from torchdmd._support import checks
 from torchdmd._support.errors import warn
-from torchdmd._support.progress import silenced
+from torchdmd._support.progress import progress, silenced
 from torchdmd._support.tensors import fitting
 from torchdmd.evaluation.selection.choice import has_room
 from torchdmd.lightning.learning import rival, trainer
@@ -16,7 +16,8 @@ from torchdmd.lightning.learning.building import Encoder, build
 from torchdmd.lightning.learning.module import Training
 from torchdmd.lightning.learning.task import Task
 from torchdmd.lightning.learning.validation import Validation
-from torchdmd.models.learned import LearnedModel, ValidatedChain
+from torchdmd.models.ensemble import Ensemble
+from torchdmd.models.learned import LearnedModel
 
 
 def learn(
@@ -52,6 +53,7 @@ def learn(
         dt: The time between snapshots, for the spectrum. A recording has its own.
         effort: Multiplies the number of training steps.
         fallback: Give `select`'s model unless validation clearly prefers the learned one.
+            For a machine with inputs and few outputs, polynomial autoregressions compete too.
             `select` has no parameters or sensors, so it does not compete where there are any.
         seed: For the initial weights and the batches.
         logdir: A folder for TensorBoard's events.
@@ -78,56 +80,57 @@ def learn(
 
 def _learn(task: Task, effort: float, fallback: bool, logdir: Any, encoder: Encoder | None) -> Any:
     candidates = build(task, encoder)
-    model, other, remarks = candidates[0].model, None, []
+    model, remarks, rivals = candidates[0].model, [], []
     if fallback and (task.sensors or task.parameters.shape[1]):
         remarks.append("select takes no parameters or sensors, so there was no fallback.")
     elif fallback and not has_room([cut for cut in task.cuts if cut], task.steps):
         remarks.append("The runs are too short for select, so there was no fallback.")
     elif fallback:
-        other = rival.selected(task, model, whole=False)
-    context = max(each.context for each in (*(c.model for c in candidates), other or model))
+        rivals = [rival.selection(task, model), *rival.polynomials(task, model)]
+    fitted = [each.fit(False) for each in progress(rivals, "Fitting closed-form models")]
+    context = max(each.context for each in (*fitted, *(built.model for built in candidates)))
     validation = Validation(task, context, model.stages[0].mean, model.stages[0].unit)
-    scores = {"last state": validation.misses(None)[1]}
-    if other is not None:
-        rival_misses, scores["select"] = validation.misses(other)
+    backtests = [validation.backtest(each) for each in fitted]
+    del fitted
+    scores = {"last state": validation.backtest(None).error}
+    scores |= {"select": backtests[0].error} if rivals else {}
 
     trained = []
     for built in candidates:
         training = trainer.prepared(built, task, effort)
         finished = trainer.train(training, task, logdir, scores.get("select"))
-        trained.append((*validation.misses(built.model), training))
+        trained.append((validation.backtest(built.model), training))
         if not finished:
             step = training.global_step
             remarks.append(f"Training was interrupted at step {step:,}; this is the best so far.")
             warn(remarks[-1])
             break
-    misses, error, training = min(trained, key=lambda each: each[1])
-    model = training.model
-    scores = {"learned": error, **scores}
-    findings: dict[str, Any] = {
-        "scores": list(scores.items()),
-        "curve": [*map(list, training.curve)],
-    }
+    backtest, training = min(trained, key=lambda each: each[0].error)
+    scores = {"learned": backtest.error, **scores}
+    best = min(range(len(rivals)), key=lambda index: backtests[index].error, default=None)
+    scores |= {"polynomial": backtests[best].error} if best else {}
+    findings = {"scores": [*scores.items()], "curve": [*map(list, training.curve)]}
     errors = ", ".join(f"{name} {error:.3g}" for name, error in scores.items())
-    errors = f"Validation error over {task.steps} steps, where the mean has 1: {errors}."
+    lines = [f"Validation error over {task.steps} steps, where the mean has 1: {errors}.", *remarks]
 
-    if other is not None and not validation.clearly_lower(error, scores["select"]):
-        verdict = (
-            f"Validation did not clearly prefer the learned model, so this is select's. {errors}"
+    if best is None or validation.clearly_lower(backtest.error, backtests[best].error):
+        model = training.model
+        with fitting(task.device):
+            model.solve(model.rows(*task.whole()))
+        lines.insert(0, _description(model, training))
+    else:
+        chosen = rivals[best].name if best else "select's"
+        lines.insert(
+            0, f"Validation did not clearly prefer the learned model, so this is {chosen}."
         )
-        other, verdict = rival.selected(task, model, whole=True), " ".join([verdict, *remarks])
-        if isinstance(other, ValidatedChain):
-            other.findings = findings | {"summary": f"{verdict}\n{other.operator.summary()}"}
-            other.calibrate(*validation.intervals(rival_misses))
-        else:
-            other.remark = verdict
-        return other
-    model.calibrate(*validation.intervals(misses))
-    with fitting(task.device):
-        model.solve(model.rows(*task.whole()))
-    model.findings = findings | {
-        "summary": "\n".join([_description(model, training), errors, *remarks])
-    }
+        other, backtest = rivals[best].fit(True), backtests[best]
+        if isinstance(other, Ensemble):  # It has its own intervals.
+            other.remark = " ".join(lines)
+            return other
+        model = other
+        lines += [] if best else [other.operator.summary()]
+    model.calibrate(*validation.intervals(backtest.misses))
+    model.findings = findings | {"summary": "\n".join(lines)}
     return model.eval().requires_grad_(False)
 
 

@@ -22,7 +22,7 @@ class Progress(Callback):
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
         self._bar = bar(module.total, "Training")
 
-    def on_train_batch_end(self, trainer: Trainer, module: Any, *rest: Any) -> None:  # type: ignore[override]
+    def on_train_batch_end(self, trainer: Trainer, module: Any, *rest: Any) -> None:
         self._bar.update()
 
     def on_validation_end(self, trainer: Trainer, module: Any) -> None:
@@ -31,7 +31,9 @@ class Progress(Callback):
     def on_train_end(self, *ignored: Any) -> None:
         self._bar.close()
 
-    on_exception = on_train_end
+    def on_exception(self, *ignored: Any) -> None:
+        if hasattr(self, "_bar"):
+            self._bar.close()
 
 
 class Board(Callback):

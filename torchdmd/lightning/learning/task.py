@@ -74,6 +74,12 @@ class Task:
     def lengths(self) -> list[int]:
         return [run.shape[0] for run in self.runs]
 
+    @property
+    def reach(self) -> int:
+        """The longest window that leaves a whole forecast in training and in validation."""
+        held = max(T for T, cut in zip(self.lengths, self.cuts, strict=True) if cut < T)
+        return max(min(min(max(self.cuts), held) - self.steps, max(self.cuts) // 3), 1)
+
     def training(self) -> tuple[Snapshots, list[Tensor] | None]:
         return self.stretches([(i, 0, cut) for i, cut in enumerate(self.cuts) if cut])
 

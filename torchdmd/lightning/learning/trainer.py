@@ -18,6 +18,7 @@ from torchdmd.lightning.learning.building import Built
 from torchdmd.lightning.learning.module import Training
 from torchdmd.lightning.learning.task import Task
 from torchdmd.lightning.learning.validation import MARGIN
+from torchdmd.report.tensorboard import SUFFIX
 
 _FEWEST_STEPS, _MOST_STEPS = 600, 2400  # Between these, there is a step for each training row.
 _VALIDATIONS, _SHORTEST_ROUND = 10, 40
@@ -35,11 +36,23 @@ def train(
     training: Training, task: Task, logdir: Any = None, rival_error: float | None = None
 ) -> bool:
     """Whether it ran to its end."""
+    finished = fit(training, task, logdir, rival_error)
+    _take_the_best(training, may_stay_linear=task.inputs is None)
+    return finished
+
+
+def fit(
+    training: Training, task: Task, logdir: Any = None, rival_error: float | None = None
+) -> bool:
     callbacks: list[Any] = [monitor.Progress()]
     logger: Any = False
     if logdir is not None:
         logger = TensorBoardLogger(
-            logdir, training.built.capacity.name, "", default_hp_metric=False
+            logdir,
+            training.built.capacity.name,
+            "",
+            default_hp_metric=False,
+            filename_suffix=SUFFIX,
         )
         monitor.layout_of_errors(logger.experiment)
         callbacks.append(monitor.Board(task.layout, rival_error))
@@ -65,8 +78,10 @@ def train(
         except (KeyboardInterrupt, SystemExit):
             if not trainer.interrupted:
                 raise
+        finally:
+            if logger:
+                logger.experiment.close()
     training.to(task.device)  # Lightning has moved it to the CPU.
-    _take_the_best(training, may_stay_linear=task.inputs is None)
     return not trainer.interrupted
 
 

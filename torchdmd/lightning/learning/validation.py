@@ -1,7 +1,7 @@
 """The backtest on held-out rows that a learned model and its rivals all take."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,6 +14,11 @@ from torchdmd.linalg.spread import Spread
 
 _ORIGINS, _ELEMENTS, _BLOCK_ELEMENTS, _COLUMNS = 192, 2**27, 2**22, 256
 MARGIN = 0.9  # of a default's error, which a rival must reach to replace it
+
+
+class Result(NamedTuple):
+    misses: Tensor  # at some of the features, (origins, steps, k)
+    error: float  # over all of them
 
 
 class Validation:
@@ -32,11 +37,8 @@ class Validation:
         self.independent = max(min(count, task.validation()[0].pairs / task.steps), 1)
         self.columns = torch.linspace(0, n - 1, min(n, _COLUMNS), device=task.device).long()
 
-    def misses(self, model: Any) -> tuple[Tensor, float]:
-        """At some of the features, (origins, steps, k); and the relative error over all of them.
-
-        None stands for repeating the last state.
-        """
+    def backtest(self, model: Any) -> Result:
+        """None stands for repeating the last state."""
         steps, back, parts = self.task.steps, 1 if model is None else model.context, []
         squares = size = 0.0
         batch = _BLOCK_ELEMENTS // ((back + steps) * len(self.unit)) + 1
@@ -53,10 +55,10 @@ class Validation:
             except ForecastOverflowError:
                 forecast = torch.full_like(history[:, :1], math.inf)
             misses = (forecast - truth) / self.unit
-            squares += float(misses.square().sum())
+            squares += float(misses.square().sum().nan_to_num(math.inf, math.inf))
             size += float(((truth - self.mean) / self.unit).square().sum())
             parts.append(misses[..., self.columns])
-        return torch.cat(parts), math.sqrt(squares / max(size, 1e-300))
+        return Result(torch.cat(parts), math.sqrt(squares / max(size, 1e-300)))
 
     def clearly_lower(self, error: float, other: float) -> bool:
         """By more than chance, which is larger where few forecasts are independent."""
