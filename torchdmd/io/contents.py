@@ -12,6 +12,7 @@ from torchdmd.io.time.clock import Stamps
 
 _TIME_NAME = re.compile(
     r"(t|tt|ts|tspan|tvec|times?|timestamps?|date|dates|datetime|zeit|datum|x-axis|x_value|temps|tiempo|fecha"
+    r"|(physical time: )?(flow|physical|solution|sim|simulation)[-_ ]?time"
     r"|(valid|elapsed|date)[_ ]?time|time[_ ]?(stamp|s|sec|seconds|ms|min|h|hours|days|utc))"
     r"\s*([\[(](?P<unit>.*)[\])])?",
     re.IGNORECASE,
@@ -32,6 +33,8 @@ class Options:
     among_others: bool = False  # It is one of several files, so it may well be one.
     runs: bool | None = None  # Axis 0 numbers runs. None leaves it to the values, where they tell.
     runs_are_likely: bool = False
+    missing: str | None = None
+    drop: str | None = None
 
 
 @dataclass
@@ -44,6 +47,7 @@ class Raw:
     stamps: Stamps | None = None
     batched: bool = False  # Axis 0 numbers trajectories.
     notes: list[str] = field(default_factory=list)
+    left_out: list[str] = field(default_factory=list)  # the names of columns
 
 
 def one_time(name: str, value: float | None) -> Stamps | None:

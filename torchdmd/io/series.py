@@ -99,7 +99,8 @@ def gathered(snapshots: Iterable[tuple[str, Raw]]) -> Raw:
     order += (
         " Their points differ. They are matched by their order, and drawn as in the first." * moves
     )
-    return Raw(array, 0, first.layout, stamps, notes=[*first.notes, order, *_mend(array, first)])
+    notes = [*first.notes, order, *_mend(array, first)]
+    return Raw(array, 0, first.layout, stamps, notes=notes, left_out=first.left_out)
 
 
 def _in_order(array: np.ndarray, stamps: Stamps) -> Stamps:

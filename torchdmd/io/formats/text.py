@@ -19,6 +19,7 @@ _BOMS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_WIDE_GAP, _NAME_END = r"\s{2,}|\t", r"(?<=[)\]\d]) (?=[^\W\d])"
 _BYTES_PER_BYTE = 25  # Python strings are large.
 
 
@@ -45,10 +46,25 @@ def to_sheet(lines: list[str], notes: list[str], options: Options) -> Sheet:
                 line, index = " ".join(lines[index : end + 1]), end
         index += 1
         line = line[comment.end() :] if comment else re.sub(r"(?<=\d)\s+#\s.*", "", line)
+        if bracketed := re.fullmatch(r'\s*\((".*")\s*\)\s*', line):  # Fluent's names
+            line = bracketed[1]
         cells = _cells(line, delimiter)
         if any(cells):
             rows.append(Row(number, cells, bool(comment)))
+    if delimiter == " " and rows:
+        _join_names(rows, lines)
     return Sheet(rows, delimiter, notes)
+
+
+def _join_names(rows: list[Row], lines: list[str]) -> None:
+    """Names of several words stand apart by wider gaps, or each ends with its unit or its probe."""
+    width = len(rows[len(rows) // 2 if len(rows) > 40 else -1].cells)
+    for row in rows[:60]:
+        if len(row.cells) > width and kind_of(row.cells[0]) == "text":
+            line = lines[row.line - 1]
+            line = line[comment.end() :] if (comment := COMMENT.match(line)) else line
+            ways = (re.split(gap, line.strip()) for gap in (_WIDE_GAP, f"{_WIDE_GAP}|{_NAME_END}"))
+            row.cells[:] = next((cells for cells in ways if len(cells) == width), row.cells)
 
 
 def _decode(content: bytes, encoding: str | None) -> tuple[str, list[str]]:

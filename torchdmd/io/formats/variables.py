@@ -120,6 +120,12 @@ def _time_axis(array: Any, clocks: dict[str, Any], options: Options) -> tuple[in
         )
     if axes:
         return axes[0], f"which matches {listing(clocks)}"
+    if (
+        len(shape) == 2
+        and shape[0] == 1 < shape[1]
+        and not (options.snapshot or options.among_others)
+    ):
+        return 1, "since it is one row"
     # Four axes may also be the time, a grid and a few components.
     plausible = len(shape) > 4 or (len(shape) == 4 and shape[-1] > _COMPONENTS)
     if (plausible or (options.runs_are_likely and len(shape) > 2)) and _starts_anew(array):

@@ -1,7 +1,9 @@
 """Find the time among a table's columns."""
 
+import contextlib
 import re
 from datetime import datetime, timedelta
+from itertools import takewhile
 
 import numpy as np
 
@@ -12,7 +14,7 @@ from torchdmd.io.time.clock import Stamps, is_steady
 from torchdmd.io.time.dates import is_time_of_day, read_dates
 
 _INDEX_NAME = re.compile(
-    r"|unnamed: ?\d+|index|idx|id|no\.?|nr\.?|#|n|i|k|rownames|step|timestep|iter(ation)?"
+    r"|unnamed: ?\d+|index|idx|id|no\.?|nr\.?|#|n|i|k|rownames|step|time[ _]?step|iter(ation)?"
     r"|(row|sample|frame|record|scan|seq|sequence|line|point)[ _]?(id|no\.?|nr\.?|number|#)?"
     r"|counter|year|month|week|day|hour|minute|seconds?",
     re.IGNORECASE,
@@ -27,6 +29,15 @@ _PARTS = {
     "minute": r"minutes?|min|mn|mm",
     "second": r"seconds?|sec|ss",
 }
+_CLOCK = ("hour", "minute", "second")
+_ORDERS = (
+    ("year", "month", "day", *_CLOCK),
+    ("year", "doy", *_CLOCK),
+    ("day", "month", "year", *_CLOCK),
+    ("month", "day", "year", *_CLOCK),
+)
+_RANGES = {"year": (1700, 2200), "month": (1, 12), "day": (1, 31), "doy": (1, 366)}
+_RANGES |= {"hour": (0, 24), "minute": (0, 59), "second": (0, 59)}
 _DATE_NAME = re.compile(
     r"dates?|datum|fecha|data|day|month|date[ _]?time|datenum|serial.*", re.IGNORECASE
 )
@@ -46,7 +57,7 @@ def find_time(table: Table, options: Options) -> tuple[Stamps | None, set[int]]:
     ]
     if counters == [0] and table.names is None and 1 in values and len(values) > 2:
         counters += [1] if (np.diff(values[0]) == 1).all() and is_steady(values[1]) else []
-    parts = _calendar(table)
+    parts = _calendar(table) if table.names else _unnamed_calendar(table)
     clerical = {*named, *counters, *parts.values()}
     if options.time_column is not None:
         choice = str(options.time_column)
@@ -121,6 +132,30 @@ def _calendar(table: Table) -> dict[str, int]:
         if index is not None:
             parts[part] = index
     return parts if "year" in parts and {"month", "doy"} & set(parts) else {}
+
+
+def _unnamed_calendar(table: Table) -> dict[str, int]:
+    """The fewest first columns that are dates in order, and any fixed hour or minute after them."""
+
+    def is_whole(index: int) -> bool:
+        return index in table.numbers and not (table.numbers[index].real % 1).any()
+
+    whole = list(takewhile(is_whole, range(min(table.width - 1, 6))))
+    for order in _ORDERS:
+        parts: dict[str, int] = {}
+        dated = False
+        for index, part in zip(whole, order, strict=False):
+            column, (low, high) = table.numbers[index].real, _RANGES[part]
+            if column.min() < low or column.max() > high or (dated and np.ptp(column)):
+                break
+            parts[part] = index
+            if not dated and "year" in parts and {"month", "doy"} & parts.keys():
+                with contextlib.suppress(ValueError):
+                    steps = np.diff(_from_parts(table, parts).values.asi8)
+                    dated = len(steps) > 2 and bool((steps > 0).all() or (steps < 0).all())
+        if dated:
+            return parts
+    return {}
 
 
 def _from_parts(table: Table, columns: dict[str, int]) -> Stamps:

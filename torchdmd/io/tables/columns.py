@@ -26,6 +26,8 @@ _PLACE = re.compile(
 def from_table(table: Table, options: Options, stamps: Stamps | None = None) -> Raw:
     """`stamps` are the times, if the file gives them apart from its columns."""
     across = options.time_axis is not None and checked_axis(options.time_axis, (0, 0)) == 1
+    if points.has_times_in_names(table):
+        return points.series(table, options)
     if not across and stamps is None and points.are_listed(table, options):
         return points.snapshot(table, options)
     clerical: set[int] = set()
@@ -52,11 +54,14 @@ def from_table(table: Table, options: Options, stamps: Stamps | None = None) -> 
                 f"it has no numeric column {listing(unknown)}; it has {listing(choices)}"
             )
         features, flags = [labels.index(str(name)) for name in wanted], []
-    if not (features := [index for index in features if index not in flags]):
+    sparse = [] if options.var or across or options.snapshot else _sparse(table, features)
+    unused = {*flags, *sparse}
+    if not (features := [index for index in features if index not in unused]):
         raise ValueError(
             "it has no numeric column besides its time or index (--time-column none keeps those)"
         )
     filled = table.texts.keys() | table.numbers.keys()
+    left_out = []
     for what, columns in (
         ("Not numeric", [i for i in table.texts if i not in clerical]),
         ("Empty", [i for i, name in enumerate(table.names or []) if name and i not in filled]),
@@ -65,8 +70,10 @@ def from_table(table: Table, options: Options, stamps: Stamps | None = None) -> 
             [i for i in sorted(clerical) if not stamps or labels[i] != stamps.name],
         ),
         ("A flag or a label (--var keeps it)", flags),
+        ("Mostly missing (--var keeps it)", sparse),
     ):
         if columns:
+            left_out += [labels[index] for index in columns]
             notes.append(f"{what}, so left out: {listing(labels[i] for i in columns)}.")
     values, codes = zip(*(without_codes(table.numbers[index]) for index in features), strict=True)
     matrix = np.stack(values, 1)
@@ -83,8 +90,10 @@ def from_table(table: Table, options: Options, stamps: Stamps | None = None) -> 
         return Raw(matrix, 1, Layout(matrix.shape[:1]), notes=[*notes, "Time runs along each row."])
     names = None if table.names is None else [labels[index] for index in features]
     units = {labels[index]: table.units[index] for index in features if index in table.units}
-    if units:
-        notes.append(f"Units: {listing(f'{name} in {unit}' for name, unit in units.items())}.")
+    if apart := [
+        f"{k} in {v}" for k, v in units.items() if f"({v})" not in k and f"[{v}]" not in k
+    ]:
+        notes.append(f"Units: {listing(apart)}.")
     common = {table.units.get(index) for index in features}
     layout = Layout((len(features),), names=names, column_units=units, mixed=True)
     return Raw(
@@ -93,7 +102,16 @@ def from_table(table: Table, options: Options, stamps: Stamps | None = None) -> 
         replace(layout, units=common.pop() if len(common) == 1 else None),
         stamps,
         notes=notes,
+        left_out=left_out,
     )
+
+
+def _sparse(table: Table, features: list[int]) -> list[int]:
+    """Columns that are measured so seldom that they would leave hardly a pair of snapshots."""
+    pairs = {i: ~np.isnan(table.numbers[i][1:] + table.numbers[i][:-1]) for i in features}
+    rare = [index for index, known in pairs.items() if known.sum() < 0.05 * len(known)]
+    rare = [index for index in rare if not np.isnan(table.numbers[index]).all()]
+    return rare if len(rare) < len(features) else []
 
 
 def _without_measurements(table: Table, spare: set[int]) -> Table:

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Callable
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -57,6 +58,9 @@ def find_frame(all_rows: list[Row]) -> Frame:
     before = [row for row in all_rows if row.line < rows[first].line]
     names, units = _header(before, kinds)
     notes, body = [], [row for row in rows[first:] if row.cells not in (names, units)]
+    if (end := _second_table(body, is_data)) is not None:
+        notes.append(f"Another table starts at line {body[end].line}, and was left out.")
+        del body[end:]
     while len(body) > 1 and _is_footer(body[-1].cells, typed):
         notes.append(f"Line {body.pop().line} is a footer, and was left out.")
     if before and not before[-1].comment and is_data(before[-1].cells) and names is None:
@@ -80,6 +84,21 @@ def find_frame(all_rows: list[Row]) -> Frame:
             notes.append("The header has one name too few, so the last column has none.")
     units = units if units and len(units) == width else None
     return Frame(names, columns, kinds, [row.line for row in body], notes, units)
+
+
+def _second_table(body: list[Row], is_data: Callable[[list[str]], bool]) -> int | None:
+    """Where a heading starts a shorter table: after an empty line, or with no more data below."""
+    width = len(body[0].cells)
+    for place in range(len(body) // 2 + 1, len(body) - 1):
+        cells = body[place].cells
+        if not cells[0][-1:].isdigit() and {*map(kind_of, cells)} - {"missing"} == {"text"}:
+            later = (row.cells for row in body[place:] if len(row.cells) == width)
+            if not any(map(is_data, later)):
+                return place
+            # More rows like the data, under a title but no names of their own, may be more data.
+            headed = any(len(r.cells) == width and not is_data(r.cells) for r in body[place:][:3])
+            return place if headed and body[place].line > body[place - 1].line + 1 else None
+    return None
 
 
 def _column_kind(cells: tuple[str, ...] | list[str]) -> str:

@@ -7,6 +7,7 @@ import numpy as np
 
 from torchdmd.io.contents import Options, Raw, asked, is_time_name, listing, one_time
 from torchdmd.io.layout import Layout, Mesh
+from torchdmd.io.series import gathered
 from torchdmd.io.tables.cells import is_unit
 from torchdmd.io.tables.table import Table
 
@@ -24,9 +25,10 @@ _VELOCITY = re.compile(
 _VALID = re.compile(r"chc|is[ _]?valid|valid|vtkvalidpointmask|vector type.*", re.IGNORECASE)
 _INVALID = re.compile(r"flags?|mask|status", re.IGNORECASE)
 _CLERICAL = re.compile(
-    r"vtk.*|(point|cell|node|row|block)[ _]?(id|number)|arc_length|timestep|[ijk]|cell type",
+    r"vtk.*|(point|cell|node|row|block)[ _]?(id|number)|arc_length|timestep|cell type",
     re.IGNORECASE,
 )
+_AT_TIME = re.compile(r"(.+?) @ t ?= ?([-+.\deE]+)")
 _NO_VECTOR = 9e9
 
 
@@ -74,17 +76,13 @@ def are_listed(table: Table, options: Options) -> bool:
     )
 
 
-def snapshot(table: Table, options: Options) -> Raw:
+def snapshot(table: Table, options: Options, every_column: bool = False) -> Raw:
+    """Where there are velocities, other columns are mostly derived, so left out by default."""
     if table.names is None:
-        table.names = [
-            "x",
-            "y",
-            "u",
-            "v",
-            *{4: [], 5: ["mask"], 6: ["quality", "mask"]}[table.width],
-        ]
-        if table.width > 4 and not np.isin(table.numbers[table.width - 1], (0, 1)).all():
-            table.names[-1] = "quality"
+        last = {4: [], 5: ["mask"], 6: ["quality", "mask"]}[table.width]
+        if last and not np.isin(table.numbers[table.width - 1], (0, 1)).all():
+            last[-1] = "quality"
+        table = table.named([*"xyuv", *last])
     labels, numbers, axes = table.labels, table.numbers, _axes(table)
     times = [
         i
@@ -95,9 +93,10 @@ def snapshot(table: Table, options: Options) -> Raw:
         [i for i in numbers if kind.fullmatch(labels[i])] for kind in (_VALID, _INVALID)
     )
     clerical = {*axes.values(), *times, *valid, *invalid}
+    clerical |= _grid_indices(table)
     others = [i for i in numbers if i not in clerical and not _CLERICAL.fullmatch(labels[i])]
     paraview = any(labels[index].lower().startswith("point") for index in axes.values())
-    features = _features(labels, others, options.var, paraview)
+    features = _features(labels, others, options.var, paraview or every_column)
     values = np.stack([numbers[index] for index in features], 1)
     missing = (np.abs(values) > _NO_VECTOR).any(1) & (not paraview and bool(valid or invalid))
     for index in valid:
@@ -131,7 +130,7 @@ def snapshot(table: Table, options: Options) -> Raw:
         layout = Layout(
             values.shape, dims=dims, coords=dict(zip(dims, lines, strict=True)), **about
         )
-        return Raw(values, None, layout, stamps, notes=notes)
+        return Raw(values, None, layout, stamps, notes=notes, left_out=left)
     zeros = np.zeros(len(values))
     mesh = Mesh(
         np.stack([numbers[axes[axis]].real if axis in axes else zeros for axis in "xyz"], 1)
@@ -142,13 +141,45 @@ def snapshot(table: Table, options: Options) -> Raw:
         Layout(values.shape, mesh=mesh if axes else None, **about),
         stamps,
         notes=notes,
+        left_out=left,
     )
 
 
-def _features(labels: list[str], others: list[int], var: str | None, paraview: bool) -> list[int]:
+def _grid_indices(table: Table) -> set[int]:
+    """Columns i, j and k, if they count. A k with no i beside it that is all zero is an energy."""
+    named = {
+        i: v.real for i, v in table.numbers.items() if table.labels[i].lower() in ("i", "j", "k")
+    }
+    whole = {i: column for i, column in named.items() if not (column % 1).any()}
+    return {i for i, column in whole.items() if len(whole) > 1 or np.ptp(column)}
+
+
+def has_times_in_names(table: Table) -> bool:
+    return sum(_AT_TIME.fullmatch(table.labels[i]) is not None for i in table.numbers) > 2
+
+
+def series(table: Table, options: Options) -> Raw:
+    """COMSOL's exports have a row for each point, and a column for each variable at each time."""
+    matches = {i: m for i in table.numbers if (m := _AT_TIME.fullmatch(table.labels[i]))}
+    places = [index for index in table.numbers if index not in matches]
+    by_time: dict[str, list[int]] = {}
+    for index, match in matches.items():
+        by_time.setdefault(match[2], []).append(index)
+
+    def at(time: str) -> tuple[str, Raw]:
+        names = [*(table.labels[i] for i in places), *(matches[i][1] for i in by_time[time])]
+        one = Table.of(names, [table.numbers[index] for index in places + by_time[time]])
+        raw = snapshot(one, options, every_column=True)
+        raw.stamps = one_time("t", float(time))
+        return f"t={time}", raw
+
+    return gathered(map(at, by_time))
+
+
+def _features(labels: list[str], others: list[int], var: str | None, every: bool) -> list[int]:
     if var is None:
         velocities = [index for index in others if _velocity(labels[index])]
-        chosen = velocities if len(velocities) > 1 and not paraview else others
+        chosen = velocities if len(velocities) > 1 and not every else others
         if not chosen:
             raise ValueError("it has no values besides its coordinates and flags")
         return chosen

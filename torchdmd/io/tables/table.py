@@ -3,14 +3,19 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
-from torchdmd.io.contents import Options
+from torchdmd.io.contents import Options, listing
 from torchdmd.io.tables import cells
 from torchdmd.io.tables.header import find_frame
 from torchdmd.io.tables.sheet import Row, Sheet
+
+_MARK = re.compile(r"\*+|#{3,}|/{2,}|-{3,}|\?{2,}|MM|(?i:missing|no ?data|n\.[ad]\.|n/d)")
+_MARK_AMONG = re.compile(rf"^(?:{_MARK.pattern})$", re.MULTILINE)
+_BRACKETED = re.compile(r"[(\[]([^()\[\]]+)[)\]](?:$|,| @)")
 
 
 @dataclass
@@ -58,20 +63,30 @@ class Table:
                 )
         return table
 
-    @property
+    def named(self, names: list[str]) -> "Table":
+        return replace(self, names=names)
+
+    def with_empty(self, names: list[str]) -> "Table":
+        """With further columns that hold nothing."""
+        return replace(self, names=[*self.labels, *names], width=self.width + len(names))
+
+    @cached_property
     def labels(self) -> list[str]:
         names = self.names or [""] * self.width
         return [name or f"column {index}" for index, name in enumerate(names)]
 
 
 def from_sheet(sheet: Sheet, options: Options) -> Table:
-    rows, in_cells = _without_units(sheet.rows)
+    rows, marks = _without_marks(sheet.rows)
+    rows, in_cells = _without_units(rows)
     frame = find_frame(rows)
     # A leading apostrophe is how a table keeps a name from being taken for a formula.
     names = frame.names and [re.sub(r"^'(?=[=+\-@])", "", name) for name in frame.names]
     table = Table(
         names, len(frame.columns), {}, lines=frame.lines, notes=[*sheet.notes, *frame.notes]
     )
+    if marks:
+        table.notes.append(f"{marks.total():,} cell(s) of {listing(marks)} were taken as missing.")
     numeric = [index for index, kind in enumerate(frame.kinds) if kind == "number"]
     decimal = options.decimal or cells.decimal_mark(
         (frame.columns[i] for i in numeric), sheet.delimiter
@@ -79,15 +94,33 @@ def from_sheet(sheet: Sheet, options: Options) -> Table:
     if decimal == ",":
         table.notes.append("Numbers have decimal commas.")
     for index, (label, column) in enumerate(zip(table.labels, frame.columns, strict=True)):
-        if index in numeric:
+        if frame.kinds[index] == "number":
             table.numbers[index] = cells.numbers(column, decimal, label, frame.lines)
         elif frame.kinds[index] != "missing":
             table.texts[index] = column
     table.dated = [index for index, kind in enumerate(frame.kinds) if kind == "date"]
-    table.units = {
-        index: unit for index, unit in enumerate(frame.units or []) if unit not in cells.MISSING
-    } | in_cells
+    in_names = {i: m[1] for i, name in enumerate(names or []) if (m := _BRACKETED.search(name))}
+    table.units = {index: unit for index, unit in in_names.items() if cells.is_unit(unit)}
+    table.units |= {
+        i: unit for i, unit in enumerate(frame.units or []) if unit not in cells.MISSING
+    }
+    table.units |= in_cells
     return table
+
+
+def _without_marks(rows: list[Row]) -> tuple[list[Row], Counter[str]]:
+    """Empty the cells that mark a missing value, in rows of numbers. In a header, MM is a month."""
+    marks: Counter[str] = Counter()
+    cleared = []
+    for row in rows:
+        if not row.comment and _MARK_AMONG.search("\n".join(row.cells)):
+            others = [cell for cell in row.cells if not _MARK.fullmatch(cell)]
+            kinds = Counter(map(cells.kind_of, others[:50]))
+            if kinds["number"] + kinds["date"] >= max(kinds["text"], 1):
+                marks.update(cell for cell in row.cells if _MARK.fullmatch(cell))
+                row = row._replace(cells=["" if _MARK.fullmatch(c) else c for c in row.cells])
+        cleared.append(row)
+    return cleared, marks
 
 
 def _without_units(rows: list[Row]) -> tuple[list[Row], dict[int, str]]:
