@@ -1,7 +1,9 @@
 """Images, stacks of them, and video."""
 
+import contextlib
 import math
 import re
+import subprocess
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
@@ -73,38 +75,54 @@ def _frames(
 
 
 def from_tiff(path: Path, options: Options) -> Raw:
+    """Time runs along T, or else along the first axis that is not of channels."""
     with require("tifffile", "Reading TIFF files", extra=True).TiffFile(path) as file:
-        series = file.series[0]
-        pages = (
-            list(file.pages) if len(file.series) > 1 and len(series.pages) == 1 else series.pages
-        )
-        page, axes = series.keyframe, dict(zip(series.axes, series.shape, strict=True))
-        _require_room(page.shape)
-        _require_room(size for axis, size in axes.items() if axis != series.axes[0])
-        samples = page.axes.index("S") if "S" in page.axes else None
-        coloured = samples is not None and page.photometric == 2  # RGB
-        # With a time axis in front, the pages of its depths and channels form one snapshot.
-        inner = [n for axis, n in axes.items() if axis not in "TYXS"] if "T" in axes else []
-        if inner and series.axes[0] != "T":
-            raise ValueError(f"its axes are {series.axes}: expected the time first")
+        series, page = file.series[0], file.series[0].keyframe
+        outer = len(series.shape) - len(page.shape)
+        axes, sizes, pages = series.axes[:outer], series.shape[:outer], series.pages
+        if len(file.series) > 1 and len(pages) == 1:
+            axes, sizes, pages = "I", (len(file.pages),), list(file.pages)
+        time = axes.find("T") if "T" in axes else re.sub("[^C]", "T", axes).find("T")
+        numbers = np.arange(math.prod(sizes)).reshape(sizes)
+        numbers = np.moveaxis(numbers, time, 0) if time >= 0 else numbers[None]
+        _require_room((*numbers.shape[1:], *page.shape))
+        samples = page.axes.find("S")
+        coloured = samples >= 0 and page.photometric in (2, 6)  # RGB, or JPEG's YCbCr
+        # ImageJ's large files have one page for all planes.
+        mapped = series.asarray(out="memmap") if len(pages) < numbers.size else None
 
-        def frames() -> Iterator[np.ndarray]:
-            count = math.prod(inner)
-            if math.prod(page.shape) * len(pages) < math.prod(series.shape):  # ImageJ's large files
-                planes: Any = series.asarray(out="memmap").reshape(-1, *page.shape)
+        def frame(planes: np.ndarray) -> np.ndarray:
+            if mapped is None:
+                values = np.stack([_decoded(path, pages[index]) for index in planes.flat])
             else:
-                planes = (each.asarray() for each in pages)
-            group = []
-            for plane in progress(planes, "Reading"):
-                if samples is not None and not coloured:
-                    yield from np.moveaxis(plane, samples, 0)
-                    continue
-                group.append(plane if samples is None else np.moveaxis(plane, samples, -1))
-                if len(group) == count:
-                    yield np.stack(group).reshape(*inner, *group[0].shape)
-                    group = []
+                values = mapped.reshape(-1, *page.shape)[planes.ravel()]
+            if samples >= 0:
+                values = np.moveaxis(values, 1 + samples, -1 if coloured else 1)
+            return values.reshape(*planes.shape, *values.shape[1:])
 
-        return _frames(frames(), coloured, options, _tiff_step(file))
+        frames: Any = (frame(np.asarray(planes)) for planes in progress(numbers, "Reading"))
+        if not axes and samples == 0 and not coloured and not options.among_others:
+            frames = next(frames)  # Libraries store a short stack as the planes of one page.
+        raw = _frames(frames, coloured, options, _tiff_step(file))
+    if axes.replace("T", "").replace("I", ""):
+        along = f"time runs along {axes[time]}" if time >= 0 else "none is the time"
+        raw.notes.append(f"Its axes are {series.axes}, of which {along}.")
+    return raw
+
+
+def _decoded(path: Path, page: Any) -> np.ndarray:
+    """tifffile needs a further package for LZW and JPEG, most of which Pillow decodes too."""
+    try:
+        return page.asarray()
+    except (ValueError, KeyError, ImportError) as error:
+        if "imagecodecs" not in str(error):
+            raise
+    with contextlib.suppress(OSError), require("PIL.Image", "Reading images").open(path) as image:
+        image.seek(page.index)
+        values = np.asarray(image)
+        if (values.shape, values.itemsize) == (page.keyframe.shape, page.keyframe.dtype.itemsize):
+            return values
+    raise ValueError("its compression needs a further package: pip install imagecodecs")
 
 
 def _tiff_step(file: Any) -> tuple[float, str] | None:
@@ -140,18 +158,37 @@ def from_image(path: Path, options: Options) -> Raw:
 def from_video(path: Path, options: Options) -> Raw:
     ffmpeg = require("imageio_ffmpeg", "Reading video", extra=True)
     # A container may name other sources, of which none is opened.
-    reader = ffmpeg.read_frames(str(path.resolve()), input_params=["-protocol_whitelist", "file"])
+    source, guard = str(path.resolve()), ["-protocol_whitelist", "file"]
+    command = [ffmpeg.get_ffmpeg_exe(), "-hide_banner", *guard, "-i", source]
+    printed = subprocess.run(command, capture_output=True, stdin=subprocess.DEVNULL).stderr
+    stream = re.search(r"(?m)^\s*Stream #.*Video:.*", printed.decode(errors="replace"))
+    depth = re.search(r"(gray|\w+p|rgba?|bgra?)(9|1[0246]|48|64)[lb]e", stream[0] if stream else "")
+    grey = bool(depth and depth[1] == "gray")
+    form, channels = ("gray16le", 1) if grey else ("rgb48le" if depth else "rgb24", 3)
+    dtype = np.dtype("<u2" if depth else "u1")
+    rate = _frame_rate(stream[0] if stream else "")
+    reader = ffmpeg.read_frames(
+        source,
+        form,
+        input_params=guard,
+        bits_per_pixel=8 * dtype.itemsize * channels,
+    )
     try:
-        about = next(reader)
-        width, height = about["size"]
+        width, height = next(reader)["size"]
         _require_room((width, height, 3))
-        frames = (
-            np.frombuffer(data, np.uint8).reshape(height, width, 3)
-            for data in progress(reader, "Reading")
-        )
-        rate = about["fps"]
-        # ffmpeg prints two decimals, and television's rates are a thousandth below whole ones.
-        rate = round(rate) / 1.001 if rate % 1 and abs(rate - round(rate) / 1.001) < 0.006 else rate
-        return _frames(frames, True, options, (1 / rate, "second") if rate else None)
+        shape = (height, width) if grey else (height, width, 3)
+        frames = (np.frombuffer(data, dtype).reshape(shape) for data in progress(reader, "Reading"))
+        return _frames(frames, not grey, options, (1 / rate, "second") if rate else None)
     finally:
         reader.close()
+
+
+def _frame_rate(stream: str) -> float:
+    """From ffmpeg's line on a stream, which spells 2,000 as 2k. It is 0 if there is none."""
+    if not (
+        found := re.search(r"([\d.]+)(k?) fps", stream) or re.search(r"([\d.]+)(k?) tbr", stream)
+    ):
+        return 0.0
+    rate = float(found[1]) * (1000 if found[2] else 1)
+    # ffmpeg prints two decimals, and television's rates are a thousandth below whole ones.
+    return round(rate) / 1.001 if rate % 1 and abs(rate - round(rate) / 1.001) < 0.006 else rate

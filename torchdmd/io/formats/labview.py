@@ -37,6 +37,9 @@ def from_lvm(lines: list[str], options: Options) -> Raw:
         raise ValueError("it has no line of channel names, X_Value, followed by numbers")
     decimal = options.decimal or (settings.get("Decimal_Separator") or ["."])[0] or "."
     channels = [i for i, title in enumerate(titles) if title not in ("X_Value", "Comment", "")]
+    empty = [i for i in channels if not any(row[i] for row in rows.values())]
+    if not (channels := [index for index in channels if index not in empty]):
+        raise ValueError("all of its channels are empty")
     rows = {number: row for number, row in rows.items() if any(row[i] for i in channels)}
 
     def column(index: int) -> np.ndarray:
@@ -53,7 +56,8 @@ def from_lvm(lines: list[str], options: Options) -> Raw:
     table = Table.of(
         [titles[i] for i in channels], [column(i) for i in channels], setting("Y_Unit_Label")
     )
-    times = column(0).real
+    table = table.with_empty([titles[index] for index in empty])
+    times = column(max(i for i in range(channels[0]) if titles[i] == "X_Value")).real
     stamps = at_steps("Delta_X", len(rows), steps.pop(), unit) if steps else None
     # The column is rounded to six decimals, so it serves only where it tells something else.
     if np.isfinite(times).all() and not (
@@ -100,9 +104,11 @@ def from_tdms(path: Path, options: Options) -> Raw:
             )
         (length, step), about = kinds.pop(), signals[0].properties
         memory.ensure(32 * length * len(channels), "Reading it", CONVERT)
+        empty = [c.name for c in file[channels[0].group_name].channels() if len(c) < 2]
         columns = [channel[:] for channel in channels]
     units = [str(channel.properties.get("unit_string", "")) for channel in channels]
     table = Table.from_arrays([channel.name for channel in channels], columns, units)
+    table = table.with_empty(empty)
     timed = step is not None and len(signals) == len(channels)
     start = float(about.get("wf_start_offset", 0.0))
     stamps = at_steps("wf_increment", length, float(step), "second", start) if timed else None

@@ -1,10 +1,12 @@
 """Oscilloscopes' CSV files, whose settings stand above the samples or beside them."""
 
 import re
+from dataclasses import replace
+from itertools import compress, pairwise
 
 import numpy as np
 
-from torchdmd.io.contents import Options, Raw, at_steps, is_time_name
+from torchdmd.io.contents import Options, Raw, at_steps, is_time_name, listing
 from torchdmd.io.tables import cells
 from torchdmd.io.tables.columns import from_table
 from torchdmd.io.tables.sheet import Row, Sheet
@@ -13,6 +15,9 @@ from torchdmd.io.time.clock import Stamps
 
 _STEP, _UNITS = ("sample interval", "xinc", "increment"), ("vertical units", "yunits")
 _NAMES = ("source", "channel name", "channel")
+_MODE = ("point format", "pt fmt", "pt_fmt", "acquisition mode")
+_CHANNEL = re.compile(r"(?:CH?\d|Analog):")  # Siglent names the channel before each setting.
+_STATED = re.compile(r"(t0|tinc) *= *([-+.\de]+) *s?", re.IGNORECASE)
 
 
 def _key(cell: str) -> str:
@@ -20,6 +25,8 @@ def _key(cell: str) -> str:
 
 
 def is_scope(sheet: Sheet) -> bool:
+    if sheet.rows and any(re.match(r"tInc *=", cell) for cell in sheet.rows[0].cells[-3:]):
+        return True
     rigol = (
         [_key(cell) for cell in sheet.rows[0].cells if cell][-2:] == ["start", "increment"]
         if sheet.rows
@@ -39,7 +46,8 @@ def _column(rows: list[Row], index: int, decimal: str) -> np.ndarray:
 
 
 def from_scope(sheet: Sheet, options: Options) -> Raw:
-    first = sheet.rows[0].cells
+    sheet = sheet._replace(rows=_settings_above(sheet.rows))
+    first, envelope = sheet.rows[0].cells, _is_envelope(sheet.rows)
     commas = sheet.delimiter != "," and any(re.search(r"\d,\d", c) for c in sheet.rows[-1].cells)
     decimal = options.decimal or ("," if commas else ".")
     for cut in (row.cells for row in sheet.rows[:40] if len(row.cells) > 4):
@@ -50,14 +58,15 @@ def from_scope(sheet: Sheet, options: Options) -> Raw:
             and not _is_sample(cut[2:3])
         ):
             starts = [index for index, cell in enumerate(cut) if _key(cell) == _STEP[0]]
-            return _beside(sheet.rows, starts, decimal, options)
+            return _beside(sheet.rows, starts, decimal, options, envelope)
     start = next((i for i, row in enumerate(sheet.rows) if _is_sample(row.cells)), None)
     if not start:
         raise ValueError("it has an oscilloscope's settings, but no samples")
     head, body = [row.cells for row in sheet.rows[:start]], sheet.rows[start:]
     settings: dict[str, list[str]] = {}
     for row in head:  # Newer Tektronix files repeat each key for each channel.
-        settings[_key(row[0])] = [cell for cell in row[1:] if cell and cell != row[0]]
+        values = [cell for cell in row[1:] if cell and cell != row[0]]
+        settings[_key(row[0])] = [v.strip() for cell in values for v in _CHANNEL.split(cell) if v]
     width = max(
         index + 1 for row in body[:50] + body[-50:] for index, cell in enumerate(row.cells) if cell
     )
@@ -71,10 +80,16 @@ def from_scope(sheet: Sheet, options: Options) -> Raw:
 
     step, origin, titles = setting(_STEP), setting(("xorg",)), head[-1]
     names, units = setting(_NAMES), setting(_UNITS)
-    if "Increment" in first:  # Rigol: a counter, the channels, then the start and the step.
-        names, units, columns = first[1:width], head[1][1:width], columns[1:]
+    if "Increment" in first:  # Rigol: perhaps a counter, the channels, then the start and the step.
+        skip = int(_key(first[0]) in ("x", "", "time") or _key(head[1][0]) == "sequence")
+        names, units, columns = first[skip:width], head[1][skip:width], columns[skip:]
         step, origin = ([head[1][first.index(key)]] for key in ("Increment", "Start"))
         timed = False
+    elif stated := {m[1].lower(): [m[2]] for m in map(_STATED.fullmatch, first) if m}:
+        step, origin, timed = stated["tinc"], stated.get("t0", []), is_time_name(first[0])
+        names = first[timed:width]
+    elif _key(titles[0]) in ("second", "seconds"):  # Siglent
+        timed = True
     elif timed := is_time_name(titles[0]):
         names = [titles[index] for index in places[1:] if index < len(titles)]
     else:
@@ -85,12 +100,52 @@ def from_scope(sheet: Sheet, options: Options) -> Raw:
     )
     table = Table.of(names, signals, units * len(signals) if len(units) == 1 else units)
     times = columns[0] if timed else None
-    return _timed(
-        table, times, step[0] if step else None, origin[0] if origin else "0", decimal, options
+    stamps = _stamps(table, times, step[0] if step else None, (origin or ["0"])[0], decimal)
+    return _finished(table, stamps, options, envelope)
+
+
+def _settings_above(rows: list[Row]) -> list[Row]:
+    """Siglent's older files have their settings to the left of the samples."""
+    if [_key(cell) for cell in rows[0].cells[3:4]] != ["source"]:
+        return rows
+    settings = [row._replace(cells=row.cells[:3]) for row in rows[:40] if row.cells[0]]
+    return settings + [row._replace(cells=row.cells[3:]) for row in rows if any(row.cells[3:])]
+
+
+def _is_envelope(rows: list[Row]) -> bool:
+    return any(
+        _key(key) in _MODE and re.fullmatch(r"env(elope)?|peak ?det(ect)?", _key(value))
+        for row in rows[:40]
+        for key, value in pairwise(row.cells)
     )
 
 
-def _beside(rows: list[Row], starts: list[int], decimal: str, options: Options) -> Raw:
+def _finished(table: Table, stamps: Stamps | None, options: Options, envelope: bool) -> Raw:
+    """In peak detection, a channel's samples are in turn a minimum and a maximum."""
+    names, units = table.labels, [table.units.get(index, "") for index in range(table.width)]
+    extremes = ["peak detect" in name.lower() for name in names]
+    if any(extremes) and not all(extremes):
+        kept = [index for index, extreme in enumerate(extremes) if not extreme]
+        columns = [table.numbers[index] for index in kept]
+        table = Table.of([names[i] for i in kept], columns, [units[i] for i in kept])
+        note = f"Extremes beside the samples, so left out: {listing(compress(names, extremes))}."
+        table.notes.append(note)
+    elif envelope or all(extremes):
+        end = len(table.numbers[0]) // 2 * 2
+        pairs = [np.sort(column[:end].reshape(-1, 2)).T for column in table.numbers.values()]
+        table = Table.of(
+            [f"{name} {which}" for name in names for which in ("min", "max")],
+            [column for pair in pairs for column in pair],
+            [unit for unit in units for _ in range(2)],
+        )
+        table.notes.append("Minima and maxima were interleaved, so each pair is one snapshot.")
+        stamps = stamps and replace(stamps, values=stamps.values[:end:2])
+    return from_table(table, options, stamps)
+
+
+def _beside(
+    rows: list[Row], starts: list[int], decimal: str, options: Options, envelope: bool
+) -> Raw:
     """Each channel has columns of its own: key, value, unit, time and sample."""
     settings = [
         {_key(row.cells[at]): row.cells[at + 1] for row in rows[:40] if len(row.cells) > at + 1}
@@ -102,19 +157,13 @@ def _beside(rows: list[Row], starts: list[int], decimal: str, options: Options) 
         [_column(rows, at + 4, decimal) for at in starts],
         [each.get("vertical units", "") for each in settings],
     )
-    return _timed(
-        table, _column(rows, 3, decimal), settings[0].get(_STEP[0]), "0", decimal, options
-    )
+    stamps = _stamps(table, _column(rows, 3, decimal), settings[0].get(_STEP[0]), "0", decimal)
+    return _finished(table, stamps, options, envelope)
 
 
-def _timed(
-    table: Table,
-    times: np.ndarray | None,
-    step: str | None,
-    origin: str,
-    decimal: str,
-    options: Options,
-) -> Raw:
+def _stamps(
+    table: Table, times: np.ndarray | None, step: str | None, origin: str, decimal: str
+) -> Stamps | None:
     """The column of times is rounded, often to less than a step, so the setting comes first."""
     count = len(table.numbers[0])
     if step is not None:
@@ -123,7 +172,5 @@ def _timed(
             "the sample interval", count, cells.number(step, decimal).real, "second", start
         )
         if times is None or abs(times[-1] - stamps.values[-1]) <= 0.02 * np.ptp(stamps.values):
-            return from_table(table, options, stamps)
-    if times is None:
-        return from_table(table, options)
-    return from_table(table, options, Stamps("time", times, "second"))
+            return stamps
+    return None if times is None else Stamps("time", times, "second")
