@@ -9,13 +9,18 @@ from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from torchdmd.io.formats import foam_case, images, vtk
+from torchdmd.io.time.clock import Stamps, read_clock
 
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 _BESIDE = re.compile(
     r"readme.*|licen[cs]e.*|thumbs\.db|desktop\.ini|.*\.(md|log|tdms_index|py|sh|set)",
     re.IGNORECASE,
 )
+_EXPONENT = r"\d+\.\d+[eE][-+]?\d+|\d+[eE][-+]\d+"
+_NUMBER = rf"({_EXPONENT}|\d+(?:\.\d+)?)"
 
 
 def natural(files: list[Path]) -> list[Path]:
@@ -25,11 +30,37 @@ def natural(files: list[Path]) -> list[Path]:
     tails = {tail for each in decimals for tail in each[-1:]}
     counted = any(len(tail) > 1 and tail.endswith("0") for tail in tails)
     pattern = r"(\d+)" if counted else r"(\d+(?:\.\d+)?)"
+    widths = {len(tail) for tail in tails}
+    if len(widths) == 1 or any(re.search(_EXPONENT, path.name) for path in files):
+        pattern = _NUMBER
 
     def key(path: Path) -> list[Any]:
         return [Decimal(p) if i % 2 else p for i, p in enumerate(re.split(pattern, str(path)))]
 
     return sorted(files, key=key)
+
+
+def times_in_names(files: list[Path]) -> Stamps | None:
+    """The one number in which the names differ, if it has a fraction and rises evenly."""
+    parts = [
+        re.split(_NUMBER, path.stem if path.suffix[1:2].isalpha() else path.name) for path in files
+    ]
+    if len({len(each) for each in parts}) > 1:
+        return None
+    varied = [
+        (place, column)
+        for place, column in enumerate(zip(*parts, strict=True))
+        if len(set(column)) > 1
+    ]
+    if len(varied) != 1 or not varied[0][0] % 2 or all(map(str.isdigit, varied[0][1])):
+        return None
+    values = np.array(varied[0][1], float)
+    if not (np.diff(values) > 0).all():
+        return None
+    stamps = Stamps("the file names", values)
+    # ParaView numbers its files slice0.0, slice0.1, ..., which is no time.
+    counter = all(re.fullmatch(rf"\d\.{index}", text) for index, text in enumerate(varied[0][1]))
+    return stamps if read_clock(stamps).even and not counter else None
 
 
 def expand(paths: Paths) -> tuple[list[Path], list[str]]:

@@ -4,7 +4,17 @@ from dataclasses import replace
 from pathlib import Path
 
 from torchdmd.io.contents import Options, Raw
-from torchdmd.io.formats import foam_tables, images, labview, scopes, tecplot, text, vtk
+from torchdmd.io.formats import (
+    foam_samples,
+    foam_tables,
+    grib,
+    images,
+    labview,
+    scopes,
+    tecplot,
+    text,
+    vtk,
+)
 from torchdmd.io.formats.davis import from_davis
 from torchdmd.io.formats.excel import from_xlsx
 from torchdmd.io.formats.foam_case import from_case
@@ -80,7 +90,11 @@ def _dispatch(path: Path, head: bytes, options: Options) -> Raw:
         return from_arrays(open_hdf5(path, matlab), options, spot_clock=matlab)
     if head.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05")):
         return from_netcdf(path, options, classic=head[3] < 5)
+    if head.startswith(b"GRIB") or suffix in grib.SUFFIXES:
+        return grib.from_grib(path, options)
     if head.startswith(b"\x89HDF"):
+        if vtk.is_vtkhdf(path):
+            return vtk.from_vtkhdf(path, options)
         if suffix in _NETCDF:
             return from_netcdf(path, options, classic=False)
         return from_arrays(open_hdf5(path, suffix == ".mat"), options)
@@ -100,6 +114,8 @@ def _dispatch(path: Path, head: bytes, options: Options) -> Raw:
         raise ValueError(_EXPORT[suffix])
     if b"FoamFile" in head or b"OpenFOAM: The Open Source" in head:
         raise ValueError("it is one file of an OpenFOAM case: give the case's folder, and --var")
+    if foam_samples.is_sample(path):
+        return foam_samples.from_sample(path, options)
     return _from_text(path, options)
 
 

@@ -1,8 +1,8 @@
 """An OpenFOAM case: a field in each of its time folders, as text or binary."""
 
-import re
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,18 +11,21 @@ import numpy as np
 from torchdmd._support.errors import require
 from torchdmd._support.progress import progress
 from torchdmd.io.contents import Options, Raw, asked, listing, one_time
-from torchdmd.io.formats import vtk
+from torchdmd.io.formats import foam_samples, vtk
 from torchdmd.io.formats.archives import require_room
 from torchdmd.io.formats.foam_tables import from_foam_table
 from torchdmd.io.layout import Layout, Mesh
 from torchdmd.io.series import gathered
 
-_TIME = re.compile(r"[-+]?\d+(\.\d*)?([eE][-+]?\d+)?")
 _GEOMETRY = ("C", "Cx", "Cy", "Cz", "V", "Vc", "phi", "meshPhi", "cellLevel", "pointLevel")
 
 
 def time_folders(folder: Path) -> list[Path]:
-    found = [each for each in folder.iterdir() if each.is_dir() and _TIME.fullmatch(each.name)]
+    found = [
+        each
+        for each in folder.iterdir()
+        if each.is_dir() and foam_samples.TIME.fullmatch(each.name)
+    ]
     return sorted(found, key=lambda each: float(each.name))
 
 
@@ -50,6 +53,10 @@ def from_case(case: Path, options: Options) -> Raw:
         raise ValueError(f"{problem}. Choose with --var: {listing(likely)}")
     folders = {folder: files for folder, files in folders.items() if set(names) <= set(files)}
     paths = [files[names[0]] for files in folders.values()]
+    if paths[0].suffix in (*foam_samples.SUFFIXES, *vtk.SUFFIXES):
+        if len(names) > 1:
+            raise ValueError(f"sampled files cannot be joined: choose one of {listing(names)}")
+        return gathered(_samples(paths, replace(options, var=None)))
     with paths[0].open("rb") as file:
         if file.read(1) == b"#":  # the output of a function object, with a folder for each restart
             lines = [line for path in paths for line in path.read_text("utf-8").splitlines()]
@@ -59,6 +66,14 @@ def from_case(case: Path, options: Options) -> Raw:
     if uniform:
         raw.notes.append(f"Uniform, so left out: the time(s) {listing(uniform)}.")
     return raw
+
+
+def _samples(paths: list[Path], options: Options) -> Iterator[tuple[str, Raw]]:
+    for path in progress(paths, "Reading"):
+        reader = vtk.from_vtk if path.suffix in vtk.SUFFIXES else foam_samples.from_sample
+        raw = reader(path, options)
+        raw.stamps = one_time("the time folders", float(path.parent.name))
+        yield path.parent.name, raw
 
 
 def _internal(path: Path) -> np.ndarray | None:

@@ -29,10 +29,10 @@ def from_netcdf(path: Path, options: Options, classic: bool) -> Raw:
         cache=False,
     )
     names = asked(options.var, file.variables)
-    return joined([_variable(file, replace(options, var=name)) for name in names])
+    return joined([from_variable(file, replace(options, var=name)) for name in names])
 
 
-def _variable(file: Any, options: Options) -> Raw:
+def from_variable(file: Any, options: Options) -> Raw:
     bounds = {variable.attrs.get("bounds") for variable in file.variables.values()}
     fields = {str(k): v for k, v in file.data_vars.items() if v.dtype.kind in "biufc" and v.ndim}
     likely = [
@@ -75,7 +75,8 @@ def _variable(file: Any, options: Options) -> Raw:
                 raise ValueError(f"it has no time variable {names[0]!r}")
         stamps = next((_stamps(file[key]) for key in names if key in file.variables), None)
         del dims[axis]
-    coords = {d: file[d].values for d in dims if d in file.coords and file[d].dtype.kind in "iuf"}
+    lines = (file[dim] for dim in dims if dim in file.coords and file[dim].dtype.kind in "iuf")
+    coords = {str(line.name): unpacked(line.values, line.attrs, netcdf=False) for line in lines}
     shape = tuple(field.sizes[dim] for dim in dims)
     layout = Layout(shape, variable=name, units=units and str(units), dims=dims, coords=coords)
     return Raw(Unpacked(field.variable), axis, layout, stamps, notes=notes)

@@ -15,35 +15,50 @@ def unpacked(block: np.ndarray, attrs: Mapping[str, Any], netcdf: bool) -> np.nd
     fills = [attrs[name] for name in ("_FillValue", "missing_value") if name in attrs]
     if "_FillValue" not in attrs and kind in _DEFAULT_FILL and (netcdf or stored.kind == "f"):
         fills.append(_DEFAULT_FILL[kind])
-    missing = np.zeros(block.shape, bool)
-    with np.errstate(all="ignore"):
-        for fill in fills:
-            missing |= np.isin(block, np.asarray(fill).astype(stored))
-    if str(attrs.get("_Unsigned")).lower() == "true" and stored.kind == "i":
+    low, high = np.ravel(attrs["valid_range"]) if "valid_range" in attrs else (None, None)
+    low, high = (_number(attrs.get(k, v)) for k, v in (("valid_min", low), ("valid_max", high)))
+    # A valid range beyond 127 is the older way to say that bytes are unsigned.
+    widened = kind == "i1" and low is not None and high is not None and 0 <= low < 127 < high < 256
+    if stored.kind == "i" and (widened or str(attrs.get("_Unsigned")).lower() == "true"):
         block = block.view(stored.str.replace("i", "u"))
-    values, factors = (
-        block,
-        [attrs[name] for name in ("scale_factor", "add_offset") if name in attrs],
-    )
-    if factors:
+    values = block
+    if factors := [attrs[name] for name in ("scale_factor", "add_offset") if name in attrs]:
         precision = np.result_type(block, np.float32, *map(np.asarray, factors))
         values = block.astype(precision) * attrs.get("scale_factor", 1) + attrs.get("add_offset", 0)
-    low, high = np.ravel(attrs["valid_range"]) if "valid_range" in attrs else (None, None)
-    for bound, beyond in (
-        (attrs.get("valid_min", low), np.less),
-        (attrs.get("valid_max", high), np.greater),
-    ):
-        if (
-            bound is not None
-            and (bound := np.asarray(bound)).dtype.kind in "iuf"
-            and stored.kind != "c"
-        ):
+    missing = np.zeros(block.shape, bool)
+    for fill in (_number(each) for some in fills for each in np.ravel(some)):
+        if fill is not None:
+            missing |= block == _as_stored(fill, block.dtype)
+    for bound, beyond in ((low, np.less), (high, np.greater)):
+        if bound is not None and stored.kind != "c":
             # Bounds are for the stored numbers, unless their type is that of the unpacked ones.
-            real = bound.dtype.kind == "f" and stored.kind != "f"
-            missing |= beyond(values, bound) if real else beyond(block, bound.astype(block.dtype))
+            if bound.dtype.kind == "f" and stored.kind != "f":
+                missing |= beyond(values, bound)
+            elif beyond is np.greater or bound >= 0 or block.dtype.kind != "u" or (high or 0) < 0:
+                missing |= beyond(block, _as_stored(bound, block.dtype))
     if not missing.any() and (not fills or values.dtype.kind in "fc"):
         return values
     return np.where(missing, np.nan, values)
+
+
+def _number(attribute: Any) -> Any:
+    """A NumPy scalar, if the attribute holds a number, even as text."""
+    value = np.ravel(attribute)[0]
+    try:
+        return value if np.asarray(value).dtype.kind in "iuf" else np.float64(value or "none")
+    except ValueError:
+        return None
+
+
+def _as_stored(number: Any, dtype: np.dtype) -> Any:
+    """Unsigned data has signed attributes. No other number may wrap into the data's range."""
+    if dtype.kind in "fc":
+        with np.errstate(over="ignore"):
+            return number.astype(dtype)
+    signed = dtype.kind == "u" and number.dtype.kind == "i"
+    if signed and -(2 ** (8 * dtype.itemsize - 1)) <= int(number) < 0:
+        return np.array(int(number) + 2 ** (8 * dtype.itemsize), dtype)
+    return np.array([number])  # An array keeps its own type in comparisons.
 
 
 class Unpacked:

@@ -139,10 +139,39 @@ def from_vtk(path: Path, options: Options) -> Raw:
     return _snapshot(_read([path]), options)
 
 
+def is_vtkhdf(path: Path) -> bool:
+    with require("h5py", "Reading HDF5 files").File(path, "r") as file:
+        return "VTKHDF" in file
+
+
+def from_vtkhdf(path: Path, options: Options) -> Raw:
+    require_room(path)
+    pyvista = _pyvista()
+    reader = pyvista.HDFReader(path).reader
+    reader.UpdateInformation()
+
+    def grid_at(step: int) -> tuple[float, Any]:
+        with (caught := pyvista.VtkErrorCatcher(send_to_logging=False)):
+            reader.SetStep(step)
+            reader.Update()
+        if caught.events:
+            raise OSError(caught.events[0].alert)
+        return reader.GetTimeValue(), _joined(pyvista.wrap(reader.GetOutputDataObject(0)))
+
+    if (count := reader.GetNumberOfSteps()) < 2:
+        return _snapshot(grid_at(0)[1], options)
+    return _series(path, map(grid_at, progress(range(count), "Reading")), options)
+
+
 def from_index(path: Path, options: Options) -> Raw:
+    grids = _xdmf(path) if path.suffix.lower() in INDEXES[2:] else _listed(path)
+    return _series(path, grids, options)
+
+
+def _series(path: Path, grids: Iterator[tuple[float, Any]], options: Options) -> Raw:
     def snapshots() -> Iterator[tuple[str, Raw]]:
         mesh = None
-        for time, grid in _xdmf(path) if path.suffix.lower() in INDEXES[2:] else _listed(path):
+        for time, grid in grids:
             raw = _snapshot(grid, options, mesh)
             mesh, raw.stamps = raw.layout.mesh, one_time(path.name, time)
             yield f"time {time:g}", raw
