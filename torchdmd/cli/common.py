@@ -14,8 +14,18 @@ from torchdmd.io.contents import Options
 from torchdmd.io.layout import Layout
 from torchdmd.io.reader import read_like, read_with
 from torchdmd.io.recording import Recording
+from torchdmd.io.suspects import ACCOUNT
 
-READING = ("var", "time_axis", "time_column", "encoding", "decimal", "date_order", "runs")
+READING: tuple[str, ...] = (
+    "var",
+    "time_axis",
+    "time_column",
+    "encoding",
+    "decimal",
+    "date_order",
+    "runs",
+)
+READING += ("missing", "drop")
 
 
 def check(arguments: Namespace) -> None:
@@ -60,7 +70,7 @@ def describe(recording: Recording) -> list[str]:
     rows = recording.trajectories
     several = f" in {len(rows):,} trajectories" if len(rows) > 1 else ""
     size = f"{sum(map(len, rows)):,} snapshots of {rows[0].shape[1]:,} features{several}."
-    return [*recording.notes, size]
+    return sorted([*recording.notes, size], key=lambda note: note.startswith(ACCOUNT))
 
 
 def _finite(value: Any) -> Any:

@@ -13,6 +13,8 @@ _OPTIONS: dict[str, Any] = {
     "data.var": str,
     "data.time_axis": int,
     "data.time_column": str,
+    "data.drop": str | int,
+    "data.missing": str | float,
     "data.dt": float,
     "data.holdout": float,
     "data.inputs": str | int,

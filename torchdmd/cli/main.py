@@ -41,6 +41,8 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
         const=True,
         help="axis 0 numbers runs, and axis 1 is the time",
     )
+    add("--drop", metavar="COLUMNS", help="features to leave out, by name or number")
+    add("--missing", metavar="VALUES", help="values that mark gaps, as in --missing=-200")
     add("--encoding", help="the encoding of a text file")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, '.' or ','")
     add("--date-order", choices=("dmy", "mdy"), help="the order in dates like 01/02/2024")

@@ -25,7 +25,7 @@ def _find(name: str) -> str:
 
 def _resolved(arguments: list[str]) -> tuple[list[str], list[str]]:
     """The arguments with the paths of bundled configs; and all configs."""
-    resolved, configs = [], []
+    resolved, configs = list[str](), []
     for argument in arguments:
         for word in argument.split("=", 1) if argument.startswith("--config=") else [argument]:
             if resolved[-1:] in (["--config"], ["-c"]):

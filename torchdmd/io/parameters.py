@@ -32,10 +32,8 @@ def read_parameters(
         raise ValueError(f"{path}: expected a number in every row of the column {strays[0]!r}")
     if not values:
         raise ValueError(f"{path}: expected at least one column of numbers")
-    table, said = (
-        np.column_stack([*values.values()]),
-        f"Parameters {listing(values)} from {path.name}",
-    )  # type: ignore[list-item]
+    table = np.column_stack([each for each in values.values() if each is not None])
+    said = f"Parameters {listing(values)} from {path.name}"
     if key is None:
         if named := [
             name

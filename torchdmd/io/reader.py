@@ -1,8 +1,9 @@
 """The one way in for users' files."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
-from itertools import pairwise
+from itertools import compress, pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,9 +15,11 @@ from torchdmd.io.contents import Options, Raw, listing
 from torchdmd.io.formats.detect import open_raw
 from torchdmd.io.layout import Layout
 from torchdmd.io.on_disk import Field, part, scan
-from torchdmd.io.paths import Paths, expand, natural
+from torchdmd.io.paths import Paths, expand, natural, times_in_names
 from torchdmd.io.recording import Ending, Recording
+from torchdmd.io.removals import WithGaps, codes_in, dropped
 from torchdmd.io.series import gathered
+from torchdmd.io.suspects import account, suspects
 from torchdmd.io.time.clock import Clock, Stamps, read_clock
 from torchdmd.linalg.plan import ensure_memory
 
@@ -45,6 +48,8 @@ def read(
     decimal: str | None = None,
     date_order: str | None = None,
     runs: bool | None = None,
+    missing: float | str | Sequence[float] | None = None,
+    drop: str | int | None = None,
 ) -> Recording:
     """Read snapshots from arrays, tables, meshes, PIV frames, images, video or instruments.
 
@@ -63,6 +68,8 @@ def read(
         decimal: "." or ",".
         date_order: "dmy" or "mdy".
         runs: Whether axis 0 of an array numbers runs, as in (N, T, *shape).
+        missing: Values that mark gaps.
+        drop: Features to leave out, by name or number, separated by commas.
     """
     if decimal not in (None, ".", ",") or date_order not in (None, "dmy", "mdy"):
         raise ValueError(
@@ -72,6 +79,8 @@ def read(
     options = Options(
         var, time_axis, time_column, encoding, decimal, date_order, snapshot_files, runs=runs
     )
+    codes = None if missing is None else ",".join(map(repr, codes_in(missing)))
+    options = replace(options, missing=codes, drop=None if drop is None else str(drop))
     return read_with(paths, options, dt, uneven)
 
 
@@ -95,7 +104,10 @@ def read_like(
     run_names: list[str] = []
     for path, raw in sources:
         try:
-            runs += _runs(_aligned(raw, like or layout, like is not None), notes)
+            raw = _aligned(raw, like or layout, like is not None)
+            if options.missing is not None:
+                raw = replace(raw, values=WithGaps(raw.values, codes_in(options.missing)))
+            runs += _runs(raw, notes)
         except ValueError as error:
             raise ValueError(f"{path}: {error}") from None
         run_names += [str(path)] * (len(runs) - len(run_names))
@@ -106,13 +118,27 @@ def read_like(
         masked = np.zeros_like(masked) if like.kept is None else ~like.kept
     if masked.all():
         raise ValueError(f"{files[0]}: all its values are missing (NaN)")
+    if like is None:
+        if masked.any():
+            notes.append(
+                f"{masked.sum():,} of {masked.size:,} cells are always masked, so left out."
+            )
+        masked |= dropped(options.drop, layout)
+    left_out = [*first.left_out]
     if masked.any():
         layout = replace(layout, kept=~masked)
-        notes.append(f"{masked.sum():,} of {masked.size:,} cells are always masked, so left out.")
+        left_out += (
+            compress(layout.names, masked) if layout.names else [f"{masked.sum():,} cell(s)"]
+        )
         runs = [_without(run, masked) for run in runs]
     step, unit, spread = _step(runs, dt, uneven, notes)
     trajectories, times, endings, places, numbers = _cut(runs, spread, layout, notes)
     axis = first.time_axis or 0
+    notes += suspects(trajectories, layout) if trajectories and like is None else []
+    clock = f"{first.stamps.name!r}" if first.stamps else "the order of the snapshots"
+    clock += f", dt = {step:g}{' ' + unit if unit else ''}"
+    gaps = sum(int(run.missing_by_row.sum()) for run in runs)
+    notes.append(account(clock, layout, gaps, left_out))
     timed = dt is None and any(run.clock and run.clock.dt for run in runs)
     return Recording(
         trajectories,
@@ -144,7 +170,9 @@ def _sources(files: list[Path], options: Options) -> list[tuple[Path, Raw]]:
     files = natural(files)
     each = replace(options, snapshot=True) if first.time_axis is None else options
     raws = ((path.name, open_raw(path, each)) for path in progress(files, "Reading"))
-    return [(files[0], gathered(raws))]
+    raw = gathered(raws)
+    raw.stamps = raw.stamps or (times_in_names(files) if len(raw.values) == len(files) else None)
+    return [(files[0], raw)]
 
 
 def _aligned(raw: Raw, layout: Layout, spare_columns: bool) -> Raw:
@@ -154,7 +182,8 @@ def _aligned(raw: Raw, layout: Layout, spare_columns: bool) -> Raw:
         unknown = set(theirs) - set(ours) if spare_columns else set(theirs) ^ set(ours)
         if unknown or len(set(theirs)) < len(theirs):
             raise ValueError(f"expected the columns {listing(theirs)}, got {listing(ours)}")
-        return replace(raw, values=raw.values[:, [ours.index(name) for name in theirs]])
+        places = {name: place for place, name in reversed(list(enumerate(ours)))}
+        return replace(raw, values=raw.values[:, [places[name] for name in theirs]])
     if [n for n in raw.layout.shape if n > 1] != [n for n in layout.shape if n > 1]:
         raise ValueError(
             f"expected snapshots of shape {layout.shape}, got {raw.layout.shape}: "
@@ -231,14 +260,14 @@ def _cut(
     runs: list[_Run], spread: bool, layout: Layout, notes: list[str]
 ) -> tuple[list[Any], list[np.ndarray], list[Ending], list[Stamps | None], list[int]]:
     """Split at missing values and at jumps in time."""
-    trajectories, times, endings, stamps, dropped = [], [], [], [], 0
+    trajectories, times, endings, stamps, lost = [], [], [], [], 0
     numbers = []
     for number, run in enumerate(runs):
         present = run.missing_by_row == 0
         joined = present[:-1] & present[1:]
         if run.clock is not None and not spread:
             joined &= run.clock.joined
-        dropped += int((~joined).sum())
+        lost += int((~joined).sum())
         edges = [0, *(np.flatnonzero(~joined) + 1).tolist(), len(present)]
         pieces = [slice(start, stop) for start, stop in pairwise(edges) if present[start]]
         if pieces:
@@ -250,9 +279,9 @@ def _cut(
                 times.append(run.clock.ticks[piece] if run.clock else np.empty(0))
                 own = run.clock.stamps if run.clock else None
                 stamps.append(replace(own, values=own.values[piece]) if own else None)
-    if dropped:
+    if lost:
         pairs = sum(len(run.rows) - 1 for run in runs)
-        notes.append(f"Gaps in time dropped {dropped:,} of {pairs:,} pairs.")
+        notes.append(f"Gaps in time dropped {lost:,} of {pairs:,} pairs.")
     if holes := sum(np.count_nonzero(run.missing_by_row) for run in runs):
         worst = int(np.argmax(sum(run.missing_by_cell for run in runs)))
         name = repr(layout.feature_names[worst]) if layout.feature_names else f"feature {worst}"
