@@ -1,10 +1,15 @@
-"""Write a file whole or not at all."""
+"""Write a file, or a folder of results, whole or not at all."""
 
 import contextlib
+import errno
 import os
+import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+
+UNFINISHED = "torchdmd-unfinished"
+_SPARE = 2**16  # bytes
 
 
 @contextlib.contextmanager
@@ -20,12 +25,46 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         with temporary.open("rb+") as file:
             os.fsync(file.fileno())
         temporary.replace(target)
-    except RuntimeError as error:  # torch.save hides a full disk behind its own error.
-        if isinstance(error.__context__, OSError):
+    except Exception as error:  # Libraries hide a full disk behind errors of their own.
+        if isinstance(error, RuntimeError) and isinstance(error.__context__, OSError):
             raise error.__context__ from None
+        require_space(target.parent)
         raise
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def require_space(folder: Path, size: int = 0) -> None:
+    if shutil.disk_usage(folder).free < size + _SPARE:
+        raise OSError(errno.ENOSPC, "No space left on device", str(folder)) from None
+
+
+@contextlib.contextmanager
+def replacing_results(folder: Path, patterns: Sequence[str]) -> Iterator[Path]:
+    """Give an empty folder, whose files then replace all in `folder` that match the patterns.
+
+    Old results never stand beside new ones, and other files stay. After a failure, what was
+    written is kept: in `folder` if that has no results, and otherwise in its `UNFINISHED`.
+    """
+
+    def results(root: Path) -> list[Path]:
+        return [path for pattern in patterns for path in root.glob(pattern)]
+
+    new, finished = folder / UNFINISHED, False
+    shutil.rmtree(new, ignore_errors=True)
+    new.mkdir(parents=True)
+    try:
+        yield new
+        finished = True
+    finally:
+        if finished or not results(folder):
+            for path in results(folder):
+                path.unlink()
+            for path in reversed(results(new)):
+                (target := folder / path.relative_to(new)).parent.mkdir(parents=True, exist_ok=True)
+                path.rename(target)
+        if not results(new):
+            shutil.rmtree(new)
 
 
 def write_bytes(path: str | os.PathLike[str], content: bytes) -> None:

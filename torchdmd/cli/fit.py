@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from torchdmd._support.atomic import replacing_results
 from torchdmd.cli import common, learning, results
 from torchdmd.cli.balance import balance
 from torchdmd.cli.console import say
@@ -52,9 +53,7 @@ def run(arguments: Namespace) -> None:
         else:
             recording.notes.extend(balance(arguments, recording))
             analysis = Analysis(lambda: build_model(arguments, recording.dt), launch, steps)
-        result = analysis.run(title, recording, arguments.holdout, arguments.out, about)
-        if result is not None and arguments.vtk:
-            results.write_modes(result, recording.layout, arguments.out / "modes.vtu")
+        analysis.run(title, recording, arguments.holdout, arguments.out, about, arguments.vtk)
 
 
 class Analysis:
@@ -73,6 +72,24 @@ class Analysis:
         self.build, self.launch, self.steps, self.refits = build, launch, steps, refits
 
     def run(
+        self,
+        title: str,
+        recording: Recording,
+        holdout: float,
+        out: Path,
+        about: dict[str, Any],
+        vtk: bool = False,
+    ) -> Assessment | None:
+        if not self.launch.leading:
+            return self._run(title, recording, holdout, out, about)
+        with replacing_results(out, results.NAMES) as folder:
+            assessment = self._run(title, recording, holdout, folder, about)
+            if vtk and assessment is not None:
+                results.write_modes(assessment, recording.layout, folder / "modes.vtu")
+        say(f"Wrote report.html, model.pt, summary.json, pictures and TensorBoard events to {out}")
+        return assessment
+
+    def _run(
         self, title: str, recording: Recording, holdout: float, out: Path, about: dict[str, Any]
     ) -> Assessment | None:
         facts, leading = common.describe(recording), self.launch.leading

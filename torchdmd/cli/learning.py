@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import torchdmd
+from torchdmd._support.atomic import UNFINISHED
 from torchdmd.io.contents import listing
 from torchdmd.io.inputs import Driven, undriven
 from torchdmd.io.parameters import read_parameters
@@ -40,7 +41,7 @@ class Learner(NamedTuple):
             effort=flags.effort or 1.0,
             fallback=not flags.no_fallback,
             seed=flags.seed or 0,
-            logdir=flags.out / "tensorboard",
+            logdir=flags.out / UNFINISHED / "tensorboard",
             device=device,
         )
 

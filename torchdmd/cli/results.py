@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from torchdmd._support.atomic import write_bytes, write_text
+from torchdmd._support.atomic import require_space, write_bytes, write_text
 from torchdmd.cli import common
 from torchdmd.cli.console import say
 from torchdmd.evaluation.assessment import Assessment
@@ -18,6 +18,17 @@ from torchdmd.report.modes import turned
 from torchdmd.report.timeline import Timeline
 
 _PRINTED_MODES = 20
+_EVENTS = f"tensorboard/**/*{tensorboard.SUFFIX}"
+# The first is the first to go and the last to come, so it stands only beside a whole set.
+NAMES: tuple[str, ...] = (
+    "summary.json",
+    "report.html",
+    "model.pt",
+    "modes.vtu",
+    _EVENTS,
+    "mode.gif",
+)
+NAMES += ("forecast.gif", *(f"{name}.png" for name in page.PICTURES))
 
 
 def report(
@@ -69,18 +80,15 @@ def report(
     timeline = Timeline(recording.dt, recording.unit, recording.stamps)
     pictures = page.draw(result, recording.layout, timeline, len(model.fitted_scale) > 0)
     animations = page.animate(result, recording.layout, timeline)
-    files = {f"{name}.png": pictures.get(name) for name in page.PICTURES}
-    files |= {f"{name}.gif": animations.get(name) for name in ("mode", "forecast")}
+    files = {f"{name}.png": content for name, content in pictures.items()}
+    files |= {f"{name}.gif": content for name, content in animations.items()}
     for name, content in files.items():
-        if content is None:  # An earlier fit's would be misleading.
-            (out / name).unlink(missing_ok=True)
-        else:
-            write_bytes(out / name, content)
+        write_bytes(out / name, content)
     html = page.render(title, found, [*facts, fitted], result, recording.unit, pictures, animations)
     write_text(out / "report.html", html)
-    with SummaryWriter(str(out / "tensorboard")) as writer:
+    require_space(out, 2 * sum(map(len, pictures.values())))  # Its thread could report no failure.
+    with SummaryWriter(str(out / "tensorboard"), filename_suffix=tensorboard.SUFFIX) as writer:
         tensorboard.write(writer, spectrum, pictures, 0, "spectrum")
-    say(f"Wrote report.html, model.pt, summary.json, pictures and TensorBoard events to {out}")
 
 
 def write_modes(result: Assessment, layout: Layout, path: Path) -> None:
@@ -93,4 +101,4 @@ def write_modes(result: Assessment, layout: Layout, path: Path) -> None:
         for name, part in parts.items()
     }
     vtk_writer.write_fields(fields, layout, path)
-    say(f"Wrote {len(modes)} mode(s) for ParaView to {path}")
+    say(f"Wrote {len(modes)} mode(s) for ParaView, as {path.name}")

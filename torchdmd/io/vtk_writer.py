@@ -1,6 +1,8 @@
 """Fields back on their mesh or grid, as VTK files for ParaView."""
 
+import html
 import re
+import uuid
 from collections.abc import Mapping, Sequence
 from itertools import groupby
 from pathlib import Path
@@ -12,6 +14,7 @@ import numpy as np
 from torchdmd._support.atomic import replacing, write_bytes
 from torchdmd._support.errors import require
 from torchdmd._support.progress import progress
+from torchdmd._support.text import spelled_out
 from torchdmd.io.layout import Layout
 
 SUFFIXES = (".pvd", ".vtu", ".vtk")
@@ -58,13 +61,26 @@ def write_fields(
     grid = geometry(layout) if grid is None else grid
     grid.clear_data()
     data = grid.cell_data if layout.mesh is not None and layout.mesh.on_cells else grid.point_data
+    escaped = {}
     for label, values in fields.items():
         if np.iscomplexobj(values):
             raise ValueError("VTK holds no complex numbers: write .npy, .npz, .mat or .h5")
         for name, array in variables(values, layout).items():
-            data[f"{name} {label}".strip()] = array
+            name = spelled_out(f"{name} {label}".strip())
+            if path.suffix.lower() == ".vtu" and re.search(r'[&<>"]', name):
+                # VTK writes names into its XML as they are, so these go in afterwards.
+                escaped[key := uuid.uuid4().hex] = html.escape(name)
+                name = key
+            data[name] = array
     with replacing(path) as temporary:
         grid.save(temporary)
+        content = temporary.read_bytes()
+        if path.suffix.lower() == ".vtu" and not content.rstrip().endswith(b"</VTKFile>"):
+            raise OSError(f"{path} could not be written whole")
+        for key, name in escaped.items():
+            content = content.replace(key.encode(), name.encode())
+        if escaped:
+            temporary.write_bytes(content)
 
 
 def write_series(values: np.ndarray, times: Sequence[float], layout: Layout, path: Path) -> None:
@@ -75,7 +91,7 @@ def write_series(values: np.ndarray, times: Sequence[float], layout: Layout, pat
     root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
     collection, grid = ElementTree.SubElement(root, "Collection"), geometry(layout)
     for index, time in enumerate(progress(times, "Writing")):
-        name = f"{path.stem}_steps/{index + 1:06}.vtu"
+        name = f"{spelled_out(path.stem)}_steps/{index + 1:06}.vtu"
         write_fields({"": values[index]}, layout, path.parent / name, grid)
         ElementTree.SubElement(collection, "DataSet", timestep=repr(float(time)), file=name)
     return write_bytes(path, ElementTree.tostring(root, "utf-8", xml_declaration=True))

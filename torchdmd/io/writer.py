@@ -1,6 +1,7 @@
 """Write a forecast as its input was written."""
 
 import csv
+import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ import torch
 
 from torchdmd._support.atomic import replacing
 from torchdmd._support.errors import require
+from torchdmd._support.text import spelled_out
 from torchdmd.io import vtk_writer
 from torchdmd.io.layout import Layout
 from torchdmd.io.time.clock import Stamps
@@ -16,6 +18,7 @@ from torchdmd.io.time.clock import Stamps
 _DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": "\t", ".dat": "\t"}
 SUFFIXES = (*_DELIMITERS, ".xlsx", ".npy", ".npz", ".pt", ".mat", ".h5", ".hdf5", ".nc")
 SUFFIXES += vtk_writer.SUFFIXES
+_EXCEL_SIZE = (1_048_576, 16_384)
 
 
 class Forecast(NamedTuple):
@@ -69,7 +72,7 @@ def write_forecast(forecast: Forecast, path: Path) -> None:
                 elif suffix == ".pt":
                     torch.save(torch.from_numpy(forecast.array.copy()), stream)
                 else:
-                    require("scipy.io", "Writing MATLAB files").savemat(stream, arrays)
+                    require("scipy.io", "Writing MATLAB files").savemat(stream, _for_matlab(arrays))
 
 
 def _variables(forecast: Forecast) -> dict[str, np.ndarray]:
@@ -79,6 +82,15 @@ def _variables(forecast: Forecast) -> dict[str, np.ndarray]:
     if len(names) > 1 and len(names) == len(layout.components or []):
         return dict(zip(names, np.moveaxis(forecast.array, -1, 0), strict=True))
     return {"_".join(names): forecast.array}
+
+
+def _for_matlab(arrays: dict[str, Any]) -> dict[str, Any]:
+    """A name there starts with a letter, and has at most 63 letters, digits and underscores."""
+    named: dict[str, Any] = {}
+    for name, array in arrays.items():
+        name = re.sub(r"^(?![A-Za-z])", "x", re.sub(r"\W", "_", name, flags=re.ASCII))[:60]
+        named[f"{name}_{len(named)}" if name in named else name] = array
+    return named
 
 
 def _spelled(stamps: Stamps) -> list[Any]:
@@ -107,9 +119,15 @@ def _rows(forecast: Forecast, quote: bool) -> list[list[Any]]:
 
 
 def _write_xlsx(forecast: Forecast, path: Path) -> None:
+    size = (len(forecast.values) + 1, forecast.values[0].size + (forecast.stamps is not None))
+    for count, most, what in zip(size, _EXCEL_SIZE, ("rows", "columns"), strict=True):
+        if count > most:
+            raise ValueError(
+                f"Excel opens at most {most:,} {what}, got {count:,}: write .csv or .npy"
+            )
     book = require("openpyxl", "Writing Excel files").Workbook()
     for row in _rows(forecast, quote=False):
-        book.active.append([str(value) if isinstance(value, complex) else value for value in row])
+        book.active.append([spelled_out(v) if isinstance(v, str | complex) else v for v in row])
     for cell in book.active[1]:
         if isinstance(cell.value, str):
             cell.data_type = "s"  # never a formula

@@ -17,6 +17,8 @@ from torchdmd.spectrum import Spectrum, one_of_each_pair
 
 _LEADING = 4
 
+SUFFIX = ".torchdmd"  # of the event files that a later fit may replace
+
 
 def log_spectrum(
     writer: Any,

@@ -8,13 +8,14 @@ from typing import Any
 
 import torch
 
-from torchdmd._support import checks
+from torchdmd._support import checks, memory
 from torchdmd._support.errors import NumericalWarning
 from torchdmd._support.progress import silenced
 from torchdmd._support.tensors import fitting
 from torchdmd.evaluation.baselines import find_season
 from torchdmd.evaluation.selection import averaging, linear, nonlinear, seasonal
-from torchdmd.evaluation.selection.trial import EXACT, Trial
+from torchdmd.evaluation.selection.trial import EXACT, FORECASTS, Trial
+from torchdmd.linalg.snapshots import Snapshots
 from torchdmd.models.ensemble import Ensemble, in_double
 from torchdmd.models.members import SEPARATE_FEATURES, Reduced
 from torchdmd.operators.horizon import HorizonDMD
@@ -22,6 +23,7 @@ from torchdmd.stages.observed import Observed
 from torchdmd.stages.scale import check_scale, weighed
 
 _ANALYSED_COLUMNS = 400
+_COPIES, _CANDIDATES = 16, 4  # of the data; and of the forecasts, for each of those
 _MANY = 5  # So many trajectories need only be longer than the forecast.
 
 
@@ -75,7 +77,8 @@ def choose(
         check_scale(scale),
     )
     observed = Observed.of(trajectories, inputs, torch.device("cpu"))
-    states, (runs, forcing) = observed.snapshots, in_double(observed)
+    _require_memory(states := observed.snapshots, steps)
+    runs, forcing = in_double(observed)
     if not has_room([*map(len, runs)], steps):
         longest = max(map(len, runs))
         fewer = f", or ask for at most {longest // 2 - 1} steps" if longest >= needed(1) else ""
@@ -95,6 +98,17 @@ def choose(
         model = _choose(Trial(runs, forcing, unit, steps, reach), dt)
         model.fit_observed(observed)
     return model
+
+
+def _require_memory(states: Snapshots, steps: int) -> None:
+    """For copies of the data, and for the backtested forecasts of all candidates."""
+    forecasts = min(steps, states.rows) * min(FORECASTS, min(states.rows, 300) * states.features)
+    memory.ensure(
+        8.0 * _COPIES * (states.rows * states.features + _CANDIDATES * forecasts),
+        f"Choosing a model for {steps:,} steps of {states.rows:,} × {states.features:,} values",
+        "Ask for fewer steps, or reduce the features first, as learn and stages.POD do.",
+        states.device,
+    )
 
 
 def _ends_well(lengths: list[int], steps: int) -> bool:

@@ -17,7 +17,8 @@ from torchdmd.models.members import refit
 
 LONGEST_WINDOW = 768
 EXACT = 1e-13  # Squared errors below this, in standard units, are all alike.
-_SCORED_FEATURES, _ORIGINS, _FORECASTS = 256, 300, 4096
+FORECASTS = 4096  # origins × scored features
+_SCORED_FEATURES, _ORIGINS = 256, 300
 
 
 class Fold(NamedTuple):
@@ -63,7 +64,7 @@ class Trial:
         self._growing = len(runs) == 1 and most >= total  # Later folds see further back.
         origins = ((before >= self.reach) & (after >= min(steps, 1 + steps // 4))).nonzero()[:, 0]
         origins = origins[origins >= first]
-        count = max(min(_ORIGINS, _FORECASTS // len(self.columns)), 16)
+        count = max(min(_ORIGINS, FORECASTS // len(self.columns)), 16)
         if len(origins) > count:  # Golden spacing keeps in step with no season.
             places = (
                 torch.arange(count, dtype=torch.float64, device=device) * (math.sqrt(5) - 1) / 2
