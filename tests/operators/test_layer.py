@@ -5,7 +5,7 @@ import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from tests.helpers import ONE_GRAPH, iterate, oracle, pairs_of, relative
+from tests.helpers import ONE_GRAPH, iterate, oracle, pairs_of, relative, waves
 from torchdmd import DMDLayer
 
 
@@ -143,3 +143,21 @@ def test_a_bad_batch_leaves_the_statistics_alone():
         with pytest.raises(ValueError, match=message):
             layer(bad, 1)
     assert all(torch.equal(value, before[name]) for name, value in layer.state_dict().items())
+
+
+@pytest.mark.parametrize("kind", ["noise", "exact", "dependent", "zero", "padded"])
+def test_the_plain_route_of_single_precision_agrees_with_the_theorem(kind):
+    x = torch.randn(6, 12, 4)
+    if kind == "exact":
+        x = torch.tensor(waves(72, 4)[0]).view(6, 12, 4).float()
+    x = {"dependent": x[..., [0, 1, 1, 0]], "zero": 0 * x}.get(kind, x)
+    lengths, found = torch.tensor([12, 3, 9, 12, 7, 2]) if kind == "padded" else None, []
+    for data in (x.clone().requires_grad_(), x.double().requires_grad_()):
+        layer = DMDLayer(4)
+        layer(data.flip(0), 1)
+        (forecast := layer(data, 5, lengths=lengths)).square().sum().backward()
+        found.append(
+            [forecast, data.grad, layer.eval()(data, 5), layer.running_root.mT @ layer.running_root]
+        )
+    for ours, theirs in zip(*found, strict=True):
+        assert (ours - theirs).norm() <= 1e-4 * theirs.norm() + 1e-100

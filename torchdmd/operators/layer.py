@@ -22,7 +22,8 @@ from torchdmd._support.tensors import (
     working_dtype,
 )
 from torchdmd.distributed.pooling import Pool
-from torchdmd.linalg import batched
+from torchdmd.linalg import batched, normal_equations
+from torchdmd.linalg.cutoffs import identity
 from torchdmd.linalg.moments import blend, square_root
 from torchdmd.operators.sequences import Sequences
 from torchdmd.spectrum import Spectrum
@@ -201,22 +202,63 @@ class DMDLayer(Model, name="DMDLayer"):
             dtype = working_dtype(rows.dtype)
             if self.per_sample:
                 return self._fit_rows(rows, dtype)
-            rows, count = Pool(self.sync, rows.device).pairs(rows.flatten(0, -2), count)
-            factors = self._fit_rows(rows, dtype)
+            own = rows.flatten(0, -2)
+            rows, count = Pool(self.sync, rows.device).pairs(own, count)
             # Tensors cannot outlive a torch.func transform, and a repeated pass must not count.
             lasting = torch.compiler.is_compiling() or not (transformed() or in_backward())
-            if remember and self.momentum != 0 and lasting:
+            remember = remember and self.momentum != 0 and lasting
+            if dtype == torch.float32 and self._is_plain() and len(rows) >= self.features:
+                return self._fit_plainly(
+                    rows.double(), count, remember, data if rows is own else None
+                )
+            factors = self._fit_rows(rows, dtype)
+            if remember:
                 with torch.no_grad():
-                    self._remember(to_double(rows.detach()) / count.sqrt(), count, dtype)
+                    share, weight = self._weights(count)
+                    batch = to_double(rows.detach()) / count.sqrt()
+                    self._refit(blend(self.running_root, batch, share), weight, dtype)
         return factors
 
-    def _remember(self, batch: Tensor, count: Tensor, dtype: torch.dtype) -> None:
+    def _is_plain(self) -> bool:
+        """Whether the settings ask for nothing but a ridge regression of one step."""
+        bounded = (self.rank or self.features) < self.features or self.max_radius is not None
+        other = (
+            self.inputs or self.horizon > 1 or self.learn_ridge or self.running_root.is_complex()
+        )
+        return not (bounded or other) and self.ridge >= normal_equations.LEAST_RIDGE
+
+    def _fit_plainly(
+        self, rows: Tensor, count: Tensor, remember: bool, data: Sequences | None
+    ) -> batched.Fit:
+        """`data` are the sequences of these rows, unless other processes added theirs."""
+
+        def factors(moments: Tensor) -> batched.Fit:
+            L = normal_equations.solve(moments, self.ridge).float()
+            return batched.Fit(identity(len(L), L), L.mT, L, L.new_zeros(len(L), 0))
+
+        moments, d = normal_equations.Moments.apply(rows), self.features
+        if remember:
+            with torch.no_grad():
+                if data is None or data.lengths is not None:
+                    yy = rows[:, d:].mT @ rows[:, d:]
+                else:  # x and y differ only by the ends of each sequence.
+                    first, last = (data.states[..., t, :].reshape(-1, d).double() for t in (0, -1))
+                    yy = moments[:, :d] + last.mT @ last - first.mT @ first
+                share, weight = self._weights(count)
+                root, pooled = normal_equations.blend(
+                    self.running_root, moments / count, yy / count, share
+                )
+                self._store(**factors(pooled)._asdict(), running_root=root, running_weight=weight)
+        return factors(moments)
+
+    def _weights(self, count: Tensor) -> tuple[Tensor, Tensor]:
+        """A new batch's share of the statistics, and their weight with it."""
         if self.momentum is None:
             new, weight = count, self.running_weight + count
         else:
             new = torch.full_like(count, self.momentum)
             weight = (1 - new) * self.running_weight + new
-        self._refit(blend(self.running_root, batch, new / weight), weight, dtype)
+        return new / weight, weight
 
     def _refit(self, root: Tensor, weight: Tensor, dtype: torch.dtype) -> None:
         dtype = working_dtype(dtype, torch.cfloat) if root.is_complex() else dtype
