@@ -9,6 +9,7 @@ from collections import Counter
 from unittest import mock
 
 import torch
+from lightning.pytorch.accelerators import CPUAccelerator
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
@@ -23,6 +24,11 @@ _READS |= {"_unique2", "unique_dim", "unique_consecutive", "repeat_interleave"}
 _INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
 _PRODUCTS = {"mm", "bmm", "addmm", "addmm_", "baddbmm"}
 _GENERATOR = torch.Generator
+
+
+class PretendAccelerator(CPUAccelerator):
+    def setup_device(self, device):
+        assert device == CUDA
 
 
 def on_gpu(tensor):
@@ -107,6 +113,8 @@ class _Functions(TorchFunctionMode):
             gpu, kwargs["device"] = torch.device(where).type == "cuda", "cpu"
         if (generator := kwargs.get("generator")) and self.generators.get(generator, False) != gpu:
             raise RuntimeError(f"Expected a generator of the tensor's device, in {name}")
+        if generator and gpu:  # CUDA draws other numbers from the same seed.
+            torch.rand(1, generator=generator)
         before = self.operators.inside
         self.operators.inside = where is None and any(map(on_gpu, _tensors(args)))
         try:

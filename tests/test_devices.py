@@ -23,3 +23,14 @@ def test_fake_tensors_find_no_stray_cpu_tensor_in_a_rollout():
         x = torch.empty(2, 3, 4, device="meta")
         results = [dmd(x, 5), dmd.at(x, 9), *functional.fit(x, x, 2, x[:, 0, 0])]
     assert {result.device.type for result in results} == {"meta"}
+
+
+def test_what_a_container_has_used_counts_against_its_limit(tmp_path, monkeypatch):
+    from torchdmd._support import memory
+
+    files = {"max": "1000\n", "current": "900\n", "stat": "active_file 30\ninactive_file 20\n"}
+    for name, text in files.items():
+        (tmp_path / f"memory.{name}").write_text(text)
+    container = (tmp_path / "memory.max", "memory.current", "inactive_file")
+    monkeypatch.setattr(memory, "_CONTAINERS", [container])
+    assert memory.available() == 150

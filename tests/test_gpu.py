@@ -6,13 +6,18 @@ import json
 import numpy as np
 import pytest
 import torch
+from lightning import Trainer
+from lightning.pytorch.strategies import SingleDeviceStrategy
 
 import torchdmd
 from tests.helpers import relative, waves
-from tests.pretend_gpu import pretend_gpu
+from tests.learning.test_learn import QUICK, miss, pulses, rotations
+from tests.pretend_gpu import PretendAccelerator, pretend_gpu
 from torchdmd import DelayDMD, DMDLayer, ExtendedDMD, KernelDMD, LowRankDMD, functional
 from torchdmd.dictionaries import Polynomial, RadialBasis, RandomFourier
 from torchdmd.lightning import KoopmanAutoencoder
+from torchdmd.lightning.learning import building, trainer
+from torchdmd.lightning.learning.task import Task
 from torchdmd.solvers import METHODS
 
 MODELS = {
@@ -91,7 +96,7 @@ def test_models(gpu, name, tmp_path):
             results.append(model.keep([0]).at(x0, [0, 1.5, 6]))
         return results
 
-    same_on_both(gpu, work, 0.5 if name in ("radial", "fourier") else 1e-3)
+    same_on_both(gpu, work, 1e-3)
 
 
 def test_inputs_streams_uneven_times_and_intervals(gpu):
@@ -104,8 +109,7 @@ def test_inputs_streams_uneven_times_and_intervals(gpu):
         stream.partial_fit(x.view(3, 20, 4), forget=0.1)
         uneven = LowRankDMD(4, method="optimized").fit(x, times=np.arange(60) ** 1.01)
         results += [*stream.propagate(x[0], x[:2].mT, 2), stream.matrix(), uneven.at(x[0], 0.5)]
-        low, _ = torchdmd.Bootstrap(LowRankDMD(4).fit(x), x, samples=9).forecast(x[0], 2)
-        return [*results, x[1:3] + 1e-6 * low]
+        return [*results, *torchdmd.Bootstrap(LowRankDMD(4).fit(x), x, samples=9).forecast(x[0], 2)]
 
     same_on_both(gpu, work, 1e-5)
 
@@ -170,9 +174,17 @@ def test_commands(gpu, flags, cli, tmp_path):
     ours, theirs = (
         json.loads(next((tmp_path / d).glob("*.json")).read_text()) for d in ("gpu", "cpu")
     )
-    if flags[0] == "fit":
-        assert ours["holdout_error"] == pytest.approx(theirs["holdout_error"], rel=1e-2, abs=1e-5)
-    assert len(ours) == len(theirs)
+    errors = [[*errors_in(each)] for each in (ours, theirs)]
+    assert len(errors[1]) > 2
+    assert errors[0] == pytest.approx(errors[1], rel=1e-2, abs=1e-5)
+
+
+def errors_in(content, wanted=False):
+    if isinstance(content, dict | list):
+        for key, value in content.items() if isinstance(content, dict) else enumerate(content):
+            yield from errors_in(value, wanted or "error" in str(key))
+    elif wanted and isinstance(content, float):
+        yield content
 
 
 @pytest.fixture
@@ -219,3 +231,43 @@ def waits_of(work):
 )
 def test_waits_on_the_host_do_not_grow_with_the_work(work):
     assert waits_of(lambda x: work(x, 100)) <= waits_of(lambda x: work(x, 20)) < 120
+
+
+def test_learn_through_the_trainer(gpu, monkeypatch):
+    def pretending(accelerator, devices, **options):
+        assert (accelerator, devices) == ("cuda", [0])
+        strategy = SingleDeviceStrategy("cuda:0", PretendAccelerator())
+        return Trainer(strategy=strategy, **options)
+
+    if gpu is pretend_gpu:
+        monkeypatch.setattr(trainer, "Trainer", pretending)
+    runs = pulses(10, sharpness=6)
+    with gpu():
+        model = torchdmd.learn(runs, 3, device="cuda:0", **QUICK | {"effort": 0.002})
+        assert all(value.is_cuda for value in model.state_dict().values())
+        assert model.interval(runs[:, :12], 3)[0].is_cuda
+        model.cpu()
+    assert miss(model, runs, 3) < 0.1
+
+
+def test_a_learned_models_training_step_and_forecast_never_wait():
+    with pretend_gpu() as waits:
+        x, u = torch.tensor(rotations()).cuda(), torch.randn(12, 29, 1).cuda()
+        task = Task.of(x, 4, u, None, None, None, 1.0, None)
+        training = trainer.prepared(building.build(task, None)[0], task, 1.0)
+        training.model.solve(training.rows)
+        before = waits.total()
+        training.training_step(None, 300).backward()
+        training.on_before_optimizer_step(None)
+        assert training.model.forecast(x[:, :12], 9, u).is_cuda
+        assert waits.total() == before
+
+
+def test_a_large_batch_is_decomposed_in_parts(monkeypatch):
+    sizes, eigh = [], torch.linalg.eigh
+    monkeypatch.setattr(torch.linalg, "eigh", lambda a: sizes.append(len(a)) or eigh(a))
+    x = torch.randn(32_001, 5, 2, dtype=torch.float64)
+    R, _, L = functional.fit(x[:, :-1], x[:, 1:], 1)
+    assert 0 < max(sizes) < 32_000
+    last = functional.fit(x[-1, :-1], x[-1, 1:], 1)
+    assert torch.allclose(R[-1] @ L[-1].mT, last[0] @ last[2].mT)

@@ -100,7 +100,9 @@ class Bootstrap:
                 (self._frame,) = wide.lift(compressed.basis, snapshots, eye)
             sizes, generator = torch.tensor(pairs.folds, device=snapshots.device), self._generator()
             for _ in progress(range(samples), "Resampling"):
-                drawn = torch.randint(blocks, (blocks,), generator=generator, device=sizes.device)
+                drawn = torch.randint(blocks, (blocks,), generator=generator, device="cpu").to(
+                    sizes
+                )
                 counts = drawn.bincount(minlength=blocks)
                 weights = counts.repeat_interleave(sizes).double().sqrt()
                 used = weights > 0
@@ -137,8 +139,8 @@ class Bootstrap:
         steps, generator, paths = checks.integer("steps", steps), self._generator(), []
         memory.ensure_forecast(start, steps, 4 * (len(self._members) * len(start) + len(model.R)))
         for (R, L, *_), offset, spread in self._members:
-            draws = start.new_empty(steps, len(spread)).normal_(generator=generator)
-            forcing = draws @ spread * noise + offset
+            draws = start.new_empty(steps, len(spread), device="cpu").normal_(generator=generator)
+            forcing = draws.to(start.device) @ spread * noise + offset
             paths.append(unroll_forced(L.mT @ R, start @ L, forcing[:-1] @ L) @ R.mT + forcing)
         ensemble = self._map.finite(torch.stack(paths))
         width = 2**22 // (len(paths) * steps) + 1
@@ -152,7 +154,7 @@ class Bootstrap:
         )
 
     def _generator(self) -> torch.Generator:
-        return torch.Generator(self._model.R.device).manual_seed(self._seed)
+        return torch.Generator().manual_seed(self._seed)  # the same on every device
 
     def _interval(self, values: Tensor) -> Interval:
         return Interval(

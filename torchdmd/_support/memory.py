@@ -1,6 +1,8 @@
 """Refuse work that cannot fit in memory, before it starts."""
 
+import contextlib
 import math
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +10,10 @@ import torch
 
 _SHARE = 0.8
 _NEGLIGIBLE = 2**24
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_CONTAINERS = (  # the files of the limit and of the usage, and the key of what can be given back
+    ("/sys/fs/cgroup/memory.max", "memory.current", "inactive_file"),
+    ("/sys/fs/cgroup/memory/memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+)
 
 
 def available(device: torch.device | None = None) -> int:
@@ -18,8 +23,7 @@ def available(device: torch.device | None = None) -> int:
         return torch.cuda.mem_get_info(device)[0] + cached
     import psutil
 
-    limits = [path.read_text().strip() for path in map(Path, _CONTAINER_LIMITS) if path.exists()]
-    free = [psutil.virtual_memory().available, *map(int, filter(str.isdigit, limits))]
+    free = [psutil.virtual_memory().available, *_left_in_containers()]
     if hasattr(psutil, "RLIMIT_AS"):
         process = psutil.Process()
         used = process.memory_info()
@@ -27,6 +31,16 @@ def available(device: torch.device | None = None) -> int:
             if (cap := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
                 free.append(max(cap - taken, 0))
     return min(free)
+
+
+def _left_in_containers() -> Iterator[int]:
+    for name, usage, cached in _CONTAINERS:
+        with contextlib.suppress(OSError, ValueError):  # There is no such file, or no limit.
+            limit = Path(name)
+            left = int(limit.read_text()) - int(limit.with_name(usage).read_text())
+            words = limit.with_name("memory.stat").read_text().split()
+            keys = (cached, cached.replace("inactive", "active"))
+            yield max(left + sum(int(words[words.index(key) + 1]) for key in keys), 0)
 
 
 def ensure(size: float, work: str, remedy: str, device: torch.device | None = None) -> None:

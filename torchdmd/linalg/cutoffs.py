@@ -41,3 +41,8 @@ def pseudo_inverse(matrix: Tensor, rtol: float = 1e-13) -> Tensor:
     norms = torch.linalg.vector_norm(matrix, dim=0)
     gain = reciprocal(norms, norms > 0)
     return gain[:, None] * torch.linalg.pinv(matrix * gain, rtol=rtol)
+
+
+def median(values: Tensor, dim: int) -> Tensor:
+    """The lower one, with `dim` kept. CUDA has no deterministic `torch.median` along an axis."""
+    return values.sort(dim).values.narrow(dim, (values.shape[dim] - 1) // 2, 1)

@@ -6,6 +6,8 @@ from torch import Tensor
 from torchdmd.linalg import krylov
 from torchdmd.linalg.cutoffs import gram_limit
 
+_LARGEST_BATCH = 2**14  # cuSOLVER's batched eigh fails from about 32,000 matrices on.
+
 
 def right_singular(z: Tensor, rank: int) -> Tensor:
     """All right singular vectors (B, n, q) of a batch (B, q, n), q ≤ n, strongest first.
@@ -15,7 +17,8 @@ def right_singular(z: Tensor, rank: int) -> Tensor:
     if z.shape[-2] < z.shape[-1]:
         frame, triangle = torch.linalg.qr(z.mH)
         return frame @ right_singular(triangle.mH, rank)
-    values, vectors = torch.linalg.eigh(z.mH @ z)
+    parts = [torch.linalg.eigh(some.mH @ some) for some in z.split(_LARGEST_BATCH)]
+    values, vectors = parts[0] if len(parts) == 1 else map(torch.cat, zip(*parts, strict=True))
     vectors = vectors.flip(-1)
     weak = values[:, -rank] * (gram_limit(z.dtype) / 10) < values[:, -1]
     if weak.any():

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchdmd.linalg.cutoffs import median
 from torchdmd.linalg.recursion import feed_back
 from torchdmd.models.members import Runs
 from torchdmd.operators.forecaster import Forecaster
@@ -74,4 +75,4 @@ class KernelMedian(Forecaster, name="KernelMedian"):
 
             return feed_back(window, steps, block, checked=False)
 
-        return torch.stack([*map(forecast, self.settings, self.duals)]).median(0).values
+        return median(torch.stack([*map(forecast, self.settings, self.duals)]), 0)[0]

@@ -24,6 +24,7 @@ class Forecaster(Model):
     fitted: Any
     dt: Any
     _starts_from_a_window: ClassVar[bool] = False  # even where the context is 1
+    _waits_for_checks = True  # whether a GPU is stopped to look for NaN in a history
 
     @property
     def device(self) -> torch.device:
@@ -158,7 +159,8 @@ class Forecaster(Model):
             raise ValueError(
                 f"expected {name} on {self.device}, like the model, got {values.device}: use .to()"
             )
-        require_finite(values, name)
+        if self._waits_for_checks or not values.is_cuda:
+            require_finite(values, name)
         return values.to(working_dtype(values.dtype))
 
     def _rows_of_inputs(

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchdmd.linalg.cutoffs import identity
+from torchdmd.linalg.cutoffs import identity, median
 
 _ABOVE_NOISE = 10.0
 
@@ -23,7 +23,7 @@ def rates(windows: Tensor, rank: int, samples: int, floor: Tensor) -> tuple[Tens
     shifts = products.unfold(1, lags, 1).unfold(2, lags, 1).diagonal(dim1=1, dim2=2)
     values, vectors = torch.linalg.eigh(shifts.mean(-1))
     rank = min(rank, lags - 2)
-    noise = values[:, : lags - rank].median(1, keepdim=True).values
+    noise = median(values[:, : lags - rank], 1)
     least = torch.maximum(_ABOVE_NOISE * noise, 1e-13 * values[:, -1:]).maximum(lags * floor)
     vectors = vectors[..., -rank:] * (values[:, -rank:] > least)[:, None]
     early, late = vectors[:, :-1], vectors[:, 1:]

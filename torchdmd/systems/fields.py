@@ -8,8 +8,13 @@ import numpy as np
 
 Array = np.ndarray
 
+__all__ = ["Runs", "ball", "ball_frames", "ball_step", "burgers", "kuramoto", "lasdi_burgers"]
+__all__ += ["pendulum_video", "pulses", "viscous", "viscous_flow"]
+
 
 class Runs(NamedTuple):
+    """States (N, T, *shape); and any inputs (N, T, c) or parameters (N, p)."""
+
     states: Array
     inputs: Array | None = None
     parameters: Array | None = None
@@ -84,7 +89,7 @@ def kuramoto(count: int = 12, seed: int = 0, length: int = 1000) -> Runs:
 def pulses(count: int = 80, seed: int = 0) -> Runs:
     """A narrow pulse on a ring of 256 cells, whose speed is in proportion to its height."""
     random = np.random.default_rng(seed)
-    place, height = (random.uniform(*limits, (count, 1, 1)) for limits in ((0, 1), (0.6, 1.4)))
+    place, height = (random.uniform(a, b, (count, 1, 1)) for a, b in ((0, 1), (0.6, 1.4)))
     centre = place + height * np.arange(60)[:, None] / 50
     return Runs(height * np.exp(-80 * np.sin(math.pi * (np.arange(256) / 256 - centre)) ** 2))
 
@@ -103,9 +108,10 @@ def viscous_flow(amplitudes: Array, parameters: Array) -> Array:
 
 
 def viscous(count: int = 40, seed: int = 0) -> Runs:
+    """Runs of `viscous_flow`, each with its own viscosity and drift as parameters."""
     random = np.random.default_rng(seed)
     limits = ((0.04, 0.2), (-1, 1), (0.6, 1.2), (0, 2 * math.pi))
-    viscosity, drift, size, phase = (random.uniform(*each, count) for each in limits)
+    viscosity, drift, size, phase = (random.uniform(a, b, count) for a, b in limits)
     parameters = np.column_stack([viscosity, drift])
     return Runs(viscous_flow(size * np.exp(1j * phase), parameters), parameters=parameters)
 
@@ -164,6 +170,6 @@ def ball(count: int = 30_000, seed: int = 0) -> Runs:
 
 
 FIELDS: dict[str, Callable[..., Runs]] = {
-    each.__name__: each  # type: ignore[misc]
+    each.__name__: each
     for each in (pendulum_video, burgers, kuramoto, pulses, viscous, lasdi_burgers, ball)
 }

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchdmd.evaluation import intervals
 from torchdmd.evaluation.selection.trial import EXACT, Candidate, Trial
-from torchdmd.linalg.cutoffs import energy
+from torchdmd.linalg.cutoffs import energy, median
 from torchdmd.models.members import SEPARATE_FEATURES
 
 _LEAST_WEIGHT = 0.015  # A member of less weight is not worth its time in a forecast.
@@ -47,7 +47,7 @@ def weigh(trial: Trial, candidates: list[Candidate]) -> Tensor:
     weights = (priors[:, None] - sharpness * (losses + luck[:, None])).softmax(0)
     # A forecast that is far worse than the best spoils an average even at a small weight.
     best = squares.mean(1).clamp(min=EXACT).amin(0)
-    harm = weights**2 * (squares.mean(1) / best).median(1, keepdim=True).values
+    harm = weights**2 * median(squares.mean(1) / best, 1)
     weights = weights * ((harm < _TOLERATED_HARM) | (weights == weights.amax(0)))
     weights = weights / weights.sum(0)
     kept = (weights.mean(1) >= _LEAST_WEIGHT) | (weights == weights.amax(0)).any(1)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchdmd.evaluation.baselines import find_season
 from torchdmd.evaluation.selection.trial import LONGEST_WINDOW, Candidate, Trial
-from torchdmd.linalg.cutoffs import reciprocal
+from torchdmd.linalg.cutoffs import median, reciprocal
 from torchdmd.models.members import SEPARATE_FEATURES, Naive, Reduced, Smoother
 
 _CALENDAR = (4, 7, 12, 24, 48, 52.18, 168, 365.25)
@@ -30,7 +30,7 @@ def find_seasons(rows: Tensor) -> list[float]:
     around = torch.arange(length, device=rows.device)[:, None] + torch.arange(
         -7, 8, device=rows.device
     )
-    floor = coarse[around % length].median(1).values.repeat_interleave(fine, 0)
+    floor = median(coarse[around % length], 1)[:, 0].repeat_interleave(fine, 0)
     excess = (power * reciprocal(floor, floor > 0)).clamp(min=1).log().mean(1)
 
     def strength(period: float) -> float:
