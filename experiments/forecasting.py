@@ -11,8 +11,7 @@ import torch
 import torchdmd
 from experiments import common, series
 
-# RMSE of a NumPy prototype of the method, and published MSEs of FITS (Xu et al., 2024).
-PROTOTYPE = (0.927, 0.869, 0.103, 0.441, 0.598, 0.820, 0.211)
+# The published MSEs of FITS (Xu et al., 2024).
 FITS = {96: 0.372, 192: 0.404, 336: 0.427, 720: 0.424}
 
 
@@ -30,15 +29,13 @@ def selected(split):
 
 
 def seven(folder):
-    print(
-        "| Series | Naive | One-step fit | Prototype | `select` | Coverage |\n" + "|---" * 6 + "|"
-    )
+    print("| Series | Naive | One-step fit | `select` | Coverage |\n" + "|---" * 5 + "|")
     rows = []
-    for (name, *problem), prototype in zip(series.seven(folder), PROTOTYPE, strict=True):
+    for name, *problem in series.seven(folder):
         split = series.Split(*problem)
         plain = torchdmd.LowRankDMD(ridge="auto").fit(split.train)
         one_step = split.error(plain.forecast(split.around(1, 0), split.steps))
-        rows.append((split.naive(), one_step, prototype, *selected(split)))
+        rows.append((split.naive(), one_step, *selected(split)))
         print(f"| {name} | " + " | ".join(f"{v:.3f}" for v in rows[-1]) + " |", flush=True)
     *errors, coverage = zip(*rows, strict=True)
     means = [*map(geometric_mean, errors), np.mean(coverage)]
