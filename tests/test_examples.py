@@ -1,0 +1,42 @@
+"""Each example at a small size, judged against its own truth."""
+
+import runpy
+import sys
+
+import numpy as np
+import pytest
+
+from tests.helpers import ROOT, waves
+from tests.io import writers
+
+CASES = {  # its arguments, and what must hold of its results
+    "first_fit": ([], lambda found: found["error"] < 0.05),
+    "real_table": (["table.csv", 6], lambda found: found["covered"] > 0.7),
+    "flow": ([0.02, 90], lambda found: found["errors"][1] < found["errors"][2]),
+    "real_video": (["video.mp4", 0.005, 3], lambda found: found["error"] < 0.7),
+    "deep_forecaster": ([150], lambda found: found["error"] < 0.4),
+    "own_encoder": ([0.016], lambda found: found["error"] < 0.1),
+    "parameters_and_sensors": ([0.04], lambda found: abs(found["path"][-1] - 0.09) < 0.025),
+    "control": ([0.015, 2000], lambda found: found["distance"] < 0.03),
+}
+
+
+def test_every_example_is_short_and_has_a_case_and_a_picture():
+    programs = sorted(ROOT.glob("examples/*.py"))
+    assert {path.stem for path in programs} == set(CASES)
+    for path in programs:
+        assert len(path.read_text("utf-8").splitlines()) < 60
+        assert f"images/{path.stem}.png" in (ROOT / "docs/examples.md").read_text("utf-8")
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_it_runs_and_is_right(name, tmp_path, monkeypatch):
+    arguments, holds = CASES[name]
+    monkeypatch.chdir(tmp_path)
+    np.savetxt("table.csv", waves(60, 2, noise=0.1)[0], delimiter=",", header="a,b", comments="")
+    if name == "real_video":
+        writers.video(tmp_path / "video.mp4", writers.frames(190))
+    monkeypatch.setenv("MPLBACKEND", "Agg")
+    monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+    assert holds(runpy.run_path(str(ROOT / f"examples/{name}.py")))
+    assert (tmp_path / f"{name}.png").stat().st_size > 5000
