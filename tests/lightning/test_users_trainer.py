@@ -33,7 +33,9 @@ def trained(runs, **options):
 @pytest.mark.parametrize("offset", [0, 1e6])
 def test_a_constant_channel_and_an_offset_cost_no_digits(offset):
     runs = np.concatenate([rotations(30) + offset, np.full((30, 30, 1), 101325.3)], -1)
-    forecast = trained(runs)[0].to_model().forecast(runs[:, :1], 5).numpy()
+    module = trained(runs)[0]
+    forecast = module.to_model().forecast(runs[:, :1], 5).numpy()
+    np.testing.assert_allclose(module(torch.tensor(runs[:, 0]), 5).detach(), forecast, 0, 1e-4)
     misses = np.abs(forecast - runs[:, 1:6])
     assert misses[..., :2].max() < 0.01  # as after one epoch without either
     assert misses[..., 2].max() < 1e-6
@@ -102,3 +104,24 @@ def test_a_full_disk_keeps_the_last_checkpoint(tmp_path, cli, monkeypatch):
     monkeypatch.setattr(torch, "save", cut_short)
     assert "No space" in cli(*SMALL, "--trainer.max_epochs", 2, "--out", tmp_path, status=2)
     assert contents(tmp_path / "checkpoints") == before
+
+
+def test_an_offset_on_an_input_costs_nothing_and_is_no_feedback(tmp_path):
+    u, x = torch.randn(30, 30, 1, dtype=torch.float64), [torch.randn(30, 1, dtype=torch.float64)]
+    for push in u.unbind(1)[:-1]:
+        x.append(0.9 * x[-1] + push)
+    x, u = torch.stack(x, 1), u + 300
+    module = KoopmanAutoencoder(1, 2, keep_state=True, hidden=[8], inputs=1, delays=2)
+    runs = TrajectoryDataModule(list(torch.cat([x, u], -1)), steps=4, inputs=1, delays=2)
+    trainer(max_epochs=2).fit(module, runs)
+    torchdmd.save(module, tmp_path / "a.pt")
+    forecast = torchdmd.load(tmp_path / "a.pt").forecast(x[:, :5], 5, u)
+    assert relative(forecast, x[:, 5:10]) < 0.005
+    assert relative(module(x[:, 3:5], 5, inputs=u[:, 3:]).detach(), forecast) < 1e-4
+
+
+def test_an_encoder_with_batch_statistics():
+    encoder = torch.nn.Sequential(torch.nn.Linear(2, 3), torch.nn.BatchNorm1d(3), torch.nn.Tanh())
+    module = KoopmanAutoencoder(2, 3, keep_state=True, encoder=encoder)
+    trainer(max_epochs=1).fit(module, data(runs := rotations(30)))
+    assert relative(module.forecast(runs[:, :1], 5), runs[:, 1:6]) < 0.05

@@ -119,6 +119,9 @@ class TrajectoryDataModule(LightningDataModule):
 
         rows = torch.cat(self.train)[:, :n].double()
         self.shift = rows.mean(0) if center else torch.zeros_like(rows[0])
+        # The linear dynamics have no constant that could cancel an offset on an input.
+        u = torch.cat([run[:-1, n:] for run in self.train]).double()
+        self.input_mean = u.mean(0) * (2 * u.mean(0) ** 2 > u.square().mean(0)) * center
         spread = (rows - self.shift).square().mean(0)
         # Cells of a field share their units; columns of a table need not.
         spread = spread.mean().expand_as(spread) if self.layout.is_picture else spread

@@ -13,7 +13,7 @@ from torch.nn.functional import mse_loss
 from torchdmd._support import checks
 from torchdmd._support.errors import NonFiniteError
 from torchdmd.functional import vamp_score
-from torchdmd.io.legacy.checkpoints import soap_state
+from torchdmd.io.legacy.checkpoints import soap_state, with_input_mean
 from torchdmd.lightning.operator import Refitting
 from torchdmd.lightning.parts import Parts
 from torchdmd.lightning.schedule import cosine
@@ -35,6 +35,7 @@ from torchdmd.stages.trajectories import beside_inputs
 _HOPELESS, _PATIENCE = 1e8, 20  # a loss this far above the data's variance, for this many steps
 _FORMAT_VERSION = 2
 _ORDERS = {"rollout": 0, "vamp2": 2, "vamp1": 1}
+_LARGE_OFFSET = 100  # in units of the spread
 
 
 class DivergedError(ValueError):
@@ -69,6 +70,7 @@ class KoopmanAutoencoder(Refitting):
     """
 
     _relifts: Tensor
+    input_mean: Tensor
 
     def __init__(
         self,
@@ -108,6 +110,8 @@ class KoopmanAutoencoder(Refitting):
         ).double()
         chooses = relift is None and (self.delays > 1 or self.inputs > 0)
         self.register_buffer("_relifts", torch.tensor(float(bool(relift))), persistent=chooses)
+        zeros = torch.zeros(self.inputs, dtype=torch.float64)
+        self.register_buffer("input_mean", zeros, persistent=self.inputs > 0)
         self._chooses = chooses
         self.learning_rate = checks.positive("learning_rate", learning_rate)
         self.latent_weight = checks.non_negative("latent_weight", latent_weight)
@@ -158,7 +162,11 @@ class KoopmanAutoencoder(Refitting):
         """
         window = x0 if self.delays > 1 else x0[..., None, :]
         states = self._parts().forecast(window, steps, inputs, bool(self._relifts))
-        return states.to(torch.promote_types(x0.dtype, self.readout.scale.dtype))
+        scale = self.readout.scale
+        # The networks' type would round a small signal on a large offset away.
+        if x0.dtype == torch.float64 and (self.readout.shift.abs() > _LARGE_OFFSET * scale).any():
+            return states
+        return states.to(scale.dtype)
 
     @property
     def context(self) -> int:
@@ -192,10 +200,10 @@ class KoopmanAutoencoder(Refitting):
 
     def setup(self, stage: str) -> None:
         data = self._data()
-        if self._trainer is not None and str(self.trainer.precision).endswith("16-true"):
+        if self._trainer is not None and self.trainer.precision == "16-true":
             raise ValueError(
-                f"precision {self.trainer.precision} would round the data and the closed-form fit "
-                "to three digits: use 32-true, 64-true or bf16-mixed"
+                f"precision {self.trainer.precision} would cut the data and the features "
+                "to a range that they overflow: use 32-true, 64-true or bf16-mixed"
             )
         if stage == "fit" and data is not None:
             ours = (self.features, self.delays, self.inputs)
@@ -205,6 +213,7 @@ class KoopmanAutoencoder(Refitting):
                 )
             if not self.layer.running_weight:  # Trained weights keep the scaling that they know.
                 self.scale_by(data.shift, data.scale)
+                self.input_mean = data.input_mean.to(self.input_mean.device)
             self.dt = data.dt
 
     def training_step(self, batch: Tensor, batch_index: int) -> Tensor:
@@ -270,15 +279,15 @@ class KoopmanAutoencoder(Refitting):
         return cosine(soap(self.parameters(), self.learning_rate), self.trainer)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
-        if (
-            saved := state.get(prefix + "dictionary.scale")
-        ) is not None:  # as precise as it was trained
+        with_input_mean(state, prefix, self.inputs)
+        saved = state.get(prefix + "dictionary.scale")
+        if saved is not None:  # The networks become as precise as they were trained.
             self.dictionary.to(saved.dtype)
             self.readout.to(saved.dtype)
         super()._load_from_state_dict(state, prefix, *args)
 
     def _parts(self) -> Parts:
-        return Parts(self.dictionary, self.layer, self.readout, self.delays)
+        return Parts(self.dictionary, self.layer, self.readout, self.delays, self.input_mean)
 
     def _log_interval(self) -> int:
         return getattr(self.trainer, "log_every_n_steps", 1) or 1

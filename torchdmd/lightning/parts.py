@@ -21,6 +21,7 @@ class Parts(NamedTuple):
     layer: DMDLayer
     readout: LearnedReadout
     delays: int
+    input_mean: Tensor
 
     @property
     def features(self) -> int:
@@ -34,7 +35,7 @@ class Parts(NamedTuple):
                 f"expected batches (N, T, {self.features + self.layer.inputs // self.delays}) "
                 f"with T above {self.delays}, got {tuple(batch.shape)}"
             )
-        forcing = windows(u[..., :-1, :], self.delays).double() if u.shape[-1] else None
+        forcing = self._stacked(u[..., :-1, :]) if u.shape[-1] else None
         return self.dictionary(windows(states, self.delays)), forcing
 
     def fit(self, batches: Iterable[Tensor]) -> None:
@@ -47,7 +48,7 @@ class Parts(NamedTuple):
             raise ValueError(
                 f"expected {self.delays - 1 + steps} rows of inputs, got {u.shape[-2]}"
             )
-        forcing = None if u is None else windows(u, self.delays)
+        forcing = None if u is None else self._stacked(u)
         layer, n = self.layer, self.features
         if not relift or (forcing is None) == bool(layer.inputs):  # The layer refuses a mismatch.
             with evaluating(layer):
@@ -80,6 +81,12 @@ class Parts(NamedTuple):
         past = layer.inputs - layer.inputs // self.delays
         pairs = data.from_pairs(x, y, x.device)
         model.operator.fit_observed(Observed(pairs, u if layer.inputs else None, past=past))
+        if self.input_mean.any():
+            model.operator.input_mean = self.input_mean.to(model.operator.B)
         model.stages[-1].expect(self.delays, self.features)
         model.mark_fitted(self.features, layer.inputs - past, self.readout.scale.dtype, x.device)
         return model.eval().requires_grad_(False)
+
+    def _stacked(self, u: Tensor) -> Tensor:
+        centred = u - self.input_mean if u.shape[-1] == len(self.input_mean) else u
+        return windows(centred.double(), self.delays)

@@ -46,3 +46,9 @@ def _state(old: dict[str, Any], shape: torch.Size, defaults: dict[str, Any]) -> 
         "precondition_frequency": defaults["precondition_frequency"],
         "shampoo_beta": 0.99,
     }
+
+
+def with_input_mean(state: dict[str, Any], prefix: str, inputs: int) -> None:
+    """Format 2 did not centre the inputs."""
+    if inputs and {prefix + "layer.B", prefix + "dictionary.scale"} <= state.keys():
+        state.setdefault(prefix + "input_mean", state[prefix + "layer.B"].new_zeros(inputs))

@@ -130,8 +130,8 @@ def _linear_stages(task: Task) -> tuple[list[Any], list[int], float, float]:
         fitted, held = (part.standardised(unit, level) for part in (states, task.validation()[0]))
         axes = shifts.symmetric_axes(fitted, held, layout.shape)
     copies = list(shifts.shifted(states, layout.shape, axes))
-    parts = [part for copy in copies for part in copy.parts]  # type: ignore[assignment]
-    rows = Snapshots(parts, list(states.lengths or []) * len(copies), states.dtype, states.device)  # type: ignore[arg-type]
+    parts = [part for copy in copies for part in copy.parts]
+    rows = Snapshots(parts, list(states.lengths or []) * len(copies), states.dtype, states.device)
     modes, noise = reduction.leading_modes(rows.standardised(scale.unit, scale.mean))
     stage = POD(modes.basis.shape[1])
     stage.adopt(modes)
