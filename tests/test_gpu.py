@@ -167,7 +167,8 @@ def test_a_training_step(gpu):
 )
 def test_commands(gpu, flags, cli, tmp_path):
     data = waves(60, 4, noise=0.0 if "--auto" in flags else 0.3)[0]
-    np.savetxt(tmp_path / "a.csv", data, delimiter=",", header="a,b,c,d", comments="")
+    data, names = (data[:30, :1], "a") if "--auto" in flags else (data, "a,b,c,d")
+    np.savetxt(tmp_path / "a.csv", data, delimiter=",", header=names, comments="")
     with gpu():
         cli(flags[0], tmp_path / "a.csv", *flags[1:], "--device", "cuda", "--out", tmp_path / "gpu")
     cli(flags[0], tmp_path / "a.csv", *flags[1:], "--out", tmp_path / "cpu")

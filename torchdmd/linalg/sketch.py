@@ -22,10 +22,9 @@ class SketchBasis:
     def __init__(self, data: Columns, size: int, power_steps: int = _POWER_STEPS) -> None:
         snapshots = data.snapshots
         size, width = min(size, snapshots.rows, snapshots.features), 4096
-        generator = torch.Generator(snapshots.device).manual_seed(0)
-        mix = torch.randn(
-            snapshots.rows, size, generator=generator, dtype=data.dtype, device=snapshots.device
-        )
+        generator = torch.Generator().manual_seed(0)  # the same on every device
+        mix = torch.randn(snapshots.rows, size, generator=generator, dtype=data.dtype, device="cpu")
+        mix = mix.to(snapshots.device)
         for _ in range(power_steps + 1):
             weights = torch.linalg.qr(mix).Q.conj()
             images = [block.mT @ weights for _, block in data.blocks(width, "Sketching")]
