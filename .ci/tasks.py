@@ -66,7 +66,7 @@ def main():
         return demo(arguments.out)
     install("bench" if arguments.task == "bench" else "dev")
     commands = {
-        "test": ["pytest -n 2"],
+        "test": ["pytest -n 2 --dist worksteal"],
         "lint": ["ruff check .", "ruff format --check .", "mypy", "lint-imports --no-cache"],
         "docs": ["sphinx-build --fail-on-warning --quiet --fresh-env docs build/site"],
     }

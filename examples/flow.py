@@ -13,14 +13,14 @@ from torchdmd.systems import fields
 effort = float(sys.argv[1]) if len(sys.argv) > 1 else 1.0
 length = int(sys.argv[2]) if len(sys.argv) > 2 else 1000
 *runs, new = fields.kuramoto(11, length=length).states  # each (time, 64 places)
-history, truth = new[:-60], new[-60:]
+history, truth = new[:-48], new[-48:]
 
 learned = torchdmd.learn(runs, steps=24, effort=effort, fallback=False)
 linear = torchdmd.select(runs, steps=24, scale=None, quiet=True)
 pictures = {
     "truth": truth,
-    "learn": learned.forecast(history, 60).numpy(),
-    "select, the best linear model": linear.forecast(history, 60).numpy(),
+    "learn": learned.forecast(history, 48).numpy(),
+    "select, the best linear model": linear.forecast(history, 48).numpy(),
 }
 errors = [(picture - truth)[:24].std() / truth.std() for picture in pictures.values()]
 print(f"Error over 24 steps of a new run: learned {errors[1]:.2f}, linear {errors[2]:.2f}")

@@ -12,7 +12,7 @@ import torch
 import torchdmd
 from torchdmd.systems import fields
 
-effort = float(sys.argv[1]) if len(sys.argv) > 1 else 1.0
+effort = float(sys.argv[1]) if len(sys.argv) > 1 else 0.5
 runs, _, parameters = fields.viscous(40)  # a viscosity and a drift for each run
 sensors = torchdmd.place_sensors(runs, 3)
 family = torchdmd.learn(runs, steps=24, parameters=parameters, sensors=sensors, effort=effort)

@@ -12,7 +12,7 @@ import torch
 import torchdmd
 
 recording = torchdmd.read(sys.argv[1])
-effort = float(sys.argv[2]) if len(sys.argv) > 2 else 1.0
+effort = float(sys.argv[2]) if len(sys.argv) > 2 else 0.5
 pixels = int(sys.argv[3]) if len(sys.argv) > 3 else 48  # along the shorter side
 
 source, shape = recording.trajectories[0], recording.layout.shape

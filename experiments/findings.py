@@ -12,7 +12,8 @@ from scipy.signal import lfilter
 
 from experiments import common
 from torchdmd import LowRankDMD
-from torchdmd.evaluation.assessment import assess
+from torchdmd.evaluation.cycles.content import find_content
+from torchdmd.evaluation.cycles.segments import segments
 
 CYCLIC = ("noisy", "trend", "on a walk", "harmonics", "drifting", "oversampled", "transient")
 KINDS = (*CYCLIC, "random walk", "smooth walk", "red noise", "white noise", "step")
@@ -64,7 +65,9 @@ def counts(kind, seeds):
         data, truth = signal(kind, seed)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            cycles = assess(LowRankDMD().fit(data), [data], None).content.cycles[:3]
+            guesses = LowRankDMD().fit(data).spectrum().eigenvalues.tolist()
+        guesses = [value for value in guesses if value.imag >= 0]
+        cycles = find_content(segments([data], None, None), guesses).cycles[:3]
         hits = [[abs(c.frequency * p - 1) < slack for p, slack, _ in truth] for c in cycles]
         found.update(stated=len(cycles), false=sum(not any(row) for row in hits))
         for index, (*_, clear) in enumerate(truth):

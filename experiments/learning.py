@@ -49,7 +49,7 @@ def simulated(name, noise, folder, seed):
     if not noise:
         found["coverage"] = split.coverage(model)
     if name == "kuramoto" and not noise:
-        far = model.forecast(split.seen[:, :50], 2000).numpy()
+        far = model.forecast(split.seen[:, : max(50, model.context)], 2000).numpy()
         found["spread of 2,000 steps"] = float(far.std() / split.truth.std())
     return found
 

@@ -176,7 +176,7 @@ def main():
             split = tasks.split(tasks.simulated(row).states)
             seconds = measured(row, "closed form", ours, split, EFFORT)
             # Its steps are cheaper, so it gets more of them.
-            measured(row, "trained operator", ours, split, 1.15 * EFFORT, TrainedOperator)
+            measured(row, "trained operator", ours, split, 1.5 * EFFORT, TrainedOperator)
             measured(row, "dlkoopman", dlkoopman, split, seconds)
     common.show(header, ([entry[key] for key in header] for entry in learning.recorded(path)))
 

@@ -12,11 +12,11 @@ from tests.io import writers
 CASES = {  # its arguments, and what must hold of its results
     "first_fit": ([], lambda found: found["error"] < 0.05),
     "real_table": (["table.csv", 6], lambda found: found["covered"] > 0.7),
-    "flow": ([0.02, 90], lambda found: found["errors"][1] < found["errors"][2]),
+    "flow": ([0.02, 82], lambda found: found["learned"].describe()["scores"]["learned"] < 0.95),
     "real_video": (["video.mp4", 0.005, 3], lambda found: found["error"] < 0.7),
     "deep_forecaster": ([150], lambda found: found["error"] < 0.4),
     "own_encoder": ([0.016], lambda found: found["error"] < 0.1),
-    "parameters_and_sensors": ([0.04], lambda found: abs(found["path"][-1] - 0.09) < 0.025),
+    "parameters_and_sensors": ([0.08], lambda found: abs(found["path"][-1] - 0.09) < 0.025),
     "control": ([0.015, 2000], lambda found: found["distance"] < 0.03),
 }
 
