@@ -10,7 +10,7 @@ ROOT = Path(__file__).resolve().parents[1]
 VENV = ROOT / ".venv"
 BIN = VENV / ("Scripts" if os.name == "nt" else "bin")
 OLDEST_TORCH = "2.5"
-LEARNED = "--config pendulum_video --data.count 40 --learn.effort 0.4 --learn.fallback false"
+LEARNED = "--config pendulum_video --data.count 60 --learn.effort 0.25 --learn.fallback false"
 
 
 def run(program, *arguments):

@@ -12,7 +12,7 @@ import torch
 import torchdmd
 from torchdmd.systems import fields
 
-effort = float(sys.argv[1]) if len(sys.argv) > 1 else 0.5
+effort = float(sys.argv[1]) if len(sys.argv) > 1 else 1.0
 runs, _, parameters = fields.viscous(40)  # a viscosity and a drift for each run
 sensors = torchdmd.place_sensors(runs, 3)
 family = torchdmd.learn(runs, steps=24, parameters=parameters, sensors=sensors, effort=effort)
@@ -20,13 +20,14 @@ family = torchdmd.learn(runs, steps=24, parameters=parameters, sensors=sensors, 
 true = np.array([0.09, 0.4])
 flow = torch.tensor(fields.viscous_flow(np.array([0.9j]), true[None])[0])  # the true simulator
 seen = flow[:, sensors]
-history, later = seen[: family.context], seen[family.context :]
+windows = seen.unfold(0, family.context + 24, 1).mT
+history, later = windows.split([family.context, 24], 1)
 low, high = family.known.aminmax(dim=0)
 
 
 def miss(values):
-    forecast = family.model(values).forecast(history, len(later))
-    return (forecast[..., sensors] - later).square().mean((-2, -1))
+    forecast = family.model(values[..., None, :]).forecast(history, 24)
+    return (forecast[..., sensors] - later).square().mean((-3, -2, -1))
 
 
 # The best training value is a start, and the sigmoid keeps the search within their range.

@@ -44,7 +44,7 @@ def goals():
 def step():
     task = Task.of(tasks.simulated("pulses").states, 24, None, None, None, None, 1.0, None)
     training = trainer.prepared(building.build(task, None)[0], task, 0.04)
-    training.validate = lambda: 0.0  # in neither
+    training.validate, training.curve = lambda: 0.0, [(0, 0.0)]  # Neither loop validates.
 
     def bare():
         optimizer = soap(training.parameters(), 1e-3, vectors=False)
