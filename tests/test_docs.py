@@ -1,5 +1,4 @@
 import importlib
-import inspect
 import re
 
 import pytest
@@ -32,28 +31,9 @@ def test_links_lead_somewhere(page):
 
 
 @pytest.mark.parametrize(
-    "name",
-    [
-        "",
-        ".functional",
-        ".solvers",
-        ".dictionaries",
-        ".stages",
-        ".lightning",
-        ".report",
-        ".systems",
-    ],
+    "name", re.findall(r"automodule:: (.*)", (ROOT / "docs/api.md").read_text())
 )
-def test_the_reference_has_every_public_signature(name):
-    module, reference = (
-        importlib.import_module("torchdmd" + name),
-        (ROOT / "docs/api.md").read_text("utf-8"),
-    )
-    for public in module.__all__:
-        value = getattr(module, public)
-        if callable(value) and public not in ("Spectrum", "NumericalWarning"):
-            bare = [
-                p.replace(annotation=p.empty) for p in inspect.signature(value).parameters.values()
-            ]
-            public += str(inspect.Signature(bare))
-        assert public in reference
+def test_every_public_name_has_a_docstring_for_the_reference(name):
+    module = importlib.import_module(name)
+    public = [getattr(module, each) for each in module.__all__]
+    assert not [value for value in public if callable(value) and not value.__doc__]
