@@ -18,7 +18,7 @@ def run(program, *arguments):
 
 
 def pip(*arguments):
-    run("python", "-m", "pip", "install", *arguments)
+    run("python", "-m", "pip", "install", "--no-compile", *arguments)
 
 
 def install_torch():
