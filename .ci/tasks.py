@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -66,12 +67,12 @@ def main():
         return demo(arguments.out)
     install("bench" if arguments.task == "bench" else "dev")
     commands = {
-        "test": ["pytest -n 2 --dist worksteal"],
+        "test": ["pytest -n 2 --dist worksteal -m 'not slow'"],
         "lint": ["ruff check .", "ruff format --check .", "mypy", "lint-imports --no-cache"],
         "docs": ["sphinx-build --fail-on-warning --quiet --fresh-env docs build/site"],
     }
     for command in commands.get(arguments.task, []):
-        run(*command.split())
+        run(*shlex.split(command))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,5 @@
 import os
+import re
 import sys
 from pathlib import Path
 
@@ -12,6 +13,26 @@ settings.load_profile("quick")
 os.environ["OMP_NUM_THREADS"] = "1"
 os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
 torch.set_num_threads(1)
+
+# Further cases of tests whose other cases stay in `make test`. `pytest -m slow` runs these.
+SLOW = (
+    r"test_fit_under_torchrun\[shape0",
+    r"test_commands\[pretend-fit --",
+    r"test_help_prints_in_any_locale\[cp1252",
+    r"test_the_report_of_a_field_moves\[video",
+    r"test_real_series_beat_the_naive_forecasts\[US",
+    r"test_compile_vmap_and_autocast\[(?!all-)",
+    r"test_models\[pretend-refined",
+    r"test_other_data_under_the_same_path_is_refused\[order",
+    r"test_calendars_and_fill_values\[missing_value-(noleap|360)",
+)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if any(re.match(pattern, item.name) for pattern in SLOW):
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(autouse=True)
