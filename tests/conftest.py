@@ -23,6 +23,10 @@ SLOW = (
     r"test_real_series_beat_the_naive_forecasts\[US",
     r"test_compile_vmap_and_autocast\[(?!all-)",
     r"test_models\[pretend-refined",
+    r"test_compiles_to_one_graph\[True",
+    r"test_gradients_reach_snapshots_state_and_ridge\[3-6-.*dtype1",
+    r"test_real_series_beat_the_naive_forecasts\[sea",
+    r"test_commands\[pretend-compare",
     r"test_other_data_under_the_same_path_is_refused\[order",
     r"test_calendars_and_fill_values\[missing_value-(noleap|360)",
 )
