@@ -15,6 +15,7 @@ import torch
 
 import torchdmd
 from tests.compatibility.kinds import record_kinds
+from tests.compatibility.learned import record_learned
 from tests.helpers import waves
 from torchdmd import DelayDMD, DMDLayer, ExtendedDMD, KernelDMD, LowRankDMD
 from torchdmd.cli.main import _parser, main
@@ -29,6 +30,7 @@ PACKAGES = (
     ".lightning",
     ".report",
     ".systems",
+    ".systems.fields",
 )
 BUILDERS = {
     "linear": lambda: LowRankDMD(3, "auto", dt=0.5),
@@ -105,6 +107,7 @@ def record(folder):
         forecasts[name], states[name] = use(name, model), model.state_dict()
     main([*TRAINING, "--trainer.max_epochs", "2", "--out", str(folder / "run")])
     record_kinds(folder / "kinds")
+    record_learned(folder / "learned")
     for path in folder.rglob("*.ckpt"):  # Lightning records absolute paths.
         content = torch.load(path)
         for state in content["callbacks"].values():

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import torchdmd
-from tests.compatibility import kinds
+from tests.compatibility import kinds, learned
 from tests.compatibility.record import BUILDERS, STATES, TRAINING, surface, use
 from tests.helpers import relative
 from torchdmd.lightning import KoopmanAutoencoder
@@ -16,6 +16,7 @@ from torchdmd.lightning.soap import soap
 
 RELEASES = sorted(Path(__file__).parent.glob("v*"))
 FIRST = RELEASES[0]
+WITH_LEARNED = RELEASES[2:]
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:lightning", "ignore:.*LeafSpec")
 
 
@@ -121,3 +122,31 @@ def test_every_kind_of_model_opens_whole(path, tmp_path):
 def test_a_new_fit_gives_the_released_results(name):
     saved = torch.load(RELEASES[1] / "kinds" / f"{name}.expected.pt")["results"]
     kinds.assert_same(kinds.results(name, kinds.fitted(name)), saved, 1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::torchdmd.NumericalWarning")
+@pytest.mark.parametrize("name", [*learned.CHAINS, *learned.LEARNED])
+@pytest.mark.parametrize("release", WITH_LEARNED, ids=lambda path: path.name)
+def test_chains_and_learned_models_open_whole(release, name, tmp_path):
+    path = release / "learned" / f"{name}.pt"
+    expected = torch.load(release / "learned/expected.pt")[name]
+    loaded = torchdmd.load(path)
+    torchdmd.save(loaded, tmp_path / "again.pt")
+    saved_again = torchdmd.load(tmp_path / "again.pt")
+    from_state_dict = torchdmd.load(path)
+    for values in (*from_state_dict.buffers(), *from_state_dict.parameters()):
+        values.zero_()
+    from_state_dict.load_state_dict(torch.load(path)["state"])
+    for model in (loaded, saved_again, from_state_dict):
+        kinds.assert_same(learned.results(name, model), expected, 1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::torchdmd.NumericalWarning")
+@pytest.mark.parametrize("release", WITH_LEARNED, ids=lambda path: path.name)
+def test_a_state_dict_with_a_users_encoder_opens_in_a_model_learned_again(release):
+    expected = torch.load(release / "learned/expected.pt")["own_encoder"]
+    model = learned.made("own_encoder")
+    model.load_state_dict(torch.load(release / "learned/own_encoder.state_dict.pt"))
+    found = learned.results("own_encoder", model)
+    for name in ("forecast", "interval", "estimate"):
+        assert relative(found[name], expected[name]) < 1e-4
