@@ -6,6 +6,7 @@ from scipy.stats import multivariate_normal
 
 import torchdmd
 from experiments import series
+from tests.helpers import waves
 from torchdmd.solvers import kernel_ridge, smoothing
 
 
@@ -163,3 +164,10 @@ def test_a_short_nonlinear_series_with_inputs():
         x[t + 1] = 3.2 * x[t] * (1 - x[t]) * (1 + u[t])
     model = select(x[:290], 5, inputs=u[:290])
     assert rmse(model.forecast(x[:290], 5, u), x[290:295]) < 0.05 * x.std()
+
+
+def test_rounding_does_not_move_the_forecast_of_a_field_with_few_rows():
+    field = waves(16, 34, noise=0.3)[0]
+    nudged = field * (1 + 1e-15 * np.random.default_rng(0).standard_normal(field.shape))
+    first, second = (select(each, 4).forecast(field, 4) for each in (field, nudged))
+    assert rmse(first, second) < 1e-8

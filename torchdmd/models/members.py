@@ -19,6 +19,7 @@ from torchdmd.stages.observed import Observed
 Runs = Sequence[Tensor]
 SEPARATE_FEATURES = 32  # More than these share one filter, or are reduced to so many coordinates.
 _SAMPLED_ROWS, _PERSISTENCE_ROWS = 1500, 4096
+_ROUNDING = 1e-12  # of a value in standard units
 
 
 def refit(member: Any, runs: Runs, inputs: Runs | None) -> Any:
@@ -93,20 +94,25 @@ class SampledPOD(POD, name="SampledPOD"):
     def fit_encode(self, observed: Observed) -> Observed:
         rows = torch.cat(observed.runs())
         sample = rows[:: len(rows) // _SAMPLED_ROWS + 1]
-        count = min(int(self.modes), *sample.shape)
+        # Centred rows span one direction fewer than they are. Rounding would choose one more.
+        count = min(int(self.modes), *sample.shape, len(rows) - 1)
         basis = leading_right_singular(sample, count).conj()
         self._store(basis=basis, origin=torch.zeros_like(rows[0]), variances=rows.real[:0, 0])
         return Observed(observed.snapshots.like(times(rows, basis.conj())))
 
 
 def persistence(rest: Runs, steps: int) -> Tensor:
-    """The share of a snapshot that remains after each of so many steps, at least 0."""
+    """The share of a snapshot that remains after each of so many steps, at least 0.
+
+    `rest` is in standard units. Where it is only rounding, nothing is known to remain.
+    """
     products: Any = 0
     for run in rest:
         size = 1 << (len(run) + steps).bit_length()
         power = energy(torch.fft.fft(run.mT, size), 0)
         products = products + torch.fft.ifft(power).real[: steps + 1]
-    return (products[1:] * reciprocal(products[0], products[0] > 0)).clamp(min=0)
+    rounding = _ROUNDING**2 * sum(run.numel() for run in rest)
+    return (products[1:] * reciprocal(products[0], products[0] > rounding)).clamp(min=0)
 
 
 class Reduced(Chain, name="Reduced"):
