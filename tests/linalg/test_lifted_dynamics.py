@@ -2,7 +2,8 @@
 
 import torch
 
-from torchdmd.linalg.lifted_dynamics import RidgeFit, Rollout
+from torchdmd.linalg.lifted_dynamics import Rollout
+from torchdmd.linalg.ridge import ridge_fit
 
 
 def leaves(*shapes):
@@ -19,5 +20,5 @@ def test_the_gradients_of_a_rollout_that_meets_its_bound():
 def test_the_ridge_fit_and_its_gradients():
     x, y = leaves((9, 4), (9, 2))
     dense = torch.linalg.solve(x.mT @ x + 0.1 * x.square().sum() * torch.eye(4), x.mT @ y)
-    assert torch.allclose(RidgeFit.apply(x, y, 0.1), dense)
-    assert torch.autograd.gradcheck(lambda x, y: RidgeFit.apply(x, y, 0.1), (x, y))
+    assert torch.allclose(ridge_fit(x, y, 0.1), dense)
+    assert torch.autograd.gradcheck(lambda x, y: ridge_fit(x, y, 0.1), (x, y))

@@ -11,6 +11,7 @@ from torchdmd.linalg import eigen
 from torchdmd.linalg.autograd import Theorem
 from torchdmd.linalg.cutoffs import energy, identity, tolerance
 from torchdmd.linalg.recursion import unroll, unroll_forced
+from torchdmd.linalg.ridge import penalised_factor
 
 
 class Fit(NamedTuple):
@@ -40,7 +41,7 @@ def fit(
         penalty = x.real.new_zeros(batch) if plain else ridge * energy(x)
         if forced := u.shape[-1]:  # The operator fits what the inputs cannot explain.
             sizes = energy(u, -2)
-            lower = _cholesky(u.mH @ u, 1e-13 * sizes + (sizes == 0))
+            lower = penalised_factor(u.mH @ u, 1e-13 * sizes + (sizes == 0))
             frame = torch.linalg.solve_triangular(lower, u.mH, upper=False)
             of_x, of_y = frame @ x, frame @ y
             x, y = x - frame.mH @ of_x, y - frame.mH @ of_y
@@ -66,10 +67,6 @@ def fit(
 
 if torch.__version__ < "2.6":  # Its compiler mixes up the arguments of a custom backward.
     fit = torch.compiler.disable(fit)
-
-
-def _cholesky(gram: Tensor, jitter: Tensor) -> Tensor:
-    return torch.linalg.cholesky_ex(gram + torch.diag_embed(jitter)).L
 
 
 def _shift(R: Tensor, L: Tensor) -> Tensor:

@@ -74,30 +74,3 @@ class Rollout(torch.autograd.Function):
             of_z.sum_to_size(step.drifts.shape),
         )
         return gradient, None, *gradients
-
-
-def ridge_factor(gram: Tensor, ridge: float) -> Tensor:
-    """The Cholesky factor of gram + ridge · trace · I. It overwrites `gram`, and never waits."""
-    gram.diagonal().add_(ridge * gram.trace())
-    return torch.linalg.cholesky_ex(gram).L
-
-
-class RidgeFit(torch.autograd.Function):
-    """K that minimises ‖y − x K‖² + ridge · ‖x‖² · ‖K‖², solved in double precision."""
-
-    @staticmethod
-    def forward(ctx: Any, x: Tensor, y: Tensor, ridge: float) -> Tensor:
-        wide = x.double()
-        lower = ridge_factor(wide.mT @ wide, ridge)
-        K = torch.cholesky_solve(wide.mT @ y.double(), lower).to(x.dtype)
-        ctx.save_for_backward(x, y, K, lower)
-        ctx.ridge = ridge
-        return K
-
-    @staticmethod
-    def backward(ctx: Any, *outer: Tensor) -> Any:
-        x, y, K, lower = ctx.saved_tensors
-        M = torch.cholesky_solve(outer[0].double(), lower).to(x.dtype)
-        of_y = x @ M
-        of_x = (x * (-2 * ctx.ridge * (M * K).sum())).addmm_(y - x @ K, M.mT)
-        return of_x.addmm_(of_y, K.mT, alpha=-1), of_y, None

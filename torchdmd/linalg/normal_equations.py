@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchdmd._support.errors import NonFiniteError
-from torchdmd.linalg.cutoffs import identity
+from torchdmd.linalg.ridge import ridge_factor
 
 LEAST_RIDGE = 1e-9
 _JITTER = 1e-14  # of the trace; about the square of the data's own rounding
@@ -56,16 +56,11 @@ class Moments(torch.autograd.Function):
 def solve(moments: Tensor, ridge: float) -> Tensor:
     """L with y ≈ x L, from xᵀ [x y]."""
     xx, xy = moments.chunk(2, 1)
-    return torch.cholesky_solve(xy, _factor(xx, ridge))
+    return torch.cholesky_solve(xy, ridge_factor(xx, ridge))
 
 
 def blend(root: Tensor, moments: Tensor, yy: Tensor, share: Tensor) -> tuple[Tensor, Tensor]:
     """The root of (1 − share) · rootᵀ root + share · [x y]ᵀ [x y]; and its own xᵀ [x y]."""
     whole = torch.cat([moments, torch.cat([moments[:, len(yy) :].mT, yy], 1)])
     whole = torch.lerp(root.mT @ root, whole, share)
-    return _factor(whole, _JITTER).mT, whole[: len(yy)]
-
-
-def _factor(gram: Tensor, ridge: float) -> Tensor:
-    penalty = ridge * gram.diagonal().sum() + 1e-150
-    return torch.linalg.cholesky_ex(gram + penalty * identity(len(gram), gram)).L
+    return ridge_factor(whole, _JITTER).mT, whole[: len(yy)]

@@ -35,7 +35,11 @@ def fit(pairs: Pairs, rank: int, penalty: float) -> tuple[Tensor, Tensor] | None
 
 
 def cholesky(lower: Tensor, penalty: float) -> Tensor:
-    """The factor of a Gram matrix plus the penalty, in its place."""
+    """The factor of a Gram matrix plus the penalty, in its place.
+
+    It is a tuned second to `ridge.penalised_factor`, for matrices of thousands of rows: it reads
+    one triangle, and makes no copy.
+    """
     lower.diagonal().add_(penalty)
     return gram.cholesky_(lower)
 

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchdmd.linalg.cutoffs import energy, identity
+from torchdmd.linalg.ridge import penalised_factor
 
 
 def _whitener(rows: Tensor, ridge: float) -> Tensor:
@@ -11,7 +12,7 @@ def _whitener(rows: Tensor, ridge: float) -> Tensor:
     sizes = energy(rows, -2)[..., None, :]
     gains = torch.where(sizes > 0, sizes, 1).rsqrt()
     eye, scaled = identity(rows.shape[-1], rows), rows * gains
-    lower = torch.linalg.cholesky_ex(scaled.mH @ scaled + max(ridge, 1e-14) * eye).L
+    lower = penalised_factor(scaled.mH @ scaled, max(ridge, 1e-14))
     return gains.mT * torch.linalg.solve_triangular(lower.mH, eye, upper=True)
 
 

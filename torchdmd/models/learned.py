@@ -10,6 +10,7 @@ from torchdmd._support import memory
 from torchdmd._support.errors import warn
 from torchdmd._support.module import evaluating, frozen, restored_on_failure
 from torchdmd._support.tensors import as_tensor, fitting, require_finite, working_dtype
+from torchdmd.linalg.ridge import NormalEquations
 from torchdmd.linalg.snapshots import Snapshots
 from torchdmd.linalg.stacked import windows
 from torchdmd.models.calibrated import Calibrated
@@ -17,7 +18,6 @@ from torchdmd.models.chain import Chain
 from torchdmd.operators.forecaster import Forecaster
 from torchdmd.spectrum import MappedSpectrum, Spectrum
 from torchdmd.stages import Stage
-from torchdmd.stages.autoencoder import least_squares
 from torchdmd.stages.observed import Observed
 from torchdmd.stages.shifts import shifted
 
@@ -257,7 +257,7 @@ class LearnedModel(ValidatedChain, name="LearnedModel"):
         lifted = (
             (operator.lift(a, u), rows.targets[i]) for a, u, i in blocks(before, controls, starts)
         )
-        self._store(_modes=least_squares(lifted))
+        self._store(_modes=NormalEquations.of_blocks(lifted).solve())
 
     def _set_relift(self, value: bool) -> None:
         if "operator" in self._modules:

@@ -1,6 +1,6 @@
 """The operator of a learned model: the closed-form fit on a trained dictionary."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import torch
@@ -11,8 +11,9 @@ from torchdmd._support.errors import ForecastOverflowError
 from torchdmd._support.module import frozen
 from torchdmd._support.tensors import holds_nan_or_inf, no_autocast, times
 from torchdmd.linalg.cutoffs import identity
-from torchdmd.linalg.lifted_dynamics import Step, advance, ridge_factor
+from torchdmd.linalg.lifted_dynamics import Step, advance
 from torchdmd.linalg.recursion import unroll
+from torchdmd.linalg.ridge import NormalEquations, ridge_factor
 from torchdmd.operators.operator import Operator
 from torchdmd.spectrum import Spectrum
 from torchdmd.stages.networks import amplified
@@ -108,19 +109,20 @@ class LiftedDynamics(Operator, name="LiftedDynamics"):
     ) -> None:
         """`steps_of` is an L whose steps of z are to stay."""
         known = 1 + self.features + self.controls
-        gram: Any = 0
-        cross: Any = 0
-        squares: Any = 0
         rows = []
-        for z, u, after in blocks:
-            x, y = self.lift(z, u).double(), self.lift(after, u).double()
-            y[:, :known] -= x[:, :known]
-            gram, cross, squares = gram + x.mT @ x, cross + x.mT @ y, squares + y.square().sum()
-            rows.append(torch.cat([z, u], 1))
-        eye = identity(len(gram), gram)
-        held, lower = pad(eye[:, :known], (0, self.width)), ridge_factor(gram.clone(), self.ridge)
-        change = torch.cholesky_solve(cross, lower)
-        error = (squares + (change * (gram @ change - 2 * cross)).sum()).clamp(min=0)
+
+        def lifted() -> Iterator[tuple[Tensor, Tensor]]:
+            for z, u, after in blocks:
+                rows.append(torch.cat([z, u], 1))
+                x, y = self.lift(z, u).double(), self.lift(after, u).double()
+                y[:, :known] -= x[:, :known]
+                yield x, y
+
+        equations = NormalEquations.of_blocks(lifted())
+        eye = identity(len(equations.gram), equations.gram)
+        held, lower = pad(eye[:, :known], (0, self.width)), ridge_factor(equations.gram, self.ridge)
+        change = equations.solve(self.ridge)
+        error = equations.squared_error(change)
         L = change + held
         if steps_of is not None:
             L[:, :known] = steps_of[:, :known]

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchdmd.linalg import theorem
 from torchdmd.linalg.cutoffs import energy
+from torchdmd.linalg.ridge import penalised_factor
 from torchdmd.linalg.subspace import right_singular
 from torchdmd.linalg.windows import Moments, Normal, Run
 from torchdmd.solvers import ridge_grids
@@ -37,8 +38,7 @@ class Regression:
 
     def __init__(self, normal: Normal, offset: bool, precision: float = 0.0) -> None:
         diagonal = normal.uu.diagonal().real
-        jitter = torch.diag(1e-12 * diagonal + (diagonal == 0))
-        self._lower = torch.linalg.cholesky(normal.uu + jitter)
+        self._lower = penalised_factor(normal.uu, 1e-12 * diagonal + (diagonal == 0))
         self._ux, self._uy = (
             torch.linalg.solve_triangular(self._lower, v, upper=False)
             for v in (normal.ux, normal.uy)

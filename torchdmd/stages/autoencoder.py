@@ -8,14 +8,13 @@ from torch import Tensor, nn
 from torch.nn.functional import silu
 
 from torchdmd._support.tensors import no_autocast
-from torchdmd.linalg.lifted_dynamics import ridge_factor
+from torchdmd.linalg.ridge import NormalEquations
 from torchdmd.linalg.stacked import windows
 from torchdmd.stages.features import on_rows
 from torchdmd.stages.networks import amplified
 from torchdmd.stages.stage import Stage
 
 _DECODER_HIDDEN = 64
-_RIDGE = 1e-10
 
 
 class Autoencoder(Stage, name="Autoencoder"):
@@ -97,7 +96,7 @@ class Autoencoder(Stage, name="Autoencoder"):
     def solve(self, blocks: Iterable[tuple[Tensor, Tensor]]) -> None:
         """Fit the last layer to blocks of z and their rows."""
         pairs = ((self.features(z), rows) for z, rows in blocks)
-        self._store(last_layer=least_squares(pairs).to(self.scale.dtype))
+        self._store(last_layer=NormalEquations.of_blocks(pairs).solve().to(self.scale.dtype))
 
     def decode(self, z: Tensor) -> Tensor:
         self._require_fit(self.last_layer)
@@ -106,13 +105,3 @@ class Autoencoder(Stage, name="Autoencoder"):
 
     def fit_encode(self, observed: Any) -> Any:
         raise ValueError("an Autoencoder is trained by torchdmd.learn, and fits in no other chain")
-
-
-def least_squares(blocks: Iterable[tuple[Tensor, Tensor]]) -> Tensor:
-    """The map from x to y, with a ridge that only guards against rounding."""
-    gram: Any = 0
-    cross: Any = 0
-    for x, y in blocks:
-        wide = x.double()
-        gram, cross = gram + wide.mT @ wide, cross + wide.mT @ y.double()
-    return torch.cholesky_solve(cross, ridge_factor(gram, _RIDGE))

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from torchdmd.linalg.lifted_dynamics import ridge_factor
+from torchdmd.linalg.ridge import NormalEquations
 from torchdmd.linalg.snapshots import Snapshots
 
 _COPIES, _MOST_ELEMENTS, _MOST_ROWS = 16, 2**26, 2**17
@@ -69,7 +69,7 @@ def _is_symmetric(training: list[Tensor], validation: list[Tensor]) -> bool:
 
     def error(fitted: list[Tensor], scored: list[Tensor]) -> Tensor:
         (x, y), (new_x, new_y) = ([v.flatten(0, 1) for v in part] for part in (fitted, scored))
-        weights = torch.cholesky_solve(x.mT @ y[:, None], ridge_factor(x.mT @ x, 1e-12))
+        weights = NormalEquations.of(x, y[:, None]).solve(1e-12)
         return (new_x @ weights - new_y[:, None]).square().sum()
 
     # One local rule for all places must predict as well as a rule for each region.

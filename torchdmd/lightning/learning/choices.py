@@ -8,8 +8,7 @@ from torch import Tensor
 
 from torchdmd.linalg.kernels import squared_distances
 from torchdmd.linalg.stacked import windows
-from torchdmd.solvers import ridge_grids
-from torchdmd.solvers.kernel_ridge import rational
+from torchdmd.solvers.kernel_ridge import least_held_out_error, rational
 
 _SEEN_COLUMNS, _COMPONENTS = 256, 48  # of a window, before and after its projection
 _PROBED_WINDOWS, _PROBED_STEPS = 700, 4
@@ -94,13 +93,8 @@ def _kernel_error(x: Tensor, y: Tensor, new_x: Tensor, new_y: Tensor) -> float:
     def kernel(a: Tensor) -> Tensor:
         return rational(a, x, width / 2) + a @ x.mT / width**2
 
-    values, vectors = torch.linalg.eigh(kernel(x))
-    new, seen = kernel(new_x) @ vectors, vectors.mT @ y
-    penalties = values.sum() * values.new_tensor(ridge_grids.KERNEL)
-    errors = [
-        (new / (values.clamp(min=0) + penalty) @ seen - new_y).norm() for penalty in penalties
-    ]
-    return float(torch.stack(errors).min() / new_y.norm().clamp(min=1e-300))
+    error = least_held_out_error(kernel(x), y, kernel(new_x), new_y)
+    return error / max(float(new_y.norm()), 1e-300)
 
 
 def latent_size(views: Tensor) -> int:

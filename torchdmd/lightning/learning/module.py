@@ -13,7 +13,8 @@ from torchdmd.lightning.learning.building import Built
 from torchdmd.lightning.learning.choices import rollout_length
 from torchdmd.lightning.schedule import cosine
 from torchdmd.lightning.soap import soap
-from torchdmd.linalg.lifted_dynamics import RidgeFit, Rollout
+from torchdmd.linalg.lifted_dynamics import Rollout
+from torchdmd.linalg.ridge import ridge_fit
 from torchdmd.models.learned import Rows
 
 _LEARNING_RATE = 1.5e-2
@@ -70,7 +71,7 @@ class Training(LightningModule):
         hidden = self.coder.features(torch.cat([before[:_DECODED], paths[scored]]))
         targets = rows.targets[torch.cat([pairs[:_DECODED], times.flatten()[scored] + stride])]
         ridge = self.built.capacity.decoder_ridge
-        last_layer = RidgeFit.apply(hidden[:_DECODED].detach(), targets[:_DECODED], ridge)
+        last_layer = ridge_fit(hidden[:_DECODED].detach(), targets[:_DECODED], ridge)
         errors = (hidden @ last_layer - targets).square().sum(1) / self.built.variance
         reconstruction = errors[:_DECODED].mean()
         residual = residual + _RESIDUAL_FLOOR * reconstruction.detach()
@@ -80,7 +81,7 @@ class Training(LightningModule):
 
     def fitted(self, features: Tensor, changes: Tensor) -> tuple[Tensor, Tensor]:
         """The map from the features to the changes of z, and its mean squared residual."""
-        change = RidgeFit.apply(features, changes, self.operator.ridge)
+        change = ridge_fit(features, changes, self.operator.ridge)
         return change, (features @ change.detach() - changes).square().mean()
 
     def on_before_optimizer_step(self, optimizer: Any) -> None:
