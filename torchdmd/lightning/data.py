@@ -17,6 +17,7 @@ from torchdmd.evaluation.splits import three_way
 from torchdmd.io.inputs import find_columns, other_columns
 from torchdmd.io.layout import Layout
 from torchdmd.io.reader import read
+from torchdmd.linalg.delays import stretch_starts, stretches_at
 from torchdmd.stages.trajectories import from_trajectories
 from torchdmd.systems import SYSTEMS, simulate_wake
 
@@ -28,16 +29,14 @@ class Windows(Dataset[Tensor]):
 
     def __init__(self, trajectories: Sequence[Tensor], length: int) -> None:
         self.rows = torch.cat(list(trajectories))
-        sizes = torch.tensor([len(states) for states in trajectories])
-        ends = sizes.cumsum(0).repeat_interleave(sizes)
-        self.starts = (torch.arange(len(ends)) + length <= ends).nonzero()[:, 0]
-        self.offsets = torch.arange(length)
+        self.starts = stretch_starts([len(states) for states in trajectories], length)
+        self.length = length
 
     def __len__(self) -> int:
         return len(self.starts)
 
     def __getitem__(self, index: Any) -> Tensor:
-        return self.rows[self.starts[index, None] + self.offsets]
+        return stretches_at(self.rows, self.starts[index], self.length)
 
     def __getitems__(self, indices: list[int]) -> Tensor:
         return self[torch.tensor(indices)]

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torchdmd._support.module import evaluating
 from torchdmd.linalg import batched
+from torchdmd.linalg.delays import windows
 from torchdmd.linalg.recursion import feed_back
-from torchdmd.linalg.stacked import windows
 from torchdmd.models.recipes import ExtendedDMD
 from torchdmd.operators.layer import DMDLayer
 from torchdmd.stages import trajectories as data

@@ -9,15 +9,10 @@ from torch import Tensor
 from torchdmd._support.tensors import to_double
 from torchdmd.linalg import gram, hankel, long
 from torchdmd.linalg.cutoffs import gram_limit
+from torchdmd.linalg.delays import windows
 from torchdmd.linalg.snapshots import Snapshots
 
 _FEWEST_DELAYS, _FEWEST_COLUMNS = 8, 128  # Below these, plain products are as fast.
-
-
-def windows(rows: Tensor, delays: int) -> Tensor:
-    """(..., T, n) → (..., T − delays + 1, delays · n), oldest first. A view of contiguous rows."""
-    n = rows.shape[-1]
-    return rows.flatten(-2).unfold(-1, delays * n, n)
 
 
 class Stacked(Snapshots):

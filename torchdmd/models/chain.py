@@ -11,8 +11,8 @@ from torch import Tensor, nn
 from torchdmd._support import memory
 from torchdmd._support.module import evaluating, frozen, restored_on_failure
 from torchdmd._support.tensors import as_tensor, fitting, no_autocast, require_finite, working_dtype
+from torchdmd.linalg.delays import windows
 from torchdmd.linalg.recursion import feed_back
-from torchdmd.linalg.stacked import windows
 from torchdmd.models import lifted
 from torchdmd.operators.affine_map import AffineMap, Output
 from torchdmd.operators.chosen_modes import project

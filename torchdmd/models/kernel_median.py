@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchdmd.linalg.cutoffs import median
+from torchdmd.linalg.delays import stretches
 from torchdmd.linalg.recursion import feed_back
 from torchdmd.models.members import Runs
 from torchdmd.operators.forecaster import Forecaster
@@ -24,7 +25,7 @@ def examples(runs: Runs, inputs: Runs | None, delays: int, most: int) -> tuple[T
     for index, run in enumerate(runs):
         if len(run) > delays:
             rows = run[:-1] if inputs is None else torch.cat([run[:-1], inputs[index]], 1)
-            x.append(rows.unfold(0, delays, 1).mT[skipped::stride])
+            x.append(stretches(rows, delays)[skipped::stride])
             y.append(run[delays:][skipped::stride])
             skipped = (skipped - len(run) + delays) % stride
     return torch.cat(x), torch.cat(y)

@@ -10,9 +10,9 @@ from torchdmd._support import memory
 from torchdmd._support.errors import warn
 from torchdmd._support.module import evaluating, frozen, restored_on_failure
 from torchdmd._support.tensors import as_tensor, fitting, require_finite, working_dtype
+from torchdmd.linalg.delays import windows
 from torchdmd.linalg.ridge import NormalEquations
 from torchdmd.linalg.snapshots import Snapshots
-from torchdmd.linalg.stacked import windows
 from torchdmd.models.calibrated import Calibrated
 from torchdmd.models.chain import Chain
 from torchdmd.operators.forecaster import Forecaster

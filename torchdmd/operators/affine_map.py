@@ -21,8 +21,8 @@ from torchdmd._support.tensors import (
 from torchdmd.distributed import pooling
 from torchdmd.linalg import affine
 from torchdmd.linalg.cutoffs import identity, tolerance
+from torchdmd.linalg.delays import windows
 from torchdmd.linalg.recursion import part_of_a_step, powers, unroll, unroll_forced
-from torchdmd.linalg.stacked import windows
 from torchdmd.spectrum import Spectrum
 
 _SUPERPOSED = 8  # From so many initial states a latent dimension on, unit responses are cheaper.

@@ -9,6 +9,7 @@ from torchdmd._support import checks, memory
 from torchdmd._support.module import frozen
 from torchdmd._support.tensors import no_autocast, to_double, working_dtype
 from torchdmd.linalg.cutoffs import tolerance
+from torchdmd.linalg.delays import windows
 from torchdmd.linalg.recursion import feed_back
 from torchdmd.linalg.windows import Moments, Run, level
 from torchdmd.operators.operator import Operator
@@ -97,8 +98,9 @@ class HorizonDMD(Operator, name="HorizonFit"):
 
         samples = S.new_zeros(0)
         if self.shared:
-            windows = max(runs, key=lambda run: run.length).states[..., 0].unfold(1, d, 1)
-            samples = windows[:, :: windows.shape[1] // _SAMPLES + 1] @ estimator
+            longest = max(runs, key=lambda run: run.length)
+            pasts = windows(longest.states, d)
+            samples = pasts[:, :: pasts.shape[1] // _SAMPLES + 1] @ estimator
         else:
 
             def lift(small: Tensor, power: int) -> Tensor:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchdmd._support import checks
 from torchdmd.linalg.cutoffs import energy
+from torchdmd.linalg.delays import stretches
 from torchdmd.linalg.pairs import Pairs
 from torchdmd.linalg.recursion import unroll
 from torchdmd.solvers import modal
@@ -41,7 +42,7 @@ class Refined(Iterative):
         by_length: dict[int, list[Tensor]] = {}
         for states in modal.trajectories_of(pairs):
             length = min(len(states), (self.horizon or len(states)) + 1)
-            by_length.setdefault(length, []).append(states.unfold(0, length, 1).mT)
+            by_length.setdefault(length, []).append(stretches(states, length))
         batches = [torch.cat(windows) for windows in by_length.values()]
 
         def error(R: Tensor, L: Tensor) -> Tensor:

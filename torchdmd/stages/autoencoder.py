@@ -8,8 +8,8 @@ from torch import Tensor, nn
 from torch.nn.functional import silu
 
 from torchdmd._support.tensors import no_autocast
+from torchdmd.linalg.delays import windows
 from torchdmd.linalg.ridge import NormalEquations
-from torchdmd.linalg.stacked import windows
 from torchdmd.stages.features import on_rows
 from torchdmd.stages.networks import amplified
 from torchdmd.stages.stage import Stage

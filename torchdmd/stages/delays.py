@@ -3,7 +3,8 @@
 from torch import Tensor
 
 from torchdmd._support import checks
-from torchdmd.linalg.stacked import Stacked, windows
+from torchdmd.linalg.delays import windows
+from torchdmd.linalg.stacked import Stacked
 from torchdmd.stages.observed import Observed
 from torchdmd.stages.stage import BlockwiseStage, require_longer
 

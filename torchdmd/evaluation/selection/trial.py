@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchdmd._support.errors import ForecastOverflowError
 from torchdmd.linalg.cutoffs import energy
+from torchdmd.linalg.delays import spread_over, stretches_at
 from torchdmd.models.members import refit
 
 LONGEST_WINDOW = 768
@@ -65,12 +66,9 @@ class Trial:
         origins = ((before >= self.reach) & (after >= min(steps, 1 + steps // 4))).nonzero()[:, 0]
         origins = origins[origins >= first]
         count = max(min(_ORIGINS, FORECASTS // len(self.columns)), 16)
-        if len(origins) > count:  # Golden spacing keeps in step with no season.
-            places = (
-                torch.arange(count, dtype=torch.float64, device=device) * (math.sqrt(5) - 1) / 2
-            )
+        if len(origins) > count:
             full = origins[after[origins] >= steps][:1]
-            origins = torch.cat([full, origins[(places % 1 * len(origins)).long()]]).unique()
+            origins = torch.cat([full, spread_over(origins, count)]).unique()
         count = 4 if total < 400 else 2
         cuts = [first + (total - first) * fold // count for fold in range(count + 1)]
         parts = [origins[(origins >= a) & (origins < b)] for a, b in pairwise(cuts)]
@@ -86,8 +84,7 @@ class Trial:
 
     @staticmethod
     def around(rows: Tensor, origins: Tensor, back: int, ahead: int) -> Tensor:
-        index = origins[:, None] + torch.arange(-back, ahead, device=rows.device)
-        return rows[index.clamp(max=len(rows) - 1)]
+        return stretches_at(rows, origins - back, back + ahead)
 
     def split(self, rows: Tensor, cut: int) -> list[Tensor]:
         """The trajectories of some rows, up to the cut."""

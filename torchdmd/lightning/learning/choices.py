@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchdmd.linalg.delays import windows
 from torchdmd.linalg.kernels import squared_distances
-from torchdmd.linalg.stacked import windows
 from torchdmd.solvers.kernel_ridge import least_held_out_error, rational
 
 _SEEN_COLUMNS, _COMPONENTS = 256, 48  # of a window, before and after its projection
