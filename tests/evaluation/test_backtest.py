@@ -24,7 +24,7 @@ def test_it_equals_the_plain_loop(lengths, steps, start, stride, forced, block):
     inputs = [randn(rng, len(x), 1) if forced else None for x in data]
     model = DelayDMD(3).fit(data, inputs=inputs if forced else None)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(backtesting, "_BLOCK_ELEMENTS", block)
+        patch.setattr(backtesting, "BLOCK_ELEMENTS", block)
         result = backtest(model, data, steps, start, stride, inputs if forced else None, season=5)
     misses = [
         [

@@ -11,11 +11,11 @@ from torchdmd._support import checks
 from torchdmd._support.progress import progress
 from torchdmd._support.tensors import to_double
 from torchdmd.evaluation import baselines
+from torchdmd.evaluation.cases import BLOCK_ELEMENTS, Cases, Forecasts
 from torchdmd.linalg.cutoffs import energy
 from torchdmd.linalg.snapshots import Snapshots, spans
 from torchdmd.stages import trajectories as data
 
-_BLOCK_ELEMENTS = 2**22
 _SEASON_FEATURES, _SEASON_ROWS = 64, 2**16
 
 
@@ -32,7 +32,7 @@ def device_of(model: Any) -> torch.device:
 
 
 def backtest(
-    model: Any,
+    model: Forecasts,
     trajectories: Any,
     steps: int,
     start: int | None = None,
@@ -73,8 +73,7 @@ def backtest(
             f"got {max(lengths)}"
         )
     states.require_finite()
-    forcing = data.pair_inputs(inputs, states)
-    runs = [None] * len(lengths) if forcing is None else forcing.split([T - 1 for T in lengths])
+    forcing = data.snapshot_inputs(inputs, states)
     offsets = [0, *accumulate(lengths)]
     if season is None:
         first = offsets[lengths.index(max(lengths))]
@@ -85,19 +84,15 @@ def backtest(
 
     squares = torch.zeros(4, steps, states.features, dtype=torch.float64, device=device)
     count, back = 0, max(context, season)
-    past, ahead = (torch.arange(*span, device=device) for span in ((-context, 0), (0, steps)))
-    size = _BLOCK_ELEMENTS // (states.features * max(context + steps, stride)) + 1
-    for offset, length, u in zip(offsets, lengths, runs, strict=False):
+    size = BLOCK_ELEMENTS // (states.features * max(context + steps, stride)) + 1
+    for offset, length in zip(offsets, lengths, strict=False):
         origins = range(start, length - steps + 1, stride)
         for some, low, rows, means in _blocks(states, offset, origins, size, back, steps):
-            given = (
-                {} if u is None else {"inputs": u[some[:, None] + torch.cat([past, ahead[:-1]])]}
-            )
-            with torch.no_grad():
-                forecast = model.forecast(rows[some[:, None] - low + past], steps, **given)
-            truth = to_double(rows[some[:, None] - low + ahead])
+            u = None if forcing is None else forcing[offset + low :]
+            cases = Cases.at(rows, u, some - low, context, steps)
+            truth = to_double(cases.truth)
             others = baselines.naive(rows, some - low, steps, season, means)
-            for total, guess in zip(squares, (forecast, *others), strict=True):
+            for total, guess in zip(squares, (cases.forecast(model), *others), strict=True):
                 total += energy(guess - truth, 0)
             count += len(some)
     ours, *theirs = (squares / count).sqrt()

@@ -56,7 +56,8 @@ def evidence(model: Any, spectrum: Spectrum, unseen: Sequence[Any]) -> Evidence:
     stacked = made["delays"] if made["horizon"] == 1 else 1
     unit = model.fitted_scale if len(model.fitted_scale) else 1
     befores, afters, news = [], [], []
-    for history, truth, inputs in scores.cases(model, unseen, 1):
+    for block in scores.cases(model, unseen, 1):
+        history, inputs, truth = block.history, block.inputs, block.truth[:, 0]
         before = model.amplitudes(history, spectrum)
         after = model.amplitudes(torch.cat([history, truth[:, None]], 1), spectrum)
         if inputs is not None:  # Take out what the inputs did.
@@ -110,7 +111,7 @@ def _shares(model: Any, trajectories: Sequence[Any], courses: Tensor) -> Tensor:
     sums: Any = 0
     squares, done, first = design.real.new_zeros(()), 0, None
     for case in scores.cases(model, trajectories, 1):
-        states = to_double(case.truth / unit)
+        states = to_double(case.truth[:, 0] / unit)
         first = states[0].clone() if first is None else first
         states = (states - first).to(design.dtype)
         cross = cross + design[done : done + len(states)].mH @ states

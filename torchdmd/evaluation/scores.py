@@ -7,17 +7,15 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from torchdmd._support.errors import ForecastOverflowError
-from torchdmd._support.progress import progress
 from torchdmd._support.tensors import as_tensor, to_double
 from torchdmd.evaluation.backtesting import backtest, device_of
+from torchdmd.evaluation.cases import BLOCK_ELEMENTS, Cases, every_origin, read_cases
 from torchdmd.evaluation.splits import after
 from torchdmd.io.inputs import Driven, undriven
 from torchdmd.linalg.cutoffs import energy
-from torchdmd.linalg.snapshots import spans
 from torchdmd.linalg.spread import Spread
-from torchdmd.stages.trajectories import from_trajectories
+from torchdmd.stages.trajectories import from_trajectories, snapshot_inputs
 
-_BLOCK_ELEMENTS = 2**22
 _ORIGINS = 600
 
 
@@ -28,14 +26,6 @@ class Score(NamedTuple):
     persistence: float
 
 
-class _Cases(NamedTuple):
-    """A block of forecasts to make."""
-
-    history: Tensor
-    truth: Tensor  # at the last step
-    inputs: Tensor | None
-
-
 def by_horizon(
     model: Any, head: Sequence[Any], whole: Sequence[Any], steps: int
 ) -> tuple[dict[str, Tensor], Tensor | None]:
@@ -44,7 +34,7 @@ def by_horizon(
     runs, start = whole[len(head) - 1 :], len(head[-1])
     if start < model.context or len(runs[0]) < start + steps:
         runs, start = after(head, whole, model.context), model.context
-    most = max(min(_ORIGINS, 16 * _BLOCK_ELEMENTS // (steps * runs[0].shape[1])), 1)
+    most = max(min(_ORIGINS, 16 * BLOCK_ELEMENTS // (steps * runs[0].shape[1])), 1)
     stride = sum(max(len(rows) - start - steps, 0) for rows in runs) // most + 1
     states, inputs = undriven(runs)
     try:
@@ -69,19 +59,15 @@ def _read(rows: Any, start: int, stop: int, model: Any) -> Tensor:
     return as_tensor(rows[start:stop, :], "the snapshots").to(device_of(model))
 
 
-def cases(model: Any, trajectories: Sequence[Any], steps: int) -> Iterator[_Cases]:
-    before = model.context
-    size = (
-        _BLOCK_ELEMENTS // max((before + steps) * trajectories[0].shape[1], 256 * (1 + steps)) + 1
-    )
-    work = [(r, span) for r in trajectories for span in spans(0, len(r) - before - steps + 1, size)]
-    for rows, (start, stop) in progress(work, "Scoring"):
-        history = _read(rows, start, stop + before - 1, model).unfold(0, before, 1).mT
-        reach = before - 1 + steps
-        inputs = None
-        if isinstance(rows, Driven):
-            inputs = _read(rows.inputs, start, stop + reach - 1, model).unfold(0, reach, 1).mT
-        yield _Cases(history, _read(rows, start + reach, stop + reach, model), inputs)
+def cases(model: Any, trajectories: Sequence[Any], steps: int) -> Iterator[Cases]:
+    """From every origin, in order."""
+    long_enough = [rows for rows in trajectories if len(rows) >= model.context + steps]
+    if not long_enough:
+        return
+    runs, inputs = undriven(long_enough)
+    states = from_trajectories(runs, device_of(model), device_of(model))
+    origins = every_origin(states.lengths or [], model.context, steps)
+    yield from read_cases(states, snapshot_inputs(inputs, states), origins, model.context, steps)
 
 
 def origin(model: Any, training: Sequence[Any]) -> Tensor | float:
@@ -97,15 +83,11 @@ def score(
     """The error exactly `steps` ahead, in units of the model's scale if it has one."""
     unit = model.fitted_scale if len(model.fitted_scale) else 1
     ours = theirs = size = 0.0
-    for history, truth, inputs in cases(model, trajectories, steps):
-        truth = to_double(truth)
+    for block in cases(model, trajectories, steps):
+        truth = to_double(block.truth[:, -1])
         size = math.hypot(size, _norm((truth - origin) / unit))
-        theirs = math.hypot(theirs, _norm((history[:, -1] - truth) / unit))
-        try:
-            forecast = model.forecast(history, steps, inputs)[:, -1]
-            ours = math.hypot(ours, _norm((forecast - truth) / unit))
-        except ForecastOverflowError:
-            ours = math.inf
+        theirs = math.hypot(theirs, _norm((block.history[:, -1] - truth) / unit))
+        ours = math.hypot(ours, _norm((block.forecast_or_inf(model)[:, -1] - truth) / unit))
     return Score(
         *(error / size if size else math.inf if error else 0.0 for error in (ours, theirs))
     )
@@ -133,7 +115,7 @@ def example(model: Any, head: Sequence[Any], whole: Sequence[Any], most: int) ->
     starts = [max(len(head[i]) if i < len(head) else 0, before) for i in range(len(whole))]
     run = max(range(len(whole)), key=lambda index: len(whole[index]) - starts[index])
     rows, start = whole[run], starts[run]
-    room = max(_BLOCK_ELEMENTS // rows.shape[1], 3)
+    room = max(BLOCK_ELEMENTS // rows.shape[1], 3)
     steps = min(len(rows) - start, most, room)
     radius = max(model.spectrum().eigenvalues.abs().tolist(), default=0)
     steps = min(steps, max(int(10 / math.log10(radius)), 1)) if radius > 1.001 else steps

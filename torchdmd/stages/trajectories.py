@@ -146,12 +146,25 @@ def pair_inputs(inputs: Any, snapshots: Snapshots) -> Tensor | None:
     return joined.to(working_dtype(snapshots.dtype, torch.float64))
 
 
+def snapshot_inputs(inputs: Any, snapshots: Snapshots) -> Tensor | None:
+    """One row of control inputs for each snapshot. That of a trajectory's last one is zero."""
+    by_pair = pair_inputs(inputs, snapshots)
+    if by_pair is None:
+        return None
+    return torch.cat(_with_a_last_row(by_pair, snapshots.lengths or []))
+
+
 def beside_inputs(runs: list[Tensor], inputs: Tensor | None) -> list[Tensor]:
     """Each trajectory, with its `pair_inputs` as further columns. The last row's are zero."""
     if inputs is None:
         return runs
-    parts = zip(runs, inputs.split([len(run) - 1 for run in runs]), strict=True)
-    return [torch.cat([x, torch.nn.functional.pad(u, (0, 0, 0, 1)).to(x)], 1) for x, u in parts]
+    padded = _with_a_last_row(inputs, [len(run) for run in runs])
+    return [torch.cat([x, u.to(x)], 1) for x, u in zip(runs, padded, strict=True)]
+
+
+def _with_a_last_row(inputs: Tensor, lengths: Sequence[int]) -> list[Tensor]:
+    by_run = inputs.split([length - 1 for length in lengths])
+    return [torch.nn.functional.pad(u, (0, 0, 0, 1)) for u in by_run]
 
 
 def step_times(times: Any, snapshots: Snapshots, dt: float) -> list[Tensor] | None:

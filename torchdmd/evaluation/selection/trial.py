@@ -1,6 +1,8 @@
 """The backtest that every candidate takes: the last two fifths, fitted on what came before.
 
-Unlike `backtest`, it refits for each fold and keeps the forecasts, since they are averaged later.
+It is a tuned second to the backtest in `cases` and the splits in `splits`. Its folds roll forward
+and each is fitted anew, since `select` may have too few rows to hold any out for good. And it keeps
+the forecasts, which are averaged later.
 """
 
 import math
@@ -12,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torchdmd._support.errors import ForecastOverflowError
+from torchdmd.evaluation.cases import Cases
 from torchdmd.linalg.cutoffs import energy
 from torchdmd.linalg.delays import spread_over, stretches_at
 from torchdmd.models.members import refit
@@ -113,12 +116,11 @@ class Trial:
             )
             width = (model.context + self.steps) * self.rows.shape[1]
             for some in origins.split(2**23 // width + 1):
-                history, inputs = self.around(self.rows, some, model.context, 0), None
-                if self.inputs is not None:
-                    inputs = self.around(self.inputs, some, model.context, self.steps - 1)
+                cases = Cases.at(self.rows, self.inputs, some, model.context, self.steps)
                 try:
-                    parts.append(self.standard(model.rollout(history, self.steps, inputs)))
+                    forecast = model.rollout(cases.history, self.steps, cases.inputs)
                 except ForecastOverflowError:
                     return []
+                parts.append(self.standard(forecast))
         reach = self.folds[-1].cut - 1 if self._growing else self.reach
         return [Candidate(kind, name, lambda: build(reach), torch.cat(parts), prior)]

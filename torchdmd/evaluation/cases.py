@@ -1,0 +1,108 @@
+"""The one backtest: cut histories and truths at some origins, and forecast from each.
+
+Every score of a fitted model comes from here, and differs only in how it sums the misses.
+Rows are numbered through all runs, and an origin is the row of the first state to forecast.
+"""
+
+import math
+from bisect import bisect_right
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from torchdmd._support.errors import ForecastOverflowError
+from torchdmd._support.progress import progress
+from torchdmd.linalg.delays import stretch_starts, stretches_at
+from torchdmd.linalg.snapshots import Snapshots
+
+BLOCK_ELEMENTS = 2**22
+_NARROWEST_STATE = 256  # A model's own coordinates may be wider than a narrow state.
+
+
+class Forecasts(Protocol):
+    """What a backtest needs of a model."""
+
+    @property
+    def context(self) -> int: ...
+
+    def forecast(self, history: Tensor, steps: int, inputs: Tensor | None = None) -> Tensor: ...
+
+
+class LastState:
+    """The baseline that repeats the last state."""
+
+    context = 1
+
+    def forecast(self, history: Tensor, steps: int, inputs: Tensor | None = None) -> Tensor:
+        return history[:, -1:].expand(-1, steps, -1)
+
+
+class Cases(NamedTuple):
+    """A block of forecasts to make."""
+
+    history: Tensor  # (origins, context, n)
+    inputs: Tensor | None  # (origins, context − 1 + steps, c)
+    truth: Tensor  # (origins, steps, n)
+
+    @classmethod
+    def at(
+        cls, states: Tensor, inputs: Tensor | None, origins: Tensor, context: int, steps: int
+    ) -> "Cases":
+        """From states and inputs that have a row for each snapshot."""
+        starts = origins - context
+        return cls(
+            history=stretches_at(states, starts, context),
+            inputs=None if inputs is None else stretches_at(inputs, starts, context - 1 + steps),
+            truth=stretches_at(states, origins, steps),
+        )
+
+    @torch.no_grad()
+    def forecast(self, model: Forecasts) -> Tensor:
+        """A model without inputs need not take that argument."""
+        steps = self.truth.shape[1]
+        if self.inputs is None:
+            return model.forecast(self.history, steps)
+        return model.forecast(self.history, steps, inputs=self.inputs)
+
+    def forecast_or_inf(self, model: Forecasts) -> Tensor:
+        """For comparing models, where one that overflows is simply the worst."""
+        try:
+            return self.forecast(model)
+        except ForecastOverflowError:
+            return torch.full_like(self.truth, math.inf)
+
+
+def every_origin(lengths: Sequence[int], context: int, steps: int) -> Tensor:
+    """Those with a whole history and a whole truth in their own run."""
+    return stretch_starts(lengths, context + steps) + context
+
+
+def read_cases(
+    states: Snapshots, inputs: Tensor | None, origins: Tensor, context: int, steps: int
+) -> Iterator[Cases]:
+    """The cases at rising origins, in blocks, so that the states may stay on disk."""
+    per_case = max((context + steps) * states.features, _NARROWEST_STATE * (1 + steps))
+    most_cases = BLOCK_ELEMENTS // per_case + 1
+    most_rows = BLOCK_ELEMENTS // states.features
+    for block in progress(_blocks(origins.tolist(), most_cases, most_rows), "Backtesting"):
+        start = block[0] - context
+        stop = block[-1] + steps
+        yield Cases.at(
+            states.read(start, stop),
+            None if inputs is None else inputs[start:stop],
+            torch.tensor(block, device=states.device) - start,
+            context,
+            steps,
+        )
+
+
+def _blocks(origins: list[int], most_cases: int, most_rows: int) -> list[list[int]]:
+    blocks = []
+    first = 0
+    while first < len(origins):
+        last = min(first + most_cases, bisect_right(origins, origins[first] + most_rows))
+        blocks.append(origins[first:last])
+        first = last
+    return blocks
