@@ -1,10 +1,11 @@
 """Modules that a file can rebuild, whose buffers resize on loading and survive `.to()`."""
 
 import contextlib
+import hashlib
 import importlib
 import math
-from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, Self, TypeVar
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -13,6 +14,13 @@ from torchdmd._support.tensors import working_dtype
 
 M = TypeVar("M", bound=nn.Module)
 REGISTRY: dict[str, Any] = {}  # classes, by the names that files know them by
+
+
+class NetworkSize(NamedTuple):
+    """What a network maps each row from and to."""
+
+    inputs: int
+    outputs: int
 
 
 class Model(nn.Module):
@@ -32,6 +40,10 @@ class Model(nn.Module):
     def arguments(self) -> dict[str, Any]:
         """What builds this model again. Any positional ones are listed under "*"."""
         return {name: getattr(self, name) for name in self._arguments}
+
+    def users_networks(self) -> dict[str, NetworkSize]:
+        """The arguments that may be a user's own network. A file then holds only its weights."""
+        return {}
 
     def check_shapes(self) -> None:
         """Raise ValueError if loaded buffers do not belong together."""
@@ -102,6 +114,15 @@ class Model(nn.Module):
     def extra_repr(self) -> str:
         values = {name: getattr(self, name) for name in self._arguments}
         return ", ".join(f"{k}={v!r}" for k, v in values.items() if not isinstance(v, nn.Module))
+
+
+def weights_digest(weights: Iterable[Tensor]) -> bytes:
+    """It tells whether weights have changed. Their device and double precision do not count."""
+    digest = hashlib.sha256()
+    for weight in weights:
+        single = weight.detach().to("cpu", torch.cfloat if weight.is_complex() else torch.float)
+        digest.update(single.resolve_conj().contiguous().numpy().tobytes())
+    return digest.digest()
 
 
 def _attributes(module: nn.Module, keep: Callable[[Any], Any]) -> dict[str, Any]:

@@ -4,15 +4,18 @@ import contextlib
 import functools
 import warnings
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+import numpy.typing as npt
 import torch
 from torch import Tensor
 from torch._subclasses.fake_tensor import is_fake
 
 from torchdmd._support import memory, products
 from torchdmd._support.errors import NonFiniteError
+
+Array: TypeAlias = Tensor | npt.ArrayLike
 
 _NATIVE = ("float16", "float32", "float64", "complex64", "complex128")
 

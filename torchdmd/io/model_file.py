@@ -19,7 +19,7 @@ from torchdmd.solvers.registry import SOLVERS
 from torchdmd.solvers.structured import Structured
 from torchdmd.stages.stage import USERS
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _SOLVERS: Any = {cast(type, kind).__name__: kind for kind in (Structured, *SOLVERS.values())}
 _HOMES = (  # Importing a class registers it.
     *("models.recipes", "models.ensemble", "models.kernel_median", "models.parametric"),

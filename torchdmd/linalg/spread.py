@@ -37,11 +37,24 @@ class Spread(NamedTuple):
         between = energy(counts.sqrt() * (means - mean), 0)
         return cls(counts.sum(0), mean, squares.sum(0) + between)
 
+    def is_constant(self, dtype: torch.dtype) -> Tensor:
+        """For each feature, whether it varies by no more than the rounding of that type."""
+        return (self.squares / self.rows).sqrt() <= tolerance(dtype) * self.mean.abs()
+
     def deviation(self, dtype: torch.dtype) -> Tensor:
         """Positive, and in each feature's units: a constant one is measured by its own size."""
-        deviation, size = (self.squares / self.rows).sqrt(), self.mean.abs()
-        constant = deviation <= tolerance(dtype) * size
-        return torch.where(constant, size + (size == 0), deviation)
+        size = torch.where(self.mean == 0, 1.0, self.mean.abs())
+        return torch.where(self.is_constant(dtype), size, (self.squares / self.rows).sqrt())
+
+    def pooled(self, groups: Tensor) -> "Spread":
+        """Each feature gets the average mean and variance of those with its number in `groups`."""
+
+        def averaged(values: Tensor) -> Tensor:
+            sums = torch.zeros_like(values).index_add_(0, groups, values)
+            counts = torch.zeros_like(values).index_add_(0, groups, torch.ones_like(values))
+            return sums[groups] / counts[groups]
+
+        return Spread(self.rows, averaged(self.mean), averaged(self.squares))
 
     def size(self) -> Tensor:
         """The root mean square, or 1 for a feature that is always zero."""

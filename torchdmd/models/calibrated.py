@@ -5,7 +5,7 @@ from typing import Any
 from torch import Tensor
 
 from torchdmd._support import checks
-from torchdmd._support.tensors import as_tensor
+from torchdmd._support.tensors import Array, as_tensor
 from torchdmd.operators.forecaster import Forecaster
 
 
@@ -23,25 +23,27 @@ class Calibrated(Forecaster):
     def calibrate(self, spread: Tensor, quantiles: Tensor) -> None:
         self._store(spread=spread, quantiles=quantiles)
 
-    def forecast(self, history: Any, steps: int, inputs: Any = None) -> Tensor:
+    def forecast(self, history: Array, steps: int, inputs: Array | None = None) -> Tensor:
         history, grid = self._flat(history)
         return super().forecast(history, steps, inputs).unflatten(-1, grid)
 
-    def forward(self, history: Any, steps: int = 1, *, inputs: Any = None) -> Tensor:
+    def forward(self, history: Array, steps: int = 1, *, inputs: Array | None = None) -> Tensor:
         """The same as `forecast`."""
         return self.forecast(history, steps, inputs)
 
-    def at(self, history: Any, t: Any) -> Tensor:
+    def at(self, history: Array, t: Any) -> Tensor:
         """The state `t` whole steps after the end of `history`, for one `t` or a list."""
         history, grid = self._flat(history)
         return super().at(self._window(history), t).unflatten(-1, grid)
 
     def interval(
-        self, history: Any, steps: int, inputs: Any = None, level: float = 0.9
+        self, history: Array, steps: int, inputs: Array | None = None, level: float = 0.9
     ) -> tuple[Tensor, Tensor]:
         """Lower and upper bounds around `forecast`, which held that share of the backtest."""
         if not checks.positive("level", level) <= 0.99:
             raise ValueError(f"expected level in (0, 0.99], got {level}")
+        if not len(self.spread):
+            raise ValueError("this model has no intervals: torchdmd.learn calibrates them")
         if checks.integer("steps", steps) > len(self.spread):
             raise ValueError(
                 f"the intervals were calibrated for {len(self.spread)} steps, got {steps}: "
@@ -61,7 +63,7 @@ class Calibrated(Forecaster):
     def extra_repr(self) -> str:
         return self.summary()
 
-    def _flat(self, history: Any) -> tuple[Tensor, list[int]]:
+    def _flat(self, history: Array) -> tuple[Tensor, list[int]]:
         """The history as (..., T, n), and the shape that it gave a state."""
         history, grid = as_tensor(history, "history", self.device), self.shape or []
         if history.ndim > len(grid) > 1 and list(history.shape[-len(grid) :]) == grid:

@@ -9,8 +9,16 @@ import torch
 from torch import Tensor, nn
 
 from torchdmd._support import memory
-from torchdmd._support.module import evaluating, frozen, restored_on_failure
-from torchdmd._support.tensors import as_tensor, fitting, no_autocast, require_finite, working_dtype
+from torchdmd._support.errors import warn
+from torchdmd._support.module import evaluating, frozen, restored_on_failure, weights_digest
+from torchdmd._support.tensors import (
+    as_tensor,
+    fitting,
+    has_values,
+    no_autocast,
+    require_finite,
+    working_dtype,
+)
 from torchdmd.linalg.delays import windows
 from torchdmd.linalg.recursion import feed_back
 from torchdmd.models import lifted
@@ -21,6 +29,8 @@ from torchdmd.operators.low_rank import LowRankDMD
 from torchdmd.spectrum import MappedSpectrum, Spectrum
 from torchdmd.stages import Delays, Lift, Scale, Stage
 from torchdmd.stages.observed import Observed
+
+_OTHER_WEIGHTS = b""  # the digest of no weights
 
 
 def of_operator(name: str) -> Any:
@@ -52,6 +62,7 @@ class Chain(Forecaster, name="Chain"):
     readout: Tensor  # see `lifted.fit_with_readout`; empty where the stages decode
     _feedthrough: Tensor  # like the readout, for the inputs
     _like: Tensor  # is empty, of the data's type and of shape (0, features, controls)
+    _fitted_weights: bytes | None = None  # the digest of any networks' weights at the last fit
     R, S, L, rank, ridge, dt = map(of_operator, ("R", "S", "L", "rank", "ridge", "dt"))
     method, center, max_radius = map(of_operator, ("method", "center", "max_radius"))
     horizon, fitted_ridge = map(of_operator, ("horizon", "fitted_ridge"))
@@ -65,6 +76,7 @@ class Chain(Forecaster, name="Chain"):
         self._declare("_like", "readout", "_feedthrough")
         self.relift = bool(relift)
         self._assemble(stages, LowRankDMD() if operator is None else operator)
+        self.register_load_state_dict_post_hook(Chain._after_loading)
 
     def __setattr__(self, name: str, value: Any) -> None:
         """A module would otherwise be registered under the name of a property, to no effect."""
@@ -88,6 +100,12 @@ class Chain(Forecaster, name="Chain"):
         if _without_last_delays(self.stages)[0] or not self.fitted:
             return self._like.real.new_zeros(0)
         return self.operator.fitted_scale[-self.features :]
+
+    @property
+    def is_stale(self) -> bool:
+        """Whether its networks were trained further since the operator was fitted."""
+        digest = self._weights_digest()
+        return None not in (digest, self._fitted_weights) and digest != self._fitted_weights
 
     def fit_pairs(
         self, x: Any, y: Any, *, inputs: Any = None, device: torch.device | str | None = None
@@ -120,6 +138,7 @@ class Chain(Forecaster, name="Chain"):
         """Say that the stages and the operator are ready, as after they were trained."""
         like = torch.empty(0, features, controls, dtype=dtype, device=device)
         self._store(_like=like, readout=like.flatten(), _feedthrough=like.flatten())
+        self._mark_current()
 
     def encode(self, states: Any) -> Tensor:
         """The operator's coordinates: (..., T, n) → (..., T − context + 1, m).
@@ -165,6 +184,11 @@ class Chain(Forecaster, name="Chain"):
     def spectrum(self) -> Spectrum:
         """Modes are states, (n, r). Left modes are in the operator's coordinates."""
         self._require_fit()
+        if self.is_stale:
+            warn(
+                "the networks have changed since the operator was fitted, so this spectrum is that "
+                "of their earlier weights. Call fit() on your data to renew it"
+            )
         chain = frozen(self).eval()
         dynamics, decoders = self._dynamics(chain.stages)
 
@@ -216,6 +240,35 @@ class Chain(Forecaster, name="Chain"):
     def _lags(self) -> int:
         """How many consecutive states the stages turn into one row."""
         return 1 + sum(stage.context - 1 for stage in self.stages)
+
+    def _mark_current(self) -> None:
+        """Say that the operator belongs to the present weights of any networks."""
+        self._fitted_weights = self._weights_digest() if self.fitted else None
+
+    def _weights_digest(self) -> bytes | None:
+        weights = list(self._trained_parts().parameters())
+        if not weights or not all(map(has_values, weights)):
+            return None
+        return weights_digest(weights)
+
+    def _trained_parts(self) -> nn.Module:
+        """Those whose weights decide the operator."""
+        return self.stages
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self.is_stale:
+            destination[prefix + "_stale"] = self._like.new_ones((), dtype=torch.bool)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        was_stale = state.pop(prefix + "_stale", None) is not None
+        self._fitted_weights = _OTHER_WEIGHTS if was_stale else None
+        super()._load_from_state_dict(state, prefix, *args)
+
+    def _after_loading(self, incompatible_keys: object) -> None:
+        """Only now do the stages have their weights."""
+        if self._fitted_weights is None:
+            self._mark_current()
 
     def _maps_modes(self) -> bool:
         return True

@@ -1,70 +1,47 @@
 """What `learn` returns: a chain whose last stage was trained."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any, ClassVar, NamedTuple, Self
+import math
+from collections.abc import Sequence
+from typing import Any, Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchdmd._support import memory
 from torchdmd._support.errors import warn
 from torchdmd._support.module import evaluating, frozen, restored_on_failure
-from torchdmd._support.tensors import as_tensor, fitting, require_finite, working_dtype
-from torchdmd.linalg.delays import windows
+from torchdmd._support.tensors import (
+    Array,
+    as_tensor,
+    fitting,
+    no_autocast,
+    require_finite,
+    working_dtype,
+)
+from torchdmd.linalg.delays import rows_left, spread_over, windows
 from torchdmd.linalg.ridge import NormalEquations
-from torchdmd.linalg.snapshots import Snapshots
-from torchdmd.models.calibrated import Calibrated
-from torchdmd.models.chain import Chain
+from torchdmd.linalg.spread import Spread
+from torchdmd.models.encoded_runs import EncodedRuns
+from torchdmd.models.validated import ValidatedChain
 from torchdmd.operators.forecaster import Forecaster
+from torchdmd.operators.lifted_dynamics import BLOCK_ROWS, LatentPairs, LiftedDynamics
 from torchdmd.spectrum import MappedSpectrum, Spectrum
 from torchdmd.stages import Stage
+from torchdmd.stages.autoencoder import Autoencoder
 from torchdmd.stages.observed import Observed
 from torchdmd.stages.shifts import shifted
 
-_BLOCK = 8192
-
-
-class ValidatedChain(Calibrated, Chain, name="ValidatedChain"):
-    """`findings` are the plain values of its validation, for `describe` and `summary`."""
-
-    _exact: ClassVar[tuple[str, ...]] = ("spread", "quantiles")
-
-    def __init__(
-        self, *stages: Stage, operator: Forecaster, shape: Any = None, findings: Any = None
-    ) -> None:
-        super().__init__(*stages, operator=operator)
-        self.shape, self.findings = shape, dict(findings or {})
-        self._declare("spread", "quantiles")
-
-    def arguments(self) -> dict[str, Any]:
-        facts = {"shape": self.shape, "findings": list(self.findings.items())}
-        return {"*": list(self.stages), "operator": self.operator, **facts}
-
-    def describe(self) -> dict[str, Any]:
-        """Also the validation's "scores"; and after training, its "curve" of steps and errors."""
-        return (
-            super().describe() | self.findings | {"scores": dict(self.findings.get("scores", ()))}
-        )
-
-    def summary(self) -> str:
-        return self.findings.get("summary", "")
-
-
-class Rows(NamedTuple):
-    """Training data as the networks take it, with a row for the end of each window."""
-
-    views: Tensor
-    targets: Tensor  # what the decoder is to give
-    controls: Tensor  # the scaled inputs that act on the next step, and the parameters
-    remaining: Tensor  # how many rows follow in the same run
+_RANGE_SLACK = 1e-6  # of a parameter's spread, by which it may pass the training range unremarked
 
 
 class LearnedModel(ValidatedChain, name="LearnedModel"):
     """Scale, perhaps POD, and an autoencoder, around the closed-form fit on a trained dictionary.
 
-    Until `model(parameter)` has fixed them, parameters count as further columns of the inputs.
+    The controls are the inputs and then the parameters. Until `model(parameter)` has fixed them,
+    parameters count as further columns of the inputs.
     """
 
+    operator: LiftedDynamics
     control_mean: Tensor  # of the inputs, then of the parameters
     control_unit: Tensor
     known: Tensor  # the parameters of the training runs, (N, p)
@@ -80,9 +57,6 @@ class LearnedModel(ValidatedChain, name="LearnedModel"):
         "_modes",
     )
     _waits_for_checks = False  # Its forecasts are bounded, so only NaN in gives NaN out.
-    relift: Any = property(
-        lambda self: self.operator.relift, lambda self, value: self._set_relift(value)
-    )
 
     def __init__(
         self,
@@ -92,22 +66,44 @@ class LearnedModel(ValidatedChain, name="LearnedModel"):
         **rest: Any,
     ) -> None:
         super().__init__(*stages, **rest)
-        self.sensors, self.shift_axes = sensors, list(shift_axes)
-        self._declare(*self._exact[2:])
+        self.sensors = sensors
+        self.autoencoder.reads_sensors = bool(sensors)
+        self.shift_axes = list(shift_axes)
+        self._declare("control_mean", "control_unit", "known", "parameter", "_modes")
 
     def arguments(self) -> dict[str, Any]:
         return super().arguments() | {"sensors": self.sensors, "shift_axes": self.shift_axes}
 
     @property
-    def controls(self) -> int:
-        return self._like.shape[2] - (self.known.shape[1] if self.parameter.numel() else 0)
+    def autoencoder(self) -> Autoencoder:
+        return self.stages[-1]
 
-    def model(self, parameter: Any) -> Self:
+    @property
+    def relift(self) -> bool:
+        """Whether a forecast lifts the latent state again at each step."""
+        return self.operator.relift
+
+    @relift.setter
+    def relift(self, value: bool) -> None:
+        if "operator" not in self._modules:  # A chain sets its own default before it has one.
+            return
+        if not value and self._inputs:
+            raise ValueError("inputs act through the dictionary, so this model must lift again")
+        self.operator.relift = bool(value)
+
+    @property
+    def controls(self) -> int:
+        if self.parameter.numel():
+            return self._inputs
+        return self._like.shape[2]
+
+    def model(self, parameter: Array | float) -> Self:
         """The model at a parameter, a number or (p,), with its own spectrum and with gradients.
 
         A batch (..., p) broadcasts with that of the histories. The spectrum is then of its mean.
         """
-        if not (count := self.known.shape[1]):
+        count = self.known.shape[1]
+        if not count:
             raise ValueError("this model has no parameters: give learn() parameters=")
         point = torch.atleast_1d(as_tensor(parameter, "parameter", self.device)).to(self.device)
         if point.shape[-1] != count or point.is_complex() or not point.numel():
@@ -115,54 +111,47 @@ class LearnedModel(ValidatedChain, name="LearnedModel"):
                 f"expected a parameter of {count} real number(s), got shape {tuple(point.shape)}"
             )
         require_finite(point, "parameter")
-        low, high = self.known.aminmax(dim=0)
-        slack, values = 1e-6 * self.control_unit[-count:], point.detach().reshape(-1, count)
-        if (outside := ((values < low - slack) | (values > high + slack)).any(1)).any():
-            warn(
-                f"the parameter {values[outside][0].tolist()} lies outside the training range, "
-                f"{low.tolist()} to {high.tolist()}, so the model is extrapolated"
-            )
+        values = point.detach().reshape(-1, count)
+        self._warn_of_extrapolation(values)
         other = frozen(self)
         with fitting(self.device):
-            other.operator = self.operator.holding(self._scaled(values.mean(0), -count))
+            held = self._scaled(values.mean(0), first=self._inputs)
+            other.operator = self.operator.linearised_on(self.operator.anchor_pairs(held))
         other.parameter = point.double()
         return other
 
-    def estimate(self, history: Any, inputs: Any = None) -> Tensor:
+    def estimate(self, history: Array, inputs: Array | None = None) -> Tensor:
         """The whole state at the end of `history`, (..., n). `inputs` start where that does."""
-        history, grid = self._flat(history)
-        window, length = self._window(history), history.shape[-2]
-        if self.context == 1 and inputs is None and self.controls == self._inputs:
-            u = window.new_zeros(0, self.controls) if self.controls else None
+        states, grid = self._flat(history)
+        window = self._window(states)
+        length = states.shape[-2]
+        if self._parameters_are_open:  # They need a row even where no input has acted yet.
+            u = self._rows_of_inputs(inputs, length, window, start=length - self.context)
+        elif self.context == 1 and inputs is None:
+            u = None
         else:
-            rows = length - (self.controls == self._inputs)  # Parameters need a row of their own.
-            u = self._rows_of_inputs(inputs, rows, window, start=length - self.context)
-        with evaluating(self):
-            z = self._latent(window, self._controls(u, self.context))
-            return self._states(z, window)[..., 0, :].unflatten(-1, grid)
+            u = self._rows_of_inputs(inputs, length - 1, window, start=length - self.context)
+        z = self._latent(window, self._controls(u, self.context))
+        return self._states(z, window)[..., 0, :].unflatten(-1, grid)
 
-    def encode(self, states: Any) -> Tensor:
+    def encode(self, states: Array) -> Tensor:
         """z, (..., T − context + 1, m). Inputs are taken to have stood at their means."""
-        states = self._flat(states)[0]
-        self._window(states)
-        with evaluating(self):
-            return self._latent(
-                self._usable(states, "states"), self._controls(None, states.shape[-2])
-            )
+        rows = self._flat(states)[0]
+        self._window(rows)
+        return self._latent(self._usable(rows, "states"), self._controls(None, rows.shape[-2]))
 
-    def decode(self, z: Any) -> Tensor:
-        z = as_tensor(z, "z", self.device)
-        if z.shape[-1:] != (self.operator.features,):
+    def decode(self, z: Array) -> Tensor:
+        latent = as_tensor(z, "z", self.device)
+        if latent.shape[-1:] != (self.operator.features,):
             raise ValueError(
-                f"expected z of shape (..., {self.operator.features}), got {tuple(z.shape)}"
+                f"expected z of shape (..., {self.operator.features}), got {tuple(latent.shape)}"
             )
-        return self._states(self._usable(z, "z"), self._like)
+        return self._states(self._usable(latent, "z"), self._like)
 
     def rollout(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor:
         memory.ensure_forecast(window[..., 0, :], steps, 3 * self.features + 1000)
         controls = self._controls(u, self.context - 1 + steps)
-        with evaluating(self.stages[-1].encoder):
-            z = self._latent(window, controls[..., : self.context, :])
+        z = self._latent(window, controls[..., : self.context, :])
         ahead = controls[..., self.context - 1 :, :]
         return self._states(self.operator.rollout(z, steps, ahead), window)
 
@@ -170,111 +159,152 @@ class LearnedModel(ValidatedChain, name="LearnedModel"):
         return Forecaster.rollout_at(self, window, asked)
 
     def spectrum(self) -> Spectrum:
-        """That of the linear fit on ψ. Modes are the states that best follow its eigenfunctions."""
-        model = frozen(self)
+        """That of the linear fit on ψ. Modes are the states that best follow its eigenfunctions.
 
-        def features(x0: Any) -> Tensor:
+        If the networks were trained further since that fit, it warns, and gives an estimate for
+        the model as it now forecasts.
+        """
+        self._require_fit()
+        model = frozen(self).eval()
+        operator, modes = self.operator, self._modes
+        if self.is_stale:
+            warn(
+                "the networks have changed since the closed-form fit, so this spectrum is "
+                "estimated from the model's own steps. Call fit() on your data to repeat that fit"
+            )
+            operator, modes = self._linearised_again()
+
+        def features(x0: Array) -> Tensor:
             z = model.encode(x0)[..., -1, :]
             held = self._controls(None, 1)[..., 0, :]
-            return model.operator.lift(z, held.to(z.dtype)).detach()
+            with no_autocast(z.device):
+                return model.operator.lift(z, held.to(z.dtype)).detach()
 
         def to_states(directions: Tensor) -> Tensor:
             for stage in reversed(model.stages[:-1]):
                 directions = stage.decode_directions(directions)
             return directions
 
-        return MappedSpectrum(self.operator.spectrum(self._modes.mT), features, to_states)
+        on_features = Spectrum(operator.R, operator.S, operator.L, self.dt, readout=modes.mT)
+        return MappedSpectrum(on_features, features, to_states)
 
     def keep(self, index: Any) -> Self:
         raise ValueError("a learned model decodes by a network, so its forecast is no sum of modes")
 
     def fit_observed(self, observed: Observed) -> None:
         """Repeat the closed-form fits on other data. The networks and the intervals stay."""
-        found = (
-            observed.snapshots.features,
-            observed.controls,
-            observed.snapshots.dtype.is_complex,
-        )
-        if found != (self.features, self.controls, False) or observed.snapshots.lengths is None:
+        states = observed.snapshots
+        matches = (states.features, observed.controls) == (self.features, self.controls)
+        if not matches or states.dtype.is_complex or states.lengths is None:
             raise ValueError(
                 f"expected real trajectories of {self.features} features and {self.controls} "
-                f"inputs, got {found[0]} and {found[1]}"
+                f"inputs, got {states.features} and {observed.controls}"
             )
         with restored_on_failure(self):
-            self.solve(self.rows(observed.snapshots, observed.input_runs()))
+            self.solve(self.encode_runs(observed))
 
-    def scale_controls(self, mean: Tensor, unit: Tensor, known: Tensor) -> None:
-        self._store(control_mean=mean, control_unit=unit, known=known)
+    def scale_controls(self, spread: Spread, known: Tensor) -> None:
+        """By their spread in the training data. `known` are the parameters of its runs."""
+        unit = spread.deviation(torch.float32)
+        self._store(control_mean=spread.mean, control_unit=unit, known=known)
 
-    def rows(self, states: Snapshots, inputs: list[Tensor] | None, shifts: bool = True) -> Rows:
-        """Encode runs as far as the networks. `inputs` have a row for each step."""
-        parts, lengths = [], list(states.lengths or [])
-        for copy in shifted(states, self.shape, self.shift_axes if shifts else []):
-            blocks = [(self._reduced(x), self._sensed(x)) for _, x in copy.row_blocks("Reducing")]
-            targets, sensed = (torch.cat(each).split(lengths) for each in zip(*blocks, strict=True))
-            require_finite(torch.cat(targets), "the snapshots")
-            for index, length in enumerate(lengths):
-                if length >= self.context:
-                    controls = self._controls(inputs[index] if inputs else None, length)
-                    seen = sensed[index] if self.sensors else targets[index]
-                    views = self.stages[-1].view(seen, self._conditions(controls))
-                    later = slice(self.context - 1, None)
-                    remaining = torch.arange(len(views) - 1, -1, -1, device=views.device)
-                    parts.append(
-                        (
-                            views,
-                            targets[index][later].to(views),
-                            controls[later].to(views),
-                            remaining,
-                        )
-                    )
-        if not any(len(part[0]) > 1 for part in parts):
+    def encode_runs(self, observed: Observed, shifts: bool = True) -> EncodedRuns:
+        """Take runs as far as the networks, with any shifted copies. They may be on disk."""
+        lengths = list(observed.snapshots.lengths or [])
+        if max(lengths) <= self.context:
             raise ValueError(f"expected a trajectory of more than {self.context} snapshots")
-        return Rows(*map(torch.cat, zip(*parts, strict=True)))
+        inputs: Sequence[Tensor | None] = observed.input_runs() or [None] * len(lengths)
+        runs = []
+        for copy in shifted(observed.snapshots, self.shape, self.shift_axes if shifts else []):
+            target_blocks, seen_blocks = [], []
+            for _, block in copy.row_blocks("Reducing"):
+                target_blocks.append(self._reduced(block.to(self.device)))
+                seen_blocks.append(self._sensed(block) if self.sensors else target_blocks[-1])
+            targets = torch.cat(target_blocks)
+            require_finite(targets, "the snapshots")
+            seen = torch.cat(seen_blocks) if self.sensors else targets
+            for run in zip(seen.split(lengths), targets.split(lengths), inputs, strict=True):
+                if len(run[0]) >= self.context:
+                    runs.append(self._encoded(*run))
+        return EncodedRuns.joined(runs)
+
+    def encode_windows(self, states: Tensor, u: Tensor | None) -> EncodedRuns:
+        """The same for a batch (N, T, n), and its controls (N, T, c). Each window is a run."""
+        targets = self._reduced(states)
+        return self._encoded(self._sensed(states) if self.sensors else targets, targets, u)
 
     @torch.no_grad()
-    def solve(self, rows: Rows, most: int | None = None) -> None:
+    def solve(self, runs: EncodedRuns, most: int | None = None) -> None:
         """The closed-form fits for the present networks, on up to `most` evenly spread pairs."""
-        coder, operator = self.stages[-1], self.operator
-        starts = rows.remaining.nonzero()[:, 0]
-        if most is not None and len(starts) > most:  # Golden spacing keeps in step with no run.
-            places = (
-                torch.arange(most, dtype=torch.float64, device=starts.device) * (5**0.5 - 1) / 2
-            )
-            starts = starts[(places % 1 * len(starts)).long()]
-        both = torch.cat([starts, starts + 1])
+        starts = runs.followed_by(1)
+        if most is not None:
+            starts = spread_over(starts, most)
+        blocks = torch.cat([starts, starts + 1]).split(BLOCK_ROWS)
         with evaluating(self):
-            z = coder.standardise_on(rows.views[some] for some in both.split(_BLOCK))
+            z = self.autoencoder.standardise_on(runs.encoder_inputs[rows] for rows in blocks)
         require_finite(z, "the latent states")
-
-        def blocks(*parts: Tensor) -> Iterator[Any]:
-            return zip(*(part.split(_BLOCK) for part in parts), strict=True)
-
         before, after = z.chunk(2)
-        controls = rows.controls[starts]
-        operator.solve(blocks(before, controls, after))
-        coder.solve((some, rows.targets[index]) for some, index in blocks(z, both))
-        lifted = (
-            (operator.lift(a, u), rows.targets[i]) for a, u, i in blocks(before, controls, starts)
-        )
-        self._store(_modes=NormalEquations.of_blocks(lifted).solve())
+        pairs = LatentPairs(before, runs.controls[starts], after)
+        self.operator.solve(pairs)
+        targets = (runs.targets[rows] for rows in blocks)
+        self.autoencoder.fit_last_layer(zip(z.split(BLOCK_ROWS), targets, strict=True))
+        self._store(_modes=self._fit_modes(pairs, runs.targets[starts]))
+        self._mark_current()
 
-    def _set_relift(self, value: bool) -> None:
-        if "operator" in self._modules:
-            if not value and self._inputs:
-                raise ValueError("inputs act through the dictionary, so this model must lift again")
-            self.operator.relift = bool(value)
+    def _fit_modes(self, pairs: LatentPairs, targets: Tensor) -> Tensor:
+        blocks = zip(
+            pairs.before.split(BLOCK_ROWS),
+            pairs.controls.split(BLOCK_ROWS),
+            targets.split(BLOCK_ROWS),
+            strict=True,
+        )
+        with evaluating(self.operator):
+            lifted = ((self.operator.lift(z, u), rows) for z, u, rows in blocks)
+            return NormalEquations.of_blocks(lifted).solve()
+
+    def _linearised_again(self) -> tuple[LiftedDynamics, Tensor]:
+        """The operator and the modes that suit the present networks, without any data."""
+        with fitting(self.device):
+            held = None
+            if self.parameter.numel():
+                point = self.parameter.reshape(-1, self.known.shape[1]).mean(0)
+                held = self._scaled(point, first=self._inputs)
+            pairs = self.operator.anchor_pairs(held)
+            modes = self._fit_modes(pairs, self.autoencoder.decode(pairs.before))
+            if not self.relift:  # Its forecasts are still powers of the same operator.
+                return self.operator, modes
+            return self.operator.linearised_on(pairs), modes
+
+    def _warn_of_extrapolation(self, values: Tensor) -> None:
+        low, high = self.known.aminmax(dim=0)
+        slack = _RANGE_SLACK * self.control_unit[self._inputs :]
+        outside = ((values < low - slack) | (values > high + slack)).any(1)
+        if outside.any():
+            warn(
+                f"the parameter {values[outside][0].tolist()} lies outside the training range, "
+                f"{low.tolist()} to {high.tolist()}, so the model is extrapolated"
+            )
 
     def _assemble(self, stages: Sequence[Stage], operator: Forecaster) -> None:
-        self.stages, self.operator = torch.nn.ModuleList(stages), operator
+        for linear_stage in stages[:-1]:  # The networks were trained on just these coordinates.
+            linear_stage.fixed = True
+        self.stages = nn.ModuleList(stages)
+        self.operator = operator  # type: ignore[assignment]
+
+    def _trained_parts(self) -> nn.Module:
+        return self
 
     @property
     def _inputs(self) -> int:
         """How many of the controls change with time."""
         return self._like.shape[2] - self.known.shape[1]
 
+    @property
+    def _parameters_are_open(self) -> bool:
+        return self.controls > self._inputs
+
     def _window(self, history: Tensor) -> Tensor:
-        if not self.sensors or history.shape[-1:] == (self.features,) != (len(self.sensors),):
+        if not self.sensors or self._holds_whole_states(history):
             return super()._window(history)
         if (
             history.ndim < 2
@@ -287,21 +317,26 @@ class LearnedModel(ValidatedChain, name="LearnedModel"):
             )
         return self._usable(history[..., -self.context :, :], "history")
 
-    def window_of(self, x0: Any, name: str = "x0") -> Tensor:
+    def _holds_whole_states(self, rows: Tensor) -> bool:
+        """As against only the sensors' columns, which win where both are as many."""
+        return rows.shape[-1:] == (self.features,) and self.features != len(self.sensors or [])
+
+    def window_of(self, x0: Array, name: str = "x0") -> Tensor:
         return self._window(as_tensor(x0, name, self.device))
 
     def _rows_of_inputs(self, inputs: Any, *rest: Any, **more: Any) -> Tensor | None:
         try:
             return super()._rows_of_inputs(inputs, *rest, **more)
         except ValueError as error:
-            if self.controls == self._inputs:
+            if not self._parameters_are_open:
                 raise
             raise ValueError(
                 "this model has parameters: choose their value first, with model.model(parameter)"
             ) from error
 
     def _scaled(self, values: Tensor, first: int = 0) -> Tensor:
-        columns = slice(first, first + values.shape[-1] or None)
+        """Controls from column `first` on, in standard units."""
+        columns = slice(first, first + values.shape[-1])
         return (values - self.control_mean[columns]) / self.control_unit[columns]
 
     def _controls(self, u: Tensor | None, rows: int) -> Tensor:
@@ -309,10 +344,12 @@ class LearnedModel(ValidatedChain, name="LearnedModel"):
         scaled = self.control_mean.new_zeros(rows, self.controls)
         if u is not None and u.shape[-2]:
             scaled = self._scaled(u)
-            scaled = torch.cat([scaled, *[scaled[..., -1:, :]] * (rows - u.shape[-2])], -2)
+            missing = rows - u.shape[-2]
+            held = scaled[..., -1:, :].expand(*scaled.shape[:-2], missing, -1)
+            scaled = torch.cat([scaled, held], -2)
         if not self.parameter.numel():
             return scaled
-        fixed = self._scaled(self.parameter, self.controls)[..., None, :]
+        fixed = self._scaled(self.parameter, first=self._inputs)[..., None, :]
         batch = torch.broadcast_shapes(scaled.shape[:-1], fixed.shape[:-1])
         return torch.cat([scaled.expand(*batch, -1), fixed.expand(*batch, -1)], -1)
 
@@ -324,18 +361,38 @@ class LearnedModel(ValidatedChain, name="LearnedModel"):
             return parameters
         return torch.cat([windows(inputs[..., :-1, :], self.context - 1), parameters], -1)
 
+    def _encoded(self, seen: Tensor, targets: Tensor, u: Tensor | None) -> EncodedRuns:
+        """From runs (..., T, ·) of what the encoder sees and of what the decoder is to give."""
+        controls = self._controls(None if u is None else u.to(self.device), seen.shape[-2])
+        encoder_inputs = self.autoencoder.encoder_inputs(seen, self._conditions(controls))
+        *batch, length, _ = encoder_inputs.shape
+        whole_windows = slice(self.context - 1, None)
+        runs = EncodedRuns(
+            encoder_inputs=encoder_inputs.flatten(0, -2),
+            targets=targets[..., whole_windows, :].flatten(0, -2),
+            controls=controls[..., whole_windows, :].expand(*batch, -1, -1).flatten(0, -2),
+            rows_left=rows_left([length], self.device).repeat(math.prod(batch)),
+        )
+        return runs.like(encoder_inputs)
+
     def _reduced(self, states: Tensor) -> Tensor:
         return self._encode(states, self.stages[:-1])
 
     def _sensed(self, states: Tensor) -> Tensor:
-        """The sensors' columns in standard units, from whole states or from those columns."""
-        scale, columns = self.stages[0], self.sensors or []
-        seen = states if states.shape[-1] == len(columns) else states[..., columns]
-        return (seen - scale.mean[columns]) / scale.unit[columns]
+        """The sensors' columns in standard units, from whole states."""
+        columns = self.sensors or []
+        return self.stages[0].encode_columns(states.to(self.device)[..., columns], columns)
 
     def _latent(self, states: Tensor, controls: Tensor) -> Tensor:
-        seen = self._sensed(states) if self.sensors else self._reduced(states)
-        return self.stages[-1].encode(seen, self._conditions(controls))
+        if not self.sensors:
+            seen = self._reduced(states)
+        elif self._holds_whole_states(states):
+            seen = self._sensed(states)
+        else:
+            seen = self.stages[0].encode_columns(states, self.sensors)
+        encoder_inputs = self.autoencoder.encoder_inputs(seen, self._conditions(controls))
+        with evaluating(self.autoencoder.encoder):
+            return self.autoencoder.latent_of(encoder_inputs)
 
     def _states(self, z: Tensor, like: Tensor) -> Tensor:
         if like.is_complex():
@@ -343,4 +400,4 @@ class LearnedModel(ValidatedChain, name="LearnedModel"):
                 "this model was trained on real data, and cannot continue complex data"
             )
         dtype = working_dtype(like.dtype, self._like.dtype)
-        return self._decode(self.stages[-1].decode(z).to(dtype), self.stages[:-1])
+        return self._decode(self.autoencoder.decode(z).to(dtype), self.stages[:-1])

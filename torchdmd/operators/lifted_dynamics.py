@@ -1,24 +1,35 @@
 """The operator of a learned model: the closed-form fit on a trained dictionary."""
 
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear, pad, silu
 
 from torchdmd._support.errors import ForecastOverflowError
-from torchdmd._support.module import frozen
-from torchdmd._support.tensors import holds_nan_or_inf, no_autocast, times
+from torchdmd._support.module import NetworkSize, evaluating, frozen
+from torchdmd._support.tensors import holds_nan_or_inf, no_autocast, require_finite, times
 from torchdmd.linalg.cutoffs import identity
-from torchdmd.linalg.lifted_dynamics import Step, advance
+from torchdmd.linalg.lifted_dynamics import Rollout, Step, advance
 from torchdmd.linalg.recursion import unroll
 from torchdmd.linalg.ridge import NormalEquations, ridge_factor
+from torchdmd.linalg.snapshots import spans
 from torchdmd.operators.operator import Operator
 from torchdmd.spectrum import Spectrum
+from torchdmd.stages.features import on_rows
 from torchdmd.stages.networks import amplified
+from torchdmd.stages.observed import Observed
 
+BLOCK_ROWS = 8192  # that pass through a network at once, outside training
 _ANCHORS = 1024
+_BOUND = 2  # times the largest value of z in the training data
+
+
+class LatentPairs(NamedTuple):
+    before: Tensor  # z, (pairs, latent)
+    controls: Tensor  # u, (pairs, c)
+    after: Tensor  # the next z
 
 
 class LiftedDynamics(Operator, name="LiftedDynamics"):
@@ -26,116 +37,209 @@ class LiftedDynamics(Operator, name="LiftedDynamics"):
 
     With `relift`, a forecast takes only z from each step, and lifts it again. The ridge draws the
     rows that give z towards "no change", and not towards zero. g is trained; A never is.
+
+    Args:
+        features: The size of z.
+        controls: The size of u.
+        width: How many features g gives.
+        ridge: The relative penalty of the fit.
+        dt: The time between snapshots.
+        relift: See above.
+        dictionary: g, as any module (rows, features + controls) → (rows, width). The default is
+            two SiLU layers, whose rollout has a fast backward pass.
     """
 
     bound: Tensor  # Forecasts of z stay within ± this, so that none can overflow.
     anchors: Tensor  # a sample of the training rows [z, u]
-    _arguments = ("features", "controls", "width", "ridge", "dt", "relift")
+    _arguments = ("features", "controls", "width", "ridge", "dt", "relift", "dictionary")
+    _settings = ("dt", "relift")
     _exact = ("R", "S", "L", "_scores")
-    method, center, rank = "learned", True, None
+    method = "learned"
+    center = True
+    rank = None
 
     def __init__(
-        self, features: int, controls: int, width: int, ridge: float, dt: float, relift: bool = True
+        self,
+        features: int,
+        controls: int,
+        width: int,
+        ridge: float,
+        dt: float,
+        relift: bool = True,
+        dictionary: nn.Module | None = None,
     ) -> None:
         super().__init__(dt)
-        self.features, self.controls, self.width = features, controls, width
-        self.ridge, self.relift = ridge, relift
-        self.first = amplified(nn.Linear(features + controls, width))
-        self.second = amplified(nn.Linear(width, width))
+        self.features = features
+        self.controls = controls
+        self.width = width
+        self.ridge = ridge
+        self.relift = relift
+        self.dictionary = dictionary
+        if dictionary is None:
+            self.first = amplified(nn.Linear(features + controls, width))
+            self.second = amplified(nn.Linear(width, width))
         self._declare("bound", "anchors", *self._exact)
 
+    def users_networks(self) -> dict[str, NetworkSize]:
+        return {"dictionary": NetworkSize(inputs=self.features + self.controls, outputs=self.width)}
+
+    @property
+    def fitted_scale(self) -> Tensor:  # type: ignore[override]
+        return self.bound.new_zeros(0)
+
     def lift(self, z: Tensor, u: Tensor) -> Tensor:
-        both = torch.cat([z, u.expand(*z.shape[:-1], -1)], -1)
-        return torch.cat(
-            [torch.ones_like(z[..., :1]), both, silu(self.second(silu(self.first(both))))], -1
+        """ψ."""
+        arguments = torch.cat([z, u.expand(*z.shape[:-1], -1)], -1)
+        if self.dictionary is None:
+            learned = silu(self.second(silu(self.first(arguments))))
+        else:
+            learned = on_rows(self.dictionary, arguments)
+        return torch.cat([torch.ones_like(z[..., :1]), arguments, learned], -1)
+
+    def training_paths(self, z: Tensor, change: Tensor, u: Tensor, bound: float) -> Tensor:
+        """Re-lifted steps z′ = z + ψ `change`, for a loss: (batch, m) → (steps, batch, m).
+
+        `u` is (steps, batch, c). Every state stays within ± `bound`.
+        """
+        if self.dictionary is None:
+            return Rollout.apply(z, bound, *self._step(change, u))
+        return self._paths(z, change, u, bound)
+
+    def solve(self, pairs: LatentPairs) -> None:
+        """Fit A."""
+        self._fit(pairs)
+        rows = torch.cat([pairs.before, pairs.controls], 1)
+        self._store(
+            bound=_BOUND * pairs.before.abs().amax(0),
+            anchors=rows[:: len(rows) // _ANCHORS + 1],
         )
 
-    def step_for(self, change: Tensor, u: Tensor) -> Step:
-        """For the map `change` from ψ to z′ − z, and inputs (steps, batch or 1, c)."""
-        constant, of_z, of_u, of_g = change.split([1, self.features, self.controls, self.width])
-        from_z, from_u = self.first.weight.split([self.features, self.controls], 1)
-        return Step(
-            from_z.mT,
-            linear(u, from_u) + self.first.bias,
-            self.second.weight.mT,
-            self.second.bias,
-            of_z + identity(self.features, of_z),
-            of_g,
-            u @ of_u + constant,
-        )
+    def fit_observed(self, observed: Observed) -> None:
+        """Fit A to latent states. The dictionary stays as it was trained."""
+        states = observed.snapshots
+        if self.controls or observed.inputs is not None:
+            raise ValueError(
+                "only the learned model knows how to scale this operator's inputs and parameters. "
+                "Put the whole model into your chain instead, as its operator="
+            )
+        if states.features != self.features:
+            raise ValueError(f"expected {self.features} latent variables, got {states.features}")
+        self._require_fit()
+        before, after = states.read_pairs(0, states.pairs, self.bound.dtype, None)
+        require_finite(before + after, "the latent states")
+        self.solve(LatentPairs(before, before[:, :0], after))
 
-    def solve(self, blocks: Iterable[tuple[Tensor, Tensor, Tensor]]) -> None:
-        """Fit A to blocks of z, the inputs, and the next z."""
-        self._solve(blocks, None)
+    def anchor_pairs(self, held: Tensor | None = None) -> LatentPairs:
+        """The anchors, and the steps that a forecast takes from them.
 
-    def holding(self, values: Tensor) -> "LiftedDynamics":
-        """A copy whose A is that of these values of the last inputs. Its steps of z stay."""
-        other = frozen(self)
+        `held` replaces the values of the last controls.
+        """
         z, u = self.anchors.split([self.features, self.controls], 1)
-        u = torch.cat([u[:, : -len(values)], values.to(u).expand(len(u), -1)], 1)
-        after = advance(z, self.step_for(self._change(), u[None]), self.bound)[0]
-        other._solve([(z, u, after)], self.L)  # noqa: SLF001
+        if held is not None:
+            u = torch.cat([u[:, : -len(held)], held.to(u).expand(len(u), -1)], 1)
+        with evaluating(self.dictionary):
+            after = self._paths(z, self._change(), u[None], self.bound)[0]
+        return LatentPairs(z, u, after)
+
+    def linearised_on(self, pairs: LatentPairs) -> "LiftedDynamics":
+        """A copy whose A is fitted to these pairs, but which steps z as this one does."""
+        other = frozen(self)
+        other._fit(pairs, steps_of=self.L)  # noqa: SLF001
         return other
 
     def rollout(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor:
-        z = window[..., 0, :].to(self.first.weight.dtype)
+        z = window[..., 0, :].to(self.bound.dtype)
         u = z.new_zeros(steps, 0) if u is None else u.to(z.dtype)
         batch = torch.broadcast_shapes(z.shape[:-1], u.shape[:-2])
         z = z.expand(*batch, -1)
-        with no_autocast(z.device):
+        with no_autocast(z.device), evaluating(self.dictionary):
             if not self.relift:
-                first = times(self.lift(z, u[..., 0, :]), self.L)
-                states = unroll(self.S, first, steps)[..., 1 : 1 + self.features].to(z.dtype)
-                if holds_nan_or_inf(states):
-                    raise ForecastOverflowError("the forecast overflows: forecast fewer steps")
-                return states.clamp(-self.bound, self.bound)
-            rows = u[None] if u.ndim == 2 else u.expand(*batch, -1, -1).flatten(0, -3)
-            step = self.step_for(self._change(), rows.transpose(0, 1))
-            states = advance(z.reshape(-1, self.features), step, self.bound)
-        return states.transpose(0, 1).reshape(*batch, steps, self.features)
+                return self._linear_rollout(z, steps, u[..., 0, :])
+            by_history = u[None] if u.ndim == 2 else u.expand(*batch, -1, -1).flatten(0, -3)
+            starts = z.reshape(-1, self.features)
+            paths = self._paths(starts, self._change(), by_history.transpose(0, 1), self.bound)
+        return paths.transpose(0, 1).reshape(*batch, steps, self.features)
 
-    def spectrum(
-        self, readout: Tensor | None = None, observe: Callable[..., Any] | None = None
-    ) -> Spectrum:
-        """That of A. `observe` gives ψ, and `readout` takes it to what the modes are to show."""
+    def spectrum(self, readout: Tensor | None = None) -> Spectrum:
+        """That of A. `readout` takes ψ to what the modes are to show, which is z by default."""
         self._require_fit()
+        if readout is None:
+            readout = self.R[1 : 1 + self.features]
+        observe = _lifting_at_mean_controls(frozen(self).eval())
         return Spectrum(self.R, self.S, self.L, self.dt, observe=observe, readout=readout)
-
-    def _change(self) -> Tensor:
-        return (self.L - self.R)[:, 1 : 1 + self.features].to(self.first.weight.dtype)
-
-    def _solve(
-        self, blocks: Iterable[tuple[Tensor, Tensor, Tensor]], steps_of: Tensor | None
-    ) -> None:
-        """`steps_of` is an L whose steps of z are to stay."""
-        known = 1 + self.features + self.controls
-        rows = []
-
-        def lifted() -> Iterator[tuple[Tensor, Tensor]]:
-            for z, u, after in blocks:
-                rows.append(torch.cat([z, u], 1))
-                x, y = self.lift(z, u).double(), self.lift(after, u).double()
-                y[:, :known] -= x[:, :known]
-                yield x, y
-
-        equations = NormalEquations.of_blocks(lifted())
-        eye = identity(len(equations.gram), equations.gram)
-        held, lower = pad(eye[:, :known], (0, self.width)), ridge_factor(equations.gram, self.ridge)
-        change = equations.solve(self.ridge)
-        error = equations.squared_error(change)
-        L = change + held
-        if steps_of is not None:
-            L[:, :known] = steps_of[:, :known]
-        explained = torch.linalg.svdvals(lower.mT @ L).square()
-        by_rank = error + pad(explained.flip(0).cumsum(0).flip(0), (0, 1))
-        self._store(R=eye, S=L.mT, L=L)
-        self._score(self.ridge, error, by_rank, 1.0, 0.0)
-        if steps_of is None:
-            seen = torch.cat(rows)
-            bound = 2 * seen[:, : self.features].abs().amax(0)
-            self._store(bound=bound, anchors=seen[:: len(seen) // _ANCHORS + 1])
 
     def check_shapes(self) -> None:
         size = 1 + self.features + self.controls + self.width
         if self.fitted and {self.R.shape, self.S.shape, self.L.shape} != {(size, size)}:
             raise ValueError("the shapes of R, S and L do not match the dictionary")
+
+    def _linear_rollout(self, z: Tensor, steps: int, u: Tensor) -> Tensor:
+        first = times(self.lift(z, u), self.L)
+        features = unroll(self.S, first, steps)
+        states = features[..., 1 : 1 + self.features].to(z.dtype)
+        if holds_nan_or_inf(states):
+            raise ForecastOverflowError("the forecast overflows: forecast fewer steps")
+        return states.clamp(-self.bound, self.bound)
+
+    def _paths(self, z: Tensor, change: Tensor, u: Tensor, bound: Tensor | float) -> Tensor:
+        if self.dictionary is None:
+            return advance(z, self._step(change, u), bound)
+        states = []
+        for controls in u:
+            z = z + self.lift(z, controls) @ change
+            z = z.clamp(-bound, bound)  # type: ignore[arg-type]
+            states.append(z)
+        return torch.stack(states)
+
+    def _step(self, change: Tensor, u: Tensor) -> Step:
+        """The default dictionary and `change` as one small network."""
+        constant, of_z, of_u, of_g = change.split([1, self.features, self.controls, self.width])
+        from_z, from_u = self.first.weight.split([self.features, self.controls], 1)
+        return Step(
+            W1=from_z.mT,
+            biases=linear(u, from_u) + self.first.bias,
+            W2=self.second.weight.mT,
+            b2=self.second.bias,
+            A=of_z + identity(self.features, of_z),
+            G=of_g,
+            drifts=u @ of_u + constant,
+        )
+
+    def _change(self) -> Tensor:
+        """The fitted map from ψ to z′ − z."""
+        return (self.L - self.R)[:, 1 : 1 + self.features].to(self.bound.dtype)
+
+    def _fit(self, pairs: LatentPairs, steps_of: Tensor | None = None) -> None:
+        """`steps_of` is an L whose steps of z are to stay."""
+        given = 1 + self.features + self.controls  # the features [1, z, u]
+        with evaluating(self.dictionary):
+            equations = NormalEquations.of_blocks(self._lifted_changes(pairs, given))
+        change = equations.solve(self.ridge)
+        eye = identity(len(change), change)
+        L = change + pad(eye[:, :given], (0, self.width))
+        if steps_of is not None:
+            L[:, :given] = steps_of[:, :given]
+        self._store(R=eye, S=L.mT, L=L)
+
+        error = equations.squared_error(change)
+        explained = torch.linalg.svdvals(ridge_factor(equations.gram, self.ridge).mT @ L).square()
+        left_out_by_rank = pad(explained.flip(0).cumsum(0).flip(0), (0, 1))
+        self._score(self.ridge, error, error + left_out_by_rank, scale=1.0, lost=0.0)
+
+    def _lifted_changes(self, pairs: LatentPairs, given: int) -> Iterator[tuple[Tensor, Tensor]]:
+        """Blocks of ψ and the next ψ, whose first `given` features are replaced by their change."""
+        for start, stop in spans(0, len(pairs.before), BLOCK_ROWS):
+            controls = pairs.controls[start:stop]
+            x = self.lift(pairs.before[start:stop], controls).double()
+            y = self.lift(pairs.after[start:stop], controls).double()
+            y[:, :given] -= x[:, :given]
+            yield x, y
+
+
+def _lifting_at_mean_controls(operator: LiftedDynamics) -> Callable[[Tensor], Tensor]:
+    def lift(z: Tensor) -> Tensor:
+        z = z.to(operator.bound.dtype)
+        with no_autocast(z.device):
+            return operator.lift(z, z.new_zeros(operator.controls)).detach()
+
+    return lift

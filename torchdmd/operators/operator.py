@@ -1,6 +1,6 @@
 """What a linear fit holds, whether of one step or over a horizon."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -24,7 +24,7 @@ class Operator(Forecaster):
     offset: Tensor
     fitted_scale: Tensor
     _scores: Tensor  # the ridge used, the squared error, then the optimum's by rank
-    _settings = ("dt",)
+    _settings: ClassVar[tuple[str, ...]] = ("dt",)
     _pending_errors: tuple[Tensor | Deferred, float, float] | None = None
 
     def __init__(self, dt: float) -> None:

@@ -1,20 +1,19 @@
 """The trained stage of a learned model."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu
 
-from torchdmd._support.tensors import no_autocast
+from torchdmd._support.module import NetworkSize
+from torchdmd._support.tensors import no_autocast, working_dtype
 from torchdmd.linalg.delays import windows
 from torchdmd.linalg.ridge import NormalEquations
 from torchdmd.stages.features import on_rows
 from torchdmd.stages.networks import amplified
+from torchdmd.stages.observed import Observed
 from torchdmd.stages.stage import Stage
-
-_DECODER_HIDDEN = 64
 
 
 class Autoencoder(Stage, name="Autoencoder"):
@@ -24,84 +23,133 @@ class Autoencoder(Stage, name="Autoencoder"):
     any parameters. The decoder's first layer is of sines, which learn sharp fronts sooner than
     smooth ramps do. Its last layer is a least-squares fit, and never a parameter.
 
+    Only training changes it. In another chain, it encodes and decodes as it learned to.
+
     Args:
         encoder: Any module (rows, `seen`) → (rows, `latent`). A linear path runs beside it.
         context: The rows in a window.
         seen: How many numbers the encoder takes.
         latent: The size of z.
         width: How many features the last layer combines.
+        sine_count: The size of the decoder's first layer.
+        reads_sensors: Whether it encodes sensors, and so other rows than it decodes to.
     """
 
     projection: Tensor  # from a window's leading columns to its scaled principal components
-    shift: Tensor
-    scale: Tensor
+    shift: Tensor  # the mean of z before it is standardised
+    scale: Tensor  # and its standard deviation
     last_layer: Tensor
-    _arguments = ("encoder", "context", "seen", "latent", "width")
+    _arguments = ("encoder", "context", "seen", "latent", "width", "sine_count", "reads_sensors")
 
     def __init__(
-        self, encoder: nn.Module, context: int, seen: int, latent: int, width: int
+        self,
+        encoder: nn.Module,
+        context: int,
+        seen: int,
+        latent: int,
+        width: int,
+        sine_count: int = 64,
+        reads_sensors: bool = False,
     ) -> None:
         super().__init__()
-        self.encoder, self.context, self.seen = encoder, context, seen
-        self.latent, self.width = latent, width
+        self.encoder = encoder
+        self.context = context
+        self.seen = seen
+        self.latent = latent
+        self.width = width
+        self.sine_count = sine_count
+        self.reads_sensors = reads_sensors
         self.linear_path = nn.Linear(seen, latent, bias=False)
-        self.sines = amplified(nn.Linear(latent, _DECODER_HIDDEN))
-        self.hidden = amplified(nn.Linear(_DECODER_HIDDEN, width))
+        self.sines = amplified(nn.Linear(latent, sine_count))
+        self.hidden = amplified(nn.Linear(sine_count, width))
         self._declare("projection", "shift", "scale", "last_layer")
+
+    def users_networks(self) -> dict[str, NetworkSize]:
+        return {"encoder": NetworkSize(inputs=self.seen, outputs=self.latent)}
 
     @torch.no_grad()
     def start_from(self, projection: Tensor, sizes: Tensor) -> None:
         """Begin with z as the leading principal components, which have these `sizes`."""
-        self._store(projection=projection)
+        weight = self.linear_path.weight
+        self._store(projection=projection.to(weight))
         count = min(self.latent, len(sizes))
-        self.linear_path.weight[:count] = 0
-        self.linear_path.weight.diagonal()[:count] = 1 / sizes[:count]
+        weight[:count] = 0
+        weight.diagonal()[:count] = 1 / sizes[:count].to(weight)
 
-    def view(self, x: Tensor, conditions: Tensor | None = None) -> Tensor:
-        """What the encoder takes. Inputs and parameters that are not given stand at their means."""
-        leading = x[..., : len(self.projection) // self.context].to(self.projection.dtype)
+    def encoder_inputs(self, x: Tensor, conditions: Tensor | None = None) -> Tensor:
+        """(..., T, m) → (..., T − context + 1, seen).
+
+        `conditions` are each window's inputs and parameters. Without them, those stand at their
+        means.
+        """
+        columns = len(self.projection) // self.context
+        leading = x[..., :columns].to(self.projection.dtype)
         with no_autocast(x.device):
             components = windows(leading, self.context) @ self.projection
         if conditions is None:
             return nn.functional.pad(components, (0, self.seen - components.shape[-1]))
         batch = torch.broadcast_shapes(components.shape[:-1], conditions.shape[:-1])
-        parts = (components, conditions.to(components.dtype))
-        return torch.cat([part.expand(*batch, -1) for part in parts], -1)
+        components = components.expand(*batch, -1)
+        conditions = conditions.to(components.dtype).expand(*batch, -1)
+        return torch.cat([components, conditions], -1)
 
-    def unscaled(self, view: Tensor) -> Tensor:
+    def raw_latent(self, encoder_inputs: Tensor) -> Tensor:
         """z before it is standardised."""
-        z = on_rows(self.encoder, view)
-        if z.shape != (*view.shape[:-1], self.latent):
+        z = on_rows(self.encoder, encoder_inputs)
+        if z.shape != (*encoder_inputs.shape[:-1], self.latent):
             raise ValueError(
                 f"expected the encoder to map (rows, {self.seen}) to (rows, {self.latent}), "
                 f"but it gave {tuple(z.shape[-1:])} for each row"
             )
-        return z + self.linear_path(view)
+        return z + self.linear_path(encoder_inputs)
 
-    def standardise_on(self, views: Iterable[Tensor]) -> Tensor:
-        """Take the mean and the spread of z from these, and give their z."""
-        z = torch.cat([self.unscaled(view) for view in views])
-        self._store(shift=z.mean(0), scale=z.std(0).clamp(min=torch.finfo(z.dtype).tiny))
+    def latent_of(self, encoder_inputs: Tensor) -> Tensor:
+        """z, in the networks' type."""
+        self._require_fit(self.scale)
+        with no_autocast(encoder_inputs.device):
+            return (self.raw_latent(encoder_inputs) - self.shift) / self.scale
+
+    def standardise_on(self, blocks: Iterable[Tensor]) -> Tensor:
+        """Take the mean and the spread of z from blocks of encoder inputs, and give their z."""
+        z = torch.cat([self.raw_latent(block) for block in blocks])
+        spread = z.std(0).clamp(min=torch.finfo(z.dtype).tiny)
+        self._store(shift=z.mean(0), scale=spread)
         return (z - self.shift) / self.scale
 
-    def encode(self, x: Tensor, conditions: Tensor | None = None) -> Tensor:
-        self._require_fit(self.scale)
-        return (self.unscaled(self.view(x, conditions)) - self.shift) / self.scale
-
-    def features(self, z: Tensor) -> Tensor:
+    def decoder_features(self, z: Tensor) -> Tensor:
         """What the last layer combines."""
         hidden = silu(self.hidden(self.sines(z).sin()))
         return torch.cat([hidden, z, torch.ones_like(z[..., :1])], -1)
 
-    def solve(self, blocks: Iterable[tuple[Tensor, Tensor]]) -> None:
-        """Fit the last layer to blocks of z and their rows."""
-        pairs = ((self.features(z), rows) for z, rows in blocks)
-        self._store(last_layer=NormalEquations.of_blocks(pairs).solve().to(self.scale.dtype))
+    def fit_last_layer(self, blocks: Iterable[tuple[Tensor, Tensor]]) -> None:
+        """From blocks of z and the rows that they stand for."""
+        equations = NormalEquations.of_blocks(
+            (self.decoder_features(z), rows) for z, rows in blocks
+        )
+        self._store(last_layer=equations.solve().to(self.scale.dtype))
+
+    def encode(self, x: Tensor) -> Tensor:
+        self._require_fit(self.scale)
+        return self.latent_of(self.encoder_inputs(x)).to(working_dtype(x.dtype))
 
     def decode(self, z: Tensor) -> Tensor:
         self._require_fit(self.last_layer)
         with no_autocast(z.device):
-            return self.features(z.to(self.last_layer.dtype)) @ self.last_layer
+            features = self.decoder_features(z.to(self.last_layer.dtype))
+            return (features @ self.last_layer).to(working_dtype(z.dtype))
 
-    def fit_encode(self, observed: Any) -> Any:
-        raise ValueError("an Autoencoder is trained by torchdmd.learn, and fits in no other chain")
+    def fit_encode(self, observed: Observed) -> Observed:
+        self._require_fit(self.last_layer)
+        if self.reads_sensors:
+            raise ValueError(
+                "this stage was trained to encode sensors, which the stages before it do not give. "
+                "Put the whole model into your chain instead, as its operator="
+            )
+        states = observed.snapshots
+        trained_on = self.last_layer.shape[1]
+        if states.features != trained_on or states.dtype.is_complex:
+            raise ValueError(
+                f"this stage was trained on {trained_on} real features, got {states.features} of "
+                f"type {states.dtype}. Keep the learned model's earlier stages before it"
+            )
+        return super().fit_encode(observed)

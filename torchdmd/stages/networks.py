@@ -103,7 +103,11 @@ class ConvDecoder(_Convolutional, name="ConvDecoder"):
 
 
 class _Scaled(Model):
-    """A network that works on (state − shift) / scale. The shift keeps all its digits."""
+    """A network that works on (state − shift) / scale. The shift keeps all its digits.
+
+    It is a second to `stages.Scale`, because released checkpoints name these buffers, and because
+    callbacks that average weights need buffers that keep their shapes.
+    """
 
     shift: Tensor
     scale: Tensor

@@ -8,7 +8,7 @@ from torchdmd.linalg import pod
 from torchdmd.linalg.cutoffs import squared_norm
 from torchdmd.stages.features import features_of
 from torchdmd.stages.observed import Observed
-from torchdmd.stages.stage import BlockwiseStage
+from torchdmd.stages.stage import BlockwiseStage, require_features
 
 
 class POD(BlockwiseStage, name="POD"):
@@ -19,6 +19,7 @@ class POD(BlockwiseStage, name="POD"):
 
     Args:
         modes: At most so many; or a share in (0, 1) of the variance to keep.
+        fixed: Once it is fitted, later fits leave it as it is. A network behind it needs that.
 
     Attributes:
         basis: The orthonormal modes as columns, (n, modes).
@@ -29,15 +30,19 @@ class POD(BlockwiseStage, name="POD"):
     variances: Tensor
     origin: Tensor  # the state whose coordinates are zero
     linear = True
-    _arguments = ("modes",)
+    _arguments = ("modes", "fixed")
 
-    def __init__(self, modes: int | float) -> None:
+    def __init__(self, modes: int | float, *, fixed: bool = False) -> None:
         super().__init__()
         self.modes = checks.count_or_share("modes", modes)
+        self.fixed = bool(fixed)
         self._declare("basis", "variances", "origin")
 
     def fit_encode(self, observed: Observed) -> Observed:
-        self.adopt(pod.decompose(observed.snapshots, self.modes))
+        if self.fixed and self.basis.numel():
+            require_features(self, len(self.basis), observed.snapshots)
+        else:
+            self.adopt(pod.decompose(observed.snapshots, self.modes))
         return Observed(features_of(self.encode, observed.snapshots))
 
     def adopt(self, found: pod.Modes) -> None:

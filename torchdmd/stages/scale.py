@@ -8,7 +8,7 @@ from torch import Tensor
 from torchdmd._support.tensors import as_tensor, working_dtype
 from torchdmd.linalg.spread import Spread
 from torchdmd.stages.observed import Observed
-from torchdmd.stages.stage import BlockwiseStage
+from torchdmd.stages.stage import BlockwiseStage, require_features
 
 
 def check_scale(scale: Any) -> str | Tensor | None:
@@ -49,30 +49,45 @@ class Scale(BlockwiseStage, name="Scale"):
         scale: "std" for each feature's standard deviation, or a number for each.
         center: Subtract the mean first, in double precision. Linear dynamics then become affine,
             so give the operator `center=True`, or a dictionary with a constant.
+        fixed: Once it is fitted, later fits leave it as it is. A network behind it needs that.
     """
 
     scale: Any
     unit: Tensor
     mean: Tensor  # empty without centring
     linear = True
-    _arguments = ("scale", "center")
+    _arguments = ("scale", "center", "fixed")
     _exact = ("unit", "mean")
 
-    def __init__(self, scale: Any = "std", *, center: bool = False) -> None:
+    def __init__(self, scale: Any = "std", *, center: bool = False, fixed: bool = False) -> None:
         super().__init__()
         if scale is None:
             raise ValueError("expected scale to be 'std' or a number for each feature, got None")
-        vars(self)["scale"], self.center = check_scale(scale), bool(center)  # It is no buffer.
+        vars(self)["scale"] = check_scale(scale)  # It is no buffer.
+        self.center = bool(center)
+        self.fixed = bool(fixed)
         self._declare(*self._exact)
 
     def fit_encode(self, observed: Observed) -> Observed:
         states = observed.snapshots
-        spread: Any = Spread.of(states) if self.center or isinstance(self.scale, str) else None
-        unit: Any = weighed(observed, self.scale, spread).unit
-        self._store(unit=unit, mean=spread.mean if self.center else unit[:0])
+        if self.fixed and len(self.unit):
+            require_features(self, len(self.unit), states)
+        else:
+            spread: Any = Spread.of(states) if self.center or isinstance(self.scale, str) else None
+            unit: Any = weighed(observed, self.scale, spread).unit
+            self.adopt(unit, spread.mean if self.center else unit[:0])
         return observed._replace(
-            snapshots=states.standardised(unit, self.mean if self.center else None)
+            snapshots=states.standardised(self.unit, self.mean if self.center else None)
         )
+
+    def adopt(self, unit: Tensor, mean: Tensor) -> None:
+        """Take a scaling that was found elsewhere."""
+        self._store(unit=unit, mean=mean)
+
+    def encode_columns(self, x: Tensor, columns: list[int]) -> Tensor:
+        """`encode`, for rows that hold only these features."""
+        shifted = x - self.mean[columns] if len(self.mean) else x
+        return shifted / self.unit[columns]
 
     def encode(self, x: Tensor) -> Tensor:
         self._require_fit(self.unit)

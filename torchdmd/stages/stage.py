@@ -138,6 +138,13 @@ class BlockwiseStage(Stage):
         return self
 
 
+def require_features(stage: Stage, features: int, states: Snapshots) -> None:
+    if states.features != features:
+        raise ValueError(
+            f"this {type(stage).__name__} is fixed to {features} features, got {states.features}"
+        )
+
+
 def require_longer(states: Snapshots, context: int, name: str) -> None:
     if context > 1 and states.lengths is None:
         raise ValueError(f"{name}={context} needs whole trajectories, not pairs: use fit()")

@@ -54,6 +54,7 @@ def build(task: Task, encoder: Encoder | None) -> list[Built]:
         stages, axes, noise, lost = _linear_stages(task)
         (states, controls), field = task.training(), len(stages) > 1
         mean = unit = task.parameters.new_zeros(0)
+        spread = Spread(mean.new_ones(1), mean, mean)
         if controls is not None:
             spread = Spread.of(states.like(torch.cat(controls)))
             mean, unit = spread.mean, spread.deviation(torch.float32)
@@ -85,7 +86,7 @@ def build(task: Task, encoder: Encoder | None) -> list[Built]:
             *stages, coder, operator=operator, shape=shape, sensors=task.sensors, shift_axes=axes
         )
         model.to(task.device).mark_fitted(states.features, len(mean), states.dtype, task.device)
-        model.scale_controls(mean, unit, task.parameters)
+        model.scale_controls(spread, task.parameters)
         built.append(Built(model, capacity, stride, lost, variance))
     return built
 

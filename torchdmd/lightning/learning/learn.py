@@ -109,14 +109,14 @@ def _learn(task: Task, effort: float, fallback: bool, logdir: Any, encoder: Enco
     scores = {"learned": backtest.error, **scores}
     best = min(range(len(rivals)), key=lambda index: backtests[index].error, default=None)
     scores |= {"polynomial": backtests[best].error} if best else {}
-    findings = {"scores": [*scores.items()], "curve": [*map(list, training.curve)]}
+    findings = {"scores": scores, "curve": [*map(list, training.curve)]}
     errors = ", ".join(f"{name} {error:.3g}" for name, error in scores.items())
     lines = [f"Validation error over {task.steps} steps, where the mean has 1: {errors}.", *remarks]
 
     if best is None or validation.clearly_lower(backtest.error, backtests[best].error):
         model = training.model
         with fitting(task.device):
-            model.solve(model.rows(*task.whole()))
+            model.solve(model.encode_runs(task.observed(task.whole())))
         lines.insert(0, _description(model, training))
     else:
         chosen = rivals[best].name if best else "select's"

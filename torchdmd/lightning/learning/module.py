@@ -13,9 +13,8 @@ from torchdmd.lightning.learning.building import Built
 from torchdmd.lightning.learning.choices import rollout_length
 from torchdmd.lightning.schedule import cosine
 from torchdmd.lightning.soap import soap
-from torchdmd.linalg.lifted_dynamics import Rollout
 from torchdmd.linalg.ridge import ridge_fit
-from torchdmd.models.learned import Rows
+from torchdmd.models.encoded_runs import EncodedRuns as Rows
 
 _LEARNING_RATE = 1.5e-2
 _PAIRS, _DECODED, _WINDOWS, _SCORED_STEPS = 768, 512, 128, 2  # in each batch
@@ -38,20 +37,22 @@ class Training(LightningModule):
         self.curve: list[tuple[int, float]] = []
         self.best: dict[str, Tensor] | None = None
         # Rows by how many follow them, so that those which can start a rollout come first.
-        remaining, self._order = training.remaining.sort(descending=True, stable=True)
+        remaining, self._order = training.rows_left.sort(descending=True, stable=True)
         self._longest = min(rollout_length(steps, built.stride), int(remaining[0]) // built.stride)
         lags = built.stride * torch.arange(self._longest + 1, device=remaining.device)
         self._counts = (remaining >= lags[:, None]).sum(1).tolist()
-        origins = (validation.remaining >= steps).nonzero()[:, 0]
+        origins = (validation.rows_left >= steps).nonzero()[:, 0]
         self.origins = origins[:: len(origins) * steps // _VALIDATED_STATES + 1]
 
     def training_step(self, batch: Any, index: int) -> Tensor:
-        rows, stride, device = self.rows, self.built.stride, self.rows.views.device
+        rows, stride, device = self.rows, self.built.stride, self.rows.encoder_inputs.device
         grown = min(2 * index / self.total, 1)
         length = min(round(2 + grown * (self._longest - 2)), self._longest)
         pairs, starts = self._draw(_PAIRS, 1), self._draw(_WINDOWS, length)
         neighbours = [pairs + 1] if stride > 1 else []
-        z = self.coder.unscaled(rows.views[torch.cat([pairs, pairs + stride, starts, *neighbours])])
+        z = self.coder.raw_latent(
+            rows.encoder_inputs[torch.cat([pairs, pairs + stride, starts, *neighbours])]
+        )
         variance, mean = torch.var_mean(z, 0)
         before, after, first, following = ((z - mean) * (variance + 1e-12).rsqrt()).tensor_split(
             [_PAIRS, 2 * _PAIRS, 2 * _PAIRS + _WINDOWS]
@@ -64,11 +65,13 @@ class Training(LightningModule):
         change, residual = self.fitted(features, changes)
 
         times = starts + stride * torch.arange(length, device=device)[:, None]
-        step = self.operator.step_for(change[:, : z.shape[1]], rows.controls[times])
-        paths = Rollout.apply(first, _BOUND, *step).flatten(0, 1)
+        step = change[:, : z.shape[1]]
+        paths = self.operator.training_paths(first, step, rows.controls[times], _BOUND).flatten(
+            0, 1
+        )
         scored = torch.randint(len(paths), (_SCORED_STEPS * _WINDOWS,), device=device)
 
-        hidden = self.coder.features(torch.cat([before[:_DECODED], paths[scored]]))
+        hidden = self.coder.decoder_features(torch.cat([before[:_DECODED], paths[scored]]))
         targets = rows.targets[torch.cat([pairs[:_DECODED], times.flatten()[scored] + stride])]
         ridge = self.built.capacity.decoder_ridge
         last_layer = ridge_fit(hidden[:_DECODED].detach(), targets[:_DECODED], ridge)
@@ -114,7 +117,7 @@ class Training(LightningModule):
         rows, coder = self.held_out, self.coder
         times = self.origins[:, None] + torch.arange(self.steps, device=self.origins.device)
         with evaluating(coder):
-            z = (coder.unscaled(rows.views[self.origins]) - coder.shift) / coder.scale
+            z = (coder.raw_latent(rows.encoder_inputs[self.origins]) - coder.shift) / coder.scale
         return self.operator.rollout(z[:, None], self.steps, rows.controls[times]), times + 1
 
     @torch.no_grad()

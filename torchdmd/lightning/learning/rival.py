@@ -15,8 +15,9 @@ from torchdmd._support.module import frozen
 from torchdmd._support.tensors import fitting, to_double
 from torchdmd.evaluation.selection.choice import choose
 from torchdmd.lightning.learning.task import Task
-from torchdmd.models.learned import LearnedModel, ValidatedChain
+from torchdmd.models.learned import LearnedModel
 from torchdmd.models.recipes import ExtendedDMD
+from torchdmd.models.validated import ValidatedChain
 from torchdmd.stages import Scale
 from torchdmd.stages.dictionaries import RecentPolynomial
 from torchdmd.stages.observed import Observed

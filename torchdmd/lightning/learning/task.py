@@ -98,6 +98,10 @@ class Task:
         states = from_trajectories(runs, self.device, self.device)
         return states, controls if controls[0].shape[1] else None
 
+    @staticmethod
+    def observed(part: tuple[Snapshots, list[Tensor] | None]) -> Observed:
+        return Observed(part[0], None if part[1] is None else torch.cat(part[1]))
+
     def controls(self, run: int, start: int, stop: int) -> Tensor:
         fixed = self.parameters[run].expand(stop - start - 1, -1)
         return (

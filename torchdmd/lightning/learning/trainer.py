@@ -26,9 +26,11 @@ _VALIDATIONS, _SHORTEST_ROUND = 10, 40
 
 def prepared(built: Built, task: Task, effort: float, kind: type[Training] = Training) -> Training:
     with fitting(task.device):
-        rows = built.model.rows(*task.training())
-        held_out = built.model.rows(*task.validation(built.model.context), shifts=False)
-    total = math.ceil(effort * min(max(len(rows.views), _FEWEST_STEPS), _MOST_STEPS))
+        rows = built.model.encode_runs(task.observed(task.training()))
+        held_out = built.model.encode_runs(
+            task.observed(task.validation(built.model.context)), shifts=False
+        )
+    total = math.ceil(effort * min(max(len(rows.encoder_inputs), _FEWEST_STEPS), _MOST_STEPS))
     return kind(built, rows, held_out, task.steps, total)
 
 
