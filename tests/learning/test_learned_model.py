@@ -94,3 +94,28 @@ def test_any_chain_says_when_its_networks_have_changed():
     with pytest.warns(NumericalWarning, match="earlier weights"):
         model.spectrum()
     model.fit(rotations()).spectrum()
+
+
+class Encoder(nn.Sequential):
+    def __init__(self, inputs, outputs, hidden=8):
+        layers = nn.Linear(inputs, hidden), nn.BatchNorm1d(hidden), nn.Tanh()
+        super().__init__(*layers, nn.Linear(hidden, outputs))
+
+
+@pytest.mark.parametrize("relift", [False, True])
+def test_a_file_opens_with_the_users_encoder_and_no_data(tmp_path, relift):
+    model, history = torchdmd.learn(rotations(), 4, encoder=Encoder, **QUICK), rotations()[:, :12]
+    model.relift = relift
+    torchdmd.save(model, path := tmp_path / "a.pt")
+    same_shape = Encoder(model.autoencoder.seen, model.autoencoder.latent)
+    for encoder in (Encoder, same_shape):
+        loaded = torchdmd.load(path, encoder=encoder)
+        assert torch.equal(loaded.interval(history, 4)[0], model.interval(history, 4)[0])
+        assert loaded.describe() == model.describe()
+
+    with pytest.raises(ValueError, match=r"torchdmd.load\(path, encoder=...\)"):
+        torchdmd.load(path)
+    with pytest.raises(ValueError, match="do not fit this encoder"):
+        torchdmd.load(path, encoder=lambda inputs, outputs: Encoder(inputs, outputs, 9))
+    with pytest.raises(ValueError, match="needs no dictionary"):
+        torchdmd.load(path, encoder=Encoder, dictionary=Encoder)

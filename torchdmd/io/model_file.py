@@ -1,50 +1,66 @@
 """Model files: plain values and tensors only, so that opening one never runs code."""
 
-import dataclasses
-import importlib
+import copy
 import os
 import zipfile
-from typing import Any, cast
+from collections.abc import Mapping
+from typing import Any, TypeAlias
 
-import numpy as np
 import torch
 from torch import nn
 
 from torchdmd._support.atomic import replacing
-from torchdmd._support.module import REGISTRY, Model
+from torchdmd._support.module import Model
+from torchdmd.io.descriptions import (
+    OwnCodeError,
+    UnknownStageError,
+    build,
+    describe,
+    missing_networks,
+)
 from torchdmd.io.legacy.descriptions import upgraded
+from torchdmd.models.multiresolution import MultiresolutionDMD
+from torchdmd.models.parametric import ParametricDMD
+from torchdmd.operators.forecaster import Forecaster
+from torchdmd.operators.layer import DMDLayer
 from torchdmd.operators.low_rank import LowRankDMD
-from torchdmd.solvers.base import Solver
-from torchdmd.solvers.registry import SOLVERS
-from torchdmd.solvers.structured import Structured
+from torchdmd.stages.networks import Network
 from torchdmd.stages.stage import USERS
 
 FORMAT_VERSION = 4
-_SOLVERS: Any = {cast(type, kind).__name__: kind for kind in (Structured, *SOLVERS.values())}
-_HOMES = (  # Importing a class registers it.
-    *("models.recipes", "models.ensemble", "models.kernel_median", "models.parametric"),
-    *("models.learned", "operators.lifted_dynamics", "stages.autoencoder"),
-    *("models.multiresolution", "operators.layer", "stages.networks"),
-)
+_FAULTS = (ValueError, KeyError, TypeError, AttributeError, RuntimeError)  # of a damaged file
 
-
-class UnknownStageError(LookupError):
-    """A file names a user's stage whose class is not defined."""
-
-
-class OwnCodeError(ValueError):
-    """A model holds code that a model file cannot."""
+SavedModel: TypeAlias = Forecaster | DMDLayer | ParametricDMD | MultiresolutionDMD
 
 
 def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
-    """Write any torchdmd model. A failure leaves an earlier file at `path` as it was."""
+    """Write any torchdmd model. A failure leaves an earlier file at `path` as it was.
+
+    Of a learned model's own encoder or dictionary, the file holds the weights but not the code.
+    """
     export = getattr(model, "to_model", None)  # A LightningModule is saved as its forecaster.
     write(export() if export else model, path, {})
 
 
-def load(path: str | os.PathLike[str], device: torch.device | str = "cpu") -> Any:
-    """Open a model file of this or any earlier release. It never runs pickled code."""
-    return read(path)[0].to(device)
+def load(
+    path: str | os.PathLike[str],
+    device: torch.device | str = "cpu",
+    *,
+    encoder: Network | None = None,
+    dictionary: Network | None = None,
+) -> SavedModel:
+    """Open a model file of this or any earlier release. It never runs pickled code.
+
+    Args:
+        path: The file.
+        device: Where the model is to be.
+        encoder: For a model that was learned with your own encoder, the same again: the class or
+            function that made it, or a module like it. It gets the saved weights.
+        dictionary: Likewise.
+    """
+    given = {"encoder": encoder, "dictionary": dictionary}
+    networks = {role: network for role, network in given.items() if network is not None}
+    return read(path, networks)[0].to(device)
 
 
 def write(model: nn.Module, path: str | os.PathLike[str], about: dict[str, Any]) -> None:
@@ -64,7 +80,7 @@ def write(model: nn.Module, path: str | os.PathLike[str], about: dict[str, Any])
         (getattr(part, "registered_name", "") or "").startswith(USERS) for part in model.modules()
     ):
         try:
-            _rebuilt(content["model"], content["state"])
+            _rebuilt(content["model"], content["state"], _copies_of_networks(model))
         except (TypeError, RuntimeError) as error:
             raise OwnCodeError(
                 "this model's file would not open: a stage must make its parameters and "
@@ -74,7 +90,39 @@ def write(model: nn.Module, path: str | os.PathLike[str], about: dict[str, Any])
         torch.save(content, file)
 
 
-def read(path: str | os.PathLike[str]) -> tuple[Any, dict[str, Any]]:
+def read(
+    path: str | os.PathLike[str], networks: Mapping[str, Network] | None = None
+) -> tuple[Any, dict[str, Any]]:
+    """The model, and the plain values that describe its data."""
+    networks = networks or {}
+    content = _content(path)
+    try:
+        description = content["model"]
+        if content["format_version"] in (1, 2):
+            description = upgraded(description)
+        missing = missing_networks(description)
+        state, about = content["state"], dict(content["about"])
+        if any(value.isnan().any() for value in state.values()):
+            raise ValueError("it holds NaN")
+    except _FAULTS as error:
+        raise ValueError(f"{path} is damaged: {error}") from error
+    _require_networks(path, missing, set(networks))
+    try:
+        model = _rebuilt(description, state, networks)
+    except UnknownStageError as error:
+        raise ValueError(
+            f"{path} holds the stage {error}, whose code no model file holds. To register it, "
+            "import or define that subclass of torchdmd.stages.Stage before loading"
+        ) from None
+    except _FAULTS as error:
+        if networks:
+            roles = " and ".join(networks)
+            raise ValueError(f"the weights in {path} do not fit this {roles}: {error}") from error
+        raise ValueError(f"{path} is damaged: {error}") from error
+    return model.requires_grad_(False), about
+
+
+def _content(path: str | os.PathLike[str]) -> dict[str, Any]:
     with open(path, "rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
@@ -95,64 +143,40 @@ def read(path: str | os.PathLike[str]) -> tuple[Any, dict[str, Any]]:
             f"{path} has format version {version}, which is newer than the {FORMAT_VERSION} that "
             "this release reads: upgrade torchdmd"
         )
-    try:
-        if version not in range(1, FORMAT_VERSION + 1):
-            raise ValueError(f"unknown format version {version!r}")
-        description = content["model"] if version not in (1, 2) else upgraded(content["model"])
-        model = _rebuilt(description, content["state"])
-        if any(value.isnan().any() for value in content["state"].values()):
-            raise ValueError("it holds NaN")
-        about = dict(content["about"])
-    except UnknownStageError as error:
+    if version not in range(1, FORMAT_VERSION + 1):
+        raise ValueError(f"{path} is damaged: unknown format version {version!r}")
+    return content
+
+
+def _require_networks(path: str | os.PathLike[str], missing: set[str], given: set[str]) -> None:
+    if missing - given:
+        roles = sorted(missing)
+        arguments = ", ".join(f"{role}=..." for role in roles)
         raise ValueError(
-            f"{path} holds the stage {error}, whose code no model file holds. To register it, "
-            "import or define that subclass of torchdmd.stages.Stage before loading"
-        ) from None
-    except (ValueError, KeyError, TypeError, AttributeError, RuntimeError) as error:
-        raise ValueError(f"{path} is damaged: {error}") from error
-    return model.requires_grad_(False), about
+            f"{path} was learned with your own {' and '.join(roles)}, whose code no model file "
+            f"holds. Open it with torchdmd.load(path, {arguments})"
+        )
+    if given - missing:
+        role = min(given - missing)
+        raise ValueError(f"{path} needs no {role} of yours: leave out {role}=")
 
 
-def _rebuilt(description: Any, state: dict[str, torch.Tensor]) -> nn.Module:
-    for home in _HOMES:
-        importlib.import_module(f"torchdmd.{home}")
+def _copies_of_networks(model: nn.Module) -> dict[str, Network]:
+    return {
+        role: copy.deepcopy(getattr(part, role))
+        for part in model.modules()
+        if isinstance(part, Model)
+        for role in part.users_networks()
+    }
+
+
+def _rebuilt(
+    description: Any, state: dict[str, torch.Tensor], networks: Mapping[str, Network]
+) -> nn.Module:
     with torch.random.fork_rng(devices=[]):  # Building a network draws random weights.
-        model = build(description)
+        model = build(description, networks)
     model.load_state_dict(state, assign=True)
     for module in model.modules():
         if isinstance(module, Model):
             module.check_shapes()
     return model
-
-
-def describe(value: Any) -> Any:
-    """The plain values that rebuild an object."""
-    if isinstance(value, np.generic | np.ndarray):
-        return torch.from_numpy(value) if value.ndim else value.item()
-    if value is None or isinstance(value, str | int | float | torch.Tensor):
-        return value
-    if isinstance(value, list | tuple | nn.ModuleList):
-        return [describe(item) for item in value]
-    if isinstance(value, Solver) and _SOLVERS.get(type(value).__name__) is type(value):
-        return {"class": type(value).__name__, "arguments": dataclasses.asdict(value)}
-    if not isinstance(value, Model) or not vars(type(value)).get("registered_name"):
-        raise OwnCodeError(
-            f"a model file holds no code, but this model has your own callable "
-            f"{getattr(value, '__name__', type(value).__name__)!r}. Save it with "
-            "torch.save(model.state_dict(), path). To open it, build the model again with the same "
-            "callable and call model.load_state_dict(torch.load(path))"
-        )
-    arguments = {name: describe(item) for name, item in value.arguments().items()}
-    return {"class": value.registered_name, "arguments": arguments}
-
-
-def build(description: Any) -> Any:
-    if isinstance(description, list):
-        return [build(item) for item in description]
-    if not isinstance(description, dict):
-        return description
-    arguments = {name: build(value) for name, value in description["arguments"].items()}
-    name = description["class"]
-    if name.startswith(USERS) and name not in REGISTRY:
-        raise UnknownStageError(repr(name.removeprefix(USERS)))
-    return (_SOLVERS.get(name) or REGISTRY[name])(*arguments.pop("*", ()), **arguments)

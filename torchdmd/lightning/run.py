@@ -13,6 +13,7 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from torchdmd._support.atomic import replacing, write_text
 from torchdmd.io import model_file
+from torchdmd.io.descriptions import OwnCodeError
 from torchdmd.lightning.callback import SpectrumLogger
 from torchdmd.lightning.data import TrajectoryDataModule
 from torchdmd.lightning.folder import Folder, digest
@@ -167,7 +168,7 @@ class Experiment(LightningCLI):
         try:
             model_file.write(model, self.out / "model.pt", data.about)
             saved_as = "model.pt"
-        except model_file.OwnCodeError:
+        except OwnCodeError:
             saved_as = "state_dict.pt"
             with replacing(self.out / saved_as) as temporary:
                 torch.save(model.state_dict(), temporary)

@@ -1,18 +1,29 @@
 """Encoders and decoders. All take and give flat vectors with any leading dimensions."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import pairwise
-from typing import TypeVar
+from typing import TypeAlias, TypeVar
 
 import torch
 from torch import Tensor, nn
 
 from torchdmd._support import checks, memory
-from torchdmd._support.module import Model
+from torchdmd._support.module import Model, NetworkSize
 from torchdmd.stages.features import on_rows
 
 N = TypeVar("N", bound=nn.Module)
+# A user's network: a module, or a class or function that makes one from (inputs, outputs).
+Network: TypeAlias = nn.Module | Callable[[int, int], nn.Module]
+
+
+def built(network: Network, size: NetworkSize, role: str) -> nn.Module:
+    if isinstance(network, nn.Module):
+        return network
+    module = network(size.inputs, size.outputs) if callable(network) else network
+    if not isinstance(module, nn.Module):
+        raise ValueError(f"expected {role}(inputs, outputs) to give a module, got {module!r}")
+    return module
 
 
 def _require_room(weights: int) -> None:
