@@ -63,7 +63,8 @@ def test_a_fit_replaces_all_of_its_results_or_none(tmp_path, cli, monkeypatch):
     cli("fit", tmp_path / "a.npy", "--out", out)
     stale = {path.name for path in out.rglob("*") if path.is_file() and path.read_bytes() == b"old"}
     assert stale == {"notes.txt", "events.mine"}
-    assert not (out / UNFINISHED).exists()
+    assert torchdmd.load(out / UNFINISHED / "model.pt").features == 4
+    assert [path.name for path in out.glob(f"{UNFINISHED}*")] == [UNFINISHED]
 
 
 def test_select_refuses_at_once_what_cannot_fit():

@@ -44,15 +44,15 @@ def replacing_results(folder: Path, patterns: Sequence[str]) -> Iterator[Path]:
     """Give an empty folder, whose files then replace all in `folder` that match the patterns.
 
     Old results never stand beside new ones, and other files stay. After a failure, what was
-    written is kept: in `folder` if that has no results, and otherwise in its `UNFINISHED`.
+    written is kept: in `folder` if that has no results, and otherwise in the folder that was given.
+    No later call removes that.
     """
 
     def results(root: Path) -> list[Path]:
         return [path for pattern in patterns for path in root.glob(pattern)]
 
-    new, finished = folder / UNFINISHED, False
-    shutil.rmtree(new, ignore_errors=True)
-    new.mkdir(parents=True)
+    new = _unfinished_folder(folder)
+    finished = False
     try:
         yield new
         finished = True
@@ -61,10 +61,22 @@ def replacing_results(folder: Path, patterns: Sequence[str]) -> Iterator[Path]:
             for path in results(folder):
                 path.unlink()
             for path in reversed(results(new)):
-                (target := folder / path.relative_to(new)).parent.mkdir(parents=True, exist_ok=True)
+                target = folder / path.relative_to(new)
+                target.parent.mkdir(parents=True, exist_ok=True)
                 path.rename(target)
         if not results(new):
             shutil.rmtree(new)
+
+
+def _unfinished_folder(parent: Path) -> Path:
+    """The first of `UNFINISHED`, `UNFINISHED`-2, … that holds nothing."""
+    folder = parent / UNFINISHED
+    number = 1
+    while folder.exists() and any(folder.iterdir()):
+        number += 1
+        folder = parent / f"{UNFINISHED}-{number}"
+    folder.mkdir(parents=True, exist_ok=True)
+    return folder
 
 
 def write_bytes(path: str | os.PathLike[str], content: bytes) -> None:
