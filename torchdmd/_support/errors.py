@@ -1,6 +1,7 @@
 """Our warning and error classes, and imports that name their install command."""
 
 import importlib
+import signal
 import warnings
 from types import ModuleType
 
@@ -19,6 +20,15 @@ class NonFiniteError(ValueError):
 
 class ForecastOverflowError(ValueError):
     """A forecast grew beyond what floating point holds."""
+
+
+class Terminated(SystemExit):
+    """The process got SIGTERM. Its status is 143, as a shell reports that signal."""
+
+    status = 128 + signal.SIGTERM
+
+    def __init__(self) -> None:
+        super().__init__(self.status)
 
 
 def warn(message: str) -> None:

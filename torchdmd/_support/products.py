@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-_PRODUCTS = ("matmul", "__matmul__", "addmm")
+_PRODUCTS = ("matmul", "__matmul__", "addmm", "linear")
 _DOUBLE = {torch.float32: torch.float64, torch.complex64: torch.complex128}
 
 
@@ -19,6 +19,33 @@ def are_coarse(device_type: str) -> bool:
     if setting is None:  # before torch 2.9
         setting = "ieee" if torch.get_float32_matmul_precision() == "highest" else "tf32"
     return setting in ("tf32", "bf16")
+
+
+@contextlib.contextmanager
+def uncoarsened(device_type: str) -> Iterator[None]:
+    """Switch TF32 and bfloat16 products off for a while, in the whole process.
+
+    Training needs this and not `in_double`, which is slow and does not reach a backward pass.
+    """
+    if not are_coarse(device_type):
+        yield
+        return
+    backends = [
+        getattr(each, "matmul", None) for each in (torch.backends.cuda, torch.backends.mkldnn)
+    ]
+    by_backend = [(each, getattr(each, "fp32_precision", None)) for each in backends]
+    try:
+        overall = torch.get_float32_matmul_precision()
+    except RuntimeError:  # The user has set one backend alone.
+        overall = "highest"
+    torch.set_float32_matmul_precision("highest")
+    try:
+        yield
+    finally:
+        torch.set_float32_matmul_precision(overall)
+        for backend, setting in by_backend:
+            if setting is not None:
+                backend.fp32_precision = setting  # type: ignore[union-attr]
 
 
 class _InDouble(TorchFunctionMode):

@@ -106,6 +106,13 @@ def no_autocast(device: torch.device) -> contextlib.AbstractContextManager[Any]:
 
 
 @contextlib.contextmanager
+def full_precision(device: torch.device) -> Iterator[None]:
+    """`no_autocast` for training: it is as fast as plain float32, and covers gradients too."""
+    with torch.autocast(device.type, enabled=False), products.uncoarsened(device.type):
+        yield
+
+
+@contextlib.contextmanager
 def fitting(device: torch.device) -> Iterator[None]:
     """Compute plain tensors that can be kept as buffers, whatever mode the caller is in."""
     with torch.inference_mode(False), torch.no_grad(), no_autocast(device):

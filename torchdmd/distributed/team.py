@@ -64,6 +64,14 @@ class Team:
             return _Sum.apply(tensor.cuda()).cpu()
         return _Sum.apply(tensor)
 
+    def mean(self, rows: Tensor) -> Tensor:
+        """The mean of all processes' rows, with gradients. Their counts may differ."""
+        if self.size == 1:
+            return rows.mean(0)
+        ours = rows.sum(0)
+        sums = self.sum(torch.cat([ours.flatten(), rows.new_full((1,), len(rows))]))
+        return (sums[:-1] / sums[-1]).view(ours.shape)
+
     def stack(self, rows: Tensor) -> tuple[Tensor, slice]:
         """All processes' rows in order of rank, and where ours lie. The counts may differ."""
         if self.size == 1:

@@ -28,7 +28,8 @@ def advance(z: Tensor, step: Step, bound: Any, tape: list[Tensor] | None = None)
     for bias, drift in zip(step.biases.unbind(), step.drifts.unbind(), strict=True):
         first = torch.addmm(bias, z, step.W1)
         second = torch.addmm(step.b2, silu(first), step.W2)
-        z = torch.addmm(drift, z, step.A).addmm_(silu(second), step.G).clamp(low, bound)
+        linear_part = torch.addmm(drift, z, step.A)
+        z = torch.addmm(linear_part, silu(second), step.G).clamp(low, bound)
         states.append(z)
         if tape is not None:
             tape += (first, second)

@@ -23,12 +23,15 @@ class Spread(NamedTuple):
         zeros = torch.zeros(snapshots.features, dtype=dtype, device=device)
         spread = cls(zeros.real[:1], zeros, zeros.real)
         for _, block in snapshots.row_blocks("Scaling"):
-            block = to_double(block)
-            mean = block.mean(0)
-            part = cls(zeros.real[:1] + len(block), mean, energy(block - mean, 0))
-            spread = cls.merge([spread, part])
+            spread = cls.merge([spread, cls.of_rows(block)])
         check_finite(spread.squares, snapshots)
         return spread
+
+    @classmethod
+    def of_rows(cls, rows: Tensor) -> "Spread":
+        rows = to_double(rows)
+        mean = rows.mean(0)
+        return cls(rows.real.new_full((1,), len(rows)), mean, energy(rows - mean, 0))
 
     @classmethod
     def merge(cls, parts: Sequence["Spread"]) -> "Spread":
