@@ -1,20 +1,28 @@
 """The learning rate over a run."""
 
 import math
-from typing import Any
 
 import torch
 from lightning import Trainer
+from lightning.pytorch.utilities.types import OptimizerLRSchedulerConfig
+
+WARMUP_STEPS = 50
+_LONGEST_WARMUP = 1 / 20  # of a run
 
 
-def cosine(optimizer: torch.optim.Optimizer, trainer: Trainer) -> Any:
+def cosine(
+    optimizer: torch.optim.Optimizer, trainer: Trainer, warmup_steps: int = WARMUP_STEPS
+) -> OptimizerLRSchedulerConfig:
     """The optimizer with a short warm-up and a cosine decay, for `configure_optimizers`."""
     total = trainer.estimated_stepping_batches
-    total = total if total > 0 else math.inf
+    if total <= 0:  # The run has no end.
+        total = math.inf
+    warmup = min(warmup_steps, 1 + _LONGEST_WARMUP * total)
 
     def factor(step: int) -> float:
-        warm = min((step + 1) / min(50, 1 + total / 20), 1)
-        return warm * (1 + math.cos(math.pi * min(step / total, 1))) / 2
+        rise = min((step + 1) / warmup, 1)
+        fall = (1 + math.cos(math.pi * min(step / total, 1))) / 2
+        return rise * fall
 
     schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, factor)
     return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}

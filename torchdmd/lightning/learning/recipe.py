@@ -1,0 +1,199 @@
+"""Every size and rate of a learned model and of its training."""
+
+import dataclasses
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, TypeAlias
+
+from torchdmd._support import checks
+from torchdmd.lightning.schedule import WARMUP_STEPS
+
+if TYPE_CHECKING:
+    from torchdmd.lightning.data import TrajectoryDataModule
+
+Setting: TypeAlias = str | bool | int | float | Sequence[int] | None
+_FEWEST_COLUMNS = 8  # of each snapshot in a window, however long that is
+
+
+@dataclass(frozen=True, kw_only=True)
+class Recipe:
+    """What `LearnedDMD` builds, and how it trains that. Start from `Recipe.suggest(data)`.
+
+    Attributes:
+        shape: That of one state. Like the next three, it must be the data's.
+        inputs: How many control inputs there are.
+        parameters: How many parameters each run has.
+        sensors: The columns that the encoder sees, or None for all.
+        kind: "global": an encoder gives a few numbers for the whole state.
+        modes: How many POD modes the networks work on, or None for the scaled features themselves.
+        shift_axes: The axes of the grid along which shifted copies join the data.
+        delays: How many snapshots the encoder sees.
+        window_columns: At most so many values of those snapshots, their leading ones, are used.
+        components: The encoder takes at most so many principal components of those values.
+        latent: The size of the latent state z.
+        encoder_width: The size of both hidden layers of the default encoder.
+        dictionary_width: How many features the dictionary adds to z.
+        decoder_sines: The size of the decoder's first layer, which is of sines.
+        decoder_width: The size of its second, which its least-squares layer combines.
+        rank: None, for an operator of full rank.
+        ridge: The relative penalty of the operator's fit.
+        decoder_ridge: That of the decoder's last layer, in training.
+        relift: Whether forecasts lift z again at each step. With None, validation decides.
+        relift_margin: Then a linear rollout is taken if its error is below this share.
+        training_steps: How many steps of the optimizer to take.
+        learning_rate: The peak of the cosine schedule. The optimizer is SOAP.
+        warmup_steps: The rate rises for at most so many steps.
+        gradient_clip: The bound on the gradient's norm, unless the Trainer has its own.
+        pairs: Each step fits the operator to so many pairs, shared among all processes.
+        decoded_pairs: So many of them also give the decoder's last layer and its error.
+        batch_factor: A step has this many times the DataModule's `batch_size` of rollouts.
+        stride: How many snapshots one step of a training rollout spans.
+        rollout_steps: The length to which the training rollouts grow.
+        first_rollout_steps: The length from which they start.
+        rollout_growth: The share of the training over which they grow.
+        scored_steps: How many random steps of each rollout are decoded and scored.
+        latent_bound: A training rollout stays within so many standard deviations of z.
+        residual_floor: The fit's residual counts only down to this share of the reconstruction's
+            error. A lower one is not worth what it costs the other errors.
+        epochs: Training is cut into at most so many epochs, each with its validation.
+        shortest_epoch: An epoch has about so many steps at least.
+        refitted_pairs: Before a validation, the closed-form fits are repeated on so many pairs.
+        validated_states: A validation forecasts about so many states.
+    """
+
+    shape: tuple[int, ...]
+    inputs: int = 0
+    parameters: int = 0
+    sensors: tuple[int, ...] | None = None
+
+    kind: str = "global"
+    modes: int | None = None
+    shift_axes: tuple[int, ...] = ()
+    delays: int = 1
+    window_columns: int = 256
+    components: int = 48
+    latent: int = 8
+    encoder_width: int = 64
+    dictionary_width: int = 96
+    decoder_sines: int = 64
+    decoder_width: int = 96
+
+    rank: int | None = None
+    ridge: float = 1e-8
+    decoder_ridge: float = 1e-6
+    relift: bool | None = None
+    relift_margin: float = 0.9
+
+    training_steps: int = 600
+    learning_rate: float = 1.5e-2
+    warmup_steps: int = WARMUP_STEPS
+    gradient_clip: float = 5.0
+
+    pairs: int = 768
+    decoded_pairs: int = 512
+    batch_factor: int = 2
+    stride: int = 1
+    rollout_steps: int = 16
+    first_rollout_steps: int = 2
+    rollout_growth: float = 0.5
+    scored_steps: int = 2
+    latent_bound: float = 8.0
+    residual_floor: float = 0.01
+
+    epochs: int = 10
+    shortest_epoch: int = 40
+    refitted_pairs: int = 8192
+    validated_states: int = 8192
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            plain = _checked(field.name, getattr(self, field.name), field.default)
+            object.__setattr__(self, field.name, plain)
+        if self.kind != "global":
+            raise ValueError(f"expected the recipe's kind to be 'global', got {self.kind!r}")
+        if self.rank is not None:
+            raise ValueError("expected the recipe's rank to be None: the operator has full rank")
+        if self.inputs and self.relift is False:
+            raise ValueError("inputs act through the dictionary, so the recipe must relift")
+        if self.inputs and self.stride > 1:
+            raise ValueError("inputs change at every snapshot, so the recipe's stride must be 1")
+        if any(axis >= len(self.shape) for axis in self.shift_axes):
+            raise ValueError(
+                f"expected shift_axes among the axes of shape {self.shape}, got {self.shift_axes}"
+            )
+
+    @classmethod
+    def suggest(cls, data: "TrajectoryDataModule", **fixed: Setting) -> "Recipe":
+        """Choose the sizes by cheap closed-form probes on the training and validation parts.
+
+        Any `fixed` values are kept, and the other choices are made to suit them.
+
+        >>> import torch
+        >>> from torchdmd.lightning import TrajectoryDataModule
+        >>> wave = torch.sin(torch.linspace(0, 6, 50) - 0.3 * torch.arange(300.0)[:, None])
+        >>> recipe = Recipe.suggest(TrajectoryDataModule(wave, steps=8), training_steps=100)
+        >>> recipe.modes, recipe.delays, recipe.training_steps
+        (2, 1, 100)
+        """
+        from torchdmd.lightning.learning.suggestion import suggested  # It builds on this module.
+
+        return suggested(data, fixed)
+
+    @classmethod
+    def from_dict(cls, values: Mapping[str, Setting]) -> "Recipe":
+        """The reverse of `to_dict`. A name that is no field is an error."""
+        names = [field.name for field in dataclasses.fields(cls)]
+        for name in values:
+            if name not in names:
+                raise ValueError(f"a recipe has no {name!r}. It has {', '.join(names)}")
+        if "shape" not in values:
+            raise ValueError("expected a whole recipe, with its shape: use Recipe.suggest(data)")
+        return cls(**values)  # type: ignore[arg-type]
+
+    def to_dict(self) -> dict[str, Setting]:
+        """Plain values, as JSON and YAML hold them."""
+        return {
+            name: list(value) if isinstance(value, tuple) else value
+            for name, value in dataclasses.asdict(self).items()
+        }
+
+
+def window_columns(recipe: Recipe) -> int:
+    """How many leading values of each snapshot enter the encoder's window."""
+    available = len(recipe.sensors or ()) or recipe.modes or math.prod(recipe.shape)
+    return min(available, max(recipe.window_columns // recipe.delays, _FEWEST_COLUMNS))
+
+
+def component_count(recipe: Recipe) -> int:
+    return min(recipe.components, recipe.delays * window_columns(recipe))
+
+
+def encoder_size(recipe: Recipe) -> int:
+    """It takes a window's components, the inputs that acted within it, and the parameters."""
+    return component_count(recipe) + (recipe.delays - 1) * recipe.inputs + recipe.parameters
+
+
+_COUNTS_FROM_ZERO = ("inputs", "parameters")
+_RATES_FROM_ZERO = ("learning_rate", "residual_floor", "relift_margin")
+
+
+def _checked(name: str, value: Setting, default: object) -> Setting:
+    """The value as a plain one of its field's type."""
+    label = f"the recipe's {name}"
+    if name == "kind" or (value is None and default is None):
+        return value
+    if name in ("shape", "sensors", "shift_axes"):
+        if isinstance(value, str) or not isinstance(value, Sequence):
+            raise ValueError(f"expected {label} to be a list of integers, got {value!r}")
+        least = 1 if name == "shape" else 0
+        return tuple(checks.integer(f"each of {label}", item, least) for item in value)
+    if name == "relift":
+        if not isinstance(value, bool):
+            raise ValueError(f"expected {label} to be True, False or None, got {value!r}")
+        return value
+    if name in _RATES_FROM_ZERO:
+        return checks.non_negative(label, value)
+    if isinstance(default, float):
+        return checks.positive(label, value)
+    return checks.integer(label, value, least=0 if name in _COUNTS_FROM_ZERO else 1)
