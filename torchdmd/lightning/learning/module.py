@@ -1,137 +1,314 @@
-"""The training of a learned model's networks. Its operator is fitted anew in every step."""
+"""`LearnedDMD`: the LightningModule that `learn` trains."""
 
+import contextlib
 import math
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import torch
-from lightning import LightningModule
+from lightning.pytorch.utilities.types import OptimizerLRSchedulerConfig
 from torch import Tensor
 
-from torchdmd._support.errors import ForecastOverflowError, NonFiniteError
-from torchdmd._support.module import evaluating
-from torchdmd.lightning.learning.building import Built
-from torchdmd.lightning.learning.choices import rollout_length
+from torchdmd._support.tensors import full_precision
+from torchdmd.distributed.team import Team
+from torchdmd.evaluation.splits import Span
+from torchdmd.lightning.data import TrajectoryDataModule
+from torchdmd.lightning.learning import batches
+from torchdmd.lightning.learning.batches import Batch, Rollouts
+from torchdmd.lightning.learning.loss import Loss
+from torchdmd.lightning.learning.recipe import Recipe, Setting
+from torchdmd.lightning.learning.stand_in import stand_in_for
+from torchdmd.lightning.learning.summary import description
+from torchdmd.lightning.learning.trainee import Example, Trainee
 from torchdmd.lightning.schedule import cosine
 from torchdmd.lightning.soap import soap
-from torchdmd.linalg.ridge import ridge_fit
-from torchdmd.models.encoded_runs import EncodedRuns as Rows
+from torchdmd.lightning.training_module import DivergedError, TrainingModule, with_positive_value
+from torchdmd.models.learned import LearnedModel
+from torchdmd.stages.networks import Network
 
-_LEARNING_RATE = 1.5e-2
-_PAIRS, _DECODED, _WINDOWS, _SCORED_STEPS = 768, 512, 128, 2  # in each batch
-_REFITTED_PAIRS, _VALIDATED_STATES = 8192, 8192
-_BOUND = 8.0  # standard deviations, within which a training rollout stays
-_RESIDUAL_FLOOR = 0.01  # of the reconstruction's error; a lower residual is not worth its price
+_FITTED = "fitted."  # begins the names of the trainee's part of a state dict
 
 
-class Training(LightningModule):
-    """The loss sums the logarithms of three errors, so that none needs a weight of the user's:
-    the decoded rollout's, the reconstruction's and the fit's own residual."""
+class LearnedDMD(TrainingModule):
+    """Train an autoencoder and a dictionary, around an operator that is fitted in closed form.
+
+    It logs "val_error": the RMSE of the validation forecasts, where that of the mean is about 1.
+    It computes in the full precision of its weights, whatever autocast or TF32 would allow.
+
+    Args:
+        recipe: Its sizes and rates, from `Recipe.suggest`. A whole recipe as a dict serves too.
+        encoder: `encoder(inputs, outputs)` gives your own network, which maps rows to rows. A
+            module of those sizes serves too.
+        dictionary: Likewise, for the features that are added to the latent state and the
+            controls. It may give any number of them.
+
+    >>> import lightning, torch
+    >>> from torchdmd.lightning import TrajectoryDataModule
+    >>> x = torch.sin(torch.linspace(0, 6, 50) - 0.3 * torch.arange(300.0)[:, None]) ** 3
+    >>> data = TrajectoryDataModule(x, steps=8)
+    >>> module = LearnedDMD(Recipe.suggest(data))
+    >>> lightning.Trainer(max_steps=10, barebones=True).fit(module, data)
+    >>> module.to_model().forecast(x, 8).shape
+    torch.Size([8, 50])
+    """
+
+    monitored = "val_error"
+    _format_version = 1
 
     def __init__(
-        self, built: Built, training: Rows, validation: Rows, steps: int, total: int
+        self,
+        recipe: Recipe | Mapping[str, Setting],
+        encoder: Network | None = None,
+        dictionary: Network | None = None,
     ) -> None:
         super().__init__()
-        self.model, self.built, self.steps, self.total = built.model, built, steps, total
-        self.coder, self.operator = built.model.stages[-1], built.model.operator
-        self.rows, self.held_out = training, validation
-        self.curve: list[tuple[int, float]] = []
-        self.best: dict[str, Tensor] | None = None
-        # Rows by how many follow them, so that those which can start a rollout come first.
-        remaining, self._order = training.rows_left.sort(descending=True, stable=True)
-        self._longest = min(rollout_length(steps, built.stride), int(remaining[0]) // built.stride)
-        lags = built.stride * torch.arange(self._longest + 1, device=remaining.device)
-        self._counts = (remaining >= lags[:, None]).sum(1).tolist()
-        origins = (validation.rows_left >= steps).nonzero()[:, 0]
-        self.origins = origins[:: len(origins) * steps // _VALIDATED_STATES + 1]
+        self.recipe = recipe if isinstance(recipe, Recipe) else Recipe.from_dict(recipe)
+        self.save_hyperparameters({"recipe": self.recipe.to_dict()}, logger=False)
+        self._trainee = Trainee(self.recipe, encoder, dictionary)
+        self.networks = self._trainee.networks()
+        self.curve: list[tuple[int, float]] = []  # each validation's step and error
+        self._squares: dict[bool, list[Tensor]] = {}  # of the forecasts, by whether they re-lift
+        self._first_held_out: Rollouts | None = None
 
-    def training_step(self, batch: Any, index: int) -> Tensor:
-        rows, stride, device = self.rows, self.built.stride, self.rows.encoder_inputs.device
-        grown = min(2 * index / self.total, 1)
-        length = min(round(2 + grown * (self._longest - 2)), self._longest)
-        pairs, starts = self._draw(_PAIRS, 1), self._draw(_WINDOWS, length)
-        neighbours = [pairs + 1] if stride > 1 else []
-        z = self.coder.raw_latent(
-            rows.encoder_inputs[torch.cat([pairs, pairs + stride, starts, *neighbours])]
-        )
-        variance, mean = torch.var_mean(z, 0)
-        before, after, first, following = ((z - mean) * (variance + 1e-12).rsqrt()).tensor_split(
-            [_PAIRS, 2 * _PAIRS, 2 * _PAIRS + _WINDOWS]
-        )
+    # Training
 
-        features = self.operator.lift(before, rows.controls[pairs])
-        # Over a stride, the dictionary must still serve the single steps of a forecast.
-        changes = after - before
-        changes = torch.cat([changes, stride * (following - before)], 1) if stride > 1 else changes
-        change, residual = self.fitted(features, changes)
+    def training_step(self, batch: Batch | Tensor, batch_index: int) -> Tensor:
+        loss = self._loss()
+        with full_precision(self.device), self._own_randomness(batch_index):
+            if not isinstance(batch, Batch):
+                batch = self._drawn_from(batch)
+            latent = loss.encode(batch)
+            fit = loss.fit_operator(latent, batch.pairs)
+            forecasts = loss.roll_out(latent, fit, batch.rollouts)
+            errors = loss.errors(latent, fit, forecasts, batch)
+        if self._is_time_to_log():
+            logged = {f"train_{name}": error for name, error in errors._asdict().items()}
+            self.log_dict(logged, batch_size=1)
+        return with_positive_value(errors.logarithm())
 
-        times = starts + stride * torch.arange(length, device=device)[:, None]
-        step = change[:, : z.shape[1]]
-        paths = self.operator.training_paths(first, step, rows.controls[times], _BOUND).flatten(
-            0, 1
-        )
-        scored = torch.randint(len(paths), (_SCORED_STEPS * _WINDOWS,), device=device)
+    def backward(self, loss: Tensor, *args: Any, **kwargs: Any) -> None:
+        with full_precision(self.device):
+            super().backward(loss, *args, **kwargs)
 
-        hidden = self.coder.decoder_features(torch.cat([before[:_DECODED], paths[scored]]))
-        targets = rows.targets[torch.cat([pairs[:_DECODED], times.flatten()[scored] + stride])]
-        ridge = self.built.capacity.decoder_ridge
-        last_layer = ridge_fit(hidden[:_DECODED].detach(), targets[:_DECODED], ridge)
-        errors = (hidden @ last_layer - targets).square().sum(1) / self.built.variance
-        reconstruction = errors[:_DECODED].mean()
-        residual = residual + _RESIDUAL_FLOOR * reconstruction.detach()
-        terms = torch.stack([errors[_DECODED:].mean(), reconstruction, residual])
-        logs = (terms + 1e-12).log()
-        return logs[0] + (logs[1] + logs[2]) / 2
-
-    def fitted(self, features: Tensor, changes: Tensor) -> tuple[Tensor, Tensor]:
-        """The map from the features to the changes of z, and its mean squared residual."""
-        change = ridge_fit(features, changes, self.operator.ridge)
-        return change, (features @ change.detach() - changes).square().mean()
-
-    def on_before_optimizer_step(self, optimizer: Any) -> None:
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         """One batch with a singular fit must not end the run. Validation judges the weights."""
         for weight in self.parameters():
             if weight.grad is not None:
-                weight.grad.nan_to_num_(0.0, 0.0, 0.0)
+                weight.grad.nan_to_num_(nan=0.0, posinf=0.0, neginf=0.0)
 
-    def validation_step(self, batch: Any, index: int) -> None:
-        self.log("val_error", self.validate(), batch_size=1)
+    def configure_optimizers(self) -> OptimizerLRSchedulerConfig:
+        optimizer = soap(self.parameters(), self.recipe.learning_rate, vectors=False)
+        return cosine(optimizer, self.trainer, self.recipe.warmup_steps)
 
-    def configure_optimizers(self) -> Any:
-        return cosine(soap(self.parameters(), _LEARNING_RATE, vectors=False), self.trainer)
+    def configure_gradient_clipping(
+        self,
+        optimizer: torch.optim.Optimizer,
+        gradient_clip_val: float | None = None,
+        gradient_clip_algorithm: str | None = None,
+    ) -> None:
+        if gradient_clip_val is None:
+            gradient_clip_val = self.recipe.gradient_clip
+        self.clip_gradients(optimizer, gradient_clip_val, gradient_clip_algorithm)
 
-    def validate(self) -> float:
-        """Fit the operator for the present weights, and keep the model if it is the best yet."""
-        try:
-            self.model.solve(self.rows, _REFITTED_PAIRS)
-            error = self.error()
-        except (NonFiniteError, torch.linalg.LinAlgError):
-            error = math.inf
-        if error < min((past for _, past in self.curve), default=math.inf):
-            self.best = {name: value.clone() for name, value in self.model.state_dict().items()}
-        self.curve.append((self.global_step, error))
-        return error
+    def on_train_batch_end(self, outputs: Any, batch: Batch | Tensor, batch_index: int) -> None:
+        # Lightning validates the last weights of a run that is stopped, but not at `max_steps`.
+        if self.global_step == self.trainer.max_steps:
+            self.trainer.should_stop = True
 
-    @torch.no_grad()
-    def forecasts(self) -> tuple[Tensor, Tensor]:
-        """The latent paths from the validation origins, and the numbers of the rows they aim at."""
-        rows, coder = self.held_out, self.coder
-        times = self.origins[:, None] + torch.arange(self.steps, device=self.origins.device)
-        with evaluating(coder):
-            z = (coder.raw_latent(rows.encoder_inputs[self.origins]) - coder.shift) / coder.scale
-        return self.operator.rollout(z[:, None], self.steps, rows.controls[times]), times + 1
+    def on_train_end(self) -> None:
+        self._try_to_refit()
 
-    @torch.no_grad()
-    def error(self) -> float:
-        """The RMSE of those forecasts, over the spread of the data."""
-        try:
-            paths, times = self.forecasts()
-        except ForecastOverflowError:
-            return math.inf
-        squares = (self.coder.decode(paths) - self.held_out.targets[times]).square().sum(-1).mean()
-        return math.sqrt(
-            (float(squares.nan_to_num(math.inf, math.inf)) + self.built.lost) / self.built.variance
+    # The data
+
+    def setup(self, stage: str) -> None:
+        self._refuse_precisions("16-true", "bf16-true")
+        data = self._data()
+        if stage == "fit" and data is not None:
+            self._train_on(data)
+
+    def on_train_start(self) -> None:
+        if self._data() is None:
+            loader: Any = self.trainer.train_dataloader
+            self._train_on(stand_in_for(loader, self.recipe, self._team()))
+
+    def training_batches(self, data: TrajectoryDataModule) -> Iterable[Batch]:
+        """For the DataModule, like `held_out_batches`."""
+        runs = self._trainee.training_runs()
+        return batches.TrainingBatches(runs, self.recipe, data.batch_size, data.seed, self.trainer)
+
+    def held_out_batches(self, data: TrajectoryDataModule, spans: list[Span]) -> Iterable[Rollouts]:
+        self._require_training()
+        runs = self._trainee.held_out_runs(data, spans)
+        return batches.OneBatch(
+            batches.whole_forecasts(runs, data.steps, self.recipe.validated_states)
         )
 
-    def _draw(self, count: int, length: int) -> Tensor:
-        """Rows that are followed by so many strides."""
-        return self._order[torch.randint(self._counts[length], (count,), device=self._order.device)]
+    # Validation
+
+    def on_validation_epoch_start(self) -> None:
+        self._start_scoring(may_choose=self.trainer.state.fn == "fit")
+
+    def validation_step(self, batch: Rollouts | Tensor, batch_index: int) -> None:
+        self._score(batch)
+
+    def on_validation_epoch_end(self) -> None:
+        errors = self._pooled_errors()
+        if len(errors) == 2:
+            is_linear = errors[False] < self.recipe.relift_margin * errors[True]
+            self._trainee.model.relift = not is_linear
+        error = errors.get(self._trainee.model.relift, math.inf)
+        if self.trainer.state.fn == "fit" and not self.trainer.sanity_checking:
+            self.curve.append((self.global_step, error))
+        self.log("val_error", error, prog_bar=True, sync_dist=True)
+
+    def on_test_epoch_start(self) -> None:
+        self._start_scoring(may_choose=False)
+
+    def test_step(self, batch: Rollouts | Tensor, batch_index: int) -> None:
+        self._score(batch)
+
+    def on_test_epoch_end(self) -> None:
+        error = self._pooled_errors().get(self._trainee.model.relift, math.inf)
+        self.log("test_error", error, sync_dist=True)
+
+    # The result
+
+    def refit(self) -> None:
+        self._trainee.refit()
+
+    def to_model(self) -> LearnedModel:
+        """A copy for forecasting in the user's units, which `torchdmd.save` can write.
+
+        It has the present weights, and no intervals. `ModelCheckpoint` keeps the best weights.
+        """
+        model = self._trainee.snapshot()
+        steps = self.curve[-1][0] if self.curve else self.global_step
+        model.findings = {
+            "recipe": self.recipe.to_dict(),
+            "curve": [list(point) for point in self.curve],
+            "summary": description(model, steps),
+        }
+        return model
+
+    def example(self) -> Example | None:
+        """Forecasts of the last validation, if it had a fit to forecast with."""
+        if self._first_held_out is None:
+            return None
+        with torch.no_grad(), full_precision(self.device):
+            return self._trainee.example(self._first_held_out)
+
+    # Checkpoints
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """The operator must be that of the saved weights, which a callback may have averaged."""
+        super().on_save_checkpoint(checkpoint)
+        saved = checkpoint["state_dict"]
+        saved_weights = _copied(_part(saved, "networks."))
+        live = _copied(self.networks.state_dict())
+        try:
+            self._take_weights(saved_weights)
+            self._try_to_refit()
+            saved.update(_copied(self.state_dict()))
+        finally:
+            self._take_weights(live)
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        for name, value in self._trainee.state_dict().items():
+            destination[prefix + _FITTED + name] = value
+        destination[prefix + "curve"] = torch.tensor(self.curve, dtype=torch.float64).view(-1, 2)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        fitted = _part(state, prefix + _FITTED)
+        if fitted:
+            self._trainee.load_state_dict(fitted)
+            self.curve = [
+                (int(step), error) for step, error in state.pop(prefix + "curve").tolist()
+            ]
+        for name in fitted:
+            del state[prefix + _FITTED + name]
+        super()._load_from_state_dict(state, prefix, *args)
+
+    # Helpers
+
+    def _loss(self) -> Loss:
+        return Loss(self._trainee.model, self.recipe, self._trainee.variance, self._team())
+
+    def _team(self) -> Team:
+        return Team(self._trainer is not None and self.trainer.world_size > 1, self.device)
+
+    def _train_on(self, data: TrajectoryDataModule) -> None:
+        self._trainee.train_on(data)
+        if self.trainer.world_size > 1:  # The signs of modes may differ between machines.
+            ours = {name: value.cpu() for name, value in self._trainee.state_dict().items()}
+            self._trainee.load_state_dict(self.trainer.strategy.broadcast(ours))
+
+    def _require_training(self) -> None:
+        if not self._trainee.has_linear_stages:
+            raise ValueError("this module has seen no data yet: fit it with a Trainer first")
+
+    def _drawn_from(self, windows: Tensor) -> Batch:
+        """A batch of ours from raw windows, of which each process has its own."""
+        self._require_training()
+        sampler = batches.Sampler(self._trainee.encode_windows(windows), self.recipe)
+        share, steps = batches.Share(), self.recipe.training_steps
+        if self._trainer is not None:
+            share = batches.Share(self.global_rank, self.trainer.world_size)
+            steps = batches.planned_steps(self.recipe, self.trainer)
+        rollouts = self.recipe.batch_factor * len(windows) * share.processes
+        return sampler.draw(rollouts, self.global_step / steps, torch.default_generator, share)
+
+    def _try_to_refit(self) -> bool:
+        """A run may recover from weights that give no fit, and else it has its best checkpoint."""
+        if not self._trainee.has_linear_stages:
+            return False
+        with contextlib.suppress(DivergedError):
+            self.refit()
+            return True
+        return False
+
+    def _start_scoring(self, may_choose: bool) -> None:
+        if self.trainer.state.fn != "fit":
+            self._require_training()
+        self._first_held_out = None
+        self._squares = {}
+        if not self._try_to_refit():
+            return
+        if may_choose and self.recipe.relift is None and not self.recipe.inputs:
+            self._squares = {True: [], False: []}
+        else:
+            self._squares = {self._trainee.model.relift: []}
+
+    def _score(self, batch: Rollouts | Tensor) -> None:
+        if not self._squares:
+            return
+        with full_precision(self.device):
+            if not isinstance(batch, Rollouts):
+                runs = self._trainee.encode_windows(batch)
+                steps = batch.shape[1] - self.recipe.delays
+                batch = batches.whole_forecasts(runs, steps, self.recipe.validated_states)
+            for relift, squares in self._squares.items():
+                squares.append(self._trainee.squared_errors(batch, relift))
+        if self._first_held_out is None:
+            self._first_held_out = batch
+
+    def _pooled_errors(self) -> dict[bool, float]:
+        return {
+            relift: math.sqrt(self._team().mean(torch.cat(squares)))
+            for relift, squares in self._squares.items()
+        }
+
+    def _take_weights(self, weights: dict[str, Tensor]) -> None:
+        with torch.inference_mode(False):
+            self.networks.load_state_dict(weights)
+
+
+def _copied(state: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    with torch.inference_mode(False):
+        return {name: value.clone() for name, value in state.items()}
+
+
+def _part(state: Mapping[str, Tensor], prefix: str) -> dict[str, Tensor]:
+    """The entries under a prefix, without it."""
+    return {
+        name.removeprefix(prefix): value for name, value in state.items() if name.startswith(prefix)
+    }

@@ -1,0 +1,30 @@
+"""What `summary()` says of a learned model."""
+
+from collections.abc import Mapping
+
+from torchdmd.models.learned import LearnedModel
+from torchdmd.stages import POD
+
+
+def description(model: LearnedModel, training_steps: int) -> str:
+    sizes = []
+    for stage in model.stages:
+        if isinstance(stage, POD):
+            sizes.append(f"{stage.basis.shape[1]} POD modes")
+    window = "1 delay" if model.context == 1 else f"{model.context} delays"
+    if model.sensors:
+        window += f" of {len(model.sensors)} sensors"
+    sizes.append(window)
+    rollout = "re-lifted" if model.relift else "linear"
+    text = (
+        f"Learned a model of {', '.join(sizes)} and {model.operator.features} latent variables, "
+        f"{rollout} on {len(model.S)} features, in {training_steps:,} steps on {model.device}."
+    )
+    if model.shift_axes:
+        text += " The field looks the same everywhere, so shifted copies were used too."
+    return text
+
+
+def validation_errors(scores: Mapping[str, float], steps: int) -> str:
+    errors = ", ".join(f"{name} {error:.3g}" for name, error in scores.items())
+    return f"Validation error over {steps} steps, where the mean has 1: {errors}."
