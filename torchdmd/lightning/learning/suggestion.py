@@ -1,0 +1,193 @@
+"""`Recipe.suggest`: one choice after another, each unless the user has fixed it."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+
+from torch import Tensor
+
+from torchdmd._support.tensors import fitting
+from torchdmd.lightning.data import TrajectoryDataModule
+from torchdmd.lightning.learning import probes
+from torchdmd.lightning.learning.building import facts_of, require_a_match, require_room
+from torchdmd.lightning.learning.probes import Components
+from torchdmd.lightning.learning.recipe import (
+    Recipe,
+    Setting,
+    component_count,
+    encoder_size,
+    window_columns,
+)
+from torchdmd.lightning.learning.reduction import Coordinates
+from torchdmd.models.members import SEPARATE_FEATURES
+
+_FIELD_DELAYS = (1, 2, 3, 4, 6, 8)
+_TABLE_DELAYS = (1, 2, 3, 4, 6, 8, 12, 16, 24)
+_SENSOR_DELAYS = 16
+_NOISY = 1e-4  # Above this share of noise, a window averages some of it away.
+_DELAYS_IN_NOISE = 4
+_PROBED_STEPS = 4  # how far ahead the probe of the delays predicts
+_AS_GOOD = 1.15  # A shorter window is preferred up to this factor of the least error.
+_RESOLVED = 0.1  # With a probe's error below this, a field's window tells enough.
+_LONGEST_ROLLOUT = 48
+_SPARE_LATENT = 4  # Coordinates beyond an embedding's make the dynamics smoother.
+_LEAST_LATENT = 8
+_MOST_LATENT = 20
+_NARROWEST_DECODER = 96
+_WIDEST_DECODER = 224
+_FEWEST_STEPS = 600  # Between these two, there is a step for each training row.
+_MOST_STEPS = 2400
+
+_FEW_ROWS = 2000  # They may be too few for the suggested model, so a small one is tried too.
+_SMALL_TABLE_DELAYS = 8
+_SMALL_ENCODER_WIDTH = 16
+_SMALL_DICTIONARY_WIDTH = 24
+_SMALL_RIDGE = 1e-3
+
+
+def suggested(data: TrajectoryDataModule, fixed: Mapping[str, Setting]) -> Recipe:
+    draft = _Draft(data, fixed)
+    with fitting(data.runs.device):
+        draft.choose_linear_stages()
+        draft.choose_rollouts()
+        draft.choose_delays()
+        draft.choose_networks()
+        draft.choose_training_steps()
+    return draft.recipe
+
+
+def small_variant(
+    data: TrajectoryDataModule, recipe: Recipe, fixed: Mapping[str, Setting]
+) -> Recipe | None:
+    """A small and damped model to try beside the suggested one, if there are few rows."""
+    if data.reduction.row_count(()) >= _FEW_ROWS or recipe.shift_axes:
+        return None
+    delays = recipe.delays
+    if recipe.modes is None:
+        delays = max(delays, min(_SMALL_TABLE_DELAYS, longest_window(data)))
+    small: dict[str, Setting] = {
+        "modes": recipe.modes,
+        "shift_axes": recipe.shift_axes,
+        "delays": delays,
+        "encoder_width": _encoder_width(recipe, _SMALL_ENCODER_WIDTH),
+        "dictionary_width": _SMALL_DICTIONARY_WIDTH,
+        "ridge": _SMALL_RIDGE,
+        "decoder_ridge": _SMALL_RIDGE,
+    }
+    variant = suggested(data, small | dict(fixed))
+    if "latent" not in fixed:
+        variant = replace(variant, latent=min(variant.latent, _LEAST_LATENT))
+    return None if variant == recipe else variant
+
+
+def longest_window(data: TrajectoryDataModule) -> int:
+    """The most delays that leave a whole forecast in training, and in validation."""
+    training = max(span.length for span in data.split.training)
+    validation = max(span.stop for span in data.split.validation)
+    return max(min(training - data.steps, validation - data.steps, training // 3), 1)
+
+
+def _encoder_width(recipe: Recipe, width: int) -> int:
+    """From sensors, the encoder has more to work out."""
+    return 2 * width if recipe.sensors else width
+
+
+class _Draft:
+    def __init__(self, data: TrajectoryDataModule, fixed: Mapping[str, Setting]) -> None:
+        self.data = data
+        self.fixed = fixed
+        self.recipe = Recipe.from_dict(facts_of(data) | dict(fixed))
+        self.noise = 0.0  # its share of the variance
+        require_a_match(self.recipe, data)
+
+    def choose_linear_stages(self) -> None:
+        """A field is reduced to the modes above its noise. A table keeps its columns."""
+        reduction, features = self.data.reduction, self.data.runs.features
+        if features <= SEPARATE_FEATURES:
+            return
+        if "shift_axes" not in self.fixed:
+            self._choose(shift_axes=reduction.symmetric_axes())
+        axes = self.recipe.shift_axes
+        signal = probes.signal(reduction.modes(axes), reduction.row_count(axes), features)
+        self.noise = signal.noise
+        self._choose(modes=signal.modes)
+
+    def choose_rollouts(self) -> None:
+        """Finely sampled runs take longer steps, so that a rollout spans the whole forecast."""
+        steps = self.data.steps
+        if not self.recipe.inputs:
+            longest = math.ceil(steps / _LONGEST_ROLLOUT)
+            self._choose(stride=probes.fine_stride(self._coordinates.training.targets, longest))
+        self._choose(rollout_steps=max(min(steps // self.recipe.stride, _LONGEST_ROLLOUT), 1))
+
+    def choose_delays(self) -> None:
+        room = longest_window(self.data)
+        if self.recipe.sensors:
+            self._choose(delays=min(_SENSOR_DELAYS, room))
+        elif "delays" not in self.fixed:
+            fewest = min(_DELAYS_IN_NOISE, room) if self.noise > _NOISY else 1
+            usual = _TABLE_DELAYS if self.recipe.modes is None else _FIELD_DELAYS
+            candidates = [delays for delays in usual if fewest <= delays <= room]
+            self._choose(delays=self._shortest_good_window(candidates or [fewest]))
+        require_room(self.recipe, self.data)
+
+    def choose_networks(self) -> None:
+        training = self._coordinates.training
+        found = len(_components(self.recipe, training.seen).sizes)
+        if found < component_count(self.recipe):  # The windows span fewer directions.
+            self._choose(components=found)
+
+        # Where the encoder sees only sensors, single states show the dimension.
+        whole = replace(self.recipe, sensors=None, delays=1, components=Recipe.components)
+        of_states = _components(whole if self.recipe.sensors else self.recipe, training.targets)
+        dimension = probes.dimension(training.targets, of_states)
+        latent = _LEAST_LATENT
+        if dimension is not None:  # An embedding needs twice the dimension.
+            latent = max(2 * dimension + _SPARE_LATENT, _LEAST_LATENT)
+        outputs = training.targets[0].shape[1]
+        self._choose(
+            latent=min(latent, _MOST_LATENT, encoder_size(self.recipe)),
+            encoder_width=_encoder_width(self.recipe, Recipe.encoder_width),
+            decoder_width=min(max(3 * outputs // 2, _NARROWEST_DECODER), _WIDEST_DECODER),
+        )
+
+    def choose_training_steps(self) -> None:
+        rows = self.data.reduction.row_count(self.recipe.shift_axes)
+        self._choose(training_steps=min(max(rows, _FEWEST_STEPS), _MOST_STEPS))
+
+    @property
+    def _coordinates(self) -> Coordinates:
+        return self.data.reduction.coordinates(self.recipe.modes, self.recipe.shift_axes)
+
+    def _choose(self, **choices: Setting) -> None:
+        self.recipe = Recipe.from_dict(self.recipe.to_dict() | choices | dict(self.fixed))
+
+    def _shortest_good_window(self, candidates: list[int]) -> int:
+        """The fewest delays from which a kernel fit predicts the validation part about as well."""
+        if len(candidates) == 1:
+            return candidates[0]
+        longest = candidates[-1]
+        training = self._coordinates.training
+        spans = [span.with_earlier(longest) for span in self.data.split.validation]
+        validation = self._coordinates.of(spans)
+        room = min(max(map(len, runs.seen)) for runs in (training, validation)) - longest
+        lead = min(_PROBED_STEPS * self.recipe.stride, room)
+
+        errors: dict[int, float] = {}
+        for delays in candidates:
+            components = _components(replace(self.recipe, delays=delays), training.seen)
+            errors[delays] = probes.prediction_error(
+                training, validation, components, longest, lead
+            )
+            if self.recipe.modes is not None and errors[delays] < _RESOLVED:
+                return delays
+            so_far = list(errors.values())
+            if min(so_far[-2:]) > min(so_far):  # Two longer windows have not helped.
+                break
+        least = min(errors.values())
+        good = [delays for delays, error in errors.items() if error <= _AS_GOOD * least]
+        return min(good, default=candidates[0])
+
+
+def _components(recipe: Recipe, runs: list[Tensor]) -> Components:
+    return Components.of(runs, recipe.delays, window_columns(recipe), recipe.components)
