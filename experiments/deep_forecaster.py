@@ -17,8 +17,8 @@ from torch.utils.data import DataLoader
 
 from experiments import common, series
 from torchdmd import DMDLayer
-from torchdmd.lightning.data import Windows
 from torchdmd.lightning.schedule import cosine
+from torchdmd.lightning.windows import Windows
 
 DAY, PAST, STEPS = 24, 720, 96
 TRAINING_END, VALIDATION_END = 8640, 11520

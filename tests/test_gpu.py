@@ -6,7 +6,7 @@ import json
 import numpy as np
 import pytest
 import torch
-from lightning import Trainer
+from lightning import Callback, Trainer
 from lightning.pytorch.strategies import SingleDeviceStrategy
 
 import torchdmd
@@ -15,9 +15,7 @@ from tests.learning.test_learn import QUICK, miss, pulses, rotations
 from tests.pretend_gpu import PretendAccelerator, pretend_gpu
 from torchdmd import DelayDMD, DMDLayer, ExtendedDMD, KernelDMD, LowRankDMD, functional
 from torchdmd.dictionaries import Polynomial, RadialBasis, RandomFourier
-from torchdmd.lightning import KoopmanAutoencoder
-from torchdmd.lightning.learning import building, trainer
-from torchdmd.lightning.learning.task import Task
+from torchdmd.lightning import KoopmanAutoencoder, LearnedDMD, Recipe, TrajectoryDataModule
 from torchdmd.solvers import METHODS
 
 MODELS = {
@@ -234,33 +232,63 @@ def test_waits_on_the_host_do_not_grow_with_the_work(work):
     assert waits_of(lambda x: work(x, 100)) <= waits_of(lambda x: work(x, 20)) < 120
 
 
-def test_learn_through_the_trainer(gpu, monkeypatch):
-    def pretending(accelerator, devices, **options):
-        assert (accelerator, devices) == ("cuda", [0])
-        strategy = SingleDeviceStrategy("cuda:0", PretendAccelerator())
-        return Trainer(strategy=strategy, **options)
+def trainer_options(gpu):
+    if gpu is not pretend_gpu:
+        return {"accelerator": "cuda", "devices": 1}
+    strategy = SingleDeviceStrategy("cuda:0", PretendAccelerator())
+    return {"strategy": strategy, "accelerator": "auto", "devices": 1}
 
-    if gpu is pretend_gpu:
-        monkeypatch.setattr(trainer, "Trainer", pretending)
+
+def learned_on(gpu, runs):
+    options = QUICK | {"effort": 0.002, "trainer": trainer_options(gpu)}
+    return torchdmd.learn(runs, 3, device="cuda:0", **options)
+
+
+def test_learn_through_the_trainer_and_under_tf32(gpu):
     runs = pulses(10, sharpness=6)
     with gpu():
-        model = torchdmd.learn(runs, 3, device="cuda:0", **QUICK | {"effort": 0.002})
+        model = learned_on(gpu, runs)
         assert all(value.is_cuda for value in model.state_dict().values())
         assert model.interval(runs[:, :12], 3)[0].is_cuda
+        torch.set_float32_matmul_precision("high")
+        try:
+            coarse = learned_on(gpu, runs)
+            coarse_forecast = coarse.forecast(runs[:, :12], 3).cpu()
+            assert torch.get_float32_matmul_precision() == "high"
+        finally:
+            torch.set_float32_matmul_precision("highest")
         model.cpu()
     assert miss(model, runs, 3) < 0.1
+    assert relative(coarse_forecast, model.forecast(runs[:, :12], 3)) < 1e-4
+
+
+class CountWaits(Callback):
+    """From the making of one batch to the gradients of the next."""
+
+    def __init__(self, waits):
+        self.waits, self.counts = waits, []
+
+    def on_train_batch_end(self, *arguments):
+        self.before = self.waits.total()
+
+    def on_after_backward(self, trainer, module):
+        if trainer.global_step:
+            self.counts.append(self.waits.total() - self.before)
 
 
 def test_a_learned_models_training_step_and_forecast_never_wait():
     with pretend_gpu() as waits:
-        x, u = torch.tensor(rotations()).cuda(), torch.randn(12, 29, 1).cuda()
-        task = Task.of(x, 4, u, None, None, None, 1.0, None)
-        training = trainer.prepared(building.build(task, None)[0], task, 1.0)
-        training.model.solve(training.rows)
+        x, u = torch.tensor(rotations()), torch.randn(12, 29, 1)
+        data = TrajectoryDataModule(x, 4, inputs=u)
+        module, counter = LearnedDMD(Recipe.suggest(data)), CountWaits(waits)
+        options = trainer_options(pretend_gpu) | {"callbacks": [counter], "max_steps": 3}
+        quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+        Trainer(inference_mode=False, **options, **quiet).fit(module, data)
+        assert counter.counts == [0, 0]
+        model = module.to_model().cuda()
+        x, u = x.cuda(), u.cuda()
         before = waits.total()
-        training.training_step(None, 300).backward()
-        training.on_before_optimizer_step(None)
-        assert training.model.forecast(x[:, :12], 9, u).is_cuda
+        assert model.forecast(x[:, :12], 9, u).is_cuda
         assert waits.total() == before
 
 

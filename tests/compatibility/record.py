@@ -18,7 +18,8 @@ from tests.compatibility.kinds import record_kinds
 from tests.compatibility.learned import record_learned
 from tests.helpers import waves
 from torchdmd import DelayDMD, DMDLayer, ExtendedDMD, KernelDMD, LowRankDMD
-from torchdmd.cli.main import _parser, main
+from torchdmd.cli.flags import parser as whole_parser
+from torchdmd.cli.main import main
 from torchdmd.dictionaries import Polynomial, RadialBasis, RandomFourier
 
 PACKAGES = (
@@ -83,7 +84,7 @@ def surface(inherited=False):
             for member in {m for owner in owners for m in vars(owner) if m[0] != "_"}:
                 item = inspect.getattr_static(value, member)
                 found[f"{key}.{member}"] = _arguments(item) if inspect.isfunction(item) else None
-    (commands,) = (a for a in _parser()._actions if isinstance(a, argparse._SubParsersAction))
+    (commands,) = (a for a in whole_parser()._actions if isinstance(a, argparse._SubParsersAction))
     for command, parser in commands.choices.items():
         for action in parser._actions:
             found |= dict.fromkeys(f"{command} {flag}" for flag in action.option_strings)

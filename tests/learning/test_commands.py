@@ -9,7 +9,9 @@ import torchdmd
 from tests.helpers import ROOT, relative
 from tests.learning.test_learn import pulses, rotations
 from torchdmd.cli import learning_config
+from torchdmd.cli.flags import parser
 from torchdmd.io.parameters import read_parameters
+from torchdmd.lightning.command_line import CommandLine
 
 QUICK = ["--learn", "--steps", 4, "--effort", 0.01, "--no-fallback"]
 
@@ -83,10 +85,8 @@ def test_train_runs_the_same_recipe_with_inputs(tmp_path, cli):
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("configs/learned/*")), ids=lambda p: p.stem)
 def test_every_config_gives_flags_of_fit(path, tmp_path):
-    from torchdmd.cli.main import _parser
-
     given = ["--config", str(path), "--out", str(tmp_path), "--data.source=a.csv", "--data.noise=0"]
-    assert _parser().parse_args(learning_config.flags_of_fit(given)).steps >= 24
+    assert parser().parse_args(learning_config.flags_of_fit(CommandLine(given))).steps >= 24
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import torchdmd
 from tests.helpers import ROOT, oracle, pairs_of, relative, waves
 from torchdmd.lightning import KoopmanAutoencoder, SpectrumLogger, TrajectoryDataModule
-from torchdmd.lightning.run import Experiment
+from torchdmd.lightning.command_line import CommandLine
+from torchdmd.lightning.experiment import Experiment
 from torchdmd.lightning.soap import soap
 from torchdmd.systems import SYSTEMS
 
@@ -238,12 +239,9 @@ def test_every_config_builds_and_takes_a_step(tmp_path, path):
     if yaml.safe_load(path.read_text())["data"].get("source") not in SYSTEMS:
         np.save(tmp_path / "a.npy", np.random.default_rng(0).standard_normal((200, 8, 8)))
         flags += ["--data.source", str(tmp_path / "a.npy")]
-    experiment = Experiment(flags)
-    experiment.model.trainer = None
-    experiment.model.training_step(
-        next(iter(experiment.datamodule.train_dataloader())), 0
-    ).backward()
-    assert all(weight.grad.isfinite().all() for weight in experiment.model.parameters())
+    experiment = Experiment(CommandLine(flags))
+    experiment.module.training_step(next(iter(experiment.data.train_dataloader())), 0).backward()
+    assert all(weight.grad.isfinite().all() for weight in experiment.module.parameters())
 
 
 def test_soap_solves_an_ill_conditioned_problem_that_adam_does_not():

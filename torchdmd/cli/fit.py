@@ -13,7 +13,7 @@ from torchdmd.cli import common, learning, results
 from torchdmd.cli.balance import balance
 from torchdmd.cli.console import say
 from torchdmd.cli.models import build_model, fewest_snapshots, unshardable
-from torchdmd.distributed.launch import Launch, launched
+from torchdmd.distributed.launch import Launch, launched, launched_by_lightning
 from torchdmd.evaluation import splits
 from torchdmd.evaluation.assessment import Assessment, HeldOut, assess, hold_out
 from torchdmd.io import model_file, vtk_writer
@@ -24,10 +24,13 @@ from torchdmd.io.recording import Recording
 _FEWEST_PAIRS = 2
 
 
-def run(arguments: Namespace) -> None:
+def run(arguments: Namespace, configured: learning.Configured | None = None) -> None:
     common.check(arguments)
     build_model(arguments, 1.0)  # Wrong flags should not wait for a large file.
-    with launched(arguments.device) as launch:
+    # A config's Trainer starts and joins its own processes.
+    launching = launched if configured is None else launched_by_lightning
+    configured = configured or learning.Configured()
+    with launching(arguments.device) as launch:
         if not launch.alone and (flag := unshardable(arguments)):
             raise ValueError(f"--{flag} runs in one process: start it without torchrun")
         with launch.together():
@@ -48,8 +51,9 @@ def run(arguments: Namespace) -> None:
             vtk_writer.geometry(recording.layout)  # before the long work
         steps = arguments.steps or arguments.horizon
         if arguments.learn:
-            recording, learner = learning.prepare(arguments, recording, about)
-            analysis = Analysis(lambda: learner, launch, steps, refits=True)
+            learner = learning.prepare(arguments, configured, recording, about)
+            recording = learner.recording
+            analysis = Analysis(lambda: learner, launch, steps, learner)
         else:
             recording.notes.extend(balance(arguments, recording))
             analysis = Analysis(lambda: build_model(arguments, recording.dt), launch, steps)
@@ -59,7 +63,7 @@ def run(arguments: Namespace) -> None:
 class Analysis:
     """Fits in every process, and reports in the first.
 
-    With `refits`, the model that was scored is fitted again, since a new one would take too long.
+    With a `learner`, the model that was scored is fitted again: a new one would take too long.
     """
 
     def __init__(
@@ -67,9 +71,12 @@ class Analysis:
         build: Callable[[], Any],
         launch: Launch,
         steps: int | None = None,
-        refits: bool = False,
+        learner: learning.Learner | None = None,
     ) -> None:
-        self.build, self.launch, self.steps, self.refits = build, launch, steps, refits
+        self.build = build
+        self.launch = launch
+        self.steps = steps
+        self.learner = learner
 
     def run(
         self,
@@ -86,6 +93,10 @@ class Analysis:
             assessment = self._run(title, recording, holdout, folder, about)
             if vtk and assessment is not None:
                 results.write_modes(assessment, recording.layout, folder / "modes.vtu")
+            if self.learner is not None:
+                self.learner.add_events_to(folder)
+        if self.learner is not None:
+            self.learner.remove_checkpoints()
         say(f"Wrote report.html, model.pt, summary.json, pictures and TensorBoard events to {out}")
         return assessment
 
@@ -119,7 +130,7 @@ class Analysis:
             model = self._fit(self.build(), head, recording.times)
             with self.launch.together():
                 held_out = hold_out(model, head, trajectories, self.steps) if leading else None
-            model = model if self.refits else self.build()
+            model = self.build() if self.learner is None else model
         model = self._fit(model, trajectories, recording.times)
         with self.launch.together():
             if leading:

@@ -1,63 +1,117 @@
 """What `fit --learn` adds to `fit`: parameters, sensors, and the call of `learn`."""
 
+import contextlib
+import hashlib
+import shutil
 from argparse import Namespace
-from dataclasses import replace
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-import torchdmd
-from torchdmd._support.atomic import UNFINISHED
+from torchdmd.cli.console import say
 from torchdmd.io.contents import listing
 from torchdmd.io.inputs import Driven, undriven
 from torchdmd.io.parameters import read_parameters
 from torchdmd.io.recording import Recording
+from torchdmd.models.calibrated import Calibrated
 
 
-class Learner(NamedTuple):
+@dataclass(frozen=True)
+class Configured:
+    """What a config of `train` adds to the flags. See `torchdmd.learn`."""
+
+    recipe: Mapping[str, Any] = field(default_factory=dict)
+    trainer: Mapping[str, Any] = field(default_factory=dict)
+
+
+@dataclass
+class Learner:
     """Stands for a model until `fit` has learned one. Parameters follow the inputs' columns."""
 
     arguments: Namespace
+    configured: Configured
     recording: Recording
     parameters: int
     sensors: list[int] | None
     context: int = 1
+    _work: Path | None = None  # holds the checkpoints and the events until the fit is finished
 
     @property
     def fewest(self) -> int:
         return (self.arguments.steps + 1) * (1 if len(self.recording.trajectories) > 2 else 2)
 
-    def fit(self, trajectories: Any, *, inputs: Any, device: Any) -> Any:
-        flags, values = self.arguments, None
+    def fit(self, trajectories: list[Any], *, inputs: Any, device: str) -> Calibrated:
+        # Lightning takes seconds to import, which the other fits need not wait for.
+        from torchdmd.lightning.data import TrajectoryDataModule
+        from torchdmd.lightning.learning.learn import learn_by
+        from torchdmd.lightning.learning.training import Training
+
+        flags, parameters = self.arguments, None
         if self.parameters:
-            values = np.stack([rows[0, -self.parameters :] for rows in inputs])
+            parameters = np.stack([rows[0, -self.parameters :] for rows in inputs])
             inputs = [rows[:, : -self.parameters] for rows in inputs] if flags.inputs else None
-        return torchdmd.learn(
+        data = TrajectoryDataModule(
             replace(self.recording, trajectories=trajectories),
             flags.steps,
-            inputs,
-            parameters=values,
-            sensors=self.sensors,
-            effort=flags.effort or 1.0,
-            fallback=not flags.no_fallback,
             seed=flags.seed or 0,
-            logdir=flags.out / UNFINISHED / "tensorboard",
+            inputs=inputs,
+            parameters=parameters,
+            sensors=self.sensors,
             device=device,
+            test_part=False,
         )
+        self._work = flags.out / "checkpoints" / self._name_of_the_run(str(data.digest))
+        if any(self._work.rglob("last.ckpt")):
+            say(f"Resuming from {self._work}")
+        training = Training(
+            data,
+            encoder=None,
+            trainer=self.configured.trainer,
+            checkpoints=self._work,
+            logdir=self._work / "tensorboard",
+        )
+        effort = flags.effort or 1.0
+        return learn_by(training, self.configured.recipe, effort, fallback=not flags.no_fallback)
+
+    def add_events_to(self, results: Path) -> None:
+        if self._work is not None and (self._work / "tensorboard").exists():
+            shutil.copytree(self._work / "tensorboard", results / "tensorboard", dirs_exist_ok=True)
+
+    def remove_checkpoints(self) -> None:
+        """Those of this run. Any of other runs stay."""
+        if self._work is not None:
+            shutil.rmtree(self._work)
+            with contextlib.suppress(OSError):
+                self._work.parent.rmdir()
+
+    def _name_of_the_run(self, digest: str) -> str:
+        """Only the same command on the same data resumes a run. Any other starts beside it."""
+        flags = self.arguments
+        settings = [digest, flags.steps, flags.effort or 1.0, flags.seed or 0, self.sensors]
+        settings += [
+            sorted(self.configured.recipe.items()),
+            self.configured.trainer.get("max_steps"),
+        ]
+        return hashlib.sha256(repr(settings).encode()).hexdigest()[:12]
 
 
 def prepare(
-    arguments: Namespace, recording: Recording, about: dict[str, Any]
-) -> tuple[Recording, Learner]:
+    arguments: Namespace, configured: Configured, recording: Recording, about: dict[str, Any]
+) -> Learner:
+    """Its recording has the parameters as further inputs."""
     count, sensors = 0, None
     if arguments.parameters is not None:
         table, note = read_parameters(arguments.parameters, recording.run_names)
-        recording, count = _with_parameters(recording, table[recording.run_numbers]), table.shape[1]
+        count = table.shape[1]
+        recording = _with_parameters(recording, table[recording.run_numbers])
         recording.notes.append(note)
     if arguments.sensors is not None:
         sensors = _sensors(arguments.sensors, recording)
         about["sensors"] = sensors
-    return recording, Learner(arguments, recording, count, sensors)
+    return Learner(arguments, configured, recording, parameters=count, sensors=sensors)
 
 
 def _with_parameters(recording: Recording, values: np.ndarray) -> Recording:

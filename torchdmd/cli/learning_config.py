@@ -1,82 +1,94 @@
-"""`torchdmd train` for a config with a `learn` section. It runs `fit --learn`."""
+"""`torchdmd train` for a config with a `learn` section: `fit --learn`, with its report."""
 
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from jsonargparse import ArgumentParser
+import torch
+import yaml
 
 from torchdmd._support.atomic import replacing, write_text
+from torchdmd.cli import fit
+from torchdmd.cli.flags import parser
+from torchdmd.cli.learning import Configured
+from torchdmd.io.layout import Layout
+from torchdmd.lightning.command_line import CommandLine
+from torchdmd.lightning.sources import simulated_field, with_noise
 from torchdmd.systems.fields import FIELDS
 
-_OPTIONS: dict[str, Any] = {
-    "data.var": str,
-    "data.time_axis": int,
-    "data.time_column": str,
-    "data.drop": str | int,
-    "data.missing": str | float,
-    "data.dt": float,
-    "data.holdout": float,
-    "data.inputs": str | int,
-    "data.parameters": str,
-    "learn.steps": int,
-    "learn.sensors": list[int | str],
-    "learn.effort": float,
-    "learn.seed": int,
-    "learn.device": str,
-}
+_FLAGS_OF_FIT = (
+    *("var", "time_axis", "time_column", "drop", "missing", "dt", "holdout", "inputs"),
+    *("parameters", "steps", "sensors", "effort", "seed", "device"),
+)
 
 
-def flags_of_fit(arguments: list[str]) -> list[str]:
-    parser = ArgumentParser(prog="torchdmd train")
-    parser.add_argument("-c", "--config", action="config")
-    parser.add_argument("--out", type=str, required=True, help="The folder for all results.")
-    parser.add_argument(
-        "--data.source", type=str, required=True, help=f"Files, or one of {', '.join(FIELDS)}."
+def run(command: CommandLine) -> None:
+    _refuse_what_learn_decides(command)
+    out = Path(command.config["out"])
+    arguments = parser().parse_args(flags_of_fit(command))
+    write_text(out / "config.yaml", yaml.safe_dump(command.settings(), sort_keys=False))
+    configured = Configured(
+        recipe=command.config["recipe"] or {}, trainer=command.trainer_options(changed_only=True)
     )
-    parser.add_argument("--data.count", type=int | None, help="How much of that to simulate.")
-    parser.add_argument(
-        "--data.noise", type=float, default=0.0, help="Add this share of its spread."
-    )
-    parser.add_argument("--learn.fallback", type=bool, default=True)
-    for name, kind in _OPTIONS.items():
-        parser.add_argument(f"--{name}", type=kind | None, help="As in torchdmd fit --learn.")
-    config = parser.parse_args(arguments)
-    source, out, flags = config["data.source"], Path(config["out"]), []
-    if source in FIELDS:
-        source, *flags = _simulated(
-            source, config["data.count"], config["data.noise"], out / "data"
-        )
-    elif config["data.noise"]:
+    fit.run(arguments, configured)
+
+
+def flags_of_fit(command: CommandLine) -> list[str]:
+    """A simulation is first written as a user's files would be."""
+    settings = {"seed": command.config["seed_everything"]}
+    settings |= command.changed("data") | command.changed("learn")
+    out = Path(command.config["out"])
+    source = settings.pop("source")
+    count = settings.pop("count", None)
+    noise = settings.pop("noise", 0.0)
+    if isinstance(source, str) and source in FIELDS:
+        flags = _simulated(source, count, noise, out / "data")
+    elif noise:
         raise ValueError("noise is for simulated systems: your data has its own")
-    for name in _OPTIONS:
-        if (value := config[name]) is not None:
-            text = ",".join(map(str, value)) if isinstance(value, list) else value
-            flags.append(f"--{name.partition('.')[2].replace('_', '-')}={text}")
-    flags += [] if config["learn.fallback"] else ["--no-fallback"]
-    write_text(out / "config.yaml", parser.dump(config))
-    return ["fit", source, "--learn", "--out", str(out), *flags]
+    else:
+        flags = [str(path) for path in source] if isinstance(source, list) else [str(source)]
+    if not settings.pop("fallback", True):
+        flags.append("--no-fallback")
+    for name, value in settings.items():
+        if name not in _FLAGS_OF_FIT:
+            raise ValueError(f"with a learn section, data.{name} cannot be set: learn decides it")
+        if value is not None:
+            flags.append(f"--{name.replace('_', '-')}={_as_text(value)}")
+    return ["fit", *flags, "--learn", "--out", str(out)]
+
+
+def _as_text(value: Any) -> str:
+    return ",".join(map(str, value)) if isinstance(value, list) else str(value)
+
+
+def _refuse_what_learn_decides(command: CommandLine) -> None:
+    others = [name for name in ("ckpt_path", "optimizer", "lr_scheduler") if command.config[name]]
+    if not command.is_plain_learned_dmd:
+        others.append("model of your own")
+    if others:
+        raise ValueError(
+            f"a learn section takes no {others[0]}. Leave that section out, and give "
+            "--model LearnedDMD and --data.steps"
+        )
 
 
 def _simulated(name: str, count: int | None, noise: float, folder: Path) -> list[str]:
-    """Write the runs as a user's files would be, and give the flags that read them."""
-    runs = FIELDS[name](*[count] * bool(count))
+    """The flags that read its files."""
+    runs = simulated_field(name, count)
     states = runs.states.astype(np.float32)
     if noise:
-        states += (
-            noise
-            * states.std()
-            * np.random.default_rng(0).standard_normal(states.shape, np.float32)
-        )
-    flags = [str(folder / f"{name}.npy"), "--runs"]
-    arrays = {
-        name: states,
-        "inputs": None if runs.inputs is None else runs.inputs[0],
-        "parameters": runs.parameters,
-    }
-    for key, values in arrays.items():
-        if values is not None:
-            with replacing(folder / f"{key}.npy") as temporary:
-                np.save(temporary, values)
-            flags += [f"--{key}={folder / key}.npy"] * (key != name)
+        flat = list(torch.from_numpy(states).flatten(2))
+        noisy = with_noise(flat, Layout(states.shape[2:]), noise, seed=0)
+        states = torch.stack(noisy).numpy().reshape(states.shape)
+    flags = [_saved(states, folder / f"{name}.npy"), "--runs"]
+    if runs.inputs is not None:
+        flags += ["--inputs", _saved(runs.inputs[0], folder / "inputs.npy")]
+    if runs.parameters is not None:
+        flags += ["--parameters", _saved(runs.parameters, folder / "parameters.npy")]
     return flags
+
+
+def _saved(values: np.ndarray, path: Path) -> str:
+    with replacing(path) as temporary:
+        np.save(temporary, values)
+    return str(path)

@@ -1,6 +1,5 @@
 """`torchdmd train`: LightningCLI, with the bundled configs found by name."""
 
-import re
 from pathlib import Path
 
 _PACKAGE = Path(__file__).resolve().parents[1]
@@ -23,34 +22,26 @@ def _find(name: str) -> str:
     raise ValueError(f"{name}: no such config. The bundled ones are {', '.join(sorted(bundled))}")
 
 
-def _resolved(arguments: list[str]) -> tuple[list[str], list[str]]:
-    """The arguments with the paths of bundled configs; and all configs."""
-    resolved, configs = list[str](), []
+def _with_paths(arguments: list[str]) -> list[str]:
+    """The arguments, with the paths of any bundled configs in place of their names."""
+    words = []
     for argument in arguments:
-        for word in argument.split("=", 1) if argument.startswith("--config=") else [argument]:
-            if resolved[-1:] in (["--config"], ["-c"]):
-                configs.append(word := _find(word))
-            resolved.append(word)
-    return resolved, configs
-
-
-def of_fit(arguments: list[str]) -> list[str] | None:
-    """The flags of `fit --learn`, if the settings have a `learn` section."""
-    resolved, configs = _resolved(arguments)
-    texts = [
-        Path(name).read_text("utf-8") if not name.lstrip().startswith("{") else name
-        for name in configs
-    ]
-    in_config = any(re.search(r"""(?m)(^|[{,]\s*)["']?learn["']?\s*:""", text) for text in texts)
-    if not in_config and not any(argument.startswith("--learn.") for argument in resolved):
-        return None
-
-    from torchdmd.cli.learning_config import flags_of_fit
-
-    return flags_of_fit(resolved)
+        words += argument.split("=", 1) if argument.startswith("--config=") else [argument]
+    for place, word in enumerate(words[:-1]):
+        if word in ("--config", "-c"):
+            words[place + 1] = _find(words[place + 1])
+    return words
 
 
 def run(arguments: list[str]) -> None:
-    from torchdmd.lightning.run import Experiment
+    resolved = _with_paths(arguments)  # A wrong name should not wait for Lightning's import.
 
-    Experiment(_resolved(arguments)[0]).execute()
+    from torchdmd.cli import learning_config
+    from torchdmd.lightning.command_line import CommandLine
+    from torchdmd.lightning.experiment import Experiment
+
+    command = CommandLine(resolved)
+    if command.changed("learn"):
+        learning_config.run(command)
+    else:
+        Experiment(command).execute()

@@ -36,6 +36,15 @@ class Launch:
 
 
 @contextlib.contextmanager
+def launched_by_lightning(device: str) -> Iterator[Launch]:
+    """Each process works alone until a Trainer joins them. Only the first one writes."""
+    launch = Launch(device)
+    ranks = (os.environ.get(name, "0") for name in ("RANK", "LOCAL_RANK", "NODE_RANK"))
+    launch.leading = all(rank == "0" for rank in ranks)
+    yield launch
+
+
+@contextlib.contextmanager
 def launched(device: str) -> Iterator[Launch]:
     if int(os.environ.get("WORLD_SIZE", "1")) == 1:
         yield Launch(device)

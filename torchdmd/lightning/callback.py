@@ -1,38 +1,49 @@
-"""Log the spectrum of every `DMDLayer` during training."""
+"""The TensorBoard callback of every training."""
 
 import inspect
+import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor
+from torch.utils.hooks import RemovableHandle
 
 from torchdmd import functional
 from torchdmd._support import checks
 from torchdmd._support.errors import NumericalWarning
 from torchdmd._support.tensors import to_double
-from torchdmd.lightning.data import TrajectoryDataModule, Windows
+from torchdmd.lightning.data import TrajectoryDataModule
+from torchdmd.lightning.learning.module import LearnedDMD
 from torchdmd.lightning.module import KoopmanAutoencoder
+from torchdmd.lightning.training_module import DivergedError
 from torchdmd.operators.layer import DMDLayer
-from torchdmd.report.tensorboard import log_spectrum
+from torchdmd.report import tensorboard
+from torchdmd.report.canvas import png
+from torchdmd.report.forecasts import forecast_figure
+from torchdmd.report.learning import latent_figure
+from torchdmd.report.spectra import spectrum_figure
 from torchdmd.spectrum import Spectrum
 
 Seen = tuple[Tensor, Tensor | None]  # a sequence and its inputs
+_VALIDATIONS_A_FORECAST = 5  # The pictures of a learned forecast take seconds to draw.
+_EIGENFUNCTION_POINTS = 3000
 
 
 class SpectrumLogger(Callback):
     """Log to TensorBoard after each validation, or each epoch if there is none.
 
-    It works in any LightningModule that contains a `DMDLayer`. Of a `per_sample` layer, it shows
-    the first sequence of a batch.
+    It works with `LearnedDMD`, and in any LightningModule that contains a `DMDLayer`. Of a
+    `per_sample` layer, it shows the first sequence of a batch.
 
     Args:
         dt: The time between snapshots. By default the DataModule's, else 1.
         true_eigenvalues: Drawn as rings. By default those that the DataModule knows.
         every_n_epochs: Log only in every such epoch.
+        baselines: The validation errors of other models by name, drawn beside `LearnedDMD`'s.
     """
 
     def __init__(
@@ -40,26 +51,33 @@ class SpectrumLogger(Callback):
         dt: float | None = None,
         true_eigenvalues: Sequence[complex] | None = None,
         every_n_epochs: int = 1,
+        *,
+        baselines: Mapping[str, float] | None = None,
     ) -> None:
         self.dt = None if dt is None else checks.positive("dt", dt)
         self.true_eigenvalues = true_eigenvalues
         self.every_n_epochs = checks.integer("every_n_epochs", every_n_epochs)
-        self._hooks: list[Any] = []
+        self.baselines = dict(baselines or {})
+        self._hooks: list[RemovableHandle] = []
         self._seen: dict[str, Seen] = {}
         self._logged_at = -1
 
     def on_fit_start(self, trainer: Trainer, module: LightningModule) -> None:
         self._logged_at = -1
-        if not _layers(module):
+        if not isinstance(module, LearnedDMD) and not _layers(module):
             raise ValueError(f"SpectrumLogger found no DMDLayer in {type(module).__name__}")
         if not _writers(trainer):
             warnings.warn("SpectrumLogger logs nothing without a TensorBoardLogger", stacklevel=1)
+        if self.baselines:
+            curves = [f"validation/{name}" for name in ("learned", *self.baselines)]
+            for writer in _writers(trainer):
+                writer.add_custom_scalars({"validation": {"errors": ["Multiline", curves]}})
 
     def on_train_batch_start(
         self, trainer: Trainer, module: LightningModule, batch: Any, batch_index: int
     ) -> None:
         # Only the layer knows its own input, so watch it for one batch an epoch.
-        if batch_index == 0 or not self._seen:
+        if not isinstance(module, LearnedDMD) and (batch_index == 0 or not self._seen):
             for name, layer in _layers(module).items():
 
                 def watch(part: Any, args: Any, kwargs: Any, name: str = name) -> None:
@@ -87,13 +105,47 @@ class SpectrumLogger(Callback):
         self._logged_at = trainer.global_step
         if isinstance(module, KoopmanAutoencoder):
             module.refit()
-        if not trainer.is_global_zero:
+        if not trainer.is_global_zero or not _writers(trainer):
             return
-        data: Any = getattr(trainer, "datamodule", None)
+        data = getattr(trainer, "datamodule", None)
         data = data if isinstance(data, TrajectoryDataModule) else None
-        dt = self.dt or getattr(data, "dt", 1.0)
-        known = self.true_eigenvalues
-        known = getattr(data, "true_eigenvalues", None) if known is None else known
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", NumericalWarning)  # common early in training
+            if isinstance(module, LearnedDMD):
+                self._log_learned(trainer, module, data)
+            else:
+                self._log_layers(trainer, module, data)
+
+    def _log_learned(
+        self, trainer: Trainer, module: LearnedDMD, data: TrajectoryDataModule | None
+    ) -> None:
+        try:
+            spectrum = module.to_model().spectrum()
+        except DivergedError:  # Its validation error shows that.
+            return
+        spectrum.dt = self.dt or spectrum.dt
+        figures = {"eigenvalues": spectrum_figure(spectrum, self._known_eigenvalues(data))}
+        is_due = len(module.curve) % _VALIDATIONS_A_FORECAST == 1 or trainer.should_stop
+        example = module.example() if is_due else None
+        if example is not None:
+            layout = module.recipe.shape if data is None else data.layout
+            figures["latent_trajectories"] = latent_figure(list(example.latent_paths))
+            figures["forecast"] = forecast_figure(example.forecast, example.truth, layout)
+        pictures = {name: png(figure) for name, figure in figures.items()}
+
+        errors = dict(self.baselines)
+        if module.curve and math.isfinite(module.curve[-1][1]):
+            errors["learned"] = module.curve[-1][1]
+        for writer in _writers(trainer):
+            for name, error in errors.items():
+                writer.add_scalar(f"validation/{name}", error, trainer.global_step)
+            tensorboard.write(writer, spectrum, pictures, trainer.global_step, "spectrum")
+
+    def _log_layers(
+        self, trainer: Trainer, module: LightningModule, data: TrajectoryDataModule | None
+    ) -> None:
+        dt = self.dt or (1.0 if data is None else data.dt)
+        known = self._known_eigenvalues(data)
         layers = _layers(module)
         for name, layer in layers.items():
             if isinstance(module, KoopmanAutoencoder) and data and layer.running_weight:
@@ -106,11 +158,15 @@ class SpectrumLogger(Callback):
             x = self._seen[name][0] if layer.per_sample else layer.running_root[:, : layer.features]
             extras["singular_values"] = torch.linalg.svdvals(to_double(x))
             tag = "spectrum" if len(layers) == 1 else f"spectrum_{name}"
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", NumericalWarning)  # common early in training
-                for writer in _writers(trainer):
-                    step = trainer.global_step
-                    log_spectrum(writer, spectrum, step, tag=tag, true_eigenvalues=known, **extras)
+            for writer in _writers(trainer):
+                tensorboard.log_spectrum(
+                    writer, spectrum, trainer.global_step, tag=tag, true_eigenvalues=known, **extras
+                )
+
+    def _known_eigenvalues(self, data: TrajectoryDataModule | None) -> Sequence[complex] | None:
+        if self.true_eigenvalues is None and data is not None:
+            return data.true_eigenvalues
+        return self.true_eigenvalues
 
 
 def _layers(module: LightningModule) -> dict[str, DMDLayer]:
@@ -122,14 +178,15 @@ def _writers(trainer: Trainer) -> list[Any]:
 
 
 def _in_states(module: KoopmanAutoencoder, data: TrajectoryDataModule) -> tuple[Spectrum, Any]:
-    windows, d, n = Windows(data.val, data.length), data.delays, module.features
-    truth, u = windows[0].to(module.device).tensor_split([n], 1)
+    d, n = data.delays, module.features
+    truth, u = data.sample()[0].to(module.device).tensor_split([n], 1)
     forecast = module(
         truth[:d] if d > 1 else truth[0], data.steps, inputs=u if data.controls else None
     )
     extras = {"forecast": (forecast.nan_to_num(0, 0, 0), truth[d:]), "layout": data.layout}
     if d == 1:
-        extras["states"] = windows.rows[:: len(windows.rows) // 3000 + 1, :n]
+        rows = torch.cat(data.val)
+        extras["states"] = rows[:: len(rows) // _EIGENFUNCTION_POINTS + 1, :n]
     return module.spectrum(), extras
 
 

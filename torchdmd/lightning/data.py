@@ -1,82 +1,89 @@
-"""Windows of trajectories, split and normalised without leaks."""
+"""The DataModule of every training: runs, split and scaled without leaks."""
 
-import cmath
-import hashlib
 import math
 import os
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+from typing import Protocol, runtime_checkable
 
 import torch
-from lightning import LightningDataModule
+from lightning import LightningDataModule, Trainer
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset, RandomSampler
 
 from torchdmd._support import checks, memory
-from torchdmd.evaluation.splits import three_way
-from torchdmd.io.inputs import find_columns, other_columns
+from torchdmd._support.tensors import Array
+from torchdmd.evaluation.splits import Span, three_way, two_way
+from torchdmd.io.inputs import find_columns
 from torchdmd.io.layout import Layout
-from torchdmd.io.reader import read
-from torchdmd.linalg.delays import stretch_starts, stretches_at
-from torchdmd.stages.trajectories import from_trajectories
-from torchdmd.systems import SYSTEMS, simulate_wake
+from torchdmd.io.parameters import read_parameters
+from torchdmd.io.recording import Recording
+from torchdmd.lightning import windows
+from torchdmd.lightning.learning.batches import Batch, Rollouts
+from torchdmd.lightning.learning.reduction import Reduction
+from torchdmd.lightning.runs import Inputs, Runs, Trajectories, checked_sensors
+from torchdmd.lightning.sources import Paths, Source, open_source, with_noise
+from torchdmd.lightning.windows import Windows
+from torchdmd.linalg.spread import Spread
 
+HOLDOUT = 0.15
 _DEFAULT_STEPS = 16
+_BYTES_A_VALUE = 32  # for the copies that training on raw windows holds
+_VALUES_A_BLOCK = 2**14
+_SAMPLED_BATCHES = 8
+_ROUNDING = 1e-12  # of a feature's level. One that varies less is constant.
 
 
-class Windows(Dataset[Tensor]):
-    """Every stretch of `length` snapshots, cut when it is asked for."""
+@runtime_checkable
+class ReducesItsData(Protocol):
+    """A module whose first stages are fixed. Its batches are cut from what those give."""
 
-    def __init__(self, trajectories: Sequence[Tensor], length: int) -> None:
-        self.rows = torch.cat(list(trajectories))
-        self.starts = stretch_starts([len(states) for states in trajectories], length)
-        self.length = length
+    def training_batches(self, data: "TrajectoryDataModule") -> Iterable[Batch]: ...
 
-    def __len__(self) -> int:
-        return len(self.starts)
-
-    def __getitem__(self, index: Any) -> Tensor:
-        return stretches_at(self.rows, self.starts[index], self.length)
-
-    def __getitems__(self, indices: list[int]) -> Tensor:
-        return self[torch.tensor(indices)]
-
-
-def _already_batched(batch: Any) -> Any:
-    return batch
+    def held_out_batches(
+        self, data: "TrajectoryDataModule", spans: list[Span]
+    ) -> Iterable[Rollouts]: ...
 
 
 class TrajectoryDataModule(LightningDataModule):
-    """Batches (N, delays + steps, n + c) in the data's units, and its training part's scaling.
+    """Runs for `LearnedDMD` and `KoopmanAutoencoder`, split into training, validation and test.
 
-    Any c inputs follow the states, in batches and in `train`, `val` and `test`.
-    Ten or more trajectories are split whole. Fewer are each split in time: training first, then
-    validation, then test; unless they are too short for that. No window crosses a split.
+    Ten or more runs are split whole. Fewer are each split in time, in that order, unless they are
+    too short for that. No forecast crosses a split, and all scaling is by the training part.
+
+    A batch is (N, delays + steps, n + c) in the data's units. The c inputs and parameters follow
+    the states, there and in `train`, `val` and `test`. `LearnedDMD` gets its batches already scaled
+    and reduced, so that its data may stay on disk.
 
     Args:
-        source: A name from `torchdmd.systems.SYSTEMS`, "wake", files, or trajectories in memory.
-        steps: The length of the rollouts. By default a system's own, else 16.
-        batch_size: Windows in a batch, in each process.
-        count: How many trajectories of a system, or snapshots of the wake, to simulate.
+        source: Anything that `torchdmd.learn` takes; or files; or the name of a simulation: one of
+            `torchdmd.systems.SYSTEMS`, a function of `torchdmd.systems.fields`, or "wake".
+        steps: The length of the forecasts. By default a system's own, else 16.
+        batch_size: Windows in a batch, in each process. For `LearnedDMD`, see `Recipe`.
+        count: How many runs of a system, or snapshots of the wake, to simulate.
         holdout: The share for validation, and the same again for the test.
-        center: Subtract the mean. Without it, the origin stays where it is.
-        seed: For the initial states of a system.
-        var: As in `torchdmd.read`, like `time_axis`, `time_column` and `dt`. Of a system, the
-            numbers of the coordinates that are seen.
-        delays: How many states precede each rollout.
-        inputs: The columns that are control inputs, by name or number, separated by commas.
-        noise: Add sensor noise of this many standard deviations to a system.
+        center: Subtract the mean. `LearnedDMD` needs that.
+        seed: For the order of the batches, and for the initial states of a system.
+        var: As in `torchdmd.read`, like `time_axis`, `time_column`, `dt`, `drop` and `missing`.
+            Of a system, the numbers of the coordinates that are seen.
+        delays: How many states precede each forecast. `LearnedDMD` takes its recipe's.
+        inputs: Control inputs, as in `torchdmd.learn`; or the columns that hold them, by name or
+            number, separated by commas.
+        noise: Add sensor noise of this many standard deviations to a simulation.
+        shape: As in `torchdmd.learn`, like `sensors` and `device`.
+        parameters: A row for each run; or, for files, the path of a table of them.
+        test_part: Without it, the split is `learn`'s: the test's share goes to training, and
+            validation gets whole runs where there are five or more.
     """
-
-    layout: Layout
 
     def __init__(
         self,
-        source: Any,
+        source: Paths | Trajectories,
         steps: int | None = None,
         batch_size: int = 64,
         count: int | None = None,
-        holdout: float = 0.15,
+        holdout: float = HOLDOUT,
         center: bool = True,
         seed: int = 0,
         var: str | int | None = None,
@@ -85,137 +92,219 @@ class TrajectoryDataModule(LightningDataModule):
         dt: float | None = None,
         *,
         delays: int = 1,
-        inputs: str | int | None = None,
+        inputs: str | int | Inputs | None = None,
         noise: float = 0.0,
+        shape: int | Sequence[int] | None = None,
+        parameters: str | os.PathLike[str] | Array | None = None,
+        sensors: Array | None = None,
+        device: torch.device | str | None = None,
+        test_part: bool = True,
+        drop: str | int | None = None,
+        missing: str | float | None = None,
     ) -> None:
         super().__init__()
         self.batch_size = checks.integer("batch_size", batch_size)
         if not checks.positive("holdout", holdout) < 0.5:
             raise ValueError(f"expected holdout in (0, 0.5), got {holdout}")
         self.holdout = holdout
-        self.notes: list[str] = []
-        self.true_eigenvalues: list[complex] | None = None
-        self.dt = 1.0 if dt is None else checks.positive("dt", dt)
-        self.steps = _DEFAULT_STEPS
-        self.about: dict[str, Any] = {}
-        self.delays, self.controls = checks.integer("delays", delays), 0
-        self.digest: str | None = None  # of the content, unless the settings alone make it
-        var = None if var is None else str(var)
-        options = {"var": var, "time_axis": time_axis, "time_column": time_column, "dt": dt}
-        trajectories = self._load(source, count, seed, options)
-        if inputs is not None:
-            trajectories = self._move_inputs_last(trajectories, str(inputs))
-        self.steps = self.steps if steps is None else checks.integer("steps", steps)
-        self.length, n = self.delays + self.steps, trajectories[0].shape[1] - self.controls
-        self.truth = three_way(trajectories, holdout, self.length).parts[2]
-        if checks.non_negative("noise", noise):
-            if self.digest is not None:
-                raise ValueError("noise is for simulated systems: your data has its own")
-            trajectories = _with_noise(trajectories, n, noise, seed)
-        (self.train, self.val, self.test), in_time = three_way(trajectories, holdout, self.length)
-        # What precedes each test part in time, if anything does.
-        self.whole = trajectories if in_time else None
+        self.center = bool(center)
+        self.seed = checks.integer("seed", seed, least=0)
+        self.delays = checks.integer("delays", delays)
 
-        rows = torch.cat(self.train)[:, :n].double()
-        self.shift = rows.mean(0) if center else torch.zeros_like(rows[0])
-        # The linear dynamics have no constant that could cancel an offset on an input.
-        u = torch.cat([run[:-1, n:] for run in self.train]).double()
-        self.input_mean = u.mean(0) * (2 * u.mean(0) ** 2 > u.square().mean(0)) * center
-        spread = (rows - self.shift).square().mean(0)
-        # Cells of a field share their units; columns of a table need not.
-        spread = spread.mean().expand_as(spread) if self.layout.is_picture else spread
-        self.scale = torch.where(spread > 1e-24 * self.shift**2, spread.sqrt(), 1.0)
+        reading = {
+            "var": None if var is None else str(var),
+            "time_axis": time_axis,
+            "time_column": time_column,
+            "dt": dt,
+            "drop": drop,
+            "missing": missing,
+        }
+        opened = open_source(source, count, seed, reading)
+        self.about = dict(opened.about)
+        self.notes = list(opened.notes)
+        self.true_eigenvalues = opened.true_eigenvalues
+        if steps is not None:
+            self.steps = checks.integer("steps", steps)
+        elif opened.steps is not None:
+            self.steps = max(opened.steps + 1 - self.delays, 1)
+        else:
+            self.steps = _DEFAULT_STEPS
+        self.length = self.delays + self.steps
+
+        names_columns = isinstance(inputs, str | int)
+        runs = Runs.of(
+            opened.trajectories,
+            inputs=opened.inputs if inputs is None or names_columns else inputs,
+            shape=shape,
+            parameters=self._parameter_values(parameters, opened),
+            dt=opened.dt or dt,
+            device=device,
+        )
+        self._as_given = None if opened.is_simulated else runs
+        if names_columns:
+            runs = self._with_input_columns(runs, str(inputs))
+        self.clean_runs = runs
+        if checks.non_negative("noise", noise):
+            if not opened.is_simulated:
+                raise ValueError("noise is for simulated systems: your data has its own")
+            states = with_noise(runs.read(runs.whole).runs(), runs.layout, noise, seed)
+            runs = replace(runs, states=list(states))
+        self.runs = runs
+        self.dt = runs.dt
+        self.layout: Layout = runs.layout
+        self.controls = runs.input_count + runs.parameter_count
+        self.sensors = None if sensors is None else checked_sensors(sensors, runs.features)
+        if self.sensors is not None:
+            self.about["sensors"] = self.sensors
+
+        if test_part:
+            self.split = three_way(runs.lengths, holdout, self.length)
+        else:  # Runs at the edge of the parameters' range are for training: none can stand in.
+            self.split = two_way(runs.lengths, holdout, self.steps, runs.are_inside_the_range())
 
     @property
     def shape(self) -> list[int]:
         """The shape of one state: its grid, or (n,) with masked cells or components."""
-        whole = math.prod(self.layout.grid) == len(self.shift)
-        return list(self.layout.shape) if whole else [len(self.shift)]
+        if math.prod(self.layout.grid) == self.runs.features:
+            return list(self.layout.shape)
+        return [self.runs.features]
 
-    def train_dataloader(self) -> DataLoader[Tensor]:
-        return self._loader(self.train, shuffle=True)
+    @cached_property
+    def digest(self) -> str | None:
+        """Of the content. A simulation has none, since its settings alone make it."""
+        return None if self._as_given is None else self._as_given.digest()
 
-    def val_dataloader(self) -> DataLoader[Tensor]:
-        return self._loader(self.val, shuffle=False)
+    @cached_property
+    def reduction(self) -> Reduction:
+        return Reduction(self.runs, self.split, self.sensors)
 
-    def test_dataloader(self) -> DataLoader[Tensor]:
-        return self._loader(self.test, shuffle=False)
+    @cached_property
+    def train(self) -> list[Tensor]:
+        return _in_memory(self.runs, self.split.training)
+
+    @cached_property
+    def val(self) -> list[Tensor]:
+        return _in_memory(self.runs, self.split.validation)
+
+    @cached_property
+    def test(self) -> list[Tensor]:
+        return _in_memory(self.runs, self.split.test)
+
+    @cached_property
+    def truth(self) -> list[Tensor]:
+        """`test` without the added noise."""
+        return _in_memory(self.clean_runs, self.split.test)
+
+    @cached_property
+    def whole(self) -> list[Tensor] | None:
+        """The runs, if each was split in time."""
+        in_time = any(span.start for span in self.split.validation)
+        return _in_memory(self.runs, self.runs.whole) if in_time else None
+
+    @cached_property
+    def shift(self) -> Tensor:
+        mean = self.reduction.spread.mean.cpu()
+        return mean if self.center else torch.zeros_like(mean)
+
+    @cached_property
+    def scale(self) -> Tensor:
+        """The root mean square about `shift`, or 1 for a feature that is constant."""
+        spread = Spread(*(values.cpu() for values in self.reduction.spread))
+        squares = spread.squares / spread.rows + (spread.mean - self.shift).square()
+        if self.layout.is_picture:  # Cells of a field share their units; columns need not.
+            squares = squares.mean().expand_as(squares)
+        return torch.where(squares.sqrt() > _ROUNDING * self.shift.abs(), squares.sqrt(), 1.0)
+
+    @cached_property
+    def input_mean(self) -> Tensor:
+        """Only where it exceeds the spread: linear dynamics have no constant to cancel that."""
+        spread = self.reduction.control_spread
+        is_offset = spread.mean.square() > spread.squares / spread.rows
+        return torch.where(is_offset & self.center, spread.mean, 0.0).cpu()
+
+    def train_dataloader(self) -> Iterable[Tensor] | Iterable[Batch]:
+        module = self._reducing_module()
+        if module is not None:
+            return module.training_batches(self)
+        training = Windows(self.train, self.length)
+        return windows.shuffled(training, self.batch_size, self.seed, self._fitting_trainer())
+
+    def val_dataloader(self) -> Iterable[Tensor] | Iterable[Rollouts]:
+        module = self._reducing_module()
+        if module is not None:
+            return module.held_out_batches(self, self.split.validation)
+        return windows.in_order(self._validation_windows(), self.batch_size)
+
+    def test_dataloader(self) -> Iterable[Tensor] | Iterable[Rollouts]:
+        if not self.split.test:
+            raise ValueError("this DataModule has no test part: it was made with test_part=False")
+        module = self._reducing_module()
+        if module is not None:
+            return module.held_out_batches(self, self.split.test)
+        return windows.in_order(Windows(self.test, self.length), self.batch_size)
 
     def training_pairs(self, rank: int = 0, processes: int = 1) -> Iterator[Tensor]:
         """This process's share of the training pairs, each once, with their earlier states."""
         pairs = Windows(self.train, self.delays + 1)
         ours = torch.arange(len(pairs))[rank::processes]
-        return (
-            pairs[index] for index in ours.split(max(2**14 // (self.delays * len(self.shift)), 64))
-        )
+        block = max(_VALUES_A_BLOCK // (self.delays * self.runs.features), 64)
+        return (pairs[index] for index in ours.split(block))
 
     def sample(self) -> Tensor:
         """Evenly spaced validation windows."""
-        windows = Windows(self.val, self.length)
-        return windows[torch.arange(0, len(windows), len(windows) // (8 * self.batch_size) + 1)]
+        held_out = self._validation_windows()
+        stride = len(held_out) // (_SAMPLED_BATCHES * self.batch_size) + 1
+        return held_out[torch.arange(0, len(held_out), stride)]
 
-    def _move_inputs_last(self, trajectories: list[Tensor], wanted: str) -> list[Tensor]:
-        columns = find_columns(self.layout, wanted)
-        plain = {"shape": list(self.layout.shape), "names": None, "kept": None}
+    def _validation_windows(self) -> Windows:
+        if self.split.test:
+            return Windows(self.val, self.length)
+        # This split counts on a forecast's history to reach back into the training part.
+        spans = [span.with_earlier(self.delays) for span in self.split.validation]
+        return Windows(_in_memory(self.runs, spans), self.length)
+
+    def _fitting_trainer(self) -> Trainer | None:
+        """It stays attached after its fit, when the loaders are a user's again."""
+        if self.trainer is None or self.trainer.state.status != "running":
+            return None
+        return self.trainer
+
+    def _reducing_module(self) -> ReducesItsData | None:
+        trainer = self._fitting_trainer()
+        module = None if trainer is None else trainer.lightning_module
+        return module if isinstance(module, ReducesItsData) else None
+
+    def _parameter_values(
+        self, parameters: str | os.PathLike[str] | Array | None, opened: Source
+    ) -> Array | None:
+        if parameters is None:
+            return opened.parameters
+        if not isinstance(parameters, str | os.PathLike):
+            return parameters
+        recording = opened.trajectories
+        if not isinstance(recording, Recording):
+            raise ValueError("a table of parameters goes with files: give the values themselves")
+        table, note = read_parameters(Path(parameters), recording.run_names)
+        self.notes.append(note)
+        return table[recording.run_numbers]
+
+    def _with_input_columns(self, runs: Runs, wanted: str) -> Runs:
+        if runs.inputs is not None:
+            raise ValueError("this source has its own inputs, so no columns can be named as such")
+        columns = find_columns(runs.layout, wanted)
+        plain = {"shape": list(runs.layout.shape), "names": None, "kept": None}
         self.about = (self.about or plain) | {"inputs": columns}
-        states, self.layout = other_columns(self.layout, columns)
-        self.controls = len(columns)
-        return [rows[:, states + columns] for rows in trajectories]
-
-    def _loader(self, part: list[Tensor], shuffle: bool) -> DataLoader[Tensor]:
-        windows = Windows(part, self.length)
-        # A last, small batch would give a poor fit.
-        drop = shuffle and len(windows) >= 8 * self.batch_size
-        return DataLoader(
-            windows,
-            self.batch_size,
-            sampler=RandomSampler(windows) if shuffle else None,
-            collate_fn=_already_batched,
-            drop_last=drop,
-            # A resumed run starts its loader earlier, so that must not draw from the epoch's seed.
-            generator=torch.Generator(),
-        )
-
-    def _load(self, source: Any, count: int | None, seed: int, options: Any) -> list[Tensor]:
-        if isinstance(source, str) and source in SYSTEMS:
-            system = SYSTEMS[source]
-            states = system.simulate(count or 3000, seed)
-            if options["var"] is not None:
-                states = states[..., find_columns(Layout(states.shape[2:]), options["var"], "var")]
-            self.layout, self.dt = Layout(states.shape[2:]), system.dt
-            self.steps = max(system.steps + 1 - self.delays, 1)
-            self.true_eigenvalues = [cmath.exp(r * system.dt) for r in system.rates] or None
-            return list(states)
-        if isinstance(source, str) and source == "wake":
-            fields, self.dt = simulate_wake(*([count] if count else []))
-            self.layout = Layout(fields.shape[1:])
-            return [fields.flatten(1)]
-        first = source[0] if isinstance(source, list | tuple) and source else source
-        layout = None
-        if isinstance(first, str | os.PathLike):
-            recording = read(source, **options)
-            source, layout, self.dt = recording.trajectories, recording.layout, recording.dt
-            self.about = recording.about({k: v for k, v in options.items() if k != "dt"})
-            self.notes = recording.notes
-        snapshots = from_trajectories(source, torch.device("cpu"), "cpu")
-        if snapshots.dtype.is_complex:
-            raise ValueError("the networks take real data: make two features of each complex one")
-        size = 32 * snapshots.rows * snapshots.features
-        memory.ensure(size, "Training on this data", "Use a part of it.")
-        snapshots.require_finite()
-        self.layout = layout or Layout((snapshots.features,))
-        rows, lengths = (
-            snapshots.read(0, snapshots.rows).contiguous(),
-            list(snapshots.lengths or []),
-        )
-        digest = hashlib.sha256(repr((lengths, self.dt, self.layout.names)).encode())
-        digest.update(rows.numpy().data)
-        self.digest = digest.hexdigest()
-        return list(rows.split(lengths))
+        return runs.with_input_columns(columns)
 
 
-def _with_noise(trajectories: list[Tensor], n: int, noise: float, seed: int) -> list[Tensor]:
-    rows, generator = torch.cat(trajectories), torch.Generator().manual_seed(seed)
-    draws = torch.randn(len(rows), n, dtype=rows.dtype, generator=generator)
-    rows[:, :n] += noise * rows[:, :n].std(0) * draws
-    return list(rows.split([*map(len, trajectories)]))
+def _in_memory(runs: Runs, spans: list[Span]) -> list[Tensor]:
+    """The states of each span beside its controls, on the CPU."""
+    if not spans:
+        return []
+    size = _BYTES_A_VALUE * sum(span.length for span in spans) * runs.features
+    memory.ensure(size, "Training on this data", "Use a part of it, or LearnedDMD.")
+    states = runs.read(spans).runs()
+    return [
+        torch.cat([rows, runs.controls(span).to(rows)], 1).cpu()
+        for rows, span in zip(states, spans, strict=True)
+    ]

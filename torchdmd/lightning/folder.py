@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,30 +13,76 @@ from torchdmd._support.atomic import write_text
 from torchdmd.io.legacy.checkpoints import has_scaling
 from torchdmd.lightning.data import TrajectoryDataModule
 
+Settings = Mapping[str, Any]
+
 
 class Folder:
     def __init__(self, path: Path) -> None:
-        self.path, self.last = path, path / "checkpoints" / "last.ckpt"
-        self._settings, self._digest = path / "config.yaml", path / "data.sha256"
+        self.path = path
+        self.last = path / "checkpoints" / "last.ckpt"
+        self.best = path / "checkpoints" / "best.ckpt"
+        self._settings = path / "config.yaml"
+        self._digest = path / "data.sha256"
+        self._metrics = path / "metrics.json"
 
-    def check(self, settings: str, defaults: str, data: TrajectoryDataModule) -> None:
-        """Refuse other settings or other data. A setting newer than the run has its default."""
-        way_out = "choose another --out"
-        if self.last.exists():
-            way_out += f", or pass --ckpt_path {self.last} to go on from it all the same"
-            if self._settings.exists():
-                texts = (self._settings.read_text("utf-8"), settings, defaults)
-                before, now, default = map(yaml.safe_load, texts)
-                for part in ("seed_everything", "model", "data", "optimizer"):
-                    old = before.get(part)
-                    if part in ("model", "data"):
-                        old = {k: v for k, v in default[part].items() if k in now[part]} | old
-                    if old != now.get(part):
-                        raise ValueError(
-                            f"{self.path} holds a run with other {part} settings: {way_out}"
-                        )
+    def require_same(
+        self,
+        settings: Settings,
+        data: TrajectoryDataModule,
+        way_out: str,
+        defaults: Settings | None = None,
+    ) -> None:
+        """Refuse a run here with other data, or with other values in these sections of settings.
+
+        A setting that is newer than that run had its value in `defaults`.
+        """
+        if self.last.exists() and self._settings.exists():
+            section = self._other_section(settings, defaults or {})
+            if section is not None:
+                raise ValueError(
+                    f"{self.path} holds a run with other {section} settings: {way_out}"
+                )
         if data.digest is not None and not self._has(data):
             raise ValueError(f"{self.path} holds a run on other data, or it has changed: {way_out}")
+
+    def record(self, settings: str, data: TrajectoryDataModule) -> None:
+        """`settings` are YAML."""
+        write_text(self._settings, settings)
+        if data.digest is not None:
+            write_text(self._digest, data.digest + "\n")
+
+    def record_metrics(self, metrics: Mapping[str, Any], step: int) -> None:
+        """They mark the run as finished, with the settings that are recorded."""
+        marks = {"training_steps": step, "settings_sha256": self._settings_digest()}
+        write_text(self._metrics, json.dumps({**metrics, **marks}, indent=2) + "\n")
+
+    def metrics_at(self, step: int) -> dict[str, Any] | None:
+        """Those of a run that was finished after so many steps."""
+        metrics = self._read_metrics()
+        return metrics if metrics.get("training_steps") == step else None
+
+    def metrics_with(self, settings: Settings, defaults: Settings) -> dict[str, Any] | None:
+        """Those of a run that was finished with just these settings, and not taken further."""
+        metrics = self._read_metrics()
+        if not metrics or not self.last.exists() or not self._settings.exists():
+            return None
+        if metrics.get("settings_sha256") != self._settings_digest():
+            return None
+        if self._other_section(settings, defaults) is not None:
+            return None
+        step = torch.load(self.last, map_location="cpu", weights_only=True)["global_step"]
+        return metrics if step <= metrics["training_steps"] else None
+
+    def _other_section(self, settings: Settings, defaults: Settings) -> str | None:
+        """The first in which the recorded settings differ."""
+        recorded = yaml.safe_load(self._settings.read_text("utf-8"))
+        for section, now in settings.items():
+            before, default = recorded.get(section), defaults.get(section)
+            if isinstance(before, dict) and isinstance(default, dict) and isinstance(now, dict):
+                before = {name: default[name] for name in now if name in default} | before
+            if before != now:
+                return section
+        return None
 
     def _has(self, data: TrajectoryDataModule) -> bool:
         if self._digest.exists():
@@ -47,31 +94,14 @@ class Folder:
             self.last, data.shift.repeat(data.delays), data.scale.repeat(data.delays)
         )
 
-    def record(self, settings: str, data: TrajectoryDataModule) -> None:
-        write_text(self._settings, settings)
-        if data.digest is not None:
-            write_text(self._digest, data.digest + "\n")
+    def _settings_digest(self) -> str:
+        """Of all but the folder, which may be moved."""
+        settings = yaml.safe_load(self._settings.read_text("utf-8")) | {"out": None}
+        content = json.dumps(settings, sort_keys=True, default=str)
+        return hashlib.sha256(content.encode()).hexdigest()
 
-    def metrics_at(self, step: int) -> dict[str, Any] | None:
-        """Those of a run that was finished after so many steps."""
-        metrics = self._metrics()
-        return metrics if metrics.get("training_steps") == step else None
-
-    def metrics_with(self, settings: str) -> dict[str, Any] | None:
-        """Those of a run that was finished with just these settings, and not taken further."""
-        metrics = self._metrics()
-        if metrics.get("settings_sha256") != digest(settings) or not self.last.exists():
-            return None
-        step = torch.load(self.last, map_location="cpu", weights_only=True)["global_step"]
-        return metrics if step <= metrics["training_steps"] else None
-
-    def _metrics(self) -> dict[str, Any]:
-        path = self.path / "metrics.json"
-        saved = any((self.path / name).exists() for name in ("model.pt", "state_dict.pt"))
-        return json.loads(path.read_text("utf-8")) if saved and path.exists() else {}
-
-
-def digest(settings: str) -> str:
-    """Of all but the folder, which may be moved."""
-    content = json.dumps(yaml.safe_load(settings) | {"out": None}, sort_keys=True, default=str)
-    return hashlib.sha256(content.encode()).hexdigest()
+    def _read_metrics(self) -> dict[str, Any]:
+        has_a_model = any((self.path / name).exists() for name in ("model.pt", "state_dict.pt"))
+        if not has_a_model or not self._metrics.exists():
+            return {}
+        return json.loads(self._metrics.read_text("utf-8"))

@@ -1,89 +1,105 @@
 """A trained model's errors on held-out windows, beside baselines fitted to the same data."""
 
-import math
 import warnings
+from itertools import accumulate
 from typing import Any
 
 import torch
-from torch import Tensor
 
-from torchdmd._support.errors import ForecastOverflowError, NumericalWarning
+from torchdmd._support.errors import NumericalWarning
+from torchdmd.evaluation.cases import Forecasts, LastState, read_cases
 from torchdmd.evaluation.selection.choice import choose, has_room
-from torchdmd.lightning.data import TrajectoryDataModule, Windows
-from torchdmd.models.recipes import DelayDMD, ExtendedDMD
+from torchdmd.evaluation.splits import Span
+from torchdmd.lightning.data import TrajectoryDataModule
+from torchdmd.lightning.runs import Runs
+from torchdmd.models.chain import Chain
+from torchdmd.models.ensemble import in_double
+from torchdmd.models.members import refit
+from torchdmd.models.recipes import DelayDMD
+from torchdmd.stages import Scale
 
 _SELECT_RUNS = 100
 
 
-def mse(model: Any, data: TrajectoryDataModule, seen: list[Tensor], truth: list[Tensor]) -> float:
-    """Over every window of `seen`, against the same window of `truth`. None repeats the state."""
-    n, back = len(data.shift), data.delays if model is None else max(model.context, data.delays)
-    given, wanted = (Windows(part, back + data.steps) for part in (seen, truth))
-    total = 0.0
-    for index in torch.arange(len(given)).split(4 * data.batch_size):
-        states, u = given[index].double().tensor_split([n], -1)
-        try:
-            forecast = states[:, back - 1, None]
-            if model is not None:
-                forecast = model.forecast(
-                    states[:, :back], data.steps, u if data.controls else None
-                )
-        except ForecastOverflowError:
-            return math.inf
-        total += float((forecast - wanted[index][:, back:, :n]).square().mean()) * len(index)
-    return total / len(given)
+class HeldOut:
+    """The same forecasts for every model, from each origin in some spans.
 
+    They start after `context` rows of a span, or as soon as its run has so many. A model with a
+    longer context looks further back.
+    """
 
-class _Linear:
-    """DMD of the scaled states, with the same delays and inputs."""
+    def __init__(self, data: TrajectoryDataModule, spans: list[Span], context: int) -> None:
+        self._data = data
+        self._spans = []
+        for span in spans:
+            # Without a test part, the split counts on histories from the training part.
+            first = span.start + data.delays if data.split.test else span.start
+            forecasts = span._replace(start=max(first, context))
+            if forecasts.length >= data.steps:
+                self._spans.append(forecasts)
+        if not self._spans:
+            raise ValueError(f"no held-out run has {context} + {data.steps} snapshots")
 
-    def __init__(self, data: TrajectoryDataModule, rank: int) -> None:
-        self.data, self.context = data, data.delays
-        states, inputs = _apart(data, [rows for rows in data.train if len(rows) > data.delays])
-        scaled = [(rows - data.shift) / data.scale for rows in states]
-        self.model = DelayDMD(data.delays, rank, "auto").fit(scaled, inputs=inputs)
+    @property
+    def longest_context(self) -> int:
+        return min(span.start for span in self._spans)
 
-    def forecast(self, history: Tensor, steps: int, inputs: Tensor | None) -> Tensor:
-        shift, scale = self.data.shift, self.data.scale
-        return self.model.forecast((history - shift) / scale, steps, inputs) * scale + shift
-
-
-def _apart(data: TrajectoryDataModule, runs: list[Tensor]) -> tuple[list[Tensor], Any]:
-    n = len(data.shift)
-    return [x[:, :n] for x in runs], [x[:, n:] for x in runs] if data.controls else None
-
-
-def _select_mse(data: TrajectoryDataModule) -> float | None:
-    """Of the same forecasts. Where earlier states exist, `select` may look at them too."""
-    runs = [rows for rows in data.train if len(rows) > data.steps][:_SELECT_RUNS]
-    if not has_room([*map(len, runs)], data.steps):
-        return None
-    states, inputs = _apart(data, runs)
-    if data.whole is None:
-        return mse(
-            choose(states, data.steps, inputs, 1.0, None, data.delays), data, data.test, data.truth
+    def mse(self, model: Forecasts, truth: Runs) -> float:
+        """In the data's units. `truth` has the same runs, perhaps without their noise."""
+        runs, steps, context = self._data.runs, self._data.steps, model.context
+        spans = [span.with_earlier(context) for span in self._spans]
+        offsets = accumulate((span.length for span in spans), initial=0)
+        origins = torch.cat(
+            [
+                torch.arange(offset + context, offset + span.length - steps + 1)
+                for offset, span in zip(offsets, spans, strict=False)
+            ]
         )
-    wholes = [rows for rows in data.whole if round(data.holdout * len(rows)) > 1]
-    parts = [(w, t) for w, t in zip(wholes, data.truth, strict=True) if len(t) >= data.length]
-    model = choose(states, data.steps, inputs, 1.0, None, min(len(w) - len(t) for w, t in parts))
-    extra = max(model.context - data.delays, 0)
-    seen = [whole[-len(test) - extra :] for whole, test in parts]
-    truth = [torch.cat([rows[:extra], test]) for rows, (_, test) in zip(seen, parts, strict=True)]
-    return mse(model, data, seen, truth)
+        controls = None
+        if self._data.controls:
+            controls = torch.cat([runs.controls(span) for span in spans])
+        seen = read_cases(runs.read(spans).snapshots, controls, origins, context, steps)
+        true = read_cases(truth.read(spans).snapshots, None, origins, context, steps)
+        squares = 0.0
+        for cases, true_cases in zip(seen, true, strict=True):
+            forecast = cases._replace(history=cases.history.double()).forecast_or_inf(model)
+            squares += float((forecast - true_cases.truth).square().sum())
+        return squares / (len(origins) * steps * runs.features)
 
 
-def evaluate(model: ExtendedDMD, data: TrajectoryDataModule) -> dict[str, Any]:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", NumericalWarning)
-        linear = _Linear(data, len(model.S))
-    models = {"test_mse": model, "linear_dmd_mse": linear, "persistence_mse": None}
+def evaluate(model: Chain, data: TrajectoryDataModule) -> dict[str, Any]:
+    """On the test part; or, if there is none, on the validation part."""
+    held_out = HeldOut(data, data.split.test or data.split.validation, model.context)
+    linear = _linear_dmd(data, model.context, rank=len(model.S))
+    selected = _selected(data, held_out.longest_context)
     spectrum = model.spectrum()
-    return {name: mse(each, data, data.test, data.truth) for name, each in models.items()} | {
-        "select_mse": _select_mse(data),
+    return {
+        "test_mse": held_out.mse(model, data.clean_runs),
+        "linear_dmd_mse": held_out.mse(linear, data.clean_runs),
+        "persistence_mse": held_out.mse(LastState(), data.clean_runs),
+        "select_mse": None if selected is None else held_out.mse(selected, data.clean_runs),
         "rank": len(spectrum),
-        "linear_dmd_rank": len(linear.model.S),
+        "linear_dmd_rank": len(linear.S),
         "steps": data.steps,
         "relift": model.relift,
         "frequency": spectrum.frequency.tolist(),
         "growth_rate": spectrum.growth_rate.tolist(),
     }
+
+
+def _linear_dmd(data: TrajectoryDataModule, delays: int, rank: int) -> Chain:
+    """DMD of the scaled states, with the same delays and inputs."""
+    scale = Scale(center=True, fixed=True)
+    scale.adopt(data.scale, data.shift)
+    model = Chain(scale, operator=DelayDMD(delays, rank, "auto")).to(data.runs.device)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", NumericalWarning)
+        return refit(model, *in_double(data.runs.read(data.split.training)))
+
+
+def _selected(data: TrajectoryDataModule, longest_context: int) -> Forecasts | None:
+    spans = [span for span in data.split.training if span.length > data.steps][:_SELECT_RUNS]
+    if not spans or not has_room([span.length for span in spans], data.steps):
+        return None
+    observed = data.runs.read(spans)
+    return choose(observed.runs(), data.steps, observed.input_runs(), 1.0, None, longest_context)

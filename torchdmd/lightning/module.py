@@ -18,6 +18,7 @@ from torchdmd.lightning.operator import Refitting
 from torchdmd.lightning.parts import Parts
 from torchdmd.lightning.schedule import cosine
 from torchdmd.lightning.soap import soap
+from torchdmd.lightning.training_module import DivergedError, with_positive_value
 from torchdmd.models.recipes import ExtendedDMD
 from torchdmd.operators.layer import DMDLayer
 from torchdmd.spectrum import Spectrum
@@ -33,13 +34,8 @@ from torchdmd.stages.observed import Observed
 from torchdmd.stages.trajectories import beside_inputs
 
 _HOPELESS, _PATIENCE = 1e8, 20  # a loss this far above the data's variance, for this many steps
-_FORMAT_VERSION = 2
 _ORDERS = {"rollout": 0, "vamp2": 2, "vamp1": 1}
 _LARGE_OFFSET = 100  # in units of the spread
-
-
-class DivergedError(ValueError):
-    """Training cannot recover."""
 
 
 class KoopmanAutoencoder(Refitting):
@@ -69,6 +65,8 @@ class KoopmanAutoencoder(Refitting):
             features instead, which then include a constant. A decoder does not affect them.
     """
 
+    monitored = "val_mse"
+    _format_version = 2
     _relifts: Tensor
     input_mean: Tensor
 
@@ -153,7 +151,6 @@ class KoopmanAutoencoder(Refitting):
         self.readout = LearnedReadout(decoder)
         self.scale_by(torch.zeros(self.features), torch.ones(self.features))
         self.dt, self._bad_steps = 1.0, 0
-        self._seed: int | None = None
 
     def forward(self, x0: Tensor, steps: int = 1, *, inputs: Tensor | None = None) -> Tensor:
         """The states 1 to `steps` after `x0`, by the operator of the training data.
@@ -199,13 +196,13 @@ class KoopmanAutoencoder(Refitting):
         return self.to_model().eigenfunctions(x)
 
     def setup(self, stage: str) -> None:
+        self._refuse_precisions("16-true")
         data = self._data()
-        if self._trainer is not None and self.trainer.precision == "16-true":
-            raise ValueError(
-                f"precision {self.trainer.precision} would cut the data and the features "
-                "to a range that they overflow: use 32-true, 64-true or bf16-mixed"
-            )
         if stage == "fit" and data is not None:
+            if data.sensors is not None:
+                raise ValueError(
+                    "KoopmanAutoencoder sees whole states: for sensors, use LearnedDMD"
+                )
             ours = (self.features, self.delays, self.inputs)
             if (theirs := (len(data.shift), data.delays, data.controls)) != ours:
                 raise ValueError(
@@ -217,7 +214,12 @@ class KoopmanAutoencoder(Refitting):
             self.dt = data.dt
 
     def training_step(self, batch: Tensor, batch_index: int) -> Tensor:
-        self.last_batch, n = batch, self.features
+        self.last_batch = batch
+        with self._own_randomness(batch_index):
+            return self._loss(batch)
+
+    def _loss(self, batch: Tensor) -> Tensor:
+        n = self.features
         features, forcing = self._parts().observe(batch)
         twice = None if forcing is None else torch.cat([forcing, forcing], 1)
         score: Any = 0.0
@@ -238,13 +240,11 @@ class KoopmanAutoencoder(Refitting):
         self._bad_steps = 0 if value < _HOPELESS else self._bad_steps + 1
         if not math.isfinite(value) or self._bad_steps >= _PATIENCE:
             raise self._diverged(f"the loss is {value:.3g}")
-        if self._trainer is not None and (self.global_step + 1) % self._log_interval() == 0:
+        if self._is_time_to_log():
             self.log("train_loss", value, prog_bar=True)
             if self._order:
                 self.log("train_vamp_score", score, prog_bar=True)
-        # Tools such as lr_find take a loss to be positive, so only the gradient is the logarithm's.
-        objective = (loss + 1e-30).log() - score
-        return objective.detach().exp() + (objective - objective.detach())
+        return with_positive_value((loss + 1e-30).log() - score)
 
     def validation_step(self, batch: Tensor, batch_index: int) -> None:
         self._score("val_mse", batch)
@@ -252,24 +252,13 @@ class KoopmanAutoencoder(Refitting):
     def test_step(self, batch: Tensor, batch_index: int) -> None:
         self._score("test_mse", batch)
 
-    def on_train_epoch_start(self) -> None:
-        # Each epoch draws from its own seed, so that a resumed run shuffles as an unbroken one.
-        if self._seed is None:
-            self._seed = int(torch.randint(2**40, (), device="cpu"))
-        torch.manual_seed(self._seed + self.current_epoch * 2**16 + self.global_rank)
-
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
-        checkpoint["torchdmd"] = {
-            "format_version": _FORMAT_VERSION,
-            "dt": self.dt,
-            "seed": self._seed,
-        }
+        checkpoint["torchdmd"]["dt"] = self.dt
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        if checkpoint["torchdmd"]["format_version"] > _FORMAT_VERSION:
-            raise ValueError("this checkpoint is from a newer release: upgrade torchdmd")
-        self.dt, self._seed = checkpoint["torchdmd"]["dt"], checkpoint["torchdmd"].get("seed")
+        super().on_load_checkpoint(checkpoint)
+        self.dt = checkpoint["torchdmd"]["dt"]
         if checkpoint["torchdmd"]["format_version"] == 1 and "optimizer_states" in checkpoint:
             weights, states = list(self.parameters()), checkpoint["optimizer_states"]
             defaults = soap(weights, 1.0).defaults
@@ -288,9 +277,6 @@ class KoopmanAutoencoder(Refitting):
 
     def _parts(self) -> Parts:
         return Parts(self.dictionary, self.layer, self.readout, self.delays, self.input_mean)
-
-    def _log_interval(self) -> int:
-        return getattr(self.trainer, "log_every_n_steps", 1) or 1
 
     def scale_by(self, shift: Tensor, scale: Tensor) -> None:
         for part in (self.dictionary, self.readout):

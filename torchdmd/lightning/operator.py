@@ -4,28 +4,24 @@ Callbacks that average weights swap them in and out without notice. So the opera
 the content of the networks, and fitted where it is not known.
 """
 
-import hashlib
 from collections.abc import Iterable
 from typing import Any
 
 import torch
-from lightning import LightningModule
 from torch import Tensor
 
-from torchdmd.lightning.data import TrajectoryDataModule
+from torchdmd._support.module import weights_digest
+from torchdmd.lightning.training_module import TrainingModule
 
 _OPERATOR = ("layer.", "_relifts")
 
 
 def _key(state: dict[str, Tensor]) -> bytes:
-    digest = hashlib.sha256()
-    for name, value in sorted(state.items()):
-        if not name.startswith(_OPERATOR):
-            digest.update(value.cpu().flatten().contiguous().view(torch.uint8).numpy().data)
-    return digest.digest()
+    names = [name for name in sorted(state) if not name.startswith(_OPERATOR)]
+    return weights_digest(state[name] for name in names)
 
 
-class Refitting(LightningModule):
+class Refitting(TrainingModule):
     def __init__(self) -> None:
         super().__init__()
         self.last_batch: Tensor | None = None
@@ -44,6 +40,7 @@ class Refitting(LightningModule):
         self.refit()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_save_checkpoint(checkpoint)
         trainer, state = self.trainer, checkpoint["state_dict"]
         if self.last_batch is None:
             return
@@ -63,10 +60,6 @@ class Refitting(LightningModule):
     def _load_from_state_dict(self, *args: Any) -> None:
         self._known = {}
         super()._load_from_state_dict(*args)
-
-    def _data(self) -> TrajectoryDataModule | None:
-        data = getattr(self._trainer, "datamodule", None)
-        return data if isinstance(data, TrajectoryDataModule) else None
 
     def refit(self) -> None:
         """During a fit, on all training data. Every process must call it."""

@@ -27,7 +27,7 @@ class Ensemble(Calibrated, name="Ensemble"):
 
     weights: Tensor  # (members, n), or (members, 1) for all features alike
     _like: Tensor  # is empty, and has the type of the data
-    _arguments = ("members", "names", "analysis", "scores", "shape", "remark")
+    _arguments = ("members", "names", "analysis", "scores", "shape", "remark", "recipe")
     _exact = ("weights", "spread", "quantiles")
     method, center = "select", True
     R, S, L, dt = map(_of_analysis, ("R", "S", "L", "dt"))
@@ -44,11 +44,13 @@ class Ensemble(Calibrated, name="Ensemble"):
         scores: list[list[Any]],
         shape: list[int] | None = None,
         remark: str = "",
+        recipe: list[list[Any]] | None = None,
     ) -> None:
+        """`remark` and `recipe` are `learn`'s, where this model won over a learned one."""
         super().__init__()
         self.members: Any = nn.ModuleList(members)
         self.names, self.analysis, self.scores = names, analysis, scores
-        self.shape, self.remark = shape, remark
+        self.shape, self.remark, self.recipe = shape, remark, recipe
         self._declare("_like", *self._exact)
 
     @property
@@ -79,8 +81,10 @@ class Ensemble(Calibrated, name="Ensemble"):
     def describe(self) -> dict[str, Any]:
         """Also "members" with their weights, and the backtest's "scores"."""
         weights = self.weights.mean(1).tolist()
-        chosen = {"members": [*map(list, zip(self.names, weights, strict=True))]}
+        chosen: dict[str, Any] = {"members": [*map(list, zip(self.names, weights, strict=True))]}
         ours = {"model": type(self).__name__, "method": self.method, "rank": len(self.S)}
+        if self.recipe is not None:
+            chosen["recipe"] = dict(self.recipe)
         return self.analysis.describe() | ours | chosen | {"scores": dict(self.scores)}
 
     def summary(self) -> str:

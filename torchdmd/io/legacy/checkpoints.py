@@ -1,4 +1,4 @@
-"""Checkpoints and run folders of format 1."""
+"""Checkpoints and run folders of earlier releases."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -52,3 +52,11 @@ def with_input_mean(state: dict[str, Any], prefix: str, inputs: int) -> None:
     """Format 2 did not centre the inputs."""
     if inputs and {prefix + "layer.B", prefix + "dictionary.scale"} <= state.keys():
         state.setdefault(prefix + "input_mean", state[prefix + "layer.B"].new_zeros(inputs))
+
+
+def released_callback_state(checkpoint: dict[str, Any], key: str) -> dict[str, Any] | None:
+    """Up to format 3, a run's two checkpoint callbacks were Lightning's `ModelCheckpoint`."""
+    states = checkpoint.get("callbacks", {})
+    if key in states:
+        return None
+    return states.get("ModelCheckpoint" + key[key.index("{") :])

@@ -1,33 +1,43 @@
-"""`learn`: build a model that suits the data, train it, and judge it beside `select`'s."""
+"""`learn`: suggest a recipe, train it, and judge the result beside the closed-form models."""
 
+import math
 import os
 import sys
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import torch
 
 from torchdmd._support import checks
 from torchdmd._support.errors import warn
 from torchdmd._support.progress import progress, silenced
-from torchdmd._support.tensors import fitting
-from torchdmd.evaluation.selection.choice import has_room
-from torchdmd.lightning.learning import rival, trainer
-from torchdmd.lightning.learning.building import Encoder, build
-from torchdmd.lightning.learning.module import Training
-from torchdmd.lightning.learning.task import Task
-from torchdmd.lightning.learning.validation import Validation
+from torchdmd._support.seeds import seeded
+from torchdmd._support.tensors import Array, fitting, full_precision
+from torchdmd.evaluation.cases import LastState
+from torchdmd.lightning.data import TrajectoryDataModule
+from torchdmd.lightning.learning import rivals, summary
+from torchdmd.lightning.learning.recipe import Recipe, Setting
+from torchdmd.lightning.learning.rivals import Rival
+from torchdmd.lightning.learning.suggestion import small_variant, suggested
+from torchdmd.lightning.learning.training import Training
+from torchdmd.lightning.learning.validation import Backtest, Validation
+from torchdmd.lightning.runs import Inputs, Trajectories
+from torchdmd.models.calibrated import Calibrated
 from torchdmd.models.ensemble import Ensemble
 from torchdmd.models.learned import LearnedModel
+from torchdmd.models.validated import ValidatedChain
+from torchdmd.stages.networks import Network
 
 
 def learn(
-    trajectories: Any,
+    trajectories: Trajectories,
     steps: int,
-    inputs: Any = None,
+    inputs: Inputs | None = None,
     *,
-    shape: Any = None,
-    parameters: Any = None,
-    sensors: Any = None,
+    shape: int | Sequence[int] | None = None,
+    parameters: Array | None = None,
+    sensors: Array | None = None,
     dt: float = 1.0,
     effort: float = 1.0,
     fallback: bool = True,
@@ -35,12 +45,15 @@ def learn(
     logdir: str | os.PathLike[str] | None = None,
     device: torch.device | str | None = None,
     quiet: bool = False,
-    encoder: Encoder | None = None,
-) -> Any:
+    encoder: Network | None = None,
+    recipe: Recipe | Mapping[str, Setting] | None = None,
+    trainer: Mapping[str, Any] | None = None,
+    checkpoints: str | os.PathLike[str] | None = None,
+) -> Calibrated:
     """Learn a reduced model: an autoencoder, and the closed-form fit on a trained dictionary.
 
     Its sizes are chosen from the data, and on a part that it holds out. Ctrl-C ends the training
-    early, and gives the best model so far.
+    early, and gives the best model so far. SIGTERM saves a checkpoint, and exits with status 143.
 
     Args:
         trajectories: (T, n), (N, T, n), (N, T, *shape), a list of runs, or a recording from
@@ -51,7 +64,7 @@ def learn(
         parameters: (N,) or (N, p), a row for each run. `model.model(parameter)` then forecasts.
         sensors: Columns of the flattened state. Histories then need only those.
         dt: The time between snapshots, for the spectrum. A recording has its own.
-        effort: Multiplies the number of training steps.
+        effort: Multiplies the suggested number of training steps.
         fallback: Give `select`'s model unless validation clearly prefers the learned one.
             For a machine with inputs and few outputs, polynomial autoregressions compete too.
             `select` has no parameters or sensors, so it does not compete where there are any.
@@ -60,87 +73,173 @@ def learn(
         device: Where to train. By default where the tensors are, and else the CPU.
         quiet: Print neither progress nor the model's `summary()`.
         encoder: `encoder(inputs, outputs)` gives your own network, which maps rows to rows.
+        recipe: Values that replace those of `Recipe.suggest`, by name; or a whole `Recipe`.
+        trainer: Arguments of Lightning's `Trainer`, such as `devices` and `callbacks`.
+        checkpoints: A folder for them. The same call again resumes from there, and ends with the
+            weights of an unbroken run. Other data or another recipe is refused.
+
+    Returns:
+        A `LearnedModel`; or, by the fallback, a closed-form model. Both have intervals.
 
     >>> t = torch.arange(300.0)[:, None]
     >>> x = torch.sin(torch.linspace(0, 6, 50) - 0.3 * t) ** 3
     >>> learn(x, steps=8, effort=0.02, fallback=False, quiet=True).forecast(x, 8).shape
     torch.Size([8, 50])
     """
-    effort, seed = checks.positive("effort", effort), checks.integer("seed", seed, least=0)
-    with silenced(quiet), torch.inference_mode(False), torch.enable_grad():
-        task = Task.of(trajectories, steps, inputs, shape, parameters, sensors, dt, device)
-        on_gpu = task.device.type == "cuda" and torch.cuda.is_available()
-        with torch.random.fork_rng(devices=[task.device] * on_gpu):
-            torch.manual_seed(seed)
-            model = _learn(task, effort, fallback, logdir, encoder)
+    if isinstance(trajectories, str | os.PathLike):
+        raise ValueError("expected trajectories, got a path: give torchdmd.read(path)")
+    if isinstance(inputs, str | int):
+        raise ValueError(f"expected inputs to be an array for each run, got {inputs!r}")
+    with silenced(quiet), torch.inference_mode(False):
+        data = TrajectoryDataModule(
+            trajectories,
+            checks.integer("steps", steps),
+            seed=seed,
+            dt=None if checks.positive("dt", dt) == 1 else dt,
+            inputs=inputs,
+            shape=shape,
+            parameters=parameters,
+            sensors=sensors,
+            device=device,
+            test_part=False,
+        )
+        training = Training(
+            data,
+            encoder=encoder,
+            trainer=trainer or {},
+            checkpoints=checkpoints,
+            logdir=logdir,
+        )
+        model = learn_by(training, recipe or {}, effort, fallback)
     if not quiet:
         print(model.summary(), file=sys.stderr)
     return model
 
 
-def _learn(task: Task, effort: float, fallback: bool, logdir: Any, encoder: Encoder | None) -> Any:
-    candidates = build(task, encoder)
-    model, remarks, rivals = candidates[0].model, [], []
-    if fallback and (task.sensors or task.parameters.shape[1]):
-        remarks.append("select takes no parameters or sensors, so there was no fallback.")
-    elif fallback and not has_room([cut for cut in task.cuts if cut], task.steps):
-        remarks.append("The runs are too short for select, so there was no fallback.")
-    elif fallback:
-        rivals = [rival.selection(task, model), *rival.polynomials(task, model)]
-    fitted = [each.fit(False) for each in progress(rivals, "Fitting closed-form models")]
-    context = max(each.context for each in (*fitted, *(built.model for built in candidates)))
-    validation = Validation(task, context, model.stages[0].mean, model.stages[0].unit)
-    backtests = [validation.backtest(each) for each in fitted]
-    del fitted
-    scores = {"last state": validation.backtest(None).error}
-    scores |= {"select": backtests[0].error} if rivals else {}
-
-    trained = []
-    for built in candidates:
-        training = trainer.prepared(built, task, effort)
-        finished = trainer.train(training, task, logdir, scores.get("select"))
-        trained.append((validation.backtest(built.model), training))
-        if not finished:
-            step = training.global_step
-            remarks.append(f"Training was interrupted at step {step:,}; this is the best so far.")
-            warn(remarks[-1])
-            break
-    backtest, training = min(trained, key=lambda each: each[0].error)
-    scores = {"learned": backtest.error, **scores}
-    best = min(range(len(rivals)), key=lambda index: backtests[index].error, default=None)
-    scores |= {"polynomial": backtests[best].error} if best else {}
-    findings = {"scores": scores, "curve": [*map(list, training.curve)]}
-    errors = ", ".join(f"{name} {error:.3g}" for name, error in scores.items())
-    lines = [f"Validation error over {task.steps} steps, where the mean has 1: {errors}.", *remarks]
-
-    if best is None or validation.clearly_lower(backtest.error, backtests[best].error):
-        model = training.model
-        with fitting(task.device):
-            model.solve(model.encode_runs(task.observed(task.whole())))
-        lines.insert(0, _description(model, training))
-    else:
-        chosen = rivals[best].name if best else "select's"
-        lines.insert(
-            0, f"Validation did not clearly prefer the learned model, so this is {chosen}."
-        )
-        other, backtest = rivals[best].fit(True), backtests[best]
-        if isinstance(other, Ensemble):  # It has its own intervals.
-            other.remark = " ".join(lines)
-            return other
-        model = other
-        lines += [] if best else [other.operator.summary()]
-    model.calibrate(*validation.intervals(backtest.misses))
-    model.findings = findings | {"summary": "\n".join(lines)}
-    return model.eval().requires_grad_(False)
+def learn_by(
+    training: Training, fixed: Recipe | Mapping[str, Setting], effort: float, fallback: bool
+) -> Calibrated:
+    """`learn`, from its DataModule on."""
+    data = training.data
+    with (
+        torch.enable_grad(),
+        full_precision(data.runs.device),
+        seeded(data.seed, torch.device("cpu")),
+    ):
+        recipes = _recipes(training, fixed, checks.positive("effort", effort))
+        contest = _Contest(data, recipes, fallback)
+        learned = contest.train(training)
+        return contest.winner(learned)
 
 
-def _description(model: LearnedModel, training: Training) -> str:
-    modes = f"{model.stages[1].basis.shape[1]} POD modes, " if len(model.stages) > 2 else ""
-    source = f" of {len(model.sensors)} sensors" if model.sensors else ""
-    return (
-        f"Learned a model of {modes}{model.context} delay{'s' * (model.context > 1)}{source} and "
-        f"{model.operator.features} latent variables, {'re-lifted' if model.relift else 'linear'} "
-        f"on {len(model.S)} features, in {training.global_step:,} steps on {model.device}."
-        + " The field looks the same everywhere, so shifted copies were used too."
-        * bool(model.shift_axes)
-    )
+def _recipes(
+    training: Training, given: Recipe | Mapping[str, Setting], effort: float
+) -> dict[str, Recipe]:
+    """Those to train, by the names of their folders."""
+    fixed = given.to_dict() if isinstance(given, Recipe) else dict(given)
+    if training.trainer.get("max_steps", -1) > 0:
+        fixed["training_steps"] = training.trainer["max_steps"]
+    recipes = {"full": suggested(training.data, fixed)}
+    small = small_variant(training.data, recipes["full"], fixed)
+    if small is not None:
+        recipes["small"] = small
+    if "training_steps" in fixed:
+        return recipes
+    return {
+        name: replace(recipe, training_steps=math.ceil(effort * recipe.training_steps))
+        for name, recipe in recipes.items()
+    }
+
+
+class _Learned(NamedTuple):
+    model: LearnedModel
+    backtest: Backtest
+
+
+class _ClosedForm(NamedTuple):
+    rival: Rival
+    backtest: Backtest
+
+
+class _Contest:
+    """All models are fitted to the training part, and take the same backtest on the rest."""
+
+    def __init__(self, data: TrajectoryDataModule, recipes: dict[str, Recipe], fallback: bool):
+        self.data = data
+        self.recipes = recipes
+        self.remarks: list[str] = []
+        entrants: list[Rival] = []
+        if fallback:
+            obstacle = rivals.why_none(data)
+            if obstacle is None:
+                entrants = rivals.rivals_for(data, recipes["full"])
+            else:
+                self.remarks.append(obstacle)
+        fitted = [
+            rival.fit(data.split.training)
+            for rival in progress(entrants, "Fitting closed-form models")
+        ]
+        contexts = [model.context for model in fitted]
+        contexts += [recipe.delays for recipe in recipes.values()]
+        self.validation = Validation(data, max(contexts))
+        self.closed_forms = [
+            _ClosedForm(rival, self.validation.backtest(model))
+            for rival, model in zip(entrants, fitted, strict=True)
+        ]
+
+    def train(self, training: Training) -> _Learned:
+        """Each recipe in turn. Gives the best."""
+        baselines = {each.rival.label: each.backtest.error for each in self.closed_forms[:1]}
+        candidates = []
+        for name, recipe in self.recipes.items():
+            trained = training.run(name, recipe, baselines, error_of=self._error_of)
+            candidates.append(_Learned(trained.model, self.validation.backtest(trained.model)))
+            if trained.was_interrupted:
+                remark = (
+                    f"Training was interrupted at step {trained.steps:,}; this is the best so far."
+                )
+                self.remarks.append(remark)
+                warn(remark)
+                break
+        best = min(candidates, key=lambda candidate: candidate.backtest.error)
+        if not math.isfinite(best.backtest.error) and not self.closed_forms:
+            raise ValueError("training diverged: no forecast was finite. Try another seed")
+        return best
+
+    def winner(self, learned: _Learned) -> Calibrated:
+        """Fitted again on all of the data, with intervals from its backtest."""
+        scores = {
+            "learned": learned.backtest.error,
+            "last state": self.validation.backtest(LastState()).error,
+        }
+        best = min(self.closed_forms, key=lambda each: each.backtest.error, default=None)
+        if best is not None:
+            for each in (self.closed_forms[0], best):
+                scores[each.rival.label] = each.backtest.error
+        lines = [summary.validation_errors(scores, self.data.steps), *self.remarks]
+        findings = learned.model.findings | {"scores": scores}
+        runs = self.data.runs
+
+        model: ValidatedChain
+        if best is None or self.validation.is_clearly_lower(scores["learned"], best.backtest.error):
+            with fitting(runs.device):
+                learned.model.solve(learned.model.encode_runs(runs.read(runs.whole)))
+            model, backtest = learned
+            lines.insert(0, learned.model.summary())
+        else:
+            verdict = "Validation did not clearly prefer the learned model, so this is"
+            lines.insert(0, f"{verdict} {best.rival.name}.")
+            closed_form = best.rival.fit(runs.whole)
+            if isinstance(closed_form, Ensemble):  # It has its own intervals.
+                closed_form.remark = " ".join(lines)
+                closed_form.recipe = [list(item) for item in findings["recipe"].items()]
+                return closed_form
+            model, backtest = closed_form, best.backtest
+            if isinstance(model.operator, Ensemble):
+                lines.append(model.operator.summary())
+        model.calibrate(*self.validation.intervals(backtest))
+        model.findings = findings | {"summary": "\n".join(lines)}
+        return model.eval().requires_grad_(False)
+
+    def _error_of(self, model: LearnedModel) -> float:
+        return self.validation.backtest(model).error

@@ -1,84 +1,151 @@
-"""The linear stages of a learned model: a unit for each variable, and how many POD modes."""
+"""The linear stages of a learned model, fitted to the training part: scaling, and POD."""
 
-import math
+from functools import cached_property
+from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchdmd.io.layout import Layout
+from torchdmd._support.tensors import fitting
+from torchdmd.evaluation.splits import Span, Split
+from torchdmd.lightning.learning.variables import variables
+from torchdmd.lightning.runs import Runs
 from torchdmd.linalg import pod
 from torchdmd.linalg.snapshots import Snapshots
 from torchdmd.linalg.spread import Spread
+from torchdmd.stages import POD, Scale, shifts
 
-_MOST_MODES = 256
-_NEGLIGIBLE = 1e-8  # of the variance; networks in single precision resolve no less
-_FEW_CHANNELS, _MOST_CHANNELS = 4, 16
-_GAP, _LEAST_GROUP = 10.0, 0.02  # between the spreads of two variables; their share of the cells
-
-
-def variables(spread: Spread, layout: Layout, dtype: torch.dtype) -> Tensor:
-    """A number for each feature. Features of the same number share their unit."""
-    deviations = spread.deviation(dtype).numpy(force=True)
-    varying = (spread.squares > 0).numpy(force=True) & (
-        deviations != spread.mean.abs().numpy(force=True)
-    )
-    groups = layout.variables()
-    if groups is None:
-        groups = _channels(deviations * varying, layout.shape)
-    if groups is None:
-        groups = _by_gaps(deviations, varying)
-    return torch.as_tensor(groups, device=spread.mean.device)
+MOST_MODES = 256  # that a suggested recipe keeps
+_WEAKEST_MODE = 1e-11  # of the first one's variance
 
 
-def _channels(deviations: np.ndarray, shape: tuple[int, ...]) -> np.ndarray | None:
-    """A short outer axis numbers the variables; a longer one too, if their sizes differ widely."""
-    if len(shape) < 2 or math.prod(shape) != len(deviations):
-        return None
-    for axis in sorted((0, len(shape) - 1), key=shape.__getitem__):
-        index = np.indices(shape)[axis].ravel()
-        sizes = np.sqrt(np.bincount(index, deviations**2))
-        apart = shape[axis] <= _MOST_CHANNELS and sizes.max() > _GAP**2 * sizes.min()
-        if shape[axis] > 1 and (shape[axis] <= _FEW_CHANNELS or apart):
-            return index
-    return None
+class ReducedRuns(NamedTuple):
+    seen: list[Tensor]  # what the encoder sees of each snapshot
+    targets: list[Tensor]  # what the decoder is to give
+    controls: list[Tensor]  # in standard units, a row for each snapshot
 
 
-def _by_gaps(deviations: np.ndarray, varying: np.ndarray) -> np.ndarray:
-    """Variables that were joined into one vector show as gaps between the cells' spreads."""
-    ordered = np.sort(deviations[varying])
-    least = max(round(_LEAST_GROUP * len(deviations)), 1)
-    gaps = np.flatnonzero(ordered[1:] > _GAP * ordered[:-1]) + 1
-    # Cells that hold only the rounding of the others are no variable.
-    edges = [ordered[i] for i in gaps if i >= least and ordered[i - 1] > 1e-12 * ordered[-1]]
-    return np.where(varying, np.searchsorted(edges, deviations, "right"), len(edges))
+class Reduction:
+    """Each result takes passes over the data, so it is kept for the probes and for the model."""
+
+    def __init__(self, runs: Runs, split: Split, sensors: list[int] | None) -> None:
+        self.runs = runs
+        self.split = split
+        self.sensors = sensors
+        self._modes: dict[tuple[tuple[int, ...], int], pod.Modes] = {}
+        self._coordinates: dict[tuple[int | None, tuple[int, ...]], Coordinates] = {}
+
+    @cached_property
+    def spread(self) -> Spread:
+        with fitting(self.runs.device):
+            return Spread.of(self._training)
+
+    @cached_property
+    def control_spread(self) -> Spread:
+        """That of the inputs and the parameters, over the training pairs."""
+        rows = torch.cat([self.runs.controls(span)[:-1] for span in self.split.training])
+        return Spread.of_rows(rows)
+
+    @cached_property
+    def scale(self) -> Scale:
+        """It centres each feature, and divides it by the standard deviation of its variable."""
+        stage = Scale(center=True, fixed=True)
+        stage.adopt(self._by_variable.deviation(self._training.dtype), self.spread.mean)
+        return stage.to(self.runs.device)
+
+    @property
+    def variance(self) -> float:
+        """Of a whole state, in standard units."""
+        return float((self.spread.squares / self.spread.rows / self.scale.unit**2).sum())
+
+    def symmetric_axes(self) -> list[int]:
+        """Those along which the field is periodic, and behaves alike everywhere."""
+        layout = self.runs.layout
+        is_a_whole_grid = layout.kept is None and layout.mesh is None and layout.names is None
+        if not is_a_whole_grid or self.runs.inputs is not None:  # An input may act at one place.
+            return []
+        validation = self.runs.read([span.with_earlier(1) for span in self.split.validation])
+        unit, level = self.scale.unit, self._by_variable.mean
+        with fitting(self.runs.device):
+            return shifts.symmetric_axes(
+                self._training.standardised(unit, level),
+                validation.snapshots.standardised(unit, level),
+                layout.shape,
+            )
+
+    def row_count(self, shift_axes: tuple[int, ...]) -> int:
+        """Of the training part, with its shifted copies."""
+        copies = shifts.copies(self._training) if shift_axes else 1
+        return copies * self._training.rows
+
+    def modes(self, shift_axes: tuple[int, ...], most: int = MOST_MODES) -> pod.Modes:
+        """Those of the scaled training part, with its shifted copies."""
+        key = (shift_axes, most)
+        if key not in self._modes:
+            states = self._training
+            with fitting(self.runs.device):
+                copies = list(shifts.shifted(states, self.runs.layout.shape, shift_axes))
+                parts = [part for copy in copies for part in copy.parts]
+                lengths = list(states.lengths or []) * len(copies)
+                rows = Snapshots(parts, lengths, states.dtype, states.device)
+                scaled = rows.standardised(self.scale.unit, self.scale.mean)
+                self._modes[key] = pod.decompose(scaled, most, least=_WEAKEST_MODE)
+        return self._modes[key]
+
+    def coordinates(self, count: int | None, shift_axes: tuple[int, ...]) -> "Coordinates":
+        """Those of up to `count` modes; or, for None, the scaled features."""
+        key = (count, shift_axes)
+        if key not in self._coordinates:
+            modes = None
+            if count is not None:
+                modes = self.modes(shift_axes, max(count, MOST_MODES)).leading(count)
+            self._coordinates[key] = Coordinates(self, modes)
+        return self._coordinates[key]
+
+    @cached_property
+    def _training(self) -> Snapshots:
+        return self.runs.read(self.split.training).snapshots
+
+    @cached_property
+    def _by_variable(self) -> Spread:
+        dtype = self._training.dtype
+        if self.spread.is_constant(dtype).all():
+            raise ValueError("the snapshots are constant: there are no dynamics to learn")
+        return self.spread.pooled(variables(self.spread, self.runs.layout, dtype))
 
 
-def pooled(spread: Spread, groups: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-    """For each feature, the mean and the standard deviation of its variable."""
+class Coordinates:
+    """The fitted linear stages, and runs as they leave those."""
 
-    def averaged(values: Tensor) -> Tensor:
-        sums = values.new_zeros(2, len(values)).index_add_(
-            1, groups, torch.stack([values, 0 * values + 1])
+    def __init__(self, reduction: Reduction, modes: pod.Modes | None) -> None:
+        self._reduction = reduction
+        self.stages: list[Scale | POD] = [reduction.scale]
+        self.lost_variance = 0.0  # what lies outside the modes
+        if modes is not None:
+            stage = POD(modes.basis.shape[1], fixed=True)
+            stage.adopt(modes)
+            self.stages.append(stage.to(reduction.runs.device))
+            self.lost_variance = float(modes.lost)
+
+    @cached_property
+    def training(self) -> ReducedRuns:
+        return self.of(self._reduction.split.training)
+
+    def of(self, spans: list[Span]) -> ReducedRuns:
+        runs, sensors = self._reduction.runs, self._reduction.sensors
+        seen, targets = [], []
+        with fitting(runs.device):
+            for _, block in runs.read(spans).snapshots.row_blocks("Reducing"):
+                scaled = reduced = self.stages[0].encode(block)
+                for stage in self.stages[1:]:
+                    reduced = stage.encode(reduced)
+                targets.append(reduced)
+                seen.append(reduced if sensors is None else scaled[:, sensors])
+        lengths = [span.length for span in spans]
+        spread = self._reduction.control_spread
+        unit = spread.deviation(torch.float32)
+        return ReducedRuns(
+            seen=list(torch.cat(seen).split(lengths)),
+            targets=list(torch.cat(targets).split(lengths)),
+            controls=[(runs.controls(span) - spread.mean) / unit for span in spans],
         )
-        return (sums[0] / sums[1].clamp(min=1))[groups]
-
-    level = averaged(spread.mean)
-    return level, Spread(spread.rows, level, averaged(spread.squares)).deviation(dtype)
-
-
-def leading_modes(states: Snapshots) -> tuple[pod.Modes, float]:
-    """The modes that stand above the noise, and the noise's share of the variance."""
-    found = pod.decompose(states, _MOST_MODES, least=1e-11)
-    spectrum, total = found.spectrum, float(found.variances.sum() + found.lost)
-    left = total - found.variances.cumsum(0)
-    count, noise = int((left > _NEGLIGIBLE * total).sum()) + 1, 0.0
-    # White noise gives a flat tail, which follows Marchenko and Pastur's law.
-    aspect = len(spectrum) / max(states.rows, states.features)
-    median = float(spectrum[len(spectrum) // 2])
-    if spectrum[3 * len(spectrum) // 4] > 0.7 * median * (1 - math.sqrt(aspect)):
-        level = median / (1 - aspect / 3)
-        edge = 1.1 * level * (1 + math.sqrt(aspect)) ** 2
-        count = max(min(count, int((spectrum > edge).sum())), 2)
-        noise = level * len(spectrum) / total
-    return found.leading(count), noise

@@ -1,77 +1,79 @@
 """The backtest on held-out rows that a learned model and its rivals all take."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchdmd._support.errors import ForecastOverflowError
 from torchdmd.evaluation import intervals
+from torchdmd.evaluation.cases import Forecasts, every_origin, read_cases
 from torchdmd.evaluation.selection.averaging import evidence
-from torchdmd.lightning.learning.task import Task
+from torchdmd.evaluation.splits import evenly_spaced
+from torchdmd.lightning.data import TrajectoryDataModule
 from torchdmd.linalg.spread import Spread
 
-_ORIGINS, _ELEMENTS, _BLOCK_ELEMENTS, _COLUMNS = 192, 2**27, 2**22, 256
-MARGIN = 0.9  # of a default's error, which a rival must reach to replace it
+_MOST_ORIGINS = 192
+_FEWEST_ORIGINS = 8
+_MOST_VALUES = 2**27  # in all forecasts
+_KEPT_COLUMNS = 256  # at which the misses are kept, for the intervals
+_MARGIN = 0.9  # of a rival's error, which a learned model must reach at least
 
 
-class Result(NamedTuple):
+class Backtest(NamedTuple):
     misses: Tensor  # at some of the features, (origins, steps, k)
     error: float  # over all of them
 
 
 class Validation:
-    """Errors are in each variable's `unit`, and relative to those of the training mean."""
+    """Errors are in each variable's unit, and relative to those of the training mean."""
 
-    def __init__(self, task: Task, context: int, mean: Tensor, unit: Tensor) -> None:
-        self.task, self.mean, self.unit, n = task, mean, unit, len(unit)
-        every = [
-            (run, origin)
-            for run, (cut, length) in enumerate(zip(task.cuts, task.lengths, strict=True))
-            for origin in range(max(cut, context), length - task.steps + 1)
-        ]
-        count = min(max(_ELEMENTS // (task.steps * n), 8), _ORIGINS, len(every))
-        self.origins = [every[(2 * k + 1) * len(every) // (2 * count)] for k in range(count)]
+    def __init__(self, data: TrajectoryDataModule, context: int) -> None:
+        """`context` is the longest of any model that will take it."""
+        runs, features = data.runs, data.runs.features
+        self._steps = data.steps
+        self._scale = data.reduction.scale
+        spans = [span.with_earlier(context) for span in data.split.validation]
+        self._states = runs.read(spans).snapshots
+        self._controls = None
+        if data.controls:
+            self._controls = torch.cat([runs.controls(span) for span in spans])
+
+        origins = every_origin([span.length for span in spans], context, data.steps).tolist()
+        affordable = max(_MOST_VALUES // (data.steps * features), _FEWEST_ORIGINS)
+        self._origins = torch.tensor(evenly_spaced(origins, min(affordable, _MOST_ORIGINS)))
+        kept = min(features, _KEPT_COLUMNS)
+        self._columns = torch.linspace(0, features - 1, kept, device=runs.device).long()
+
+        self._held_out = runs.read([span.with_earlier(1) for span in data.split.validation])
         # About how many of the forecasts share no rows.
-        self.independent = max(min(count, task.validation()[0].pairs / task.steps), 1)
-        self.columns = torch.linspace(0, n - 1, min(n, _COLUMNS), device=task.device).long()
+        side_by_side = self._held_out.snapshots.pairs / data.steps
+        self._independent = max(min(len(self._origins), side_by_side), 1)
 
-    def backtest(self, model: Any) -> Result:
-        """None stands for repeating the last state."""
-        steps, back, parts = self.task.steps, 1 if model is None else model.context, []
+    @torch.no_grad()
+    def backtest(self, model: Forecasts) -> Backtest:
         squares = size = 0.0
-        batch = _BLOCK_ELEMENTS // ((back + steps) * len(self.unit)) + 1
-        for first in range(0, len(self.origins), batch):
-            spans = [(run, o - back, o + steps) for run, o in self.origins[first : first + batch]]
-            states, controls = self.task.stretches(spans)
-            history, truth = (
-                states.read(0, states.rows).unflatten(0, (len(spans), -1)).split([back, steps], 1)
-            )
-            try:
-                with torch.no_grad():
-                    u = controls and torch.stack(controls)
-                    forecast = history if model is None else model.rollout(history, steps, u)
-            except ForecastOverflowError:
-                forecast = torch.full_like(history[:, :1], math.inf)
-            misses = (forecast - truth) / self.unit
+        kept_misses = []
+        blocks = read_cases(self._states, self._controls, self._origins, model.context, self._steps)
+        for cases in blocks:
+            misses = (cases.forecast_or_inf(model) - cases.truth) / self._scale.unit
             squares += float(misses.square().sum().nan_to_num(math.inf, math.inf))
-            size += float(((truth - self.mean) / self.unit).square().sum())
-            parts.append(misses[..., self.columns])
-        return Result(torch.cat(parts), math.sqrt(squares / max(size, 1e-300)))
+            size += float(self._scale.encode(cases.truth).double().square().sum())
+            kept_misses.append(misses[..., self._columns])
+        return Backtest(torch.cat(kept_misses), error=math.sqrt(squares / max(size, 1e-300)))
 
-    def clearly_lower(self, error: float, other: float) -> bool:
+    def is_clearly_lower(self, error: float, other: float) -> bool:
         """By more than chance, which is larger where few forecasts are independent."""
-        chance = evidence(self.independent, len(self.unit)) ** -0.5
-        return error < other * min(MARGIN, math.exp(-chance))
+        chance = evidence(self._independent, self._states.features) ** -0.5
+        return error < other * min(_MARGIN, math.exp(-chance))
 
-    def intervals(self, misses: Tensor) -> tuple[Tensor, Tensor]:
+    def intervals(self, backtest: Backtest) -> tuple[Tensor, Tensor]:
         """The spread, in the data's units, and the quantiles."""
-        states = self.task.validation()[0]
-        spread = Spread.of(states)
-        sizes = (spread.squares / spread.rows).sqrt() / self.unit
-        valid = misses.new_ones(misses.shape[:2])
+        unit = self._scale.unit
+        spread = Spread.of(self._held_out.snapshots)
+        sizes = (spread.squares / spread.rows).sqrt() / unit
+        all_valid = backtest.misses.new_ones(backtest.misses.shape[:2])
         widths, quantiles = intervals.calibrate(
-            misses, valid, self.independent, self.columns, sizes
+            backtest.misses, all_valid, self._independent, self._columns, sizes
         )
-        return widths * self.unit, quantiles
+        return widths * unit, quantiles

@@ -1,0 +1,116 @@
+"""The closed-form models of the same data, which a learned one has to beat."""
+
+import math
+import sys
+import warnings
+from dataclasses import dataclass
+from itertools import product
+
+from torchdmd._support.errors import NumericalWarning
+from torchdmd._support.module import frozen
+from torchdmd.evaluation.selection.choice import choose, has_room
+from torchdmd.evaluation.splits import Span
+from torchdmd.lightning.data import TrajectoryDataModule
+from torchdmd.lightning.learning.recipe import Recipe
+from torchdmd.lightning.learning.suggestion import longest_window
+from torchdmd.models.ensemble import Ensemble, in_double
+from torchdmd.models.members import refit
+from torchdmd.models.recipes import ExtendedDMD
+from torchdmd.models.validated import ValidatedChain
+from torchdmd.stages import Scale
+from torchdmd.stages.dictionaries import RecentPolynomial
+
+_IN_MEMORY = 2**25  # `select` holds several copies of its data, so more values are reduced first.
+_DELAYS = (8, 20, 45)
+_DEGREES = (2, 3)
+_RECENT = (1, 3, 9)  # how many of the delays enter the polynomial
+_MOST_FEATURES = 400
+_ROWS_A_FEATURE = 15
+
+
+@dataclass(frozen=True)
+class Selection:
+    """`select`'s model."""
+
+    data: TrajectoryDataModule
+    recipe: Recipe
+    label = "select"
+    name = "select's"
+
+    def fit(self, spans: list[Span]) -> Ensemble | ValidatedChain:
+        data, runs = self.data, self.data.runs
+        observed = runs.read(spans)
+        inputs = observed.input_runs()
+        most_context = sys.maxsize
+        if len(runs.states) > 1 and spans != runs.whole:  # Validation must have room for it.
+            most_context = max(span.stop for span in data.split.validation) - data.steps
+        shape = list(self.recipe.shape)
+        if sum(runs.lengths) * runs.features <= _IN_MEMORY:
+            unit = data.reduction.scale.unit
+            model = choose(observed.runs(), data.steps, inputs, data.dt, unit, most_context)
+            model.shape = shape
+            return model
+        coordinates = data.reduction.coordinates(self.recipe.modes, self.recipe.shift_axes)
+        reduced = coordinates.of(spans).targets
+        operator = choose(reduced, data.steps, inputs, data.dt, None, most_context)
+        chain = ValidatedChain(*map(frozen, coordinates.stages), operator=operator, shape=shape)
+        chain.mark_fitted(runs.features, operator.controls, observed.snapshots.dtype, runs.device)
+        return chain
+
+
+@dataclass(frozen=True)
+class Autoregression:
+    """A re-lifted polynomial one, which suits a machine with inputs and few outputs."""
+
+    data: TrajectoryDataModule
+    recipe: Recipe
+    delays: int
+    degree: int
+    recent: int
+    label = "polynomial"
+
+    @property
+    def name(self) -> str:
+        return (
+            f"a polynomial of degree {self.degree} in the last {self.recent} of "
+            f"{self.delays} delays"
+        )
+
+    def suits_the_data(self) -> bool:
+        outputs = self.data.runs.features
+        linear = self.delays * (outputs + self.data.controls)
+        products = math.comb(self.recent * outputs + self.degree, self.degree)
+        rows = sum(span.length for span in self.data.split.training)
+        has_rows = linear + products <= min(_MOST_FEATURES, rows / _ROWS_A_FEATURE)
+        return has_rows and self.recent <= self.delays <= longest_window(self.data)
+
+    def fit(self, spans: list[Span]) -> ValidatedChain:
+        runs = self.data.runs
+        dictionary = RecentPolynomial(self.degree, self.recent * runs.features)
+        operator = ExtendedDMD(dictionary, ridge=0.0, dt=runs.dt, delays=self.delays, relift=True)
+        model = ValidatedChain(Scale(center=True), operator=operator, shape=list(self.recipe.shape))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", NumericalWarning)  # Validation judges each fit.
+            return refit(model, *in_double(runs.read(spans)))
+
+
+Rival = Selection | Autoregression
+
+
+def why_none(data: TrajectoryDataModule) -> str | None:
+    """The reason, if no closed-form model can compete on this data."""
+    if data.sensors or data.runs.parameter_count:
+        return "select takes no parameters or sensors, so there was no fallback."
+    if not has_room([span.length for span in data.split.training], data.steps):
+        return "The runs are too short for select, so there was no fallback."
+    return None
+
+
+def rivals_for(data: TrajectoryDataModule, recipe: Recipe) -> list[Rival]:
+    rivals: list[Rival] = [Selection(data, recipe)]
+    if recipe.inputs:
+        for delays, degree, recent in product(_DELAYS, _DEGREES, _RECENT):
+            rival = Autoregression(data, recipe, delays=delays, degree=degree, recent=recent)
+            if rival.suits_the_data():
+                rivals.append(rival)
+    return rivals
