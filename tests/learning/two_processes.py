@@ -1,0 +1,43 @@
+"""Train in one process and in two, in double precision. Lightning starts the second."""
+
+import os
+import sys
+from pathlib import Path
+
+import lightning
+import torch
+
+import torchdmd
+from tests.learning.test_learned_dmd import SMALL, pendulums, small_module
+from tests.lightning.test_training import trainer
+from torchdmd.lightning import TrajectoryDataModule
+
+RECIPE = SMALL | {"pairs": 255, "decoded_pairs": 101, "training_steps": 6}  # Shares are uneven.
+
+
+class FirstGradient(lightning.Callback):
+    def on_before_optimizer_step(self, trainer, module, optimizer):
+        if trainer.global_step == 0:
+            self.gradient = torch.cat([each.grad.flatten() for each in module.parameters()])
+
+
+def trained(processes):
+    data = TrajectoryDataModule(pendulums(), steps=6, batch_size=32 // processes)
+    module, first = small_module(data, **RECIPE), FirstGradient()
+    # SOAP's first bases are decided by rounding, which differs with the order of a sum.
+    module.configure_optimizers = lambda: torch.optim.SGD(module.parameters(), 0.01)
+    trainer(max_steps=6, devices=processes, callbacks=[first]).fit(module, data)
+    return {"gradient": first.gradient, "forecast": module.to_model().forecast(pendulums(), 6)}
+
+
+def learned(processes):
+    options = {"recipe": RECIPE, "trainer": {"devices": processes}, "quiet": True}
+    return torchdmd.learn(pendulums(), 6, fallback=False, **options).forecast(pendulums(), 6)
+
+
+if __name__ == "__main__":
+    torch.set_default_dtype(torch.float64)
+    found = {"two": trained(2), "learn": learned(2)}
+    if os.environ["LOCAL_RANK"] == "0":
+        found |= {"one": trained(1), "learn alone": learned(1)}
+        torch.save(found, Path(sys.argv[1]) / "found.pt")
