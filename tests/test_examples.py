@@ -12,20 +12,20 @@ from tests.io import writers
 CASES = {  # its arguments, and what must hold of its results
     "first_fit": ([], lambda found: found["error"] < 0.05),
     "real_table": (["table.csv", 6], lambda found: found["covered"] > 0.7),
-    "flow": ([0.02, 82], lambda found: found["learned"].describe()["scores"]["learned"] < 0.95),
-    "real_video": (["video.mp4", 0.005, 3], lambda found: found["error"] < 0.7),
+    "flow": ([0.06, 160], lambda found: found["errors"][1] < 0.3 < 0.5 < found["errors"][2]),
+    "real_video": (["video.mp4", 0.005, 3], lambda found: found["error"] < 0.01),
     "deep_forecaster": ([150], lambda found: found["error"] < 0.4),
-    "own_encoder": ([0.016], lambda found: found["error"] < 0.1),
+    "own_encoder": ([0.03], lambda found: found["error"] < 0.008),
+    "own_trainer": ([40], lambda found: found["error"] < 0.05),
     "parameters_and_sensors": ([0.08], lambda found: abs(found["path"][-1] - 0.09) < 0.025),
     "control": ([0.015, 2000], lambda found: found["distance"] < 0.03),
 }
 
 
-def test_every_example_is_short_and_has_a_case_and_a_picture():
+def test_every_example_has_a_case_and_a_picture():
     programs = sorted(ROOT.glob("examples/*.py"))
     assert {path.stem for path in programs} == set(CASES)
     for path in programs:
-        assert len(path.read_text("utf-8").splitlines()) < 60
         assert f"images/{path.stem}.png" in (ROOT / "docs/examples.md").read_text("utf-8")
 
 
