@@ -17,9 +17,9 @@ QUICK = ["--learn", "--steps", 4, "--effort", 0.01, "--no-fallback"]
 
 
 def test_runs_of_images_with_a_report(tmp_path, cli):
-    runs = pulses(12, sharpness=6).reshape(12, 20, 8, 8)
+    runs = pulses(12).reshape(12, 20, 8, 8)
     np.save(tmp_path / "a.npy", runs)
-    cli("fit", tmp_path / "a.npy", *QUICK, "--out", out := tmp_path / "fit")
+    cli("fit", tmp_path / "a.npy", *QUICK, "--effort", 0.06, "--out", out := tmp_path / "fit")
     summary = json.loads((out / "summary.json").read_text())
     assert (summary["trajectories"], summary["features"], summary["learned"]) == (12, 64, True)
     assert all((out / name).stat().st_size for name in ("forecast.gif", "latent.png"))
@@ -27,7 +27,7 @@ def test_runs_of_images_with_a_report(tmp_path, cli):
     np.save(tmp_path / "b.npy", runs[:2, :14])
     flags = ["--from", tmp_path / "b.npy", "--steps", 4, "--out", tmp_path / "c.npy"]
     cli("forecast", out / "model.pt", *flags)
-    assert relative(np.load(tmp_path / "c.npy"), runs[:2, 14:18]) < 0.1
+    assert relative(np.load(tmp_path / "c.npy"), runs[:2, 14:18]) < 0.018  # untrained: 0.03
 
 
 def test_parameters_by_file_name_and_a_sensor(tmp_path, cli):
@@ -47,7 +47,7 @@ def test_parameters_by_file_name_and_a_sensor(tmp_path, cli):
     cli("forecast", tmp_path / "fit/model.pt", *flags, "--parameters", speeds[5])
     written = torchdmd.read(tmp_path / "z.csv")
     assert written.layout.names == ["x", "y"]
-    assert relative(written.trajectories[0], runs[5, 20:24]) < 0.2
+    assert relative(written.trajectories[0], runs[5, 20:24]) < 0.02
 
 
 @pytest.mark.parametrize(
@@ -72,8 +72,11 @@ def test_tables_of_parameters(tmp_path, table, expected):
 
 def test_train_runs_the_same_recipe_with_inputs(tmp_path, cli):
     flags = ["--data.count", 300, "--learn.effort", 0.01, "--learn.steps", 4, "--out", tmp_path]
+    flags += ["--recipe.latent", 7, "--trainer.max_steps", 5]
     cli("train", "--config", "ball", "--learn.fallback", "false", *flags)
     model = torchdmd.load(tmp_path / "model.pt")
+    recipe = model.describe()["recipe"]
+    assert (recipe["latent"], recipe["training_steps"]) == (7, 5)
     assert (model.describe()["learned"], model.controls, model.features) == (True, 2, 625)
     inputs = tmp_path / "data/inputs.npy"
     flags = ["--from", tmp_path / "data/ball.npy", "--steps", 4, "--out", tmp_path / "a.npy"]
@@ -87,6 +90,33 @@ def test_train_runs_the_same_recipe_with_inputs(tmp_path, cli):
 def test_every_config_gives_flags_of_fit(path, tmp_path):
     given = ["--config", str(path), "--out", str(tmp_path), "--data.source=a.csv", "--data.noise=0"]
     assert parser().parse_args(learning_config.flags_of_fit(CommandLine(given))).steps >= 24
+
+
+def test_the_settings_that_a_release_wrote_are_a_config(tmp_path):
+    options = ("var", "time_axis", "time_column", "drop", "missing", "dt", "holdout", "inputs")
+    data = dict.fromkeys((*options, "parameters", "count")) | {"source": "a.csv", "noise": 0.0}
+    learn = dict.fromkeys(("sensors", "effort", "device")) | {
+        "steps": 24,
+        "fallback": False,
+        "seed": 3,
+    }
+    config = json.dumps({"out": str(tmp_path), "data": data, "learn": learn})
+    flags = parser().parse_args(learning_config.flags_of_fit(CommandLine(["--config", config])))
+    assert (flags.data, flags.steps, flags.no_fallback, flags.seed) == (["a.csv"], 24, True, 3)
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--model.latent", 3], "are for LearnedDMD"),
+        (["--data.delays", 3], "data.delays cannot be set"),
+        (["--optimizer", "Adam"], "takes no optimizer"),
+        (["--recipe.latnet", 3], "no 'latnet'"),
+    ],
+)
+def test_settings_that_do_not_fit_a_learn_section(tmp_path, cli, flags, message):
+    config = ["--config", "pulses", "--data.count", 8, "--out", tmp_path]
+    assert message in cli("train", *config, *flags, status=2)
 
 
 @pytest.mark.parametrize(

@@ -1,9 +1,10 @@
-"""`learn` on small tasks whose answers are known. Trainings are short, so bounds are loose."""
+"""`learn` on small tasks whose answers are known. Trainings are short."""
 
 import copy
 import os
 import signal
 
+import lightning
 import numpy as np
 import pytest
 import torch
@@ -29,6 +30,27 @@ def rotations(count=12, rows=30, speeds=0.3):
     phase = np.random.default_rng(0).uniform(0, 6, (count, 1)) + speeds * np.arange(rows)
     size = np.linspace(1, 2, count)[:, None] * 0.99 ** np.arange(rows)
     return np.stack([size * np.cos(phase), size * np.sin(phase)], -1)
+
+
+def pendulums(count=40, seed=0):
+    """Wide swings, whose period no linear model can follow."""
+    state = np.random.default_rng(seed).uniform(-1, 1, (2, count)) * [[2.4], [0.6]]
+    states = []
+    for _ in range(30):
+        states.append(state.T.copy())
+        for _ in range(10):
+            state[1] -= 0.04 * np.sin(state[0])
+            state[0] += 0.04 * state[1]
+    return np.stack(states, 1)
+
+
+def with_and_without_training(*arguments, **options):
+    """The closed-form fits do much even on random networks, so a fixed bound may prove nothing."""
+    options = QUICK | options
+    untrained = {"learning_rate": 0.0, "training_steps": 1}
+    return torchdmd.learn(*arguments, **options), torchdmd.learn(
+        *arguments, recipe=untrained, **options
+    )
 
 
 def miss(model, runs, steps=6, inputs=None):
@@ -96,22 +118,29 @@ def test_linear_data_falls_back_to_select_and_says_so():
     assert miss(model, rotations()) < 1e-6
 
 
-def test_offsets_units_and_constant_channels_change_nothing(quick):
-    runs = np.concatenate([rotations() * [1e4, 1] + [1e9, 1e6], np.full((12, 30, 1), 101325.3)], -1)
-    forecast = torchdmd.learn(runs, 4, **QUICK).forecast(runs[:, :12], 6).numpy()
-    assert relative((forecast[..., :2] - [1e9, 1e6]) / [1e4, 1], rotations()[:, 12:18]) < 0.01
-    assert np.abs(forecast[..., 2] - 101325.3).max() < 1e-6
+def test_offsets_units_and_constant_channels_change_nothing():
+    swings = pendulums()
+    runs = np.concatenate([swings * [1e4, 1] + [1e9, 1e6], np.full((40, 30, 1), 101325.3)], -1)
+    errors = []
+    for model in with_and_without_training(runs, 6, effort=0.08):
+        forecast = model.forecast(runs[:, :12], 6).numpy()
+        errors.append(relative((forecast[..., :2] - [1e9, 1e6]) / [1e4, 1], swings[:, 12:18]))
+        assert np.abs(forecast[..., 2] - 101325.3).max() < 1e-6
+    assert errors[0] < min(0.002, 0.6 * errors[1])
 
 
 @pytest.mark.parametrize("joined", [False, True])
 def test_each_variable_of_a_field_has_its_own_scale(joined):
-    velocity = np.einsum("ntk,kx->ntx", rotations(), np.random.default_rng(0).normal(size=(2, 20)))
-    pressure = 1e5 + 3e3 * np.sin(np.linspace(0, 3, 20)) * np.cos(2.1 * np.arange(30))[:, None]
+    velocity = pulses(20, sharpness=10)[..., ::2]
+    pressure = 1e5 + 3e3 * np.sin(np.linspace(0.1, 3, 32)) * np.cos(2.1 * np.arange(20))[:, None]
     runs = np.stack(np.broadcast_arrays(velocity, pressure), 2)
-    runs = runs.reshape(12, 30, 40) if joined else runs
-    forecast = torchdmd.learn(runs, 4, **QUICK).forecast(runs[:, :12], 4)
-    assert forecast.shape == runs[:, 12:16].shape
-    assert relative(forecast.reshape(12, 4, 2, 20)[:, :, 0], velocity[:, 12:16]) < 0.05
+    runs = runs.reshape(20, 20, 64) if joined else runs
+    errors = []
+    for model in with_and_without_training(runs, 4, effort=0.06):
+        forecast = model.forecast(runs[:, :12], 4)
+        assert forecast.shape == runs[:, 12:16].shape
+        errors.append(relative(forecast.reshape(20, 4, 2, 32)[:, :, 0], velocity[:, 12:16]))
+    assert errors[0] < min(0.05, 0.6 * errors[1])
 
 
 def test_one_movie_is_the_same_from_memory_and_from_disk(tmp_path):
@@ -120,8 +149,8 @@ def test_one_movie_is_the_same_from_memory_and_from_disk(tmp_path):
     sources = movie, np.load(tmp_path / "a.npy", mmap_mode="r")
     first, second = (torchdmd.learn(each, 4, shape=(4, 16), **QUICK) for each in sources)
     assert first.forecast(movie, 3).shape == (3, 4, 16)
-    assert relative(first.forecast(movie[:50], 3), movie[50:53]) < 0.05
-    assert relative(second.forecast(movie, 3), first.forecast(movie, 3)) < 0.01
+    assert relative(first.forecast(movie[:50], 3), movie[50:53]) < 0.001
+    torch.testing.assert_close(second.state_dict(), first.state_dict(), rtol=0, atol=0)
 
 
 def test_an_encoder_with_batch_statistics():
@@ -129,27 +158,26 @@ def test_an_encoder_with_batch_statistics():
         layers = nn.Linear(inputs, 8), nn.BatchNorm1d(8), nn.Tanh(), nn.Linear(8, outputs)
         return nn.Sequential(*layers)
 
-    model, runs = torchdmd.learn(rotations(), 4, encoder=encoder, **QUICK), rotations()
-    assert miss(model, runs) < 0.05
+    runs = pendulums()
+    model, untrained = with_and_without_training(runs, 6, encoder=encoder, effort=0.05)
+    assert miss(model, runs) < min(0.002, 0.6 * miss(untrained, runs))
     together = model.train().forecast(runs[:, :12], 2)
     assert torch.allclose(model.forecast(runs[0, :12], 2), together[0], atol=1e-4)
 
 
 def test_ctrl_c_keeps_the_best_model_so_far():
-    class Interrupting(nn.Linear):
-        calls = 0
-
-        def forward(self, x):
-            self.calls += 1
-            if self.calls == 8:
+    class Interrupt(lightning.Callback):
+        def on_after_backward(self, trainer, module):
+            if trainer.global_step == 50:
                 os.kill(os.getpid(), signal.SIGINT)
-            return super().forward(x)
 
+    runs, options = pulses(12), {"fallback": False, "quiet": True}
+    untrained = torchdmd.learn(runs, 4, recipe={"learning_rate": 0, "training_steps": 1}, **options)
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)
-    with pytest.warns(NumericalWarning, match="interrupted at step 7"):
-        model = torchdmd.learn(rotations(), 4, encoder=Interrupting, fallback=False, quiet=True)
+    with pytest.warns(NumericalWarning, match="interrupted at step 50"):
+        model = torchdmd.learn(runs, 4, trainer={"callbacks": [Interrupt()]}, **options)
     assert signal.signal(signal.SIGINT, handler) is signal.default_int_handler
-    assert miss(model, rotations()) < 0.1
+    assert miss(model, runs) < 0.6 * miss(untrained, runs)
 
 
 @pytest.mark.parametrize(

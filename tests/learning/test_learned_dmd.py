@@ -19,7 +19,7 @@ from torch.utils.data import DataLoader
 
 import torchdmd
 from tests.helpers import relative
-from tests.learning.test_learn import miss, pulses, rotations, simulate
+from tests.learning.test_learn import miss, pendulums, pulses, rotations, simulate
 from tests.lightning.test_training import events, trainer
 from torchdmd.dictionaries import Polynomial
 from torchdmd.lightning import (
@@ -32,18 +32,6 @@ from torchdmd.lightning import (
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:lightning", "ignore:.*LeafSpec")
 SMALL = {"dictionary_width": 16, "encoder_width": 16, "decoder_width": 32, "pairs": 256}
-
-
-def pendulums(count=40, seed=0):
-    """Wide swings, whose period no linear model can follow."""
-    state = np.random.default_rng(seed).uniform(-1, 1, (2, count)) * [[2.4], [0.6]]
-    states = []
-    for _ in range(30):
-        states.append(state.T.copy())
-        for _ in range(10):
-            state[1] -= 0.04 * np.sin(state[0])
-            state[0] += 0.04 * state[1]
-    return np.stack(states, 1)
 
 
 @pytest.fixture(scope="module")

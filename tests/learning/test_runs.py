@@ -13,8 +13,8 @@ import torch
 
 import torchdmd
 from tests.helpers import ROOT, relative
-from tests.learning.test_learn import QUICK, miss
-from tests.learning.test_learned_dmd import SMALL, Tanh, pendulums
+from tests.learning.test_learn import QUICK, miss, pendulums
+from tests.learning.test_learned_dmd import SMALL, Tanh
 from tests.lightning.test_runs import QUIET, contents, weights
 from tests.lightning.test_runs import SMALL as SMALL_KOOPMAN
 from torchdmd.lightning import LearnedDMD

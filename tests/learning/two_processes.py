@@ -8,7 +8,8 @@ import lightning
 import torch
 
 import torchdmd
-from tests.learning.test_learned_dmd import SMALL, pendulums, small_module
+from tests.learning.test_learn import pendulums
+from tests.learning.test_learned_dmd import SMALL, small_module
 from tests.lightning.test_training import trainer
 from torchdmd.lightning import TrajectoryDataModule
 
