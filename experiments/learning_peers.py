@@ -17,40 +17,62 @@ import torch
 import torchdmd
 from experiments import common, learning
 from experiments import learning_tasks as tasks
-from torchdmd.lightning.learning import trainer
-from torchdmd.lightning.learning.module import Training
+from torchdmd.lightning import LearnedDMD
+from torchdmd.lightning.learning import training
+from torchdmd.lightning.learning.loss import Fit, Loss
 from torchdmd.linalg.cutoffs import identity
 from torchdmd.models.learned import LearnedModel
 
 EFFORT = 0.25  # of the forecasts' comparison
+GEARING = 10  # A trained map learns so much more slowly than the networks.
 MODES, DELAYS = 96, 2  # Peers that take vectors get leading coordinates, as our networks do.
 
 
-class TrainedOperator(Training):
+class LossOfATrainedMap(Loss):
+    def fit_operator(self, latent, pairs):
+        change = self.operator.change.weight.mT / GEARING
+        features = self.operator.lift(latent.before, pairs.controls)
+        misses = features @ change - (latent.after - latent.before)
+        return Fit(change=change, residual=misses.square().mean())
+
+
+class TrainedOperator(LearnedDMD):
     """The same networks, loss and optimizer, with the map of z as a parameter."""
 
     def __init__(self, *arguments):
         super().__init__(*arguments)
-        size = 1 + self.operator.features + self.operator.controls + self.operator.width
-        self.change = torch.nn.Parameter(torch.zeros(size, self.operator.features))
-        self.model.solve = self.solve
+        operator = self._trainee.model.operator
+        size = 1 + operator.features + operator.controls + operator.width
+        operator.change = torch.nn.Linear(size, operator.features, bias=False)
+        torch.nn.init.zeros_(operator.change.weight)
+        self.networks = self._trainee.networks()
 
-    def fitted(self, features, changes):
-        return self.change / 10, (features @ self.change / 10 - changes).square().mean()
-
-    def solve(self, rows, most=None):
-        """All other closed-form fits stay. The last call would undo the best weights' operator."""
-        if most is not None:
-            LearnedModel.solve(self.model, rows, most)
-            L, latent = self.operator.L, slice(1, 1 + self.operator.features)
-            L[:, latent] = identity(len(L), L)[:, latent] + self.change.detach() / 10
-            self.operator.S = L.mT.contiguous()
+    def _loss(self):
+        trainee = self._trainee
+        return LossOfATrainedMap(trainee.model, self.recipe, trainee.variance, self._team())
 
 
-def ours(split, effort, kind=Training):
-    with mock.patch.object(trainer, "prepared", partial(trainer.prepared, kind=kind)):
-        model, found = learning.learned(split.given, split.steps, effort=effort, fallback=False)
+def solve_around_the_trained_map(model, runs, most=None, solve=LearnedModel.solve):
+    """All other closed-form fits stay. The last, on all data, would move z under that map."""
+    if most is not None:
+        solve(model, runs, most)
+        operator = model.operator
+        L, latent = operator.L, slice(1, 1 + operator.features)
+        L[:, latent] = identity(len(L), L)[:, latent] + operator.change.weight.detach().mT / GEARING
+        operator.S = L.mT.contiguous()
+
+
+def ours(split, effort):
+    model, found = learning.learned(split.given, split.steps, effort=effort, fallback=False)
     return {"error": split.error(model), "seconds": found["seconds"]}
+
+
+def with_a_trained_operator(split, effort):
+    with (
+        mock.patch.object(training, "LearnedDMD", TrainedOperator),
+        mock.patch.object(LearnedModel, "solve", solve_around_the_trained_map),
+    ):
+        return ours(split, effort)
 
 
 def within(seconds, train, trial):
@@ -176,7 +198,7 @@ def main():
             split = tasks.split(tasks.simulated(row).states)
             seconds = measured(row, "closed form", ours, split, EFFORT)
             # Its steps are cheaper, so it gets more of them.
-            measured(row, "trained operator", ours, split, 1.5 * EFFORT, TrainedOperator)
+            measured(row, "trained operator", with_a_trained_operator, split, 1.5 * EFFORT)
             measured(row, "dlkoopman", dlkoopman, split, seconds)
     common.show(header, ([entry[key] for key in header] for entry in learning.recorded(path)))
 

@@ -8,13 +8,15 @@ from pathlib import Path
 import numpy as np
 import psutil
 import torch
+from lightning import Trainer
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchdmd
 from experiments import common, learning
 from experiments import learning_tasks as tasks
-from torchdmd.lightning.learning import building, trainer
-from torchdmd.lightning.learning.task import Task
+from torchdmd.lightning import LearnedDMD, Recipe, TrajectoryDataModule
+from torchdmd.lightning.learning.batches import Sampler, Share
+from torchdmd.lightning.run import hushed
 from torchdmd.lightning.soap import soap
 from torchdmd.systems import fields
 
@@ -42,19 +44,31 @@ def goals():
 
 
 def step():
-    task = Task.of(tasks.simulated("pulses").states, 24, None, None, None, None, 1.0, None)
-    training = trainer.prepared(building.build(task, None)[0], task, 0.04)
-    training.validate, training.curve = lambda: 0.0, [(0, 0.0)]  # Neither loop validates.
+    data = TrajectoryDataModule(tasks.simulated("pulses").states, 24)
+    recipe = Recipe.suggest(data, training_steps=100, epochs=1)
+    module = LearnedDMD(recipe)
+
+    def under_lightning():
+        with hushed():
+            options = {"barebones": True, "limit_val_batches": 0, "accelerator": "cpu"}
+            Trainer(max_steps=recipe.training_steps, **options).fit(module, data)
+
+    under_lightning()  # It fits the linear stages, once.
+    runs = module.to_model().encode_runs(data.runs.read(data.split.training))
+    sampler, generator = Sampler(runs, recipe), torch.Generator()
+    rollouts = recipe.batch_factor * data.batch_size
 
     def bare():
-        optimizer = soap(training.parameters(), 1e-3, vectors=False)
-        for index in range(training.total):
+        module.trainer = None
+        optimizer = soap(module.parameters(), 1e-3, vectors=False)
+        for index in range(recipe.training_steps):
+            batch = sampler.draw(rollouts, index / recipe.training_steps, generator, Share())
             optimizer.zero_grad()
-            training.training_step(None, index).backward()
-            torch.nn.utils.clip_grad_norm_(training.parameters(), 5.0)
+            module.training_step(batch, index).backward()
+            torch.nn.utils.clip_grad_norm_(module.parameters(), recipe.gradient_clip)
             optimizer.step()
 
-    yield "a step under Lightning, × a bare loop", ratio(lambda: trainer.fit(training, task), bare)
+    yield "a fit of 100 steps under Lightning, × a bare loop", ratio(under_lightning, bare)
 
 
 def bare_layer(history):
