@@ -3,9 +3,9 @@ BIN := .venv/bin
 TASK := $(PYTHON) .ci/tasks.py
 OUT ?= runs/demo
 
-.PHONY: demo test lint docs bench gpu floors
+.PHONY: demo test slow lint docs bench gpu floors
 
-demo test lint docs:
+demo test slow lint docs:
 	$(TASK) $@ --out $(OUT)
 
 # A pinned OpenBLAS core type would slow the peers.

@@ -60,7 +60,7 @@ def main():
     if sys.version_info < (3, 11):  # noqa: UP036
         sys.exit("torchdmd needs Python 3.11 or later: try make PYTHON=python3.11")
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("task", choices=("demo", "test", "lint", "docs", "dev", "bench"))
+    parser.add_argument("task", choices=("demo", "test", "slow", "lint", "docs", "dev", "bench"))
     parser.add_argument("--out", type=Path, default=Path("runs/demo"), help="of the demo")
     arguments = parser.parse_args()
     if arguments.task == "demo":
@@ -68,6 +68,7 @@ def main():
     install("bench" if arguments.task == "bench" else "dev")
     commands = {
         "test": ["pytest -n 2 --dist worksteal -m 'not slow'"],
+        "slow": ["pytest -n 2 --dist worksteal -m slow"],
         "lint": ["ruff check .", "ruff format --check .", "mypy", "lint-imports --no-cache"],
         "docs": ["sphinx-build --fail-on-warning --quiet --fresh-env docs build/site"],
     }

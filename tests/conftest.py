@@ -14,7 +14,7 @@ os.environ["OMP_NUM_THREADS"] = "1"
 os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
 torch.set_num_threads(1)
 
-# Further cases of tests whose other cases stay in `make test`. `pytest -m slow` runs these.
+# Further cases of tests whose other cases stay in `make test`. `make slow` runs these.
 SLOW = (
     r"test_fit_under_torchrun\[shape0",
     r"test_commands\[pretend-fit --",
