@@ -284,7 +284,11 @@ class KoopmanAutoencoder(Refitting):
             part.scale_by(shift.repeat(count), scale.repeat(count))
 
     def _error(self, batch: Tensor, relift: bool) -> Tensor:
-        """The mean squared error of the whole rollout, in the user's units."""
+        """The mean squared error of the whole rollout, in the user's units.
+
+        It scores a Trainer's batch with the live networks. The backtest in `evaluation.cases`
+        would need a copy of them as a model.
+        """
         states, u = batch.tensor_split([self.features], -1)
         window, truth = states.tensor_split([self.delays], 1)
         forcing = u[:, :-1] if self.inputs else None
