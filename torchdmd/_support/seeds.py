@@ -9,7 +9,8 @@ import torch
 
 def derived_seed(*numbers: int) -> int:
     """One seed for each tuple, such as a run's seed and a step. Near tuples give unrelated ones."""
-    return int(np.random.SeedSequence(numbers).generate_state(1)[0])
+    unsigned = [number % 2**64 for number in numbers]
+    return int(np.random.SeedSequence(unsigned).generate_state(1)[0])
 
 
 @contextlib.contextmanager

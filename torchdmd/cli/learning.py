@@ -11,7 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from torchdmd._support import checks
 from torchdmd.cli.console import say
+from torchdmd.distributed.launch import is_first_process
 from torchdmd.io.contents import listing
 from torchdmd.io.inputs import Driven, undriven
 from torchdmd.io.parameters import read_parameters
@@ -56,7 +58,7 @@ class Learner:
         data = TrajectoryDataModule(
             replace(self.recording, trajectories=trajectories),
             flags.steps,
-            seed=flags.seed or 0,
+            seed=checks.integer("--seed", flags.seed or 0, least=0),
             inputs=inputs,
             parameters=parameters,
             sensors=self.sensors,
@@ -64,7 +66,7 @@ class Learner:
             test_part=False,
         )
         self._work = flags.out / "checkpoints" / self._name_of_the_run(str(data.digest))
-        if any(self._work.rglob("last.ckpt")):
+        if is_first_process() and any(self._work.rglob("last.ckpt")):
             say(f"Resuming from {self._work}")
         training = Training(
             data,

@@ -35,12 +35,16 @@ class Launch:
         return model.fit(share, device=self.device, shard="time")
 
 
+def is_first_process() -> bool:
+    """By the variables that torchrun and Lightning set, before there is a process group."""
+    return all(os.environ.get(name, "0") == "0" for name in ("RANK", "LOCAL_RANK", "NODE_RANK"))
+
+
 @contextlib.contextmanager
 def launched_by_lightning(device: str) -> Iterator[Launch]:
     """Each process works alone until a Trainer joins them. Only the first one writes."""
     launch = Launch(device)
-    ranks = (os.environ.get(name, "0") for name in ("RANK", "LOCAL_RANK", "NODE_RANK"))
-    launch.leading = all(rank == "0" for rank in ranks)
+    launch.leading = is_first_process()
     yield launch
 
 

@@ -108,7 +108,7 @@ class TrajectoryDataModule(LightningDataModule):
             raise ValueError(f"expected holdout in (0, 0.5), got {holdout}")
         self.holdout = holdout
         self.center = bool(center)
-        self.seed = checks.integer("seed", seed, least=0)
+        self.seed = checks.integer("seed", seed, least=-(2**63))
         self.delays = checks.integer("delays", delays)
 
         reading = {

@@ -15,7 +15,7 @@ from torchdmd.io import model_file
 from torchdmd.io.descriptions import OwnCodeError
 from torchdmd.lightning.callback import SpectrumLogger
 from torchdmd.lightning.command_line import CommandLine
-from torchdmd.lightning.folder import Folder
+from torchdmd.lightning.folder import Folder, step_of
 from torchdmd.lightning.learning.module import LearnedDMD
 from torchdmd.lightning.metrics import HeldOut, evaluate
 from torchdmd.lightning.module import KoopmanAutoencoder
@@ -72,9 +72,10 @@ class Experiment:
         if self.trainer.world_size > 1:
             where += f" and {self.trainer.world_size - 1} more"
         self._say(f"Training on {where} (--trainer.devices changes it)")
+        first_step = step_of(checkpoint)
         self.run.fit(self.data, checkpoint)
-        if not self.run.has_trained:
-            finished = self.folder.metrics_at(self.trainer.global_step)
+        if self.run.steps == first_step:  # There was nothing left to train.
+            finished = self.folder.metrics_at(first_step)
             if finished is not None:
                 self._show_finished(finished)
                 return
@@ -140,7 +141,7 @@ class Experiment:
                 torch.save(model.state_dict(), temporary)
             print("A model file cannot hold your own network, so its state dict is saved instead.")
         metrics = {"val_mse": self._validation_mse(model), **evaluate(model, self.data)}
-        self.folder.record_metrics(metrics, self.trainer.global_step)
+        self.folder.record_metrics(metrics, self.run.steps)
         self._show(metrics)
         print(f"Wrote {saved_as}, metrics.json and checkpoints to {out}")
         print(f"See the spectra with: tensorboard --logdir {out}")

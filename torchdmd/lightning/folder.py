@@ -16,6 +16,13 @@ from torchdmd.lightning.data import TrajectoryDataModule
 Settings = Mapping[str, Any]
 
 
+def step_of(checkpoint: str | Path | None) -> int:
+    """That at which it was saved, or 0 if there is none."""
+    if checkpoint is None or not Path(checkpoint).exists():
+        return 0
+    return torch.load(checkpoint, map_location="cpu", weights_only=True)["global_step"]
+
+
 class Folder:
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -70,8 +77,7 @@ class Folder:
             return None
         if self._other_section(settings, defaults) is not None:
             return None
-        step = torch.load(self.last, map_location="cpu", weights_only=True)["global_step"]
-        return metrics if step <= metrics["training_steps"] else None
+        return metrics if step_of(self.last) <= metrics["training_steps"] else None
 
     def _other_section(self, settings: Settings, defaults: Settings) -> str | None:
         """The first in which the recorded settings differ."""

@@ -18,7 +18,7 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 from torchdmd._support.atomic import replacing
 from torchdmd.io.legacy.checkpoints import released_callback_state
 from torchdmd.lightning.data import TrajectoryDataModule
-from torchdmd.lightning.folder import Folder
+from torchdmd.lightning.folder import Folder, step_of
 from torchdmd.lightning.stopping import Stopping
 from torchdmd.lightning.training_module import DivergedError, TrainingModule
 from torchdmd.models.chain import Chain
@@ -41,6 +41,7 @@ class Run:
         resumable: bool = True,
     ) -> None:
         self.module = module
+        self._last = folder.last
         self._best = _RunCheckpoint(
             folder.best.parent, folder.best.stem, module.monitored, enable_version_counter=False
         )
@@ -81,9 +82,9 @@ class Run:
         self._stopping.exit_if_terminated(self.trainer)
 
     @property
-    def has_trained(self) -> bool:
-        """Whether the fit took any step, which that of a finished checkpoint does not."""
-        return self._stopping.has_seen_a_batch
+    def steps(self) -> int:
+        """How many it has taken in all. Under `ddp_spawn`, only its checkpoint knows."""
+        return self.trainer.global_step or step_of(self._last)
 
     def best_model(self, error_of: Callable[[M], float], device: torch.device) -> M:
         """That of the last weights or of the best checkpoint's, whichever has the lower error."""

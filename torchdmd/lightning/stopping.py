@@ -18,7 +18,6 @@ class Stopping(Callback):
 
     def __init__(self, checkpoint: Path | None) -> None:
         self.was_interrupted = False
-        self.has_seen_a_batch = False
         self._checkpoint = checkpoint
         self._was_terminated = False
 
@@ -28,7 +27,6 @@ class Stopping(Callback):
             signal.signal(signal.SIGTERM, self._note_sigterm)
 
     def on_train_batch_start(self, trainer: Trainer, *ignored: object) -> None:
-        self.has_seen_a_batch = True
         ours = self._was_terminated or trainer.received_sigterm
         if trainer.strategy.reduce_boolean_decision(ours, all=False):
             if self._checkpoint is not None:

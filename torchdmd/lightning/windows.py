@@ -38,24 +38,42 @@ def batches_done(trainer: Trainer) -> int:
     return trainer.fit_loop.epoch_loop.batch_idx + 1
 
 
+class ResumesByProgress:
+    """Tells Lightning that a loader resumes. It has no state: it asks `batches_done`."""
+
+    def state_dict(self) -> dict[str, int]:
+        return {}
+
+    def load_state_dict(self, state: dict[str, int]) -> None:
+        pass
+
+
+class _ResumingLoader(ResumesByProgress, DataLoader[Tensor]):
+    pass
+
+
 def in_order(windows: Windows, batch_size: int) -> DataLoader[Tensor]:
-    return _loader(windows, batch_size, sampler=None, drop_last=False)
+    return _loader(DataLoader, windows, batch_size, sampler=None, drop_last=False)
 
 
 def shuffled(
     windows: Windows, batch_size: int, seed: int, trainer: Trainer | None
 ) -> DataLoader[Tensor]:
-    sampler: Sampler[int] = RandomSampler(windows)
-    if trainer is not None:
-        sampler = _ShuffledByEpoch(windows, batch_size, seed, trainer)
     drop_last = len(windows) >= _BATCHES_TO_SPARE_ONE * batch_size
-    return _loader(windows, batch_size, sampler, drop_last)
+    if trainer is None:
+        return _loader(DataLoader, windows, batch_size, RandomSampler(windows), drop_last)
+    sampler = _ShuffledByEpoch(windows, batch_size, seed, trainer)
+    return _loader(_ResumingLoader, windows, batch_size, sampler, drop_last)
 
 
 def _loader(
-    windows: Windows, batch_size: int, sampler: Sampler[int] | None, drop_last: bool
+    kind: type[DataLoader[Tensor]],
+    windows: Windows,
+    batch_size: int,
+    sampler: Sampler[int] | None,
+    drop_last: bool,
 ) -> DataLoader[Tensor]:
-    return DataLoader(
+    return kind(
         windows,
         batch_size,
         sampler=sampler,

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchdmd._support.seeds import derived_seed
 from torchdmd.lightning.learning.recipe import Recipe
-from torchdmd.lightning.windows import batches_done
+from torchdmd.lightning.windows import ResumesByProgress, batches_done
 from torchdmd.linalg.delays import stretches_at
 from torchdmd.models.encoded_runs import EncodedRuns
 
@@ -133,7 +133,7 @@ def planned_steps(recipe: Recipe, trainer: Trainer) -> int:
     return trainer.max_steps if trainer.max_steps > 0 else recipe.training_steps
 
 
-class TrainingBatches:
+class TrainingBatches(ResumesByProgress):
     """An epoch of batches. Each depends only on the seed and on its place in the run.
 
     So a resumed run gets the batches of an unbroken one, and processes get their shares of the

@@ -94,7 +94,7 @@ def learn(
         data = TrajectoryDataModule(
             trajectories,
             checks.integer("steps", steps),
-            seed=seed,
+            seed=checks.integer("seed", seed, least=0),
             dt=None if checks.positive("dt", dt) == 1 else dt,
             inputs=inputs,
             shape=shape,

@@ -75,7 +75,7 @@ class Training:
                 if self.logdir is not None:
                     run.trainer.loggers[0].experiment.close()  # type: ignore[attr-defined]
             curve = list(module.curve)
-            steps = max(run.trainer.global_step, curve[-1][0] if curve else 0)
+            steps = max(run.steps, curve[-1][0] if curve else 0)
             model = run.best_model(error_of, data.runs.device)
         model.findings["curve"] = [list(point) for point in curve]
         model.findings["summary"] = description(model, steps)
