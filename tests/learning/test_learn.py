@@ -185,6 +185,9 @@ def test_ctrl_c_keeps_the_best_model_so_far():
     [
         ({"steps": 40}, "needs a run of at least 82"),
         ({"effort": 0}, "effort"),
+        ({"recipe": 3}, "expected recipe to be a dict"),
+        ({"trainer": "ddp"}, "expected trainer to be a dict"),
+        ({"trainer": {"barebones": True}}, "barebones forbids"),
         ({"shape": (3, 5)}, r"states of shape \(3, 5\)"),
         ({"parameters": np.arange(5)}, "12"),
         ({"sensors": [0, 2]}, "sensor 2 is out of range"),

@@ -14,6 +14,7 @@ from lightning.pytorch.callbacks import (
     StochasticWeightAveraging,
 )
 from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.tuner import Tuner
 from torch import nn
 from torch.utils.data import DataLoader
 
@@ -238,6 +239,12 @@ def test_training_leaves_the_users_generator_alone(swings, kind):
     before = torch.get_rng_state()
     trainer(max_epochs=2, limit_train_batches=2).fit(module, swings)
     assert torch.equal(torch.get_rng_state(), before)
+
+
+def test_the_learning_rate_finder_sets_the_recipe(swings, tmp_path):
+    module, tuner = small_module(swings), Tuner(trainer(default_root_dir=tmp_path))
+    found = tuner.lr_find(module, datamodule=swings, num_training=22, max_lr=1e-2)
+    assert module.recipe.learning_rate == found.suggestion() < 1e-2
 
 
 def test_the_datamodule_takes_fields_on_disk_and_recordings(tmp_path):

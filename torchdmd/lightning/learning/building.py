@@ -117,6 +117,8 @@ def facts_of(data: TrajectoryDataModule) -> dict[str, Setting]:
 def require_a_match(recipe: Recipe, data: TrajectoryDataModule) -> None:
     if not data.center:
         raise ValueError("LearnedDMD always subtracts the mean: leave the data's center=True")
+    if recipe.shift_axes and data.layout.kept is not None:
+        raise ValueError("a grid with masked cells cannot be shifted: leave shift_axes empty")
     ours = recipe.to_dict()
     for name, value in facts_of(data).items():
         if ours[name] != value:

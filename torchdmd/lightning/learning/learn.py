@@ -90,6 +90,13 @@ def learn(
         raise ValueError("expected trajectories, got a path: give torchdmd.read(path)")
     if isinstance(inputs, str | int):
         raise ValueError(f"expected inputs to be an array for each run, got {inputs!r}")
+    if not isinstance(recipe, Recipe | Mapping | None):
+        raise ValueError(f"expected recipe to be a dict of values or a Recipe, got {recipe!r}")
+    if not isinstance(trainer, Mapping | None):
+        raise ValueError(
+            f"expected trainer to be a dict of a Trainer's arguments, got {type(trainer).__name__}. "
+            "To use a Trainer itself, fit torchdmd.lightning.LearnedDMD with it"
+        )
     with silenced(quiet), torch.inference_mode(False):
         data = TrajectoryDataModule(
             trajectories,

@@ -1,6 +1,7 @@
 """`LearnedDMD`: the LightningModule that `learn` trains."""
 
 import contextlib
+import dataclasses
 import math
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -69,6 +70,16 @@ class LearnedDMD(TrainingModule):
         self.curve: list[tuple[int, float]] = []  # each validation's step and error
         self._squares: dict[bool, list[Tensor]] = {}  # of the forecasts, by whether they re-lift
         self._first_held_out: Rollouts | None = None
+
+    @property
+    def learning_rate(self) -> float:
+        """The recipe's. Lightning's `lr_find` sets it."""
+        return self.recipe.learning_rate
+
+    @learning_rate.setter
+    def learning_rate(self, value: float) -> None:
+        self.recipe = dataclasses.replace(self.recipe, learning_rate=value)
+        self.hparams["recipe"] = self.recipe.to_dict()
 
     # Training
 

@@ -117,6 +117,8 @@ class Training:
             options["callbacks"].append(_Progress())
         if not options.pop("enable_checkpointing", True) and self.checkpoints is not None:
             raise ValueError("checkpoints= cannot go with the Trainer's enable_checkpointing=False")
+        if options.get("barebones"):
+            raise ValueError("learn keeps the best weights by a callback, which barebones forbids")
         if self.logdir is not None:
             ours = TensorBoardLogger(
                 Path(self.logdir), name, version="", default_hp_metric=False, filename_suffix=SUFFIX
