@@ -173,8 +173,13 @@ def test_the_fast_backward_is_that_of_autograd_on_the_same_dictionary(swings):
 
 @pytest.mark.parametrize(
     "saving",
-    [{"every_n_train_steps": 5}, {"monitor": "val_error"}, {"save_on_train_epoch_end": True}],
-    ids=["within an epoch", "after a validation", "after an epoch"],
+    [
+        {"every_n_train_steps": 5},
+        {"every_n_train_steps": 4},
+        {"monitor": "val_error"},
+        {"save_on_train_epoch_end": True},
+    ],
+    ids=["within an epoch", "before a validation", "after a validation", "after an epoch"],
 )
 def test_any_checkpoint_resumes_to_the_weights_of_an_unbroken_run(swings, tmp_path, saving):
     def fit(**options):
@@ -187,7 +192,7 @@ def test_any_checkpoint_resumes_to_the_weights_of_an_unbroken_run(swings, tmp_pa
             callbacks=[checkpoints],
         )
         fitting.fit(module, swings, **options)
-        return module.state_dict()
+        return module.to_model().state_dict()
 
     unbroken = fit()
     resumed = fit(ckpt_path=min(tmp_path.glob("*.ckpt")))

@@ -79,6 +79,20 @@ def test_a_killed_learn_resumes_to_the_model_of_an_unbroken_one(
     assert resumed.describe() == unbroken.describe()
 
 
+def test_a_moved_folder_keeps_its_best_weights(tmp_path):
+    class Spoil(lightning.Callback):
+        def on_train_epoch_start(self, trainer, module):
+            if trainer.current_epoch == 1:
+                for weight in module.parameters():
+                    weight.data.mul_(30)
+
+    with pytest.raises(ZeroDivisionError):
+        learn(Crash(), checkpoints=tmp_path / "a")
+    (tmp_path / "a").rename(tmp_path / "b")
+    learn(Spoil(), checkpoints=tmp_path / "b")
+    assert torch.load(tmp_path / "b/full/checkpoints/best.ckpt")["global_step"] == 4
+
+
 def test_checkpoints_of_another_call_are_refused_and_kept(tmp_path):
     learn(checkpoints=tmp_path)
     before = contents(tmp_path)

@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import os
 import signal
 import threading
 import warnings
@@ -156,6 +157,19 @@ class _RunCheckpoint(ModelCheckpoint):
         released = released_callback_state(checkpoint, self.state_key)
         if released is not None:
             self.load_state_dict(released)
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """In a folder that was moved, Lightning would forget how good its best file is."""
+        ours = os.path.join(str(self.dirpath), f"{self.filename}{self.FILE_EXTENSION}")
+        if state_dict["best_model_path"] and os.path.exists(ours):
+            score = state_dict["best_model_score"]
+            state_dict = state_dict | {
+                "dirpath": self.dirpath,
+                "best_model_path": ours,
+                "kth_best_model_path": ours,
+                "best_k_models": {} if score is None else {ours: score},
+            }
+        super().load_state_dict(state_dict)
 
 
 class _WholeCheckpoints(TorchCheckpointIO):

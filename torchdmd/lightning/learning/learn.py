@@ -94,7 +94,7 @@ def learn(
         raise ValueError(f"expected recipe to be a dict of values or a Recipe, got {recipe!r}")
     if not isinstance(trainer, Mapping | None):
         raise ValueError(
-            f"expected trainer to be a dict of a Trainer's arguments, got {type(trainer).__name__}. "
+            f"expected trainer to be a dict of arguments, got {type(trainer).__name__}. "
             "To use a Trainer itself, fit torchdmd.lightning.LearnedDMD with it"
         )
     with silenced(quiet), torch.inference_mode(False):
