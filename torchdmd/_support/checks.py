@@ -52,8 +52,7 @@ def count_or_share(name: str, value: Any) -> int | float:
             return int(value)
         if 0 < value < 1:
             return float(value)
-    raise ValueError(
-        f"expected {name} to be an integer of at least 1, or an energy fraction in (0, 1)"
-        + ", 'auto' or None" * (name == "rank")
-        + f", got {value!r}"
-    )
+    expected = "an integer of at least 1, or an energy fraction in (0, 1)"
+    if name == "rank":
+        expected += ", 'auto' or None"
+    raise ValueError(f"expected {name} to be {expected}, got {value!r}")

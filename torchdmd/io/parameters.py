@@ -56,7 +56,7 @@ def read_parameters(
                 f"{path}: expected one row for the file {Path(name).name!r}, got {len(found)}"
             )
     spare = len(table) - len({row for (row,) in rows})
-    unused = f" {spare} row(s) name no file that was given." * (spare > 0 and not among_others)
+    unused = f" {spare} row(s) name no file that was given." if spare and not among_others else ""
     return table[[row for (row,) in rows]], f"{said}, matched to the files by {key!r}.{unused}"
 
 

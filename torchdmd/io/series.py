@@ -96,9 +96,8 @@ def gathered(snapshots: Iterable[tuple[str, Raw]]) -> Raw:
     ):
         stamps = _in_order(array, stamps)
     order = f"{len(names):,} snapshots, from {names[0]!r} to {names[-1]!r}."
-    order += (
-        " Their points differ. They are matched by their order, and drawn as in the first." * moves
-    )
+    if moves:
+        order += " Their points differ. They are matched by their order, and drawn as in the first."
     notes = [*first.notes, order, *_mend(array, first)]
     return Raw(array, 0, first.layout, stamps, notes=notes, left_out=first.left_out)
 

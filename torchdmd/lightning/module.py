@@ -101,7 +101,11 @@ class KoopmanAutoencoder(Refitting):
                 f"which the VAMP scores know nothing of; got {loss!r}"
             )
         self._order = _ORDERS[loss]
-        width = checks.integer("latent", latent) + seen * bool(keep_state) + bool(self._order)
+        width = checks.integer("latent", latent)
+        if keep_state:
+            width += seen
+        if self._order:  # The scores need a constant among the features.
+            width += 1
         # The fit on all training data replaces running statistics, so none are kept.
         self.layer = DMDLayer(
             width, rank, ridge, momentum=0.0, inputs=self.delays * self.inputs
@@ -215,36 +219,20 @@ class KoopmanAutoencoder(Refitting):
 
     def training_step(self, batch: Tensor, batch_index: int) -> Tensor:
         self.last_batch = batch
-        with self._own_randomness(batch_index):
-            return self._loss(batch)
-
-    def _loss(self, batch: Tensor) -> Tensor:
-        n = self.features
-        features, forcing = self._parts().observe(batch)
-        twice = None if forcing is None else torch.cat([forcing, forcing], 1)
-        score: Any = 0.0
-        with self._watching():
-            if self._order:
-                x, y = features[:, :-1].flatten(0, 1), features[:, 1:].flatten(0, 1)
-                score, features = vamp_score(x, y, self._order, self.layer.ridge), features.detach()
-            ahead = self.layer(features, features.shape[1] - 1, features[:, 0], twice)
-        states = batch[:, self.delays - 1 :, :n]
-        scaled = (states - self.readout.shift[-n:]) / self.readout.scale[-n:]
-        scaled = scaled.to(self.readout.scale.dtype)
-        loss = mse_loss(self.readout.scaled(ahead)[..., -n:], scaled[:, 1:])
-        if self.readout.decoder is not None:
-            loss = loss + mse_loss(self.readout.scaled(features), scaled)
-        if not self._order:
-            loss = loss + self.latent_weight * mse_loss(ahead, features[:, 1:])
-        value = loss.item()
-        self._bad_steps = 0 if value < _HOPELESS else self._bad_steps + 1
-        if not math.isfinite(value) or self._bad_steps >= _PATIENCE:
-            raise self._diverged(f"the loss is {value:.3g}")
+        with self._own_randomness(batch_index), self._watching():
+            features, forcing = self._parts().observe(batch)
+            score = self._vamp_score(features)
+            if self._order:  # Only the score trains the encoder.
+                features = features.detach()
+            ahead = self._fit_and_roll_out(features, forcing)
+            error = self._training_error(batch, features, ahead)
+        value = error.item()
+        self._stop_if_hopeless(value)
         if self._is_time_to_log():
             self.log("train_loss", value, prog_bar=True)
             if self._order:
                 self.log("train_vamp_score", score, prog_bar=True)
-        return with_positive_value((loss + 1e-30).log() - score)
+        return with_positive_value((error + 1e-30).log() - score)
 
     def validation_step(self, batch: Tensor, batch_index: int) -> None:
         self._score("val_mse", batch)
@@ -274,6 +262,35 @@ class KoopmanAutoencoder(Refitting):
             self.dictionary.to(saved.dtype)
             self.readout.to(saved.dtype)
         super()._load_from_state_dict(state, prefix, *args)
+
+    def _vamp_score(self, features: Tensor) -> Tensor | float:
+        """It is 0 where the loss is the rollout's."""
+        if not self._order:
+            return 0.0
+        before, after = features[:, :-1].flatten(0, 1), features[:, 1:].flatten(0, 1)
+        return vamp_score(before, after, self._order, self.layer.ridge)
+
+    def _fit_and_roll_out(self, features: Tensor, forcing: Tensor | None) -> Tensor:
+        """The layer fits the windows, and then steps along them again from their first rows."""
+        twice = None if forcing is None else torch.cat([forcing, forcing], 1)
+        return self.layer(features, features.shape[1] - 1, features[:, 0], twice)
+
+    def _training_error(self, batch: Tensor, features: Tensor, ahead: Tensor) -> Tensor:
+        """The decoded rollout's, plus any decoder's own and the latent rollout's."""
+        n, readout = self.features, self.readout
+        states = batch[:, self.delays - 1 :, :n]
+        scaled = ((states - readout.shift[-n:]) / readout.scale[-n:]).to(readout.scale.dtype)
+        error = mse_loss(readout.scaled(ahead)[..., -n:], scaled[:, 1:])
+        if readout.decoder is not None:
+            error = error + mse_loss(readout.scaled(features), scaled)
+        if not self._order:
+            error = error + self.latent_weight * mse_loss(ahead, features[:, 1:])
+        return error
+
+    def _stop_if_hopeless(self, error: float) -> None:
+        self._bad_steps = 0 if error < _HOPELESS else self._bad_steps + 1
+        if not math.isfinite(error) or self._bad_steps >= _PATIENCE:
+            raise self._diverged(f"the loss is {error:.3g}")
 
     def _parts(self) -> Parts:
         return Parts(self.dictionary, self.layer, self.readout, self.delays, self.input_mean)

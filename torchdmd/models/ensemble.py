@@ -91,14 +91,12 @@ class Ensemble(Calibrated, name="Ensemble"):
         """What was chosen, and how it compares with the baselines."""
         made = self.describe()
         scores = ", ".join(f"{name} {error:.3g}" for name, error in made["scores"].items())
-        return "\n".join(
-            [
-                *[self.remark] * bool(self.remark),
-                "Chose the average of:",
-                *(f"  {weight:4.0%} {name}" for name, weight in made["members"]),
-                f"Backtest RMSE over {len(self.spread)} steps, in units of the scale: {scores}.",
-            ]
-        )
+        lines = [self.remark] if self.remark else []
+        lines.append("Chose the average of:")
+        lines += [f"  {weight:4.0%} {name}" for name, weight in made["members"]]
+        steps = len(self.spread)
+        lines.append(f"Backtest RMSE over {steps} steps, in units of the scale: {scores}.")
+        return "\n".join(lines)
 
     def rollout(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor:
         memory.ensure_forecast(window[..., 0, :], steps, 8 * window.shape[-1])

@@ -128,15 +128,14 @@ class Forecaster(Model):
     def window_of(self, x0: Any, name: str = "x0") -> Tensor:
         """The reverse, with checks."""
         self._require_fit()
-        x0, windowed = (
-            as_tensor(x0, name, self.device),
-            self.context > 1 or self._starts_from_a_window,
-        )
-        shape = (self.context, self.features)[not windowed :]
+        x0 = as_tensor(x0, name, self.device)
+        windowed = self.context > 1 or self._starts_from_a_window
+        shape = (self.context, self.features) if windowed else (self.features,)
         if x0.shape[-len(shape) :] != shape:
+            content = f"to be the last {self.context} states, " if windowed else ""
             raise ValueError(
-                f"expected {name} {f'to be the last {self.context} states, ' * windowed}of shape "
-                f"(..., {', '.join(map(str, shape))}), got {tuple(x0.shape)}"
+                f"expected {name} {content}of shape (..., {', '.join(map(str, shape))}), "
+                f"got {tuple(x0.shape)}"
             )
         return self._usable(x0 if windowed else x0[..., None, :], name)
 

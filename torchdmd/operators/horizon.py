@@ -72,7 +72,7 @@ class HorizonDMD(Operator, name="HorizonFit"):
             )
         unit = observed.unit
         states = to_double(torch.cat(observed.runs()))
-        mean = states.mean(0) * bool(center)
+        mean = states.mean(0) if center else torch.zeros_like(states[0])
         states = states.sub_(mean) if unit is None else states.sub_(mean).div_(unit)
         frame = None
         if not self.shared and snapshots.features > snapshots.rows:  # Work in the data's span.

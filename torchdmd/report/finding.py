@@ -49,25 +49,28 @@ def _percent(share: float) -> str:
 def _dynamics(result: Assessment, unit: str | None, dt: float) -> list[str]:
     """Every claim is measured on the data. The model only says whether it has those cycles."""
     cycles, trend = result.content.cycles[:_MOST_NAMED], result.content.trend
-    drift = [f"A straight-line trend explains {_percent(trend)} of the variance."]
-    drift *= trend > _NOTABLE_TREND
+    drift = []
+    if trend > _NOTABLE_TREND:
+        drift.append(f"A straight-line trend explains {_percent(trend)} of the variance.")
     if not cycles:
-        weak = ", and --scale std one in a weak feature" * (not result.scaled)
+        weak = "" if result.scaled else ", and --scale std one in a weak feature"
         remedy = f"A longer record may show a slow one{weak}."
         return ["No cycle stands out in the data's own spectrum.", *drift, remedy]
     periods = _joined(
-        ["about " * (not c.regular) + _period(dt / c.frequency, unit, dt) for c in cycles]
+        [("" if c.regular else "about ") + _period(dt / c.frequency, unit, dt) for c in cycles]
     )
     shares, fates = _joined([_percent(c.share) for c in cycles]), [*map(_fate, cycles)]
     if len(cycles) == 1:
-        ending = f", and {fates[0]}" * bool(fates[0])
+        ending = f", and {fates[0]}" if fates[0] else ""
         said = [f"The main cycle has a period of {periods}."]
         said.append(f"It explains {shares} of the variance{ending}.")
     else:
         each = [f"the {a} {b}" for a, b in zip(_PLACES, fates, strict=False) if b]
-        ending = f"; each {fates[0]}" if len(set(fates)) == 1 else f"; {_joined(each or [''])}"
+        ending = ""
+        if each:
+            ending = f"; each {fates[0]}" if len(set(fates)) == 1 else f"; {_joined(each)}"
         said = [f"The main cycles have periods of {periods}."]
-        said.append(f"They explain {shares} of the variance{ending * bool(each)}.")
+        said.append(f"They explain {shares} of the variance{ending}.")
     if not any(belongs(mode.eigenvalue, cycles[0]) for mode in result.modes):
         which = "it" if len(cycles) == 1 else "the first"
         chosen = result.made["method"] in ("select", "learned")
@@ -101,9 +104,9 @@ def _skill(held_out: HeldOut | None, unit: str | None, dt: float) -> str:
         if first
         else "up to"
     )
-    extent += f" {duration(last * dt, unit, dt)} ahead" + ", as far as was tested" * (
-        last == len(wins)
-    )
+    extent += f" {duration(last * dt, unit, dt)} ahead"
+    if last == len(wins):
+        extent += ", as far as was tested"
     return f"On held-out data the forecast beats the baselines ({', '.join(names)}) {extent}."
 
 

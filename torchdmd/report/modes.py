@@ -78,12 +78,11 @@ def draw_modes(
         row[0].set_title(title(spectrum, index, place, timeline), fontsize=10, loc="left")
         if courses is not None:
             row[2].plot(courses.times, course.real, color=BLUE, linewidth=1)
+            title = "course in time"
             if spectrum.frequency[index]:
                 row[2].plot(courses.times, np.abs(course), color=GREY, linewidth=0.8)
-            row[2].set_title(
-                "course in time" + ", and its envelope" * bool(spectrum.frequency[index]),
-                fontsize=10,
-            )
+                title += ", and its envelope"
+            row[2].set_title(title, fontsize=10)
             timeline.label(row[2], courses.times)
     return figure
 
@@ -124,7 +123,7 @@ def _over_features(row: Any, mode: np.ndarray, layout: Layout, label: str) -> No
             axes.set_xticks(
                 cells,
                 labels,
-                rotation=45 * bool(names),
+                rotation=45 if names else 0,
                 ha="right" if names else "center",
                 fontsize=8,
             )

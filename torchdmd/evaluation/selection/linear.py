@@ -37,11 +37,14 @@ class Setting(NamedTuple):
 
     def __str__(self) -> str:
         center = "an offset" if self.center is True else f"centred on the {self.center}"
-        center += " state" * (self.center == "last")
+        if self.center == "last":
+            center += " state"
         rank = f", rank {self.rank}" if self.rank else ""
+        delays = "1 delay" if self.delays == 1 else f"{self.delays} delays"
+        shared = ", shared" if self.shared else ""
         return (
-            f"DMD from {self.delays} delay{'s' * (self.delays > 1)} over a horizon of "
-            f"{self.horizon}{', shared' * self.shared}, {center}{rank}, ridge {self.ridge:.0g}"
+            f"DMD from {delays} over a horizon of {self.horizon}{shared}, {center}{rank}, "
+            f"ridge {self.ridge:.0g}"
         )
 
 

@@ -118,9 +118,8 @@ def snapshot(table: Table, options: Options, every_column: bool = False) -> Raw:
     about["units"] = units.pop() if len(units) == 1 else None
     notes = [*table.notes, f"The rows are points. Their features are {listing(names)}."]
     if left := [labels[i] for i in numbers if i not in features and i not in axes.values()]:
-        notes.append(
-            f"Left out: {listing(left)}." + " Flagged points are missing." * bool(valid or invalid)
-        )
+        flagged = " Flagged points are missing." if valid or invalid else ""
+        notes.append(f"Left out: {listing(left)}.{flagged}")
     stamps = one_time(labels[times[0]], numbers[times[0]][0]) if times else None
     varied = {axis: index for axis, index in axes.items() if np.ptp(numbers[index])}
     if not paraview and len(varied) > 1 and (grid := _grid([numbers[i] for i in varied.values()])):
