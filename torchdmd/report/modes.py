@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 
-from torchdmd._support.tensors import as_tensor
+from torchdmd._support.tensors import Array, as_tensor
 from torchdmd.io.layout import Layout
 from torchdmd.report.animation import gif
 from torchdmd.report.canvas import BLUE, GREY, ORANGE, array, in_two_columns, panels, plain
@@ -78,11 +78,11 @@ def draw_modes(
         row[0].set_title(title(spectrum, index, place, timeline), fontsize=10, loc="left")
         if courses is not None:
             row[2].plot(courses.times, course.real, color=BLUE, linewidth=1)
-            title = "course in time"
+            caption = "course in time"
             if spectrum.frequency[index]:
                 row[2].plot(courses.times, np.abs(course), color=GREY, linewidth=0.8)
-                title += ", and its envelope"
-            row[2].set_title(title, fontsize=10)
+                caption += ", and its envelope"
+            row[2].set_title(caption, fontsize=10)
             timeline.label(row[2], courses.times)
     return figure
 
@@ -154,7 +154,7 @@ def animation(
     return gif(figure, _FRAMES, draw)
 
 
-def eigenfunctions_figure(spectrum: Spectrum, states: Any) -> Figure:
+def eigenfunctions_figure(spectrum: Spectrum, states: Array) -> Figure:
     """The real part of up to six eigenfunctions, over the first two features of `states`.
 
     States of more than three features are drawn at their first two principal components.
