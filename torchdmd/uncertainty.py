@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,7 +10,7 @@ from torch import Tensor
 from torchdmd._support import checks, memory
 from torchdmd._support.module import frozen
 from torchdmd._support.progress import progress
-from torchdmd._support.tensors import fitting, to_double
+from torchdmd._support.tensors import Array, Trajectories, fitting, to_double
 from torchdmd.linalg import wide
 from torchdmd.linalg.compress import compress
 from torchdmd.linalg.cutoffs import identity
@@ -58,7 +58,7 @@ class Bootstrap:
     def __init__(
         self,
         model: LowRankDMD,
-        trajectories: Any,
+        trajectories: Trajectories,
         *,
         samples: int = 200,
         blocks: int | None = None,
@@ -122,7 +122,7 @@ class Bootstrap:
                 self._members.append((factors, B.sum(1), spread))
             self._summarise()
 
-    def forecast(self, x0: Any, steps: int, *, noise: bool = True) -> Interval:
+    def forecast(self, x0: Array, steps: int, *, noise: bool = True) -> Interval:
         """Bounds (steps, n) on the states after one real `x0` of shape (n,).
 
         With `noise`, each step adds a Gaussian error like those of the refit on unseen blocks, so

@@ -3,8 +3,8 @@
 import contextlib
 import functools
 import warnings
-from collections.abc import Iterator
-from typing import Any, TypeAlias
+from collections.abc import Iterator, Sequence
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 import numpy.typing as npt
@@ -15,7 +15,19 @@ from torch._subclasses.fake_tensor import is_fake
 from torchdmd._support import memory, products
 from torchdmd._support.errors import NonFiniteError
 
+
+class OnDisk(Protocol):
+    """An array that is read by slices, such as a memory map or an HDF5 data set."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def __getitem__(self, key: Any) -> Any: ...
+
+
 Array: TypeAlias = Tensor | npt.ArrayLike
+Arrays: TypeAlias = Array | Sequence[Array]  # one, or one for each trajectory
+Trajectories: TypeAlias = Array | OnDisk | Sequence[Array | OnDisk]
 
 _NATIVE = ("float16", "float32", "float64", "complex64", "complex128")
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchdmd._support import checks
 from torchdmd._support.progress import progress
-from torchdmd._support.tensors import to_double
+from torchdmd._support.tensors import Arrays, Trajectories, to_double
 from torchdmd.evaluation import baselines
 from torchdmd.evaluation.cases import BLOCK_ELEMENTS, Cases, Forecasts
 from torchdmd.linalg.cutoffs import energy
@@ -33,11 +33,11 @@ def device_of(model: Any) -> torch.device:
 
 def backtest(
     model: Forecasts,
-    trajectories: Any,
+    trajectories: Trajectories,
     steps: int,
     start: int | None = None,
     stride: int = 1,
-    inputs: Any = None,
+    inputs: Arrays | None = None,
     *,
     season: int | None = None,
 ) -> Backtest:

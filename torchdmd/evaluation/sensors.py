@@ -1,17 +1,15 @@
 """Where to measure a field."""
 
-from typing import Any
-
 import torch
 
 from torchdmd._support import checks
-from torchdmd._support.tensors import as_tensor, fitting, to_double
+from torchdmd._support.tensors import Trajectories, as_tensor, fitting, to_double
 from torchdmd.linalg import pod
 from torchdmd.linalg.cutoffs import energy
 from torchdmd.stages.trajectories import from_trajectories
 
 
-def place_sensors(trajectories: Any, count: int) -> list[int]:
+def place_sensors(trajectories: Trajectories, count: int) -> list[int]:
     """The `count` columns that best determine the leading POD modes, most telling first.
 
     They are the pivots of a QR factorisation of those modes (Manohar, Brunton, Kutz and Brunton).

@@ -13,7 +13,7 @@ from lightning import LightningDataModule, Trainer
 from torch import Tensor
 
 from torchdmd._support import checks, memory
-from torchdmd._support.tensors import Array
+from torchdmd._support.tensors import Array, Arrays, Trajectories
 from torchdmd.evaluation.splits import Span, three_way, two_way
 from torchdmd.io.inputs import find_columns
 from torchdmd.io.layout import Layout
@@ -22,7 +22,7 @@ from torchdmd.io.recording import Recording
 from torchdmd.lightning import windows
 from torchdmd.lightning.learning.batches import Batch, Rollouts
 from torchdmd.lightning.learning.reduction import Reduction
-from torchdmd.lightning.runs import Inputs, Runs, Trajectories, checked_sensors
+from torchdmd.lightning.runs import Runs, checked_sensors
 from torchdmd.lightning.sources import Paths, Source, open_source, with_noise
 from torchdmd.lightning.windows import Windows
 from torchdmd.linalg.spread import Spread
@@ -79,7 +79,7 @@ class TrajectoryDataModule(LightningDataModule):
 
     def __init__(
         self,
-        source: Paths | Trajectories,
+        source: Paths | Trajectories | Recording,
         steps: int | None = None,
         batch_size: int = 64,
         count: int | None = None,
@@ -92,7 +92,7 @@ class TrajectoryDataModule(LightningDataModule):
         dt: float | None = None,
         *,
         delays: int = 1,
-        inputs: str | int | Inputs | None = None,
+        inputs: str | int | Arrays | None = None,
         noise: float = 0.0,
         shape: int | Sequence[int] | None = None,
         parameters: str | os.PathLike[str] | Array | None = None,

@@ -7,11 +7,13 @@ from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
 import torch
+from lightning.pytorch.utilities.types import OptimizerLRSchedulerConfig
 from torch import Tensor, nn
 from torch.nn.functional import mse_loss
 
 from torchdmd._support import checks
 from torchdmd._support.errors import NonFiniteError
+from torchdmd._support.tensors import Array, Arrays, Trajectories
 from torchdmd.functional import vamp_score
 from torchdmd.io.legacy.checkpoints import soap_state, with_input_mean
 from torchdmd.lightning.operator import Refitting
@@ -174,11 +176,11 @@ class KoopmanAutoencoder(Refitting):
         """How many past states a forecast needs."""
         return self.delays
 
-    def forecast(self, history: Any, steps: int, inputs: Any = None) -> Tensor:
+    def forecast(self, history: Array, steps: int, inputs: Array | None = None) -> Tensor:
         """As in every model. For many forecasts, take `to_model()` once."""
         return self.to_model().forecast(history, steps, inputs)
 
-    def fit(self, trajectories: Any, *, inputs: Any = None) -> Self:
+    def fit(self, trajectories: Trajectories, *, inputs: Arrays | None = None) -> Self:
         """Fit the operator to these trajectories. The networks stay as they are."""
         observed = Observed.of(trajectories, inputs, self.device, self.device)
         if observed.controls != self.inputs:
@@ -252,7 +254,7 @@ class KoopmanAutoencoder(Refitting):
             defaults = soap(weights, 1.0).defaults
             checkpoint["optimizer_states"] = [soap_state(s, weights, defaults) for s in states]
 
-    def configure_optimizers(self) -> Any:
+    def configure_optimizers(self) -> OptimizerLRSchedulerConfig:
         return cosine(soap(self.parameters(), self.learning_rate), self.trainer)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:

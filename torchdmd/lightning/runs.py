@@ -4,14 +4,14 @@ import hashlib
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Protocol, TypeAlias
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchdmd._support import checks
-from torchdmd._support.tensors import Array, as_tensor
+from torchdmd._support.tensors import Array, Arrays, OnDisk, Trajectories, as_tensor
 from torchdmd.evaluation.splits import Span, whole_runs
 from torchdmd.io.inputs import other_columns, undriven
 from torchdmd.io.layout import Layout
@@ -19,19 +19,6 @@ from torchdmd.io.on_disk import Field, part
 from torchdmd.io.recording import Recording
 from torchdmd.stages.observed import Observed
 from torchdmd.stages.trajectories import from_trajectories, parameter_rows, snapshot_inputs
-
-
-class OnDisk(Protocol):
-    """An array that is read by slices, such as a memory map or an HDF5 data set."""
-
-    @property
-    def shape(self) -> tuple[int, ...]: ...
-
-    def __getitem__(self, key: Any) -> Any: ...
-
-
-Trajectories: TypeAlias = Array | OnDisk | Sequence[Array | OnDisk] | Recording
-Inputs: TypeAlias = Array | Sequence[Array]
 
 
 @dataclass(frozen=True)
@@ -46,9 +33,9 @@ class Runs:
     @classmethod
     def of(
         cls,
-        trajectories: Trajectories,
+        trajectories: Trajectories | Recording,
         *,
-        inputs: Inputs | None = None,
+        inputs: Arrays | None = None,
         shape: int | Sequence[int] | None = None,
         parameters: Array | None = None,
         dt: float | None = None,

@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdmd._support.tensors import Trajectories
 from torchdmd.io.inputs import find_columns
 from torchdmd.io.layout import Layout
 from torchdmd.io.reader import read
 from torchdmd.io.recording import Recording
-from torchdmd.lightning.runs import Trajectories
 from torchdmd.systems import SYSTEMS, fields, simulate_wake
 from torchdmd.systems.fields import FIELDS
 
@@ -26,7 +26,7 @@ _RUNS_OF_A_SYSTEM = 3000
 class Source:
     """Trajectories, and all else that their source knows."""
 
-    trajectories: Trajectories
+    trajectories: Trajectories | Recording
     inputs: np.ndarray | None = None
     parameters: np.ndarray | None = None
     dt: float | None = None
@@ -38,7 +38,7 @@ class Source:
 
 
 def open_source(
-    source: Paths | Trajectories, count: int | None, seed: int, reading: dict[str, Any]
+    source: Paths | Trajectories | Recording, count: int | None, seed: int, reading: dict[str, Any]
 ) -> Source:
     """`reading` has the options of `torchdmd.read`."""
     if isinstance(source, str) and source in SYSTEMS:

@@ -12,6 +12,8 @@ from torchdmd._support import memory
 from torchdmd._support.errors import warn
 from torchdmd._support.module import evaluating, frozen, restored_on_failure, weights_digest
 from torchdmd._support.tensors import (
+    Array,
+    OnDisk,
     as_tensor,
     fitting,
     has_values,
@@ -108,7 +110,12 @@ class Chain(Forecaster, name="Chain"):
         return None not in (digest, self._fitted_weights) and digest != self._fitted_weights
 
     def fit_pairs(
-        self, x: Any, y: Any, *, inputs: Any = None, device: torch.device | str | None = None
+        self,
+        x: Array | OnDisk,
+        y: Array | OnDisk,
+        *,
+        inputs: Array | None = None,
+        device: torch.device | str | None = None,
     ) -> Self:
         """Fit states `x` (m, n) and their successors `y` (m, n)."""
         observed = Observed.of_pairs(x, y, inputs, self.device, device)
@@ -140,7 +147,7 @@ class Chain(Forecaster, name="Chain"):
         self._store(_like=like, readout=like.flatten(), _feedthrough=like.flatten())
         self._mark_current()
 
-    def encode(self, states: Any) -> Tensor:
+    def encode(self, states: Array) -> Tensor:
         """The operator's coordinates: (..., T, n) → (..., T − context + 1, m).
 
         An operator over a horizon stacks its own delays, so those rows remain.
@@ -150,7 +157,7 @@ class Chain(Forecaster, name="Chain"):
         with evaluating(self.stages):
             return self._encode(self._usable(states, "states"), self.stages, checked=True)
 
-    def decode(self, z: Any) -> Tensor:
+    def decode(self, z: Array) -> Tensor:
         """The newest state that coordinates stand for: (..., m) → (..., n)."""
         self._require_fit()
         z, m = as_tensor(z, "z", self.device), self.operator.features
@@ -203,11 +210,11 @@ class Chain(Forecaster, name="Chain"):
             to_states,
         )
 
-    def eigenfunctions(self, x: Any) -> Tensor:
+    def eigenfunctions(self, x: Array) -> Tensor:
         """The Koopman eigenfunctions at any states: (..., n) → (..., r), in spectrum order."""
-        return self.spectrum().amplitudes(x)
+        return self.spectrum().amplitudes(as_tensor(x, "x", self.device))
 
-    def keep(self, index: Any) -> Self:
+    def keep(self, index: Array) -> Self:
         """A model of some modes, which does not re-lift. See `LowRankDMD.keep`."""
         self._require_fit()
         other, state = frozen(self), {}

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from typing import Any, Self
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -10,7 +10,13 @@ from torch import Tensor
 from torchdmd._support import checks, memory
 from torchdmd._support.errors import NotFittedError
 from torchdmd._support.module import Model
-from torchdmd._support.tensors import double_dtype, fitting, to_double
+from torchdmd._support.tensors import (
+    Array,
+    Trajectories,
+    double_dtype,
+    fitting,
+    to_double,
+)
 from torchdmd.linalg.cutoffs import energy, identity, squared_norm, tolerance
 from torchdmd.solvers import pencil
 from torchdmd.stages import trajectories as data
@@ -57,7 +63,7 @@ class MultiresolutionDMD(Model, name="MultiresolutionDMD"):
         cycles: float = 2.0,
         dt: float = 1.0,
         *,
-        scale: Any = None,
+        scale: str | Array | None = None,
     ) -> None:
         super().__init__()
         self.rank, self.cycles = checks.integer("rank", rank), checks.positive("cycles", cycles)
@@ -70,7 +76,11 @@ class MultiresolutionDMD(Model, name="MultiresolutionDMD"):
         return len(self._sizes) > 0
 
     def fit(
-        self, trajectory: Any, *, inputs: None = None, device: torch.device | str | None = None
+        self,
+        trajectory: Trajectories,
+        *,
+        inputs: None = None,
+        device: torch.device | str | None = None,
     ) -> Self:
         """Fit one recording, (T, n)."""
         states = data.from_trajectories(trajectory, self._like.device, device)

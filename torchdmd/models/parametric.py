@@ -8,7 +8,14 @@ from torch import Tensor
 from torchdmd._support import checks
 from torchdmd._support.errors import NotFittedError, warn
 from torchdmd._support.module import Model
-from torchdmd._support.tensors import as_tensor, fitting, require_finite, to_double
+from torchdmd._support.tensors import (
+    Array,
+    Trajectories,
+    as_tensor,
+    fitting,
+    require_finite,
+    to_double,
+)
 from torchdmd.linalg import interpolation
 from torchdmd.linalg.cutoffs import tolerance
 from torchdmd.operators.low_rank import LowRankDMD
@@ -61,7 +68,7 @@ class ParametricDMD(Model, name="ParametricDMD"):
         dt: float = 1.0,
         center: bool = False,
         *,
-        scale: Any = None,
+        scale: str | Array | None = None,
         max_radius: float | None = None,
     ) -> None:
         super().__init__()
@@ -76,8 +83,8 @@ class ParametricDMD(Model, name="ParametricDMD"):
 
     def fit(
         self,
-        trajectories: Any,
-        parameters: Any,
+        trajectories: Trajectories,
+        parameters: Array,
         *,
         inputs: None = None,
         device: torch.device | str | None = None,
@@ -114,7 +121,7 @@ class ParametricDMD(Model, name="ParametricDMD"):
             )
         return self
 
-    def model(self, parameter: Any) -> LowRankDMD:
+    def model(self, parameter: Array) -> LowRankDMD:
         """The model at a parameter, a number or (d,). It projects states on its modes."""
         if not self.fitted:
             raise NotFittedError("this model is not fitted yet: call fit() first")

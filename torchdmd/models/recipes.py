@@ -3,6 +3,7 @@
 from typing import Any, ClassVar
 
 from torchdmd._support import checks
+from torchdmd._support.tensors import Array
 from torchdmd.linalg import kernels
 from torchdmd.models.chain import Chain
 from torchdmd.operators.horizon import HorizonDMD
@@ -71,7 +72,7 @@ class DelayDMD(Recipe, name="DelayDMD"):
         center: bool | str = False,
         horizon: int = 1,
         shared: bool = False,
-        scale: Any = None,
+        scale: str | Array | None = None,
         max_radius: float | None = None,
     ) -> None:
         super().__init__(operator=LowRankDMD(rank, ridge, dt=dt))
@@ -141,7 +142,7 @@ class ExtendedDMD(Recipe, name="ExtendedDMD"):
         decoder: Map | None = None,
         delays: int = 1,
         relift: bool = False,
-        scale: Any = None,
+        scale: str | Array | None = None,
         max_radius: float | None = None,
     ) -> None:
         operator = LowRankDMD(rank, ridge, dt=dt, max_radius=max_radius)
@@ -206,7 +207,7 @@ class KernelDMD(ExtendedDMD, name="KernelDMD"):
         nystrom: int | None = None,
         delays: int = 1,
         relift: bool = False,
-        scale: Any = None,
+        scale: str | Array | None = None,
         max_radius: float | None = None,
     ) -> None:
         if not callable(kernel) and kernel not in kernels.NAMES:

@@ -8,7 +8,15 @@ from torch import Tensor
 from torchdmd._support import checks, memory
 from torchdmd._support.errors import NotFittedError
 from torchdmd._support.module import Model
-from torchdmd._support.tensors import as_tensor, fitting, require_finite, working_dtype
+from torchdmd._support.tensors import (
+    Array,
+    Arrays,
+    Trajectories,
+    as_tensor,
+    fitting,
+    require_finite,
+    working_dtype,
+)
 from torchdmd.operators import times
 from torchdmd.spectrum import Spectrum
 from torchdmd.stages.observed import Observed
@@ -31,7 +39,11 @@ class Forecaster(Model):
         return next(self.buffers()).device
 
     def fit(
-        self, trajectories: Any, *, inputs: Any = None, device: torch.device | str | None = None
+        self,
+        trajectories: Trajectories,
+        *,
+        inputs: Arrays | None = None,
+        device: torch.device | str | None = None,
     ) -> Self:
         """Fit (T, n), (N, T, n) or a list of (T_i, n), with `inputs` as in `LowRankDMD.fit`."""
         observed = Observed.of(trajectories, inputs, self.device, device)
@@ -39,7 +51,7 @@ class Forecaster(Model):
             self.fit_observed(observed)
         return self
 
-    def forecast(self, history: Any, steps: int, inputs: Any = None) -> Tensor:
+    def forecast(self, history: Array, steps: int, inputs: Array | None = None) -> Tensor:
         """The states after the end of `history`: (..., T, n) → (..., steps, n), for T ≥ `context`.
 
         `inputs` start where the history does, and row t acts between states t and t + 1. So they
@@ -51,7 +63,7 @@ class Forecaster(Model):
         u = self._rows_of_inputs(inputs, length - 1 + steps, window, start=length - self.context)
         return self.rollout(window, steps, u)
 
-    def forward(self, x0: Any, steps: int = 1, *, inputs: Any = None) -> Tensor:
+    def forward(self, x0: Array, steps: int = 1, *, inputs: Array | None = None) -> Tensor:
         """The states 1 to `steps` after `x0`: (..., n) → (..., steps, n).
 
         With delays, `x0` is the last states, (..., context, n). `inputs` are (..., steps, c), and
@@ -60,7 +72,7 @@ class Forecaster(Model):
         window, steps = self.window_of(x0), checks.integer("steps", steps)
         return self.rollout(window, steps, self._rows_of_inputs(inputs, steps, window))
 
-    def at(self, x0: Any, t: Any) -> Tensor:
+    def at(self, x0: Array, t: Array) -> Tensor:
         """The state `t` steps after `x0`, (..., n). A list of times gives (..., len(t), n).
 
         A power of one operator takes O(r³ log t + rn), and `t` may then lie between steps.
@@ -81,14 +93,14 @@ class Forecaster(Model):
             later = states.clone()
         return later[..., 0, :] if single else later
 
-    def keep(self, index: Any) -> Self:
+    def keep(self, index: Array) -> Self:
         """A model of some modes, by indices or a mask in spectrum order."""
         raise ValueError(
             "this model forecasts from a window at once, and not as a sum of its modes: to keep "
             "some, fit one step with DelayDMD(delays), LowRankDMD or ExtendedDMD"
         )
 
-    def amplitudes(self, history: Any, spectrum: Spectrum | None = None) -> Tensor:
+    def amplitudes(self, history: Array, spectrum: Spectrum | None = None) -> Tensor:
         """The weight of each mode at the end of `history`: (..., T, n) → (..., r).
 
         Pass this model's `spectrum()` to save computing it again.
@@ -125,7 +137,7 @@ class Forecaster(Model):
         """The last `context` states, in the shape that a call takes."""
         return window if self.context > 1 or self._starts_from_a_window else window[..., 0, :]
 
-    def window_of(self, x0: Any, name: str = "x0") -> Tensor:
+    def window_of(self, x0: Array, name: str = "x0") -> Tensor:
         """The reverse, with checks."""
         self._require_fit()
         x0 = as_tensor(x0, name, self.device)

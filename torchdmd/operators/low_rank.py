@@ -9,7 +9,15 @@ from torch import Tensor
 from torchdmd._support import checks, memory
 from torchdmd._support.errors import warn
 from torchdmd._support.module import frozen
-from torchdmd._support.tensors import as_tensor, fitting, no_autocast
+from torchdmd._support.tensors import (
+    Array,
+    Arrays,
+    OnDisk,
+    Trajectories,
+    as_tensor,
+    fitting,
+    no_autocast,
+)
 from torchdmd.distributed import pooling
 from torchdmd.distributed.sharing import Sharing, sharing
 from torchdmd.linalg.compress import FEW_FEATURES, Compressed, from_summary
@@ -80,7 +88,7 @@ class LowRankDMD(Operator, name="LowRankDMD"):
         *,
         precision: str = "double",
         sketch: int | None = None,
-        scale: Any = None,
+        scale: str | Array | None = None,
         max_radius: float | None = None,
     ) -> None:
         super().__init__(dt)
@@ -94,10 +102,10 @@ class LowRankDMD(Operator, name="LowRankDMD"):
 
     def fit(
         self,
-        trajectories: Any,
+        trajectories: Trajectories,
         *,
-        inputs: Any = None,
-        times: Any = None,
+        inputs: Arrays | None = None,
+        times: Arrays | None = None,
         device: torch.device | str | None = None,
         shard: str | None = None,
     ) -> Self:
@@ -122,10 +130,10 @@ class LowRankDMD(Operator, name="LowRankDMD"):
 
     def fit_pairs(
         self,
-        x: Any,
-        y: Any,
+        x: Array | OnDisk,
+        y: Array | OnDisk,
         *,
-        inputs: Any = None,
+        inputs: Array | None = None,
         device: torch.device | str | None = None,
         shard: str | None = None,
     ) -> Self:
@@ -138,7 +146,9 @@ class LowRankDMD(Operator, name="LowRankDMD"):
     def fit_observed(self, observed: Observed) -> None:
         self._fit(observed, Sharing())
 
-    def partial_fit(self, trajectory: Any, *, inputs: Any = None, forget: float = 0.0) -> Self:
+    def partial_fit(
+        self, trajectory: Trajectories, *, inputs: Array | None = None, forget: float = 0.0
+    ) -> Self:
         """Add a trajectory, so that the model is that of all so far. Memory stays within O(n²).
 
         No pair joins two calls: to continue a trajectory, repeat its last snapshot. With
@@ -206,7 +216,7 @@ class LowRankDMD(Operator, name="LowRankDMD"):
         with no_autocast(self.R.device):
             return self.R @ self.L.mT
 
-    def propagate(self, mean: Any, factor: Any, steps: int = 1) -> tuple[Tensor, Tensor]:
+    def propagate(self, mean: Array, factor: Array, steps: int = 1) -> tuple[Tensor, Tensor]:
         """Push a distribution of initial states through the model, in closed form.
 
         Args:
@@ -239,7 +249,7 @@ class LowRankDMD(Operator, name="LowRankDMD"):
                 whole.scale = whole.fitted_scale.cpu()
         return whole
 
-    def keep(self, index: Any) -> Self:
+    def keep(self, index: Array) -> Self:
         """A model of some modes, by indices or a mask in spectrum order. This one stays as it is.
 
         A real model keeps the conjugate of each mode too, and a centred one its equilibrium.

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from torchdmd._support.tensors import Array, as_tensor
 from torchdmd.evaluation.scores import Example
 from torchdmd.io.layout import Layout
 from torchdmd.report.animation import gif
@@ -18,14 +19,15 @@ _SHOWN, _MOST_FRAMES = 6, 24
 
 
 def forecast_figure(
-    forecast: Any, truth: Any, layout: Layout | Sequence[int] | None = None
+    forecast: Array, truth: Array, layout: Layout | Sequence[int] | None = None
 ) -> Figure:
     """A forecast (steps, n) beside the truth: fields at three steps, or up to six features."""
-    forecast, truth = array(forecast), array(truth)
+    forecast = as_tensor(array(forecast), "forecast")
+    truth = as_tensor(array(truth), "truth")
     if forecast.shape != truth.shape or truth.ndim != 2:
         raise ValueError(
-            f"expected forecast and truth of one shape (steps, n), got {forecast.shape} and "
-            f"{truth.shape}"
+            f"expected forecast and truth of one shape (steps, n), got "
+            f"{tuple(forecast.shape)} and {tuple(truth.shape)}"
         )
     example = Example(0, 1, truth[:0], forecast, truth, None)
     layout = as_layout(layout, truth.shape[1])

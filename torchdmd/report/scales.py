@@ -1,15 +1,14 @@
 """The picture of a multiresolution fit."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
+from torchdmd.models.multiresolution import MultiresolutionDMD
 from torchdmd.report.canvas import array, panels, plain
 
 
-def time_frequency_figure(model: Any, unit: str | None = None) -> Figure:
+def time_frequency_figure(model: MultiresolutionDMD, unit: str | None = None) -> Figure:
     """Each mode of a `MultiresolutionDMD` as a bar across its window, at its frequency."""
     figure, ((axes,),) = panels(1, 1, 8.0, 4.2)
     start, stop, frequency, amplitude = (

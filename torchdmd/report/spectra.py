@@ -8,13 +8,14 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from torchdmd._support.tensors import Array
 from torchdmd.report.canvas import BLUE, GREY, ORANGE, array, panels, plain
 from torchdmd.report.timeline import Timeline
 from torchdmd.spectrum import Spectrum
 
 
 def spectrum_figure(
-    spectrum: Spectrum, true_eigenvalues: Any = None, spurious: Any = None
+    spectrum: Spectrum, true_eigenvalues: Array | None = None, spurious: Array | None = None
 ) -> Figure:
     """Eigenvalues on the unit circle, and as growth rate against frequency.
 
@@ -66,7 +67,7 @@ def draw_spectrum(
     return figure
 
 
-def singular_values_figure(values: Any) -> Figure:
+def singular_values_figure(values: Array) -> Figure:
     """Singular values on a logarithmic scale."""
     figure, ((axes,),) = panels(1, 1, 5.5, 3.6)
     values = array(values)

@@ -3,11 +3,12 @@
 import io
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.image import imread
 
+from torchdmd._support.tensors import Array
 from torchdmd.io.layout import Layout
 from torchdmd.report.canvas import array, png
 from torchdmd.report.forecasts import forecast_figure
@@ -15,22 +16,25 @@ from torchdmd.report.modes import eigenfunctions_figure, modes_figure
 from torchdmd.report.spectra import singular_values_figure, spectrum_figure
 from torchdmd.spectrum import Spectrum, one_of_each_pair
 
+if TYPE_CHECKING:
+    from torch.utils.tensorboard import SummaryWriter
+
 _LEADING = 4
 
 SUFFIX = ".torchdmd"  # of the event files that a later fit may replace
 
 
 def log_spectrum(
-    writer: Any,
+    writer: "SummaryWriter",
     spectrum: Spectrum,
     step: int = 0,
     *,
     tag: str = "spectrum",
-    true_eigenvalues: Any = None,
-    singular_values: Any = None,
+    true_eigenvalues: Array | None = None,
+    singular_values: Array | None = None,
     layout: Layout | Sequence[int] | None = None,
-    states: Any = None,
-    forecast: tuple[Any, Any] | None = None,
+    states: Array | None = None,
+    forecast: tuple[Array, Array] | None = None,
 ) -> None:
     """Log scalars and figures of a spectrum to a `SummaryWriter`, under `tag`.
 
@@ -58,7 +62,7 @@ def log_spectrum(
 
 
 def write(
-    writer: Any, spectrum: Spectrum, pictures: Mapping[str, bytes], step: int, tag: str
+    writer: "SummaryWriter", spectrum: Spectrum, pictures: Mapping[str, bytes], step: int, tag: str
 ) -> None:
     radius = float(np.abs(array(spectrum.eigenvalues)).max(initial=0))
     # Scalars are stored in single precision, which would round away what matters near 1.

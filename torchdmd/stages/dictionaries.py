@@ -1,7 +1,7 @@
 """Dictionaries for `ExtendedDMD`. Each starts with the constant 1 and the state itself."""
 
 import math
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -9,7 +9,7 @@ from torch import Tensor
 from torchdmd._support import checks, memory
 from torchdmd._support.errors import NotFittedError
 from torchdmd._support.module import Model
-from torchdmd._support.tensors import as_tensor, to_double
+from torchdmd._support.tensors import Array, as_tensor, to_double
 from torchdmd.linalg import kernels
 from torchdmd.linalg.snapshots import Snapshots
 from torchdmd.stages.features import features_of
@@ -33,7 +33,7 @@ class Dictionary(Model):
         """The states of these features, by a linear map."""
         return features[..., int(getattr(self, "constant", True)) :][..., :n]
 
-    def fit(self, states: Any) -> Self:
+    def fit(self, states: Array) -> Self:
         """Adapt to states (..., n). `ExtendedDMD` does this itself, on a copy."""
         rows = as_tensor(states, "states").detach().flatten(0, -2)
         return self._adapt(Snapshots([rows], [len(rows)], rows.dtype, rows.device))

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdmd._support.tensors import as_tensor, working_dtype
+from torchdmd._support.tensors import Array, as_tensor, working_dtype
 from torchdmd.linalg.spread import Spread
 from torchdmd.stages.observed import Observed
 from torchdmd.stages.stage import BlockwiseStage, require_features
@@ -59,7 +59,9 @@ class Scale(BlockwiseStage, name="Scale"):
     _arguments = ("scale", "center", "fixed")
     _exact = ("unit", "mean")
 
-    def __init__(self, scale: Any = "std", *, center: bool = False, fixed: bool = False) -> None:
+    def __init__(
+        self, scale: str | Array | None = "std", *, center: bool = False, fixed: bool = False
+    ) -> None:
         super().__init__()
         if scale is None:
             raise ValueError("expected scale to be 'std' or a number for each feature, got None")

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torchdmd._support import checks
 from torchdmd._support.errors import NotFittedError
 from torchdmd._support.module import Model
-from torchdmd._support.tensors import fitting, times
+from torchdmd._support.tensors import Trajectories, fitting, times
 from torchdmd.linalg.snapshots import Snapshots
 from torchdmd.solvers.readout import linear_readout
 from torchdmd.stages.features import features_of
@@ -50,7 +50,7 @@ class Stage(Model):
         super().__init__()
         self._declare("_readout")
 
-    def fit(self, trajectories: list[Tensor]) -> Any:
+    def fit(self, trajectories: list[Tensor]) -> Self | None:
         """Adapt to a list of (T, n). A stage need not have this."""
 
     def encode(self, x: Tensor) -> Tensor:
@@ -131,7 +131,7 @@ class Stage(Model):
 class BlockwiseStage(Stage):
     """A stage of ours. Its `fit_encode` reads the data in blocks, so that may stay on disk."""
 
-    def fit(self, trajectories: Any) -> Self:
+    def fit(self, trajectories: Trajectories) -> Self:
         observed = Observed.of(trajectories, None, self._readout.device)
         with fitting(observed.snapshots.device):
             self.fit_encode(observed)

@@ -11,7 +11,7 @@ import torch
 from torchdmd._support import checks, memory
 from torchdmd._support.errors import NumericalWarning
 from torchdmd._support.progress import silenced
-from torchdmd._support.tensors import fitting
+from torchdmd._support.tensors import Array, Arrays, Trajectories, fitting
 from torchdmd.evaluation.baselines import find_season
 from torchdmd.evaluation.selection import averaging, linear, nonlinear, seasonal
 from torchdmd.evaluation.selection.trial import EXACT, FORECASTS, Trial
@@ -38,11 +38,11 @@ def has_room(lengths: list[int], steps: int) -> bool:
 
 
 def select(
-    trajectories: Any,
+    trajectories: Trajectories,
     steps: int,
-    inputs: Any = None,
+    inputs: Arrays | None = None,
     dt: float = 1.0,
-    scale: Any = "std",
+    scale: str | Array | None = "std",
     *,
     quiet: bool = False,
 ) -> Ensemble:

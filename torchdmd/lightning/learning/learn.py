@@ -13,8 +13,9 @@ from torchdmd._support import checks
 from torchdmd._support.errors import warn
 from torchdmd._support.progress import progress, silenced
 from torchdmd._support.seeds import seeded
-from torchdmd._support.tensors import Array, fitting, full_precision
+from torchdmd._support.tensors import Array, Arrays, Trajectories, fitting, full_precision
 from torchdmd.evaluation.cases import LastState
+from torchdmd.io.recording import Recording
 from torchdmd.lightning.data import TrajectoryDataModule
 from torchdmd.lightning.learning import rivals, summary
 from torchdmd.lightning.learning.recipe import Recipe, Setting
@@ -22,7 +23,6 @@ from torchdmd.lightning.learning.rivals import Rival
 from torchdmd.lightning.learning.suggestion import small_variant, suggested
 from torchdmd.lightning.learning.training import Training
 from torchdmd.lightning.learning.validation import Backtest, Validation
-from torchdmd.lightning.runs import Inputs, Trajectories
 from torchdmd.models.calibrated import Calibrated
 from torchdmd.models.ensemble import Ensemble
 from torchdmd.models.learned import LearnedModel
@@ -31,9 +31,9 @@ from torchdmd.stages.networks import Network
 
 
 def learn(
-    trajectories: Trajectories,
+    trajectories: Trajectories | Recording,
     steps: int,
-    inputs: Inputs | None = None,
+    inputs: Arrays | None = None,
     *,
     shape: int | Sequence[int] | None = None,
     parameters: Array | None = None,
