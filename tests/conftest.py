@@ -27,6 +27,7 @@ SLOW = (
     r"test_gradients_reach_snapshots_state_and_ridge\[3-6-.*dtype1",
     r"test_real_series_beat_the_naive_forecasts\[sea",
     r"test_commands\[pretend-compare",
+    r"test_it_runs_and_is_right\[parameters_and_sensors",
     r"test_other_data_under_the_same_path_is_refused\[order",
     r"test_calendars_and_fill_values\[missing_value-(noleap|360)",
 )

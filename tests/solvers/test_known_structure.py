@@ -89,7 +89,7 @@ def test_training_on_vamp_finds_the_slow_time_scale_of_a_double_well(tmp_path):
     data = TrajectoryDataModule(np.stack(states[::lag], 1), steps=1, batch_size=1024, dt=h * lag)
     module = KoopmanAutoencoder(1, latent=1, hidden=[16], loss="vamp2")
     quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
-    lightning.Trainer(accelerator="cpu", max_epochs=4, **quiet).fit(module, data)
+    lightning.Trainer(accelerator="cpu", max_epochs=10, **quiet).fit(module, data)
     torchdmd.save(module, tmp_path / "a.pt")
     rate = torchdmd.load(tmp_path / "a.pt").spectrum().growth_rate[1]
     assert rate == pytest.approx(np.log(second) / h, rel=0.05)
