@@ -10,6 +10,7 @@ import torch
 from lightning.pytorch.utilities.types import OptimizerLRSchedulerConfig
 from torch import Tensor
 
+from torchdmd._support.module import weights_digest
 from torchdmd._support.tensors import full_precision
 from torchdmd.distributed.team import Team
 from torchdmd.evaluation.splits import Span
@@ -214,8 +215,13 @@ class LearnedDMD(TrainingModule):
         """The operator must be that of the saved weights, which a callback may have averaged."""
         super().on_save_checkpoint(checkpoint)
         saved = checkpoint["state_dict"]
-        saved_weights = _copied(_part(saved, "networks."))
-        live = _copied(self.networks.state_dict())
+        saved_weights = _part(saved, "networks.")
+        live = self.networks.state_dict()
+        if weights_digest(saved_weights.values()) == weights_digest(live.values()):
+            self._try_to_refit()
+            saved.update(self.state_dict())
+            return
+        live = _copied(live)
         try:
             self._take_weights(saved_weights)
             self._try_to_refit()

@@ -53,7 +53,7 @@ class Training:
         baselines: Mapping[str, float],
         error_of: Callable[[LearnedModel], float],
     ) -> Trained:
-        """`name` is that of its folders. `error_of` picks the last or the best weights."""
+        """`name` is that of its folders. `error_of` judges any last, unvalidated weights."""
         # A module that was given is trained as a copy, since another recipe may need it too.
         module = LearnedDMD(recipe, _fresh(self.encoder))
         with self._folder(name) as folder, hushed(), _callbacks_reset(self.trainer):
@@ -75,8 +75,10 @@ class Training:
                 if self.logdir is not None:
                     run.trainer.loggers[0].experiment.close()  # type: ignore[attr-defined]
             curve = list(module.curve)
-            steps = max(run.steps, curve[-1][0] if curve else 0)
-            model = run.best_model(error_of, data.runs.device)
+            last_validated = curve[-1][0] if curve else 0
+            steps = max(run.steps, last_validated)
+            judge = None if last_validated == steps else error_of
+            model = run.best_model(judge, data.runs.device)
         model.findings["curve"] = [list(point) for point in curve]
         model.findings["summary"] = description(model, steps)
         return Trained(model, steps, was_interrupted)
