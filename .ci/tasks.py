@@ -15,7 +15,10 @@ LEARNED = "--config pendulum_video --data.count 60 --learn.effort 0.25 --learn.f
 
 
 def run(program, *arguments):
-    subprocess.run([BIN / program, *map(str, arguments)], cwd=ROOT, check=True)
+    # Without cached bytecode, every process that a test starts would compile torch again.
+    environment = os.environ | {"PYTHONPYCACHEPREFIX": str(VENV / "bytecode")}
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)
+    subprocess.run([BIN / program, *map(str, arguments)], cwd=ROOT, env=environment, check=True)
 
 
 def pip(*arguments):
