@@ -11,14 +11,14 @@ import torch
 from torch import Tensor
 
 from torchdmd._support import checks
-from torchdmd._support.tensors import Array, Arrays, OnDisk, Trajectories, as_tensor
+from torchdmd._support.tensors import Array, Arrays, OnDisk, Trajectories
 from torchdmd.evaluation.splits import Span, whole_runs
 from torchdmd.io.inputs import other_columns, undriven
 from torchdmd.io.layout import Layout
 from torchdmd.io.on_disk import Field, part
 from torchdmd.io.recording import Recording
 from torchdmd.stages.observed import Observed
-from torchdmd.stages.trajectories import from_trajectories, parameter_rows, snapshot_inputs
+from torchdmd.stages.trajectories import from_trajectories, opened, parameter_rows, snapshot_inputs
 
 
 @dataclass(frozen=True)
@@ -163,7 +163,7 @@ def _checked_shape(shape: int | Sequence[int]) -> tuple[int, ...]:
 def _flat_runs(data: Any, grid: tuple[int, ...] | None) -> tuple[list[Any], Layout]:
     """Runs (T, n), and the layout of a state."""
     listed = isinstance(data, list | tuple) and len(data) > 0 and _dimensions(data[0]) > 1
-    arrays = [_opened(array) for array in (data if listed else [data])]
+    arrays = [opened(array, "the snapshots") for array in (data if listed else [data])]
     if grid is None:
         shape = tuple(arrays[0].shape)
         is_one_run = listed or len(shape) == 2
@@ -173,15 +173,6 @@ def _flat_runs(data: Any, grid: tuple[int, ...] | None) -> tuple[list[Any], Layo
 
 def _dimensions(array: Any) -> int:
     return len(array.shape) if hasattr(array, "shape") else np.ndim(array)
-
-
-def _opened(array: Any) -> Tensor | OnDisk:
-    """A tensor for data in memory. An array on disk stays as it is."""
-    in_memory = isinstance(array, Tensor | np.ndarray) and not isinstance(array, np.memmap)
-    is_a_table = hasattr(array, "iloc")
-    if in_memory or is_a_table or not hasattr(array, "shape"):
-        return as_tensor(array, "the snapshots").detach()
-    return array
 
 
 def _flattened(array: Tensor | OnDisk, grid: tuple[int, ...]) -> list[Any]:

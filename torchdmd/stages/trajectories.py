@@ -23,7 +23,7 @@ class _Member:
         return self.batch[self.index, key[0], key[1]]
 
 
-def _open(data: Any, name: str) -> Any:
+def opened(data: Any, name: str) -> Any:
     """A tensor for data in memory. A source on disk stays as it is."""
     in_memory = isinstance(data, Tensor | np.ndarray) and not isinstance(data, np.memmap)
     if in_memory or not hasattr(data, "shape") or hasattr(data, "iloc"):
@@ -69,7 +69,7 @@ def from_trajectories(
 ) -> Snapshots:
     """The work runs on `device`; else where the tensors are; else, for arrays, on `default`."""
     listed = _is_list_of_trajectories(data)
-    parts = [_open(part, "the snapshots") for part in (data if listed else [data])]
+    parts = [opened(part, "the snapshots") for part in (data if listed else [data])]
     if not parts:
         raise ValueError(f"expected snapshots of shape {_SHAPES}, got an empty list")
     if not listed and len(parts[0].shape) == 3 and parts[0].shape[0]:
@@ -99,7 +99,7 @@ def from_trajectories(
 
 
 def from_pairs(x: Any, y: Any, default: torch.device, device: Any = None) -> Snapshots:
-    parts = [_open(x, "x"), _open(y, "y")]
+    parts = [opened(x, "x"), opened(y, "y")]
     first, second = (tuple(part.shape) for part in parts)
     if first != second or len(first) != 2 or first[0] == 0:
         raise ValueError(
