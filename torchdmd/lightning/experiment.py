@@ -23,13 +23,8 @@ from torchdmd.lightning.run import Run, listed
 from torchdmd.models.chain import Chain
 
 _DEFAULT_EPOCHS = 50  # of a module that has no recipe
-_DECISIVE = (
-    "seed_everything",
-    "model",
-    "recipe",
-    "data",
-    "optimizer",
-)  # A run cannot change these.
+# The sections of the settings that a resumed run cannot change.
+_DECISIVE = ("seed_everything", "model", "recipe", "data", "optimizer")
 _IGNORED_WARNINGS = (
     ".*does not have many workers",  # Batches are cut from memory, so they would only be slower.
     ".*exists and is not empty",
