@@ -6,10 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchdmd.systems import planes
+
 Array = np.ndarray
 
 __all__ = ["Runs", "ball", "ball_frames", "ball_step", "burgers", "kuramoto", "lasdi_burgers"]
-__all__ += ["pendulum_video", "pulses", "viscous", "viscous_flow"]
+__all__ += ["pendulum_video", "pulses", "ripples", "spirals", "turbulence"]
+__all__ += ["viscous", "viscous_flow"]
 
 
 class Runs(NamedTuple):
@@ -169,7 +172,22 @@ def ball(count: int = 30_000, seed: int = 0) -> Runs:
     return Runs(ball_frames(np.stack(path)[:, 0])[None], inputs=forces[None])
 
 
+def spirals(count: int = 16, seed: int = 0, length: int = 100) -> Runs:
+    """Spiral waves of the complex Ginzburg–Landau equation between walls: (2, 48, 48)."""
+    return Runs(planes.spirals(count, seed, length))
+
+
+def ripples(count: int = 30, seed: int = 0, length: int = 60) -> Runs:
+    """The surface of shallow water over a hill: (1, 48, 48). One frame does not show the flow."""
+    return Runs(planes.ripples(count, seed, length))
+
+
+def turbulence(count: int = 16, seed: int = 0, length: int = 120) -> Runs:
+    """The vorticity of chaotic Kolmogorov flow on a periodic square: (1, 48, 48)."""
+    return Runs(planes.turbulence(count, seed, length))
+
+
+_WITH_A_SMALL_STATE = (pendulum_video, burgers, kuramoto, pulses, viscous, lasdi_burgers, ball)
 FIELDS: dict[str, Callable[..., Runs]] = {
-    each.__name__: each
-    for each in (pendulum_video, burgers, kuramoto, pulses, viscous, lasdi_burgers, ball)
+    each.__name__: each for each in (*_WITH_A_SMALL_STATE, spirals, ripples, turbulence)
 }
