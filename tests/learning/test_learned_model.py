@@ -2,6 +2,7 @@
 
 import copy
 
+import numpy as np
 import pytest
 import torch
 from torch import nn
@@ -119,3 +120,19 @@ def test_a_file_opens_with_the_users_encoder_and_no_data(tmp_path, relift):
         torchdmd.load(path, encoder=lambda inputs, outputs: Encoder(inputs, outputs, 9))
     with pytest.raises(ValueError, match="needs no dictionary"):
         torchdmd.load(path, encoder=Encoder, dictionary=Encoder)
+
+
+def test_cells_that_are_always_nan_are_left_out_and_come_back_as_nan(tmp_path):
+    runs = pulses(12, sharpness=6).reshape(12, 20, 8, 8)
+    runs[..., 2, 3:6] = np.nan
+    torchdmd.save(torchdmd.learn(runs, 3, **QUICK), tmp_path / "model.pt")
+    model = torchdmd.load(tmp_path / "model.pt")
+    history, truth, is_land = runs[:, :12], runs[:, 12:15], np.isnan(runs[0, 0])
+    forecast = model.forecast(history, 3).numpy()
+    for states in (forecast, *model.interval(history, 3), model.estimate(history)):
+        assert (np.isnan(np.asarray(states)) == is_land).all()
+    assert relative(forecast[..., ~is_land], truth[..., ~is_land]) < 0.05
+    assert np.array_equal(model.forecast(history[..., ~is_land], 3), forecast[..., ~is_land])
+    runs[3, 7, 0, 0] = np.nan
+    with pytest.raises(ValueError, match="trajectory 3, snapshot 7"):
+        torchdmd.learn(runs, 3, **QUICK)

@@ -50,6 +50,11 @@ class Layout:
         return values.reshape(*values.shape[:-1], *self.shape)
 
     @property
+    def cells(self) -> np.ndarray:
+        """For each feature, its place in a flattened whole state."""
+        return np.arange(math.prod(self.shape)) if self.kept is None else np.flatnonzero(self.kept)
+
+    @property
     def feature_names(self) -> list[str] | None:
         if self.names is None or self.kept is None:
             return self.names
@@ -68,7 +73,7 @@ class Layout:
     def variables(self) -> np.ndarray | None:
         """For each feature, the number of its variable, where the layout tells. The components of
         a vector are one variable, and each column of a table is its own."""
-        cells = np.arange(math.prod(self.shape)) if self.kept is None else np.flatnonzero(self.kept)
+        cells = self.cells
         if self.components:
             stems = [re.sub(r"_[xyz]$|:.*", "", name) for name in self.components]
             return np.unique(stems, return_inverse=True)[1][cells % len(stems)]

@@ -17,6 +17,7 @@ from torchdmd.io.inputs import other_columns, undriven
 from torchdmd.io.layout import Layout
 from torchdmd.io.on_disk import Field, part
 from torchdmd.io.recording import Recording
+from torchdmd.linalg.snapshots import Snapshots
 from torchdmd.stages.observed import Observed
 from torchdmd.stages.trajectories import from_trajectories, opened, parameter_rows, snapshot_inputs
 
@@ -64,6 +65,12 @@ class Runs:
             raise ValueError(
                 f"expected the device to be a CPU or a CUDA GPU, got {snapshots.device}"
             )
+        if layout.is_field and layout.kept is None:
+            kept = _ever_seen(snapshots)
+            if kept.any() and not kept.all():
+                layout = replace(layout, kept=kept)
+                states = [part(run, columns=np.flatnonzero(kept)) for run in states]
+                snapshots = from_trajectories(states, torch.device("cpu"), snapshots.device)
         snapshots.require_finite()
         input_rows = snapshot_inputs(inputs, snapshots)
         if parameters is None:
@@ -153,6 +160,16 @@ def checked_sensors(sensors: Array, features: int) -> list[int]:
     if len(set(columns)) < len(columns):
         raise ValueError(f"expected each sensor once, got {columns.tolist()}")
     return columns.tolist()
+
+
+def _ever_seen(snapshots: Snapshots) -> np.ndarray:
+    """For each cell, whether any snapshot has a value there."""
+    seen = torch.zeros(snapshots.features, dtype=torch.bool, device=snapshots.device)
+    for _, block in snapshots.row_blocks("Looking for masked cells"):
+        seen |= ~block.isnan().all(0)
+        if seen.all():
+            break
+    return seen.numpy(force=True)
 
 
 def _checked_shape(shape: int | Sequence[int]) -> tuple[int, ...]:

@@ -1,5 +1,6 @@
 """What the results of `select` and of `learn` share."""
 
+import math
 from typing import Any
 
 from torch import Tensor
@@ -13,6 +14,7 @@ class Calibrated(Forecaster):
     """A model that was chosen by a backtest, which also gave it intervals.
 
     If it knows the `shape` of a state, it takes histories (..., T, *shape) too, and answers alike.
+    Cells that were always missing are then ignored in a history, and NaN in the answer.
     """
 
     spread: Tensor  # the backtest's RMSE, (steps, n)
@@ -25,7 +27,7 @@ class Calibrated(Forecaster):
 
     def forecast(self, history: Array, steps: int, inputs: Array | None = None) -> Tensor:
         history, grid = self._flat(history)
-        return super().forecast(history, steps, inputs).unflatten(-1, grid)
+        return self._shaped(super().forecast(history, steps, inputs), grid)
 
     def forward(self, history: Array, steps: int = 1, *, inputs: Array | None = None) -> Tensor:
         """The same as `forecast`."""
@@ -34,7 +36,7 @@ class Calibrated(Forecaster):
     def at(self, history: Array, t: Any) -> Tensor:
         """The state `t` whole steps after the end of `history`, for one `t` or a list."""
         history, grid = self._flat(history)
-        return super().at(self._window(history), t).unflatten(-1, grid)
+        return self._shaped(super().at(self._window(history), t), grid)
 
     def interval(
         self, history: Array, steps: int, inputs: Array | None = None, level: float = 0.9
@@ -53,7 +55,7 @@ class Calibrated(Forecaster):
         if middle.is_complex():
             raise ValueError("intervals need real data: fit the real and imaginary parts apart")
         width = self.quantiles[round(level * (len(self.quantiles) - 1))] * self.spread[:steps]
-        width = width.to(middle.dtype).unflatten(-1, self._flat(history)[1])
+        width = self._shaped(width.to(middle.dtype), self._flat(history)[1])
         return middle - width, middle + width
 
     def summary(self) -> str:
@@ -63,9 +65,30 @@ class Calibrated(Forecaster):
     def extra_repr(self) -> str:
         return self.summary()
 
+    def _mask(self) -> Tensor | None:
+        """Which cells of a whole state are features, in its shape; or None if all are."""
+        return None
+
     def _flat(self, history: Array) -> tuple[Tensor, list[int]]:
         """The history as (..., T, n), and the shape that it gave a state."""
-        history, grid = as_tensor(history, "history", self.device), self.shape or []
-        if history.ndim > len(grid) > 1 and list(history.shape[-len(grid) :]) == grid:
+        history = as_tensor(history, "history", self.device)
+        kept = self._mask()
+        if kept is not None and _ends_in(history, list(kept.shape)):
+            return history[..., kept.to(history.device)], list(kept.shape)
+        grid = self.shape or []
+        if len(grid) > 1 and _ends_in(history, grid):
             return history.flatten(-len(grid)), grid
         return history, [self.features]
+
+    def _shaped(self, states: Tensor, grid: list[int]) -> Tensor:
+        """The reverse of `_flat`."""
+        kept = self._mask()
+        if kept is None or grid != list(kept.shape):
+            return states.unflatten(-1, grid)
+        whole = states.new_full((*states.shape[:-1], *grid), math.nan)
+        whole[..., kept] = states
+        return whole
+
+
+def _ends_in(history: Tensor, grid: list[int]) -> bool:
+    return history.ndim > len(grid) and list(history.shape[-len(grid) :]) == grid

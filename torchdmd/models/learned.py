@@ -46,6 +46,7 @@ class LearnedModel(ValidatedChain, name="LearnedModel"):
     control_unit: Tensor
     known: Tensor  # the parameters of the training runs, (N, p)
     parameter: Tensor  # the one that `model` fixed; otherwise empty
+    kept: Tensor  # which cells of a whole state are features; empty if all are
     _modes: Tensor  # the least-squares map from ψ to what the decoder gives
     _exact = (
         "spread",
@@ -54,6 +55,7 @@ class LearnedModel(ValidatedChain, name="LearnedModel"):
         "control_unit",
         "known",
         "parameter",
+        "kept",
         "_modes",
     )
     _waits_for_checks = False  # Its forecasts are bounded, so only NaN in gives NaN out.
@@ -69,7 +71,7 @@ class LearnedModel(ValidatedChain, name="LearnedModel"):
         self.sensors = sensors
         self.autoencoder.reads_sensors = bool(sensors)
         self.shift_axes = list(shift_axes)
-        self._declare("control_mean", "control_unit", "known", "parameter", "_modes")
+        self._declare("control_mean", "control_unit", "known", "parameter", "kept", "_modes")
 
     def arguments(self) -> dict[str, Any]:
         return super().arguments() | {"sensors": self.sensors, "shift_axes": self.shift_axes}
@@ -132,7 +134,7 @@ class LearnedModel(ValidatedChain, name="LearnedModel"):
         else:
             u = self._rows_of_inputs(inputs, length - 1, window, start=length - self.context)
         z = self._latent(window, self._controls(u, self.context))
-        return self._states(z, window)[..., 0, :].unflatten(-1, grid)
+        return self._shaped(self._states(z, window)[..., 0, :], grid)
 
     def encode(self, states: Array) -> Tensor:
         """z, (..., T − context + 1, m). Inputs are taken to have stood at their means."""
@@ -207,6 +209,10 @@ class LearnedModel(ValidatedChain, name="LearnedModel"):
         """By their spread in the training data. `known` are the parameters of its runs."""
         unit = spread.deviation(torch.float32)
         self._store(control_mean=spread.mean, control_unit=unit, known=known)
+
+    def leave_out_cells(self, kept: Tensor) -> None:
+        """`kept` has the shape of a whole state, and is true where there is a feature."""
+        self._store(kept=kept)
 
     def encode_runs(self, observed: Observed, shifts: bool = True) -> EncodedRuns:
         """Take runs as far as the networks, with any shifted copies. They may be on disk."""
@@ -290,6 +296,9 @@ class LearnedModel(ValidatedChain, name="LearnedModel"):
             linear_stage.fixed = True
         self.stages = nn.ModuleList(stages)
         self.operator = operator  # type: ignore[assignment]
+
+    def _mask(self) -> Tensor | None:
+        return self.kept if self.kept.numel() else None
 
     def _trained_parts(self) -> nn.Module:
         return self

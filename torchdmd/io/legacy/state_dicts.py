@@ -1,4 +1,4 @@
-"""State dicts of formats 1 and 2. A module that misses one of its buffers asks `upgrade`."""
+"""State dicts of formats 1 to 3. A module that misses one of its buffers asks `upgrade`."""
 
 from typing import Any
 
@@ -56,6 +56,8 @@ def upgrade(module: Any, state: dict[str, Any], prefix: str) -> None:
         _extended(module, keys)
     elif kind == "Reduced" and "unit" in keys:
         _reduced(module, keys)
+    elif kind == "LearnedModel" and "known" in keys and "kept" not in keys:
+        keys["kept"] = keys["known"].new_empty(0)
 
 
 def _chain(module: Any, keys: _Keys, like: Tensor, sizes: tuple[int, int] | None) -> None:

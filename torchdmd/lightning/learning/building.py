@@ -91,6 +91,9 @@ def fit_linear_stages(model: LearnedModel, recipe: Recipe, data: TrajectoryDataM
     for stage, fitted in zip(model.stages[:-1], coordinates.stages, strict=True):
         stage.load_state_dict(fitted.state_dict())
     model.scale_controls(reduction.control_spread, runs.parameters)
+    if runs.layout.kept is not None:
+        kept = torch.as_tensor(runs.layout.kept, device=runs.device)
+        model.leave_out_cells(kept.view(runs.layout.shape))
 
     count = component_count(recipe)
     with fitting(runs.device):

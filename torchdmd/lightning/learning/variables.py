@@ -1,7 +1,5 @@
 """Which features sample the same variable, and so share a unit."""
 
-import math
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -22,18 +20,19 @@ def variables(spread: Spread, layout: Layout, dtype: torch.dtype) -> Tensor:
     varying = ~spread.is_constant(dtype).numpy(force=True)
     groups = layout.variables()
     if groups is None:
-        groups = _by_channel(np.where(varying, deviations, 0), layout.shape)
+        groups = _by_channel(np.where(varying, deviations, 0), layout)
     if groups is None:
         groups = _by_gaps(deviations, varying)
     return torch.as_tensor(groups, device=spread.mean.device)
 
 
-def _by_channel(deviations: np.ndarray, shape: tuple[int, ...]) -> np.ndarray | None:
-    if len(shape) < 2 or math.prod(shape) != len(deviations):
+def _by_channel(deviations: np.ndarray, layout: Layout) -> np.ndarray | None:
+    shape = layout.shape
+    if len(shape) < 2:
         return None
     outer_axes = sorted((0, len(shape) - 1), key=lambda axis: shape[axis])
     for axis in outer_axes:
-        channel = np.indices(shape)[axis].ravel()
+        channel = np.unravel_index(layout.cells, shape)[axis]
         sizes = np.sqrt(np.bincount(channel, deviations**2))
         differ_widely = sizes.max() > _GAP**2 * sizes.min()
         most = _MOST_CHANNELS if differ_widely else _FEW_CHANNELS
