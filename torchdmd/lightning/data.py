@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchdmd._support import checks, memory
 from torchdmd._support.tensors import Array, Arrays, Trajectories
-from torchdmd.evaluation.splits import Span, three_way, two_way
+from torchdmd.evaluation.splits import Span, scattered, three_way, two_way
 from torchdmd.io.inputs import find_columns
 from torchdmd.io.layout import Layout
 from torchdmd.io.parameters import read_parameters
@@ -22,6 +22,7 @@ from torchdmd.io.recording import Recording
 from torchdmd.lightning import windows
 from torchdmd.lightning.learning.batches import Batch, Rollouts
 from torchdmd.lightning.learning.reduction import Reduction
+from torchdmd.lightning.lulls import ends_in_a_lull
 from torchdmd.lightning.runs import Runs, checked_sensors
 from torchdmd.lightning.sources import Paths, Source, open_source, with_noise
 from torchdmd.lightning.windows import Windows
@@ -74,7 +75,8 @@ class TrajectoryDataModule(LightningDataModule):
         shape: As in `torchdmd.learn`, like `sensors` and `device`.
         parameters: A row for each run; or, for files, the path of a table of them.
         test_part: Without it, the split is `learn`'s: the test's share goes to training, and
-            validation gets whole runs where there are five or more.
+            validation gets whole runs where there are five or more. Of a record that comes and
+            goes, and ends in a lull, it gets stretches from all along it.
     """
 
     def __init__(
@@ -161,6 +163,8 @@ class TrajectoryDataModule(LightningDataModule):
             self.split = three_way(runs.lengths, holdout, self.length)
         else:  # Runs at the edge of the parameters' range are for training: none can stand in.
             self.split = two_way(runs.lengths, holdout, self.steps, runs.are_inside_the_range())
+            if ends_in_a_lull(runs, self.split):
+                self.split = scattered(self.split, self.steps)
 
     @property
     def shape(self) -> list[int]:
