@@ -116,6 +116,9 @@ def test_linear_data_falls_back_to_select_and_says_so():
     assert not model.describe()["learned"]
     assert "select" in model.summary()
     assert miss(model, rotations()) < 1e-6
+    assert model.describe()["weights"] == {"learned": 0, "select": 1}
+    assert relative(model.decode(model.encode(rotations()))[:, -1], rotations()[:, -1]) < 0.05
+    assert len(model.members) == len(model.describe()["members"])
 
 
 def test_offsets_units_and_constant_channels_change_nothing():

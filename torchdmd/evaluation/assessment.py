@@ -102,7 +102,7 @@ def assess(
     relative = (squared / squared[0].clamp(min=torch.finfo(squared.dtype).tiny)).sqrt()
     by_run = list(courses.split([max(len(rows) - context, 0) for rows in trajectories]))
     made, paths = model.describe(), []
-    if made["method"] == "learned":
+    if made["learned"] and "curve" in made:  # Networks of `learn` have a share in the forecast.
         some = trajectories[:: len(trajectories) // _PATHS + 1]
         paths = [
             model.encode(rows[: context + _PATH_ROWS, :]) for rows in some if len(rows) > context

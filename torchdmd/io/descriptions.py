@@ -19,6 +19,7 @@ from torchdmd.stages.stage import USERS
 _SOLVERS: Any = {cast(type, kind).__name__: kind for kind in (Structured, *SOLVERS.values())}
 _USERS_NETWORK = "UsersNetwork"  # stands in for a network of which a file has only the weights
 _HOMES = (  # Importing a class registers it.
+    "models.blend",
     "models.ensemble",
     "models.kernel_median",
     "models.learned",

@@ -22,6 +22,11 @@ class Calibrated(Forecaster):
     shape: list[int] | None
     _starts_from_a_window = True
 
+    @property
+    def mask(self) -> Tensor | None:
+        """Which cells of a whole state are features, in its shape; or None if all are."""
+        return None
+
     def calibrate(self, spread: Tensor, quantiles: Tensor) -> None:
         self._store(spread=spread, quantiles=quantiles)
 
@@ -65,14 +70,10 @@ class Calibrated(Forecaster):
     def extra_repr(self) -> str:
         return self.summary()
 
-    def _mask(self) -> Tensor | None:
-        """Which cells of a whole state are features, in its shape; or None if all are."""
-        return None
-
     def _flat(self, history: Array) -> tuple[Tensor, list[int]]:
         """The history as (..., T, n), and the shape that it gave a state."""
         history = as_tensor(history, "history", self.device)
-        kept = self._mask()
+        kept = self.mask
         if kept is not None and _ends_in(history, list(kept.shape)):
             return history[..., kept.to(history.device)], list(kept.shape)
         grid = self.shape or []
@@ -82,7 +83,7 @@ class Calibrated(Forecaster):
 
     def _shaped(self, states: Tensor, grid: list[int]) -> Tensor:
         """The reverse of `_flat`."""
-        kept = self._mask()
+        kept = self.mask
         if kept is None or grid != list(kept.shape):
             return states.unflatten(-1, grid)
         whole = states.new_full((*states.shape[:-1], *grid), math.nan)

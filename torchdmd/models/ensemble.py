@@ -27,7 +27,7 @@ class Ensemble(Calibrated, name="Ensemble"):
 
     weights: Tensor  # (members, n), or (members, 1) for all features alike
     _like: Tensor  # is empty, and has the type of the data
-    _arguments = ("members", "names", "analysis", "scores", "shape", "remark", "recipe")
+    _arguments = ("members", "names", "analysis", "scores", "shape", "remark")
     _exact = ("weights", "spread", "quantiles")
     method, center = "select", True
     R, S, L, dt = map(_of_analysis, ("R", "S", "L", "dt"))
@@ -44,13 +44,12 @@ class Ensemble(Calibrated, name="Ensemble"):
         scores: list[list[Any]],
         shape: list[int] | None = None,
         remark: str = "",
-        recipe: list[list[Any]] | None = None,
     ) -> None:
-        """`remark` and `recipe` are `learn`'s, where this model won over a learned one."""
+        """Files of format 3 have a `remark` of `learn`, where this model won over a learned one."""
         super().__init__()
         self.members: Any = nn.ModuleList(members)
         self.names, self.analysis, self.scores = names, analysis, scores
-        self.shape, self.remark, self.recipe = shape, remark, recipe
+        self.shape, self.remark = shape, remark
         self._declare("_like", *self._exact)
 
     @property
@@ -83,8 +82,6 @@ class Ensemble(Calibrated, name="Ensemble"):
         weights = self.weights.mean(1).tolist()
         chosen: dict[str, Any] = {"members": [*map(list, zip(self.names, weights, strict=True))]}
         ours = {"model": type(self).__name__, "method": self.method, "rank": len(self.S)}
-        if self.recipe is not None:
-            chosen["recipe"] = dict(self.recipe)
         return self.analysis.describe() | ours | chosen | {"scores": dict(self.scores)}
 
     def summary(self) -> str:

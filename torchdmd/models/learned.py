@@ -99,6 +99,10 @@ class LearnedModel(ValidatedChain, name="LearnedModel"):
             return self._inputs
         return self._like.shape[2]
 
+    @property
+    def mask(self) -> Tensor | None:
+        return self.kept if self.kept.numel() else None
+
     def model(self, parameter: Array | float) -> Self:
         """The model at a parameter, a number or (p,), with its own spectrum and with gradients.
 
@@ -203,7 +207,11 @@ class LearnedModel(ValidatedChain, name="LearnedModel"):
                 f"inputs, got {states.features} and {observed.controls}"
             )
         with restored_on_failure(self):
-            self.solve(self.encode_runs(observed))
+            self.solve_on(observed)
+
+    def solve_on(self, observed: Observed) -> None:
+        """The closed-form fits for the present networks."""
+        self.solve(self.encode_runs(observed))
 
     def scale_controls(self, spread: Spread, known: Tensor) -> None:
         """By their spread in the training data. `known` are the parameters of its runs."""
@@ -296,9 +304,6 @@ class LearnedModel(ValidatedChain, name="LearnedModel"):
             linear_stage.fixed = True
         self.stages = nn.ModuleList(stages)
         self.operator = operator  # type: ignore[assignment]
-
-    def _mask(self) -> Tensor | None:
-        return self.kept if self.kept.numel() else None
 
     def _trained_parts(self) -> nn.Module:
         return self

@@ -1,4 +1,4 @@
-"""A chain that `learn` has validated."""
+"""Models that `learn` has validated."""
 
 import copy
 from typing import Any, ClassVar
@@ -8,12 +8,30 @@ from torchdmd.models.chain import Chain
 from torchdmd.operators.forecaster import Forecaster
 from torchdmd.stages import Stage
 
-_MAPPINGS = ("scores", "recipe")  # A model file holds these findings as lists of pairs.
+_MAPPINGS = ("scores", "recipe", "weights")  # A model file holds these findings as lists of pairs.
 
 
-class ValidatedChain(Calibrated, Chain, name="ValidatedChain"):
+class Validated(Calibrated):
     """`findings` are the plain values of its validation, for `describe` and `summary`."""
 
+    findings: dict[str, Any]
+
+    def summary(self) -> str:
+        return self.findings.get("summary", "")
+
+    def _take_findings(self, pairs: list[list[Any]] | None) -> None:
+        self.findings = {
+            name: dict(value) if name in _MAPPINGS else value for name, value in pairs or []
+        }
+
+    def _findings_as_pairs(self) -> list[list[Any]]:
+        return [
+            [name, list(value.items()) if name in _MAPPINGS else value]
+            for name, value in self.findings.items()
+        ]
+
+
+class ValidatedChain(Validated, Chain, name="ValidatedChain"):
     _exact: ClassVar[tuple[str, ...]] = ("spread", "quantiles")
 
     def __init__(
@@ -25,27 +43,18 @@ class ValidatedChain(Calibrated, Chain, name="ValidatedChain"):
     ) -> None:
         super().__init__(*stages, operator=operator)
         self.shape = shape
-        self.findings: dict[str, Any] = {
-            name: dict(value) if name in _MAPPINGS else value for name, value in findings or []
-        }
+        self._take_findings(findings)
         self._declare("spread", "quantiles")
 
     def arguments(self) -> dict[str, Any]:
-        findings = [
-            [name, list(value.items()) if name in _MAPPINGS else value]
-            for name, value in self.findings.items()
-        ]
         return {
             "*": list(self.stages),
             "operator": self.operator,
             "shape": self.shape,
-            "findings": findings,
+            "findings": self._findings_as_pairs(),
         }
 
     def describe(self) -> dict[str, Any]:
-        """Also the validation's "scores". After training, also its "recipe" as a dict, and its
-        "curve" of steps and validation errors."""
+        """Also the validation's "scores", and the "weights" of the forecast. After training, also
+        its "recipe" as a dict, and its "curve" of steps and validation errors."""
         return super().describe() | {"scores": {}} | copy.deepcopy(self.findings)
-
-    def summary(self) -> str:
-        return self.findings.get("summary", "")

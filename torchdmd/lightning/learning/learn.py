@@ -23,10 +23,11 @@ from torchdmd.lightning.learning.rivals import Rival
 from torchdmd.lightning.learning.suggestion import small_variant, suggested
 from torchdmd.lightning.learning.training import Training
 from torchdmd.lightning.learning.validation import Backtest, Validation
+from torchdmd.models.blend import Blend
 from torchdmd.models.calibrated import Calibrated
 from torchdmd.models.ensemble import Ensemble
 from torchdmd.models.learned import LearnedModel
-from torchdmd.models.validated import ValidatedChain
+from torchdmd.models.validated import Validated
 from torchdmd.stages.networks import Network
 
 
@@ -65,7 +66,7 @@ def learn(
         sensors: Columns of the flattened state. Histories then need only those.
         dt: The time between snapshots, for the spectrum. A recording has its own.
         effort: Multiplies the suggested number of training steps.
-        fallback: Give `select`'s model unless validation clearly prefers the learned one.
+        fallback: Blend the learned forecast with `select`'s, by weights from validation.
             For a machine with inputs and few outputs, polynomial autoregressions compete too.
             `select` has no parameters or sensors, so it does not compete where there are any.
         seed: For the initial weights and the batches.
@@ -79,7 +80,7 @@ def learn(
             weights of an unbroken run. Other data or another recipe is refused.
 
     Returns:
-        A `LearnedModel`; or, by the fallback, a closed-form model. Both have intervals.
+        The learned model, or its blend with a closed-form one. Both have the same methods.
 
     >>> t = torch.arange(300.0)[:, None]
     >>> x = torch.sin(torch.linspace(0, 6, 50) - 0.3 * t) ** 3
@@ -136,7 +137,7 @@ def learn_by(
         recipes = _recipes(training, fixed, checks.positive("effort", effort))
         contest = _Contest(data, recipes, fallback)
         learned = contest.train(training)
-        return contest.winner(learned)
+        return contest.result(learned)
 
 
 def _recipes(
@@ -165,6 +166,7 @@ class _Learned(NamedTuple):
 
 class _ClosedForm(NamedTuple):
     rival: Rival
+    model: Calibrated  # fitted to the training part
     backtest: Backtest
 
 
@@ -190,7 +192,7 @@ class _Contest:
         contexts += [recipe.delays for recipe in recipes.values()]
         self.validation = Validation(data, max(contexts))
         self.closed_forms = [
-            _ClosedForm(rival, self.validation.backtest(model))
+            _ClosedForm(rival, model, self.validation.backtest(model))
             for rival, model in zip(entrants, fitted, strict=True)
         ]
 
@@ -213,40 +215,53 @@ class _Contest:
             raise ValueError("training diverged: no forecast was finite. Try another seed")
         return best
 
-    def winner(self, learned: _Learned) -> Calibrated:
-        """Fitted again on all of the data, with intervals from its backtest."""
+    def result(self, learned: _Learned) -> Validated:
+        """The learned model or its blend with the best rival, fitted again on all of the data."""
         scores = {
             "learned": learned.backtest.error,
             "last state": self.validation.backtest(LastState()).error,
         }
         best = min(self.closed_forms, key=lambda each: each.backtest.error, default=None)
+        weight = 1.0
         if best is not None:
             for each in (self.closed_forms[0], best):
                 scores[each.rival.label] = each.backtest.error
-        lines = [summary.validation_errors(scores, self.data.steps), *self.remarks]
-        findings = learned.model.findings | {"scores": scores}
-        runs = self.data.runs
+            weight = self.validation.weight_of(learned.backtest, best.backtest)
 
-        model: ValidatedChain
-        if best is None or self.validation.is_clearly_lower(scores["learned"], best.backtest.error):
-            with fitting(runs.device):
-                learned.model.solve(learned.model.encode_runs(runs.read(runs.whole)))
-            model, backtest = learned
-            lines.insert(0, learned.model.summary())
+        model: Validated = learned.model
+        lines = [learned.model.summary()]
+        weights = {"learned": weight}
+        if best is None or weight == 1:
+            model.calibrate(*self.validation.intervals(learned.backtest))
         else:
-            verdict = "Validation did not clearly prefer the learned model, so this is"
-            lines.insert(0, f"{verdict} {best.rival.name}.")
-            closed_form = best.rival.fit(runs.whole)
-            if isinstance(closed_form, Ensemble):  # It has its own intervals.
-                closed_form.remark = " ".join(lines)
-                closed_form.recipe = [list(item) for item in findings["recipe"].items()]
-                return closed_form
-            model, backtest = closed_form, best.backtest
-            if isinstance(model.operator, Ensemble):
-                lines.append(model.operator.summary())
-        model.calibrate(*self.validation.intervals(backtest))
-        model.findings = findings | {"summary": "\n".join(lines)}
+            model, scores["blend"] = self._blend(learned.model, best, weight)
+            weights[best.rival.label] = round(1 - weight, 2)
+            lines.append(summary.blend(weight, best.rival.name))
+        lines += [summary.validation_errors(scores, self.data.steps), *self.remarks]
+        if isinstance(model, Blend):
+            lines += summary.of_the_closed_form(model.closed_form)
+
+        runs = self.data.runs
+        with fitting(runs.device):
+            learned.model.solve_on(runs.read(runs.whole))
+        found = {"scores": scores, "weights": weights, "summary": "\n".join(lines)}
+        model.findings = learned.model.findings | found
         return model.eval().requires_grad_(False)
+
+    def _blend(
+        self, learned: LearnedModel, closed_form: _ClosedForm, weight: float
+    ) -> tuple[Blend, float]:
+        """With its intervals; and its validation error."""
+        backtest = closed_form.backtest
+        if weight > 0:
+            backtest = self.validation.backtest(Blend(learned, closed_form.model, weight))
+        refitted = closed_form.rival.fit(self.data.runs.whole)
+        model = Blend(learned, refitted, weight).to(learned.device)
+        if weight == 0 and isinstance(refitted, Ensemble):  # Its own backtest had more data.
+            model.calibrate(refitted.spread, refitted.quantiles)
+        else:
+            model.calibrate(*self.validation.intervals(backtest))
+        return model, backtest.error
 
     def _error_of(self, model: LearnedModel) -> float:
         return self.validation.backtest(model).error

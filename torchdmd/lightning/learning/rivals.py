@@ -35,7 +35,7 @@ class Selection:
     data: TrajectoryDataModule
     recipe: Recipe
     label = "select"
-    name = "select's"
+    name = "select"
 
     def fit(self, spans: list[Span]) -> Ensemble | ValidatedChain:
         data, runs = self.data, self.data.runs

@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping
 
+from torchdmd.models.calibrated import Calibrated
+from torchdmd.models.ensemble import Ensemble
 from torchdmd.models.learned import LearnedModel
 from torchdmd.stages import POD
 
@@ -23,6 +25,18 @@ def description(model: LearnedModel, training_steps: int) -> str:
     if model.shift_axes:
         text += " The field looks the same everywhere, so shifted copies were used too."
     return text
+
+
+def blend(weight: float, rival: str) -> str:
+    if not weight:
+        return f"Validation did not clearly prefer it, so all the weight goes to {rival}."
+    return f"The forecast is {weight:.0%} this model's, and {1 - weight:.0%} that of {rival}."
+
+
+def of_the_closed_form(model: Calibrated) -> list[str]:
+    """What `select` chose, if it made this model."""
+    chosen = [part for part in model.modules() if isinstance(part, Ensemble)]
+    return [f"Within select: {ensemble.summary()}" for ensemble in chosen]
 
 
 def validation_errors(scores: Mapping[str, float], steps: int) -> str:

@@ -18,6 +18,8 @@ _FEWEST_ORIGINS = 8
 _MOST_VALUES = 2**27  # in all forecasts
 _KEPT_COLUMNS = 256  # at which the misses are kept, for the intervals
 _MARGIN = 0.9  # of a rival's error, which a learned model must reach at least
+_LEAST_WEIGHT = 0.1  # A smaller share gains about 1%, and costs a second forecast.
+_FEWEST_TO_BLEND = 4  # Fewer independent forecasts cannot tell a gain from chance.
 
 
 class Backtest(NamedTuple):
@@ -62,10 +64,29 @@ class Validation:
             kept_misses.append(misses[..., self._columns])
         return Backtest(torch.cat(kept_misses), error=math.sqrt(squares / max(size, 1e-300)))
 
-    def is_clearly_lower(self, error: float, other: float) -> bool:
-        """By more than chance, which is larger where few forecasts are independent."""
-        chance = evidence(self._independent, self._states.features) ** -0.5
-        return error < other * min(_MARGIN, math.exp(-chance))
+    def weight_of(self, learned: Backtest, rival: Backtest) -> float:
+        """The learned model's share in a blend with its rival.
+
+        All goes to the rival, or to the learned model if that is clearly better, unless the best
+        blend gains on this choice by more than chance.
+        """
+        choice = float(self._is_clearly_lower(learned.error, rival.error))
+        if not math.isfinite(learned.error + rival.error):
+            return choice
+        advantage = (rival.misses - learned.misses).double()
+        best = float((rival.misses * advantage).sum() / advantage.square().sum().clamp(min=1e-300))
+        if best < _LEAST_WEIGHT:
+            best = 0.0
+        elif best > 1 - _LEAST_WEIGHT:
+            best = 1.0
+
+        def squares(weight: float) -> Tensor:
+            return (rival.misses - weight * advantage).square().sum((1, 2))
+
+        gains = squares(choice) - squares(best)
+        standard_error = gains.std(correction=0) / math.sqrt(self._independent)
+        is_beyond_chance = self._independent >= _FEWEST_TO_BLEND and gains.mean() > standard_error
+        return round(best, 2) if is_beyond_chance else choice
 
     def intervals(self, backtest: Backtest) -> tuple[Tensor, Tensor]:
         """The spread, in the data's units, and the quantiles."""
@@ -77,3 +98,8 @@ class Validation:
             backtest.misses, all_valid, self._independent, self._columns, sizes
         )
         return widths * unit, quantiles
+
+    def _is_clearly_lower(self, error: float, other: float) -> bool:
+        """By more than chance, which is larger where few forecasts are independent."""
+        chance = evidence(self._independent, self._states.features) ** -0.5
+        return error < other * min(_MARGIN, math.exp(-chance))

@@ -1,0 +1,72 @@
+"""The blend of a learned model with a closed-form one."""
+
+import numpy as np
+import pytest
+import torch
+
+import torchdmd
+from tests.helpers import relative
+from tests.learning.test_learn import pendulums, rotations
+from torchdmd.lightning import TrajectoryDataModule
+from torchdmd.lightning.learning.validation import Backtest, Validation
+
+
+def weight(learned, rival, runs=60):
+    data = TrajectoryDataModule(rotations(runs), 4, test_part=False)
+    backtests = [Backtest(each, error=float(each.std())) for each in (learned, rival)]
+    return Validation(data, 1).weight_of(*backtests)
+
+
+def misses(size, seed):
+    return size * torch.randn(192, 4, 50, generator=torch.Generator().manual_seed(seed))
+
+
+@pytest.mark.parametrize("size", [0.5, 1.0, 2.0])
+def test_independent_errors_are_weighted_by_their_inverse_variances(size):
+    expected = 1 / (1 + size**2)
+    assert weight(misses(size, 0), misses(1, 1)) == pytest.approx(expected, abs=0.02)
+
+
+def test_a_model_that_adds_nothing_gets_no_weight():
+    assert weight(misses(0.1, 0), misses(1, 1)) == 1
+    assert weight(misses(10, 0), misses(1, 1)) == 0
+    assert weight(1.05 * misses(1, 1), misses(1, 1)) == 0
+    assert weight(misses(np.inf, 0), misses(1, 1)) == 0
+
+
+def test_a_gain_at_one_origin_is_chance():
+    rival = misses(1, 1)
+    learned = rival.clone()
+    learned[0] = misses(1, 0)[0]
+    assert weight(learned, rival) == 0
+
+
+@pytest.fixture(scope="module")
+def blend():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Validation, "weight_of", lambda *backtests: 0.7)
+        return torchdmd.learn(pendulums(12), 4, effort=0.01, quiet=True)
+
+
+def test_a_blend_is_the_weighted_sum_and_says_so(blend):
+    history = pendulums(3, seed=1)[:, :20]
+    learned, linear = (each.forecast(history, 4) for each in (blend.learned, blend.closed_form))
+    assert relative(blend.forecast(history, 4), 0.7 * learned + 0.3 * linear) < 1e-7
+    assert blend.describe()["weights"] == {"learned": 0.7, "select": 0.3}
+    assert "70% this model's, and 30% that of select" in blend.summary()
+    assert torch.equal(blend.spectrum().eigenvalues, blend.learned.spectrum().eigenvalues)
+    assert torch.equal(blend.amplitudes(history), blend.learned.amplitudes(history))
+
+
+def test_a_blend_is_saved_and_fitted_again_whole(blend, tmp_path):
+    runs = pendulums(12, seed=1)
+    torchdmd.save(blend, tmp_path / "model.pt")
+    loaded = torchdmd.load(tmp_path / "model.pt")
+    assert loaded.describe() == blend.describe()
+    assert torch.equal(loaded.interval(runs, 4)[0], blend.interval(runs, 4)[0])
+    loaded.fit(runs)
+    for member in ("learned", "closed_form"):
+        before, after = (getattr(each, member).forecast(runs, 4) for each in (blend, loaded))
+        assert not torch.allclose(before, after)
+    loaded.relift = False
+    assert not loaded.learned.relift

@@ -1,0 +1,121 @@
+"""What `learn` returns where a closed-form model has a share in the forecast."""
+
+import copy
+from typing import Any
+
+from torch import Tensor, nn
+
+from torchdmd._support.module import restored_on_failure
+from torchdmd._support.tensors import Array
+from torchdmd.models.calibrated import Calibrated
+from torchdmd.models.learned import LearnedModel
+from torchdmd.models.validated import Validated
+from torchdmd.operators.forecaster import Forecaster
+from torchdmd.spectrum import MappedSpectrum, Spectrum
+from torchdmd.stages.observed import Observed
+
+
+class Blend(Validated, name="Blend"):
+    """Its forecast is `weight` times the learned model's, plus the rest of the closed form's.
+
+    Each forecasts on its own. The spectrum, R, S and L are those of the one with more weight.
+    `encode`, `decode`, `estimate` and `relift` are the learned model's, even at a weight of 0.
+    """
+
+    _settings = ("weight",)
+    _exact = ("spread", "quantiles")
+
+    def __init__(
+        self,
+        learned: LearnedModel,
+        closed_form: Calibrated,
+        weight: float,
+        findings: list[list[Any]] | None = None,
+    ) -> None:
+        super().__init__()
+        self._declare(*self._exact)
+        self.learned = learned
+        self.closed_form = closed_form
+        self.shape = learned.shape
+        self._take_findings(findings)
+        self.weight = weight
+
+    def arguments(self) -> dict[str, Any]:
+        return {
+            "learned": self.learned,
+            "closed_form": self.closed_form,
+            "weight": self.weight,
+            "findings": self._findings_as_pairs(),
+        }
+
+    def __getattr__(self, name: str) -> Any:
+        """What a blend lacks is its leading member's, or else the learned model's."""
+        try:
+            return super().__getattr__(name)
+        except AttributeError:
+            if name.startswith("_") or "weight" not in vars(self):  # It may be half built.
+                raise
+        return getattr(self._leader if hasattr(self._leader, name) else self.learned, name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "relift":
+            self.learned.relift = value
+        else:
+            nn.Module.__setattr__(self, name, value)
+
+    @property
+    def relift(self) -> bool:
+        return self.learned.relift
+
+    @property
+    def context(self) -> int:
+        return max(member.context for _, member in self._weighted_members())
+
+    @property
+    def mask(self) -> Tensor | None:
+        return self.learned.mask
+
+    def encode(self, states: Array) -> Tensor:
+        return self.learned.encode(states)
+
+    def decode(self, z: Array) -> Tensor:
+        return self.learned.decode(z)
+
+    def estimate(self, history: Array, inputs: Array | None = None) -> Tensor:
+        return self.learned.estimate(history, inputs)
+
+    def keep(self, index: Array) -> Forecaster:  # type: ignore[override]
+        return self._leader.keep(index)
+
+    def spectrum(self) -> Spectrum:
+        context = self._leader.context
+        return MappedSpectrum(
+            self._leader.spectrum(), lambda x0: x0[..., -context:, :], lambda modes: modes
+        )
+
+    def describe(self) -> dict[str, Any]:
+        """The leading member's, with the findings of `learn`."""
+        ours = {"model": type(self).__name__, "learned": self.weight > 0}
+        return self._leader.describe() | ours | copy.deepcopy(self.findings)
+
+    def fit_observed(self, observed: Observed) -> None:
+        """Repeat the closed-form fits of both on other data. The weight and the intervals stay."""
+        with restored_on_failure(self):
+            self.learned.fit_observed(observed)
+            self.closed_form.fit_observed(observed)
+
+    def rollout(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor:
+        total = window.new_zeros(())
+        for weight, member in self._weighted_members():
+            unseen = self.context - member.context
+            inputs = None if u is None else u[..., unseen:, :]
+            total = total + weight * member.rollout(window[..., unseen:, :], steps, inputs)
+        return total
+
+    @property
+    def _leader(self) -> Calibrated:
+        return self.learned if self.weight >= 0.5 else self.closed_form
+
+    def _weighted_members(self) -> list[tuple[float, Calibrated]]:
+        members = [(self.weight, self.learned), (1 - self.weight, self.closed_form)]
+        return [(weight, member) for weight, member in members if weight > 0]
