@@ -1,11 +1,10 @@
-"""The operator of a learned model: the closed-form fit on a trained dictionary."""
+"""The operator of a global learned model, whose state is a few numbers."""
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import linear, pad, silu
+from torch.nn.functional import linear, silu
 
 from torchdmd._support.errors import ForecastOverflowError
 from torchdmd._support.module import NetworkSize, evaluating, frozen
@@ -13,9 +12,8 @@ from torchdmd._support.tensors import holds_nan_or_inf, no_autocast, require_fin
 from torchdmd.linalg.cutoffs import identity
 from torchdmd.linalg.lifted_dynamics import Rollout, Step, advance
 from torchdmd.linalg.recursion import unroll
-from torchdmd.linalg.ridge import NormalEquations, ridge_factor
 from torchdmd.linalg.snapshots import spans
-from torchdmd.operators.operator import Operator
+from torchdmd.operators.learned_operator import LatentPairs, LearnedOperator
 from torchdmd.spectrum import Spectrum
 from torchdmd.stages.features import on_rows
 from torchdmd.stages.networks import amplified
@@ -26,17 +24,10 @@ _ANCHORS = 1024
 _BOUND = 2  # times the largest value of z in the training data
 
 
-class LatentPairs(NamedTuple):
-    before: Tensor  # z, (pairs, latent)
-    controls: Tensor  # u, (pairs, c)
-    after: Tensor  # the next z
-
-
-class LiftedDynamics(Operator, name="LiftedDynamics"):
+class LiftedDynamics(LearnedOperator, name="LiftedDynamics"):
     """A = R Lᵀ advances the features ψ = [1, z, u, g(z, u)] of a latent state z, with u held.
 
-    With `relift`, a forecast takes only z from each step, and lifts it again. The ridge draws the
-    rows that give z towards "no change", and not towards zero. g is trained; A never is.
+    With `relift`, a forecast takes only z from each step, and lifts it again.
 
     Args:
         features: The size of z.
@@ -54,9 +45,6 @@ class LiftedDynamics(Operator, name="LiftedDynamics"):
     _arguments = ("features", "controls", "width", "ridge", "dt", "relift", "dictionary")
     _settings = ("dt", "relift")
     _exact = ("R", "S", "L", "_scores")
-    method = "learned"
-    center = True
-    rank = None
 
     def __init__(
         self,
@@ -84,8 +72,8 @@ class LiftedDynamics(Operator, name="LiftedDynamics"):
         return {"dictionary": NetworkSize(inputs=self.features + self.controls, outputs=self.width)}
 
     @property
-    def fitted_scale(self) -> Tensor:  # type: ignore[override]
-        return self.bound.new_zeros(0)
+    def size(self) -> int:
+        return self._given + self.width
 
     def lift(self, z: Tensor, u: Tensor) -> Tensor:
         """ψ."""
@@ -130,22 +118,12 @@ class LiftedDynamics(Operator, name="LiftedDynamics"):
         self.solve(LatentPairs(before, before[:, :0], after))
 
     def anchor_pairs(self, held: Tensor | None = None) -> LatentPairs:
-        """The anchors, and the steps that a forecast takes from them.
-
-        `held` replaces the values of the last controls.
-        """
         z, u = self.anchors.split([self.features, self.controls], 1)
         if held is not None:
             u = torch.cat([u[:, : -len(held)], held.to(u).expand(len(u), -1)], 1)
         with evaluating(self.dictionary):
             after = self._paths(z, self._change(), u[None], self.bound)[0]
         return LatentPairs(z, u, after)
-
-    def linearised_on(self, pairs: LatentPairs) -> "LiftedDynamics":
-        """A copy whose A is fitted to these pairs, but which steps z as this one does."""
-        other = frozen(self)
-        other._fit(pairs, steps_of=self.L)  # noqa: SLF001
-        return other
 
     def rollout(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor:
         z = window[..., 0, :].to(self.bound.dtype)
@@ -168,10 +146,9 @@ class LiftedDynamics(Operator, name="LiftedDynamics"):
         observe = _lifting_at_mean_controls(frozen(self).eval())
         return Spectrum(self.R, self.S, self.L, self.dt, observe=observe, readout=readout)
 
-    def check_shapes(self) -> None:
-        size = 1 + self.features + self.controls + self.width
-        if self.fitted and {self.R.shape, self.S.shape, self.L.shape} != {(size, size)}:
-            raise ValueError("the shapes of R, S and L do not match the dictionary")
+    @property
+    def _given(self) -> int:
+        return 1 + self.features + self.controls
 
     def _linear_rollout(self, z: Tensor, steps: int, u: Tensor) -> Tensor:
         first = times(self.lift(z, u), self.L)
@@ -209,31 +186,10 @@ class LiftedDynamics(Operator, name="LiftedDynamics"):
         """The fitted map from ψ to z′ − z."""
         return (self.L - self.R)[:, 1 : 1 + self.features].to(self.bound.dtype)
 
-    def _fit(self, pairs: LatentPairs, steps_of: Tensor | None = None) -> None:
-        """`steps_of` is an L whose steps of z are to stay."""
-        given = 1 + self.features + self.controls  # the features [1, z, u]
-        with evaluating(self.dictionary):
-            equations = NormalEquations.of_blocks(self._lifted_changes(pairs, given))
-        change = equations.solve(self.ridge)
-        eye = identity(len(change), change)
-        L = change + pad(eye[:, :given], (0, self.width))
-        if steps_of is not None:
-            L[:, :given] = steps_of[:, :given]
-        self._store(R=eye, S=L.mT, L=L)
-
-        error = equations.squared_error(change)
-        explained = torch.linalg.svdvals(ridge_factor(equations.gram, self.ridge).mT @ L).square()
-        left_out_by_rank = pad(explained.flip(0).cumsum(0).flip(0), (0, 1))
-        self._score(self.ridge, error, error + left_out_by_rank, scale=1.0, lost=0.0)
-
-    def _lifted_changes(self, pairs: LatentPairs, given: int) -> Iterator[tuple[Tensor, Tensor]]:
-        """Blocks of ψ and the next ψ, whose first `given` features are replaced by their change."""
+    def _lifted(self, pairs: LatentPairs) -> Iterator[tuple[Tensor, Tensor]]:
         for start, stop in spans(0, len(pairs.before), BLOCK_ROWS):
-            controls = pairs.controls[start:stop]
-            x = self.lift(pairs.before[start:stop], controls).double()
-            y = self.lift(pairs.after[start:stop], controls).double()
-            y[:, :given] -= x[:, :given]
-            yield x, y
+            before, controls, after = (part[start:stop] for part in pairs)
+            yield self.lift(before, controls), self.lift(after, controls)
 
 
 def _lifting_at_mean_controls(operator: LiftedDynamics) -> Callable[[Tensor], Tensor]:
