@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torchdmd._support.module import restored_on_failure
 from torchdmd._support.tensors import Array
 from torchdmd.models.calibrated import Calibrated
-from torchdmd.models.learned import LearnedModel
+from torchdmd.models.learned_chain import LearnedChain
 from torchdmd.models.validated import Validated
 from torchdmd.operators.forecaster import Forecaster
 from torchdmd.spectrum import MappedSpectrum, Spectrum
@@ -27,7 +27,7 @@ class Blend(Validated, name="Blend"):
 
     def __init__(
         self,
-        learned: LearnedModel,
+        learned: LearnedChain,
         closed_form: Calibrated,
         weight: float,
         findings: list[list[Any]] | None = None,

@@ -1,64 +1,41 @@
-"""What `learn` returns: a chain whose last stage was trained."""
+"""The global kind of learned model: a chain whose last stage was trained."""
 
 import math
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchdmd._support import memory
-from torchdmd._support.errors import warn
-from torchdmd._support.module import evaluating, frozen, restored_on_failure
+from torchdmd._support.module import evaluating, frozen
 from torchdmd._support.tensors import (
     Array,
     as_tensor,
     fitting,
     no_autocast,
     require_finite,
-    working_dtype,
 )
 from torchdmd.linalg.delays import rows_left, spread_over, windows
 from torchdmd.linalg.ridge import NormalEquations
-from torchdmd.linalg.spread import Spread
 from torchdmd.models.encoded_runs import EncodedRuns
-from torchdmd.models.validated import ValidatedChain
+from torchdmd.models.learned_chain import LearnedChain
 from torchdmd.operators.forecaster import Forecaster
-from torchdmd.operators.lifted_dynamics import BLOCK_ROWS, LatentPairs, LiftedDynamics
+from torchdmd.operators.learned_operator import LatentPairs
+from torchdmd.operators.lifted_dynamics import BLOCK_ROWS, LiftedDynamics
 from torchdmd.spectrum import MappedSpectrum, Spectrum
 from torchdmd.stages import Stage
 from torchdmd.stages.autoencoder import Autoencoder
 from torchdmd.stages.observed import Observed
 from torchdmd.stages.shifts import shifted
 
-_RANGE_SLACK = 1e-6  # of a parameter's spread, by which it may pass the training range unremarked
 
-
-class LearnedModel(ValidatedChain, name="LearnedModel"):
-    """Scale, perhaps POD, and an autoencoder, around the closed-form fit on a trained dictionary.
-
-    The controls are the inputs and then the parameters. Until `model(parameter)` has fixed them,
-    parameters count as further columns of the inputs.
-    """
+class LearnedModel(LearnedChain, name="LearnedModel"):
+    """Scale, perhaps POD, and an autoencoder, around the fit on a dictionary of z."""
 
     operator: LiftedDynamics
-    control_mean: Tensor  # of the inputs, then of the parameters
-    control_unit: Tensor
-    known: Tensor  # the parameters of the training runs, (N, p)
-    parameter: Tensor  # the one that `model` fixed; otherwise empty
-    kept: Tensor  # which cells of a whole state are features; empty if all are
     _modes: Tensor  # the least-squares map from ψ to what the decoder gives
-    _exact = (
-        "spread",
-        "quantiles",
-        "control_mean",
-        "control_unit",
-        "known",
-        "parameter",
-        "kept",
-        "_modes",
-    )
-    _waits_for_checks = False  # Its forecasts are bounded, so only NaN in gives NaN out.
+    _exact = (*LearnedChain._exact, "_modes")  # noqa: SLF001
 
     def __init__(
         self,
@@ -71,7 +48,7 @@ class LearnedModel(ValidatedChain, name="LearnedModel"):
         self.sensors = sensors
         self.autoencoder.reads_sensors = bool(sensors)
         self.shift_axes = list(shift_axes)
-        self._declare("control_mean", "control_unit", "known", "parameter", "kept", "_modes")
+        self._declare("_modes")
 
     def arguments(self) -> dict[str, Any]:
         return super().arguments() | {"sensors": self.sensors, "shift_axes": self.shift_axes}
@@ -80,54 +57,7 @@ class LearnedModel(ValidatedChain, name="LearnedModel"):
     def autoencoder(self) -> Autoencoder:
         return self.stages[-1]
 
-    @property
-    def relift(self) -> bool:
-        """Whether a forecast lifts the latent state again at each step."""
-        return self.operator.relift
-
-    @relift.setter
-    def relift(self, value: bool) -> None:
-        if "operator" not in self._modules:  # A chain sets its own default before it has one.
-            return
-        if not value and self._inputs:
-            raise ValueError("inputs act through the dictionary, so this model must lift again")
-        self.operator.relift = bool(value)
-
-    @property
-    def controls(self) -> int:
-        if self.parameter.numel():
-            return self._inputs
-        return self._like.shape[2]
-
-    @property
-    def mask(self) -> Tensor | None:
-        return self.kept if self.kept.numel() else None
-
-    def model(self, parameter: Array | float) -> Self:
-        """The model at a parameter, a number or (p,), with its own spectrum and with gradients.
-
-        A batch (..., p) broadcasts with that of the histories. The spectrum is then of its mean.
-        """
-        count = self.known.shape[1]
-        if not count:
-            raise ValueError("this model has no parameters: give learn() parameters=")
-        point = torch.atleast_1d(as_tensor(parameter, "parameter", self.device)).to(self.device)
-        if point.shape[-1] != count or point.is_complex() or not point.numel():
-            raise ValueError(
-                f"expected a parameter of {count} real number(s), got shape {tuple(point.shape)}"
-            )
-        require_finite(point, "parameter")
-        values = point.detach().reshape(-1, count)
-        self._warn_of_extrapolation(values)
-        other = frozen(self)
-        with fitting(self.device):
-            held = self._scaled(values.mean(0), first=self._inputs)
-            other.operator = self.operator.linearised_on(self.operator.anchor_pairs(held))
-        other.parameter = point.double()
-        return other
-
     def estimate(self, history: Array, inputs: Array | None = None) -> Tensor:
-        """The whole state at the end of `history`, (..., n). `inputs` start where that does."""
         states, grid = self._flat(history)
         window = self._window(states)
         length = states.shape[-2]
@@ -161,9 +91,6 @@ class LearnedModel(ValidatedChain, name="LearnedModel"):
         ahead = controls[..., self.context - 1 :, :]
         return self._states(self.operator.rollout(z, steps, ahead), window)
 
-    def rollout_at(self, window: Tensor, asked: list[Any]) -> Tensor:
-        return Forecaster.rollout_at(self, window, asked)
-
     def spectrum(self) -> Spectrum:
         """That of the linear fit on ψ. Modes are the states that best follow its eigenfunctions.
 
@@ -174,10 +101,7 @@ class LearnedModel(ValidatedChain, name="LearnedModel"):
         model = frozen(self).eval()
         operator, modes = self.operator, self._modes
         if self.is_stale:
-            warn(
-                "the networks have changed since the closed-form fit, so this spectrum is "
-                "estimated from the model's own steps. Call fit() on your data to repeat that fit"
-            )
+            self._warn_of_staleness()
             operator, modes = self._linearised_again()
 
         def features(x0: Array) -> Tensor:
@@ -194,33 +118,8 @@ class LearnedModel(ValidatedChain, name="LearnedModel"):
         on_features = Spectrum(operator.R, operator.S, operator.L, self.dt, readout=modes.mT)
         return MappedSpectrum(on_features, features, to_states)
 
-    def keep(self, index: Any) -> Self:
-        raise ValueError("a learned model decodes by a network, so its forecast is no sum of modes")
-
-    def fit_observed(self, observed: Observed) -> None:
-        """Repeat the closed-form fits on other data. The networks and the intervals stay."""
-        states = observed.snapshots
-        matches = (states.features, observed.controls) == (self.features, self.controls)
-        if not matches or states.dtype.is_complex or states.lengths is None:
-            raise ValueError(
-                f"expected real trajectories of {self.features} features and {self.controls} "
-                f"inputs, got {states.features} and {observed.controls}"
-            )
-        with restored_on_failure(self):
-            self.solve_on(observed)
-
     def solve_on(self, observed: Observed) -> None:
-        """The closed-form fits for the present networks."""
         self.solve(self.encode_runs(observed))
-
-    def scale_controls(self, spread: Spread, known: Tensor) -> None:
-        """By their spread in the training data. `known` are the parameters of its runs."""
-        unit = spread.deviation(torch.float32)
-        self._store(control_mean=spread.mean, control_unit=unit, known=known)
-
-    def leave_out_cells(self, kept: Tensor) -> None:
-        """`kept` has the shape of a whole state, and is true where there is a feature."""
-        self._store(kept=kept)
 
     def encode_runs(self, observed: Observed, shifts: bool = True) -> EncodedRuns:
         """Take runs as far as the networks, with any shifted copies. They may be on disk."""
@@ -279,43 +178,17 @@ class LearnedModel(ValidatedChain, name="LearnedModel"):
     def _linearised_again(self) -> tuple[LiftedDynamics, Tensor]:
         """The operator and the modes that suit the present networks, without any data."""
         with fitting(self.device):
-            held = None
-            if self.parameter.numel():
-                point = self.parameter.reshape(-1, self.known.shape[1]).mean(0)
-                held = self._scaled(point, first=self._inputs)
-            pairs = self.operator.anchor_pairs(held)
+            pairs = self.operator.anchor_pairs(self._held_parameter())
             modes = self._fit_modes(pairs, self.autoencoder.decode(pairs.before))
             if not self.relift:  # Its forecasts are still powers of the same operator.
                 return self.operator, modes
             return self.operator.linearised_on(pairs), modes
-
-    def _warn_of_extrapolation(self, values: Tensor) -> None:
-        low, high = self.known.aminmax(dim=0)
-        slack = _RANGE_SLACK * self.control_unit[self._inputs :]
-        outside = ((values < low - slack) | (values > high + slack)).any(1)
-        if outside.any():
-            warn(
-                f"the parameter {values[outside][0].tolist()} lies outside the training range, "
-                f"{low.tolist()} to {high.tolist()}, so the model is extrapolated"
-            )
 
     def _assemble(self, stages: Sequence[Stage], operator: Forecaster) -> None:
         for linear_stage in stages[:-1]:  # The networks were trained on just these coordinates.
             linear_stage.fixed = True
         self.stages = nn.ModuleList(stages)
         self.operator = operator  # type: ignore[assignment]
-
-    def _trained_parts(self) -> nn.Module:
-        return self
-
-    @property
-    def _inputs(self) -> int:
-        """How many of the controls change with time."""
-        return self._like.shape[2] - self.known.shape[1]
-
-    @property
-    def _parameters_are_open(self) -> bool:
-        return self.controls > self._inputs
 
     def _window(self, history: Tensor) -> Tensor:
         if not self.sensors or self._holds_whole_states(history):
@@ -334,38 +207,6 @@ class LearnedModel(ValidatedChain, name="LearnedModel"):
     def _holds_whole_states(self, rows: Tensor) -> bool:
         """As against only the sensors' columns, which win where both are as many."""
         return rows.shape[-1:] == (self.features,) and self.features != len(self.sensors or [])
-
-    def window_of(self, x0: Array, name: str = "x0") -> Tensor:
-        return self._window(as_tensor(x0, name, self.device))
-
-    def _rows_of_inputs(self, inputs: Any, *rest: Any, **more: Any) -> Tensor | None:
-        try:
-            return super()._rows_of_inputs(inputs, *rest, **more)
-        except ValueError as error:
-            if not self._parameters_are_open:
-                raise
-            raise ValueError(
-                "this model has parameters: choose their value first, with model.model(parameter)"
-            ) from error
-
-    def _scaled(self, values: Tensor, first: int = 0) -> Tensor:
-        """Controls from column `first` on, in standard units."""
-        columns = slice(first, first + values.shape[-1])
-        return (values - self.control_mean[columns]) / self.control_unit[columns]
-
-    def _controls(self, u: Tensor | None, rows: int) -> Tensor:
-        """(..., rows, c + p), scaled. Where `u` runs out, its last row stays, or the means."""
-        scaled = self.control_mean.new_zeros(rows, self.controls)
-        if u is not None and u.shape[-2]:
-            scaled = self._scaled(u)
-            missing = rows - u.shape[-2]
-            held = scaled[..., -1:, :].expand(*scaled.shape[:-2], missing, -1)
-            scaled = torch.cat([scaled, held], -2)
-        if not self.parameter.numel():
-            return scaled
-        fixed = self._scaled(self.parameter, first=self._inputs)[..., None, :]
-        batch = torch.broadcast_shapes(scaled.shape[:-1], fixed.shape[:-1])
-        return torch.cat([scaled.expand(*batch, -1), fixed.expand(*batch, -1)], -1)
 
     def _conditions(self, controls: Tensor) -> Tensor:
         """For each window: the inputs that acted within it, and the parameters."""
@@ -409,9 +250,5 @@ class LearnedModel(ValidatedChain, name="LearnedModel"):
             return self.autoencoder.latent_of(encoder_inputs)
 
     def _states(self, z: Tensor, like: Tensor) -> Tensor:
-        if like.is_complex():
-            raise ValueError(
-                "this model was trained on real data, and cannot continue complex data"
-            )
-        dtype = working_dtype(like.dtype, self._like.dtype)
+        dtype = self._answer_dtype(like)
         return self._decode(self.autoencoder.decode(z).to(dtype), self.stages[:-1])

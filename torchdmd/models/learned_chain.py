@@ -1,0 +1,201 @@
+"""What both kinds of learned model share: their controls, their mask, and fitting again."""
+
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor, nn
+
+from torchdmd._support.errors import warn
+from torchdmd._support.module import frozen, restored_on_failure
+from torchdmd._support.tensors import Array, as_tensor, fitting, require_finite, working_dtype
+from torchdmd.linalg.spread import Spread
+from torchdmd.models.validated import ValidatedChain
+from torchdmd.operators.forecaster import Forecaster
+from torchdmd.operators.learned_operator import LearnedOperator
+from torchdmd.stages import Stage
+from torchdmd.stages.observed import Observed
+
+_RANGE_SLACK = 1e-6  # of a parameter's spread, by which it may pass the training range unremarked
+
+
+class LearnedChain(ValidatedChain):
+    """Stages around the closed-form fit on a trained dictionary.
+
+    The controls are the inputs and then the parameters. Until `model(parameter)` has fixed them,
+    parameters count as further columns of the inputs.
+    """
+
+    operator: LearnedOperator
+    control_mean: Tensor  # of the inputs, then of the parameters
+    control_unit: Tensor
+    known: Tensor  # the parameters of the training runs, (N, p)
+    parameter: Tensor  # the one that `model` fixed; otherwise empty
+    kept: Tensor  # which cells of a whole state are features; empty if all are
+    _exact: ClassVar[tuple[str, ...]] = (
+        "spread",
+        "quantiles",
+        "control_mean",
+        "control_unit",
+        "known",
+        "parameter",
+        "kept",
+    )
+    _waits_for_checks = False  # Its forecasts are bounded, so only NaN in gives NaN out.
+
+    def __init__(self, *stages: Stage, **rest: Any) -> None:
+        super().__init__(*stages, **rest)
+        self._declare("control_mean", "control_unit", "known", "parameter", "kept")
+
+    @property
+    def relift(self) -> bool:
+        """Whether a forecast lifts the latent state again at each step."""
+        return self.operator.relift
+
+    @relift.setter
+    def relift(self, value: bool) -> None:
+        if "operator" not in self._modules:  # A chain sets its own default before it has one.
+            return
+        if not value and self._inputs:
+            raise ValueError("inputs act through the dictionary, so this model must lift again")
+        self.operator.relift = bool(value)
+
+    @property
+    def controls(self) -> int:
+        if self.parameter.numel():
+            return self._inputs
+        return self._like.shape[2]
+
+    @property
+    def mask(self) -> Tensor | None:
+        return self.kept if self.kept.numel() else None
+
+    def model(self, parameter: Array | float) -> Self:
+        """The model at a parameter, a number or (p,), with its own spectrum and with gradients.
+
+        A batch (..., p) broadcasts with that of the histories. The spectrum is then of its mean.
+        """
+        count = self.known.shape[1]
+        if not count:
+            raise ValueError("this model has no parameters: give learn() parameters=")
+        point = torch.atleast_1d(as_tensor(parameter, "parameter", self.device)).to(self.device)
+        if point.shape[-1] != count or point.is_complex() or not point.numel():
+            raise ValueError(
+                f"expected a parameter of {count} real number(s), got shape {tuple(point.shape)}"
+            )
+        require_finite(point, "parameter")
+        self._warn_of_extrapolation(point.detach().reshape(-1, count))
+        other = frozen(self)
+        other.parameter = point.double()
+        with fitting(self.device):
+            pairs = self.operator.anchor_pairs(other._held_parameter())  # noqa: SLF001
+            other.operator = self.operator.linearised_on(pairs)
+        return other
+
+    def estimate(self, history: Array, inputs: Array | None = None) -> Tensor:
+        """The whole state at the end of `history`, (..., n). `inputs` start where that does."""
+        raise NotImplementedError
+
+    def rollout_at(self, window: Tensor, asked: list[Any]) -> Tensor:
+        return Forecaster.rollout_at(self, window, asked)
+
+    def keep(self, index: Any) -> Self:
+        raise ValueError("a learned forecast goes through a network, so it is no sum of modes")
+
+    def fit_observed(self, observed: Observed) -> None:
+        """Repeat the closed-form fits on other data. The networks and the intervals stay."""
+        states = observed.snapshots
+        matches = (states.features, observed.controls) == (self.features, self.controls)
+        if not matches or states.dtype.is_complex or states.lengths is None:
+            raise ValueError(
+                f"expected real trajectories of {self.features} features and {self.controls} "
+                f"inputs, got {states.features} and {observed.controls}"
+            )
+        with restored_on_failure(self):
+            self.solve_on(observed)
+
+    def solve_on(self, observed: Observed) -> None:
+        """The closed-form fits for the present networks."""
+        raise NotImplementedError
+
+    def scale_controls(self, spread: Spread, known: Tensor) -> None:
+        """By their spread in the training data. `known` are the parameters of its runs."""
+        unit = spread.deviation(torch.float32)
+        self._store(control_mean=spread.mean, control_unit=unit, known=known)
+
+    def leave_out_cells(self, kept: Tensor) -> None:
+        """`kept` has the shape of a whole state, and is true where there is a feature."""
+        self._store(kept=kept)
+
+    def window_of(self, x0: Array, name: str = "x0") -> Tensor:
+        return self._window(as_tensor(x0, name, self.device))
+
+    def _warn_of_extrapolation(self, values: Tensor) -> None:
+        low, high = self.known.aminmax(dim=0)
+        slack = _RANGE_SLACK * self.control_unit[self._inputs :]
+        outside = ((values < low - slack) | (values > high + slack)).any(1)
+        if outside.any():
+            warn(
+                f"the parameter {values[outside][0].tolist()} lies outside the training range, "
+                f"{low.tolist()} to {high.tolist()}, so the model is extrapolated"
+            )
+
+    def _warn_of_staleness(self) -> None:
+        warn(
+            "the networks have changed since the closed-form fit, so this spectrum is "
+            "estimated from the model's own steps. Call fit() on your data to repeat that fit"
+        )
+
+    def _held_parameter(self) -> Tensor | None:
+        """The mean of those that `model` fixed, scaled."""
+        if not self.parameter.numel():
+            return None
+        point = self.parameter.reshape(-1, self.known.shape[1]).mean(0)
+        return self._scaled(point, first=self._inputs)
+
+    def _answer_dtype(self, like: Tensor) -> torch.dtype:
+        if like.is_complex():
+            raise ValueError(
+                "this model was trained on real data, and cannot continue complex data"
+            )
+        return working_dtype(like.dtype, self._like.dtype)
+
+    def _trained_parts(self) -> nn.Module:
+        return self
+
+    @property
+    def _inputs(self) -> int:
+        """How many of the controls change with time."""
+        return self._like.shape[2] - self.known.shape[1]
+
+    @property
+    def _parameters_are_open(self) -> bool:
+        return self.controls > self._inputs
+
+    def _rows_of_inputs(self, inputs: Any, *rest: Any, **more: Any) -> Tensor | None:
+        try:
+            return super()._rows_of_inputs(inputs, *rest, **more)
+        except ValueError as error:
+            if not self._parameters_are_open:
+                raise
+            raise ValueError(
+                "this model has parameters: choose their value first, with model.model(parameter)"
+            ) from error
+
+    def _scaled(self, values: Tensor, first: int = 0) -> Tensor:
+        """Controls from column `first` on, in standard units."""
+        columns = slice(first, first + values.shape[-1])
+        return (values - self.control_mean[columns]) / self.control_unit[columns]
+
+    def _controls(self, u: Tensor | None, rows: int) -> Tensor:
+        """(..., rows, c + p), scaled. Where `u` runs out, its last row stays, or the means."""
+        scaled = self.control_mean.new_zeros(rows, self.controls)
+        if u is not None and u.shape[-2]:
+            scaled = self._scaled(u)
+            missing = rows - u.shape[-2]
+            held = scaled[..., -1:, :].expand(*scaled.shape[:-2], missing, -1)
+            scaled = torch.cat([scaled, held], -2)
+        if not self.parameter.numel():
+            return scaled
+        fixed = self._scaled(self.parameter, first=self._inputs)[..., None, :]
+        batch = torch.broadcast_shapes(scaled.shape[:-1], fixed.shape[:-1])
+        return torch.cat([scaled.expand(*batch, -1), fixed.expand(*batch, -1)], -1)
