@@ -18,7 +18,7 @@ import torchdmd
 from experiments import common, learning
 from experiments import learning_tasks as tasks
 from torchdmd.lightning import LearnedDMD
-from torchdmd.lightning.learning import training
+from torchdmd.lightning.learning import global_trainee, training
 from torchdmd.lightning.learning.loss import Fit, Loss
 from torchdmd.linalg.cutoffs import identity
 from torchdmd.models.learned import LearnedModel
@@ -47,10 +47,6 @@ class TrainedOperator(LearnedDMD):
         torch.nn.init.zeros_(operator.change.weight)
         self.networks = self._trainee.networks()
 
-    def _loss(self):
-        trainee = self._trainee
-        return LossOfATrainedMap(trainee.model, self.recipe, trainee.variance, self._team())
-
 
 def solve_around_the_trained_map(model, runs, most=None, solve=LearnedModel.solve):
     """All other closed-form fits stay. The last, on all data, would move z under that map."""
@@ -70,6 +66,7 @@ def ours(split, effort):
 def with_a_trained_operator(split, effort):
     with (
         mock.patch.object(training, "LearnedDMD", TrainedOperator),
+        mock.patch.object(global_trainee, "Loss", LossOfATrainedMap),
         mock.patch.object(LearnedModel, "solve", solve_around_the_trained_map),
     ):
         return ours(split, effort)

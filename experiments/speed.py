@@ -15,7 +15,8 @@ import torchdmd
 from experiments import common, learning
 from experiments import learning_tasks as tasks
 from torchdmd.lightning import LearnedDMD, Recipe, TrajectoryDataModule
-from torchdmd.lightning.learning.batches import Sampler, Share
+from torchdmd.lightning.learning.batches import Sampler
+from torchdmd.lightning.learning.epochs import Share
 from torchdmd.lightning.run import hushed
 from torchdmd.lightning.soap import soap
 from torchdmd.systems import fields

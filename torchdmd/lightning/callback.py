@@ -129,7 +129,8 @@ class SpectrumLogger(Callback):
         example = module.example() if is_due else None
         if example is not None:
             layout = module.recipe.shape if data is None else data.layout
-            figures["latent_trajectories"] = latent_figure(list(example.latent_paths))
+            if example.latent_paths is not None:
+                figures["latent_trajectories"] = latent_figure(list(example.latent_paths))
             figures["forecast"] = forecast_figure(example.forecast, example.truth, layout)
         pictures = {name: png(figure) for name, figure in figures.items()}
 

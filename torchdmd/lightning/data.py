@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import Protocol, runtime_checkable
+from typing import Protocol, TypeAlias, runtime_checkable
 
 import torch
 from lightning import LightningDataModule, Trainer
@@ -35,16 +35,18 @@ _VALUES_A_BLOCK = 2**14
 _SAMPLED_BATCHES = 8
 _ROUNDING = 1e-12  # of a feature's level. One that varies less is constant.
 
+CutBatch: TypeAlias = Batch | Rollouts  # what `LearnedDMD` cuts from the runs for itself
+
 
 @runtime_checkable
 class ReducesItsData(Protocol):
     """A module whose first stages are fixed. Its batches are cut from what those give."""
 
-    def training_batches(self, data: "TrajectoryDataModule") -> Iterable[Batch]: ...
+    def training_batches(self, data: "TrajectoryDataModule") -> Iterable[CutBatch]: ...
 
     def held_out_batches(
         self, data: "TrajectoryDataModule", spans: list[Span]
-    ) -> Iterable[Rollouts]: ...
+    ) -> Iterable[CutBatch]: ...
 
 
 class TrajectoryDataModule(LightningDataModule):
@@ -226,20 +228,20 @@ class TrajectoryDataModule(LightningDataModule):
         is_offset = spread.mean.square() > spread.squares / spread.rows
         return torch.where(is_offset & self.center, spread.mean, 0.0).cpu()
 
-    def train_dataloader(self) -> Iterable[Tensor] | Iterable[Batch]:
+    def train_dataloader(self) -> Iterable[Tensor] | Iterable[CutBatch]:
         module = self._reducing_module()
         if module is not None:
             return module.training_batches(self)
         training = Windows(self.train, self.length)
         return windows.shuffled(training, self.batch_size, self.seed, self._fitting_trainer())
 
-    def val_dataloader(self) -> Iterable[Tensor] | Iterable[Rollouts]:
+    def val_dataloader(self) -> Iterable[Tensor] | Iterable[CutBatch]:
         module = self._reducing_module()
         if module is not None:
             return module.held_out_batches(self, self.split.validation)
         return windows.in_order(self._validation_windows(), self.batch_size)
 
-    def test_dataloader(self) -> Iterable[Tensor] | Iterable[Rollouts]:
+    def test_dataloader(self) -> Iterable[Tensor] | Iterable[CutBatch]:
         if not self.split.test:
             raise ValueError("this DataModule has no test part: it was made with test_part=False")
         module = self._reducing_module()

@@ -1,16 +1,12 @@
-"""The batches of `LearnedDMD`: pairs for the closed-form fit, and rollouts to judge it by."""
+"""The batches of a global model: pairs for the closed-form fit, and rollouts to judge it by."""
 
-import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
-from lightning import Trainer
 from torch import Tensor
 
-from torchdmd._support.seeds import derived_seed
+from torchdmd.lightning.learning.epochs import Share, rollout_length
 from torchdmd.lightning.learning.recipe import Recipe
-from torchdmd.lightning.windows import ResumesByProgress, batches_done
 from torchdmd.linalg.delays import stretches_at
 from torchdmd.models.encoded_runs import EncodedRuns
 
@@ -37,16 +33,6 @@ class Batch(NamedTuple):
     rollouts: Rollouts
 
 
-class Share(NamedTuple):
-    """The part of a batch that one process takes."""
-
-    rank: int = 0
-    processes: int = 1
-
-    def of(self, rows: Tensor) -> Tensor:
-        return rows[self.rank :: self.processes]
-
-
 class Sampler:
     """Draws batches from encoded runs. It never waits for their device."""
 
@@ -68,15 +54,8 @@ class Sampler:
     def draw(
         self, rollouts: int, progress: float, generator: torch.Generator, share: Share
     ) -> Batch:
-        """Every process draws the whole batch, and keeps its share.
-
-        `progress` is the part of the training that is done. The rollouts grow with it.
-        """
         recipe = self._recipe
-        grown = min(progress / recipe.rollout_growth, 1)
-        first = min(recipe.first_rollout_steps, self._longest)
-        length = round(first + grown * (self._longest - first))
-
+        length = rollout_length(recipe, progress, self._longest)
         pair_starts = self._random_starts(recipe.pairs, 1, generator)
         rollout_starts = self._random_starts(rollouts, length, generator)
         scored = torch.randint(length, (rollouts, recipe.scored_steps), generator=generator)
@@ -127,53 +106,3 @@ def whole_forecasts(runs: EncodedRuns, steps: int, most_states: int) -> Rollouts
     origins = origins[:: len(origins) * steps // most_states + 1]
     every_step = torch.arange(steps).expand(len(origins), -1)
     return _rollouts(runs, origins, steps, stride=1, scored=every_step)
-
-
-def planned_steps(recipe: Recipe, trainer: Trainer) -> int:
-    return trainer.max_steps if trainer.max_steps > 0 else recipe.training_steps
-
-
-class TrainingBatches(ResumesByProgress):
-    """An epoch of batches. Each depends only on the seed and on its place in the run.
-
-    So a resumed run gets the batches of an unbroken one, and processes get their shares of the
-    batch that one process would get.
-    """
-
-    def __init__(
-        self, runs: EncodedRuns, recipe: Recipe, batch_size: int, seed: int, trainer: Trainer
-    ) -> None:
-        self._sampler = Sampler(runs, recipe)
-        self._rollouts = recipe.batch_factor * batch_size * trainer.world_size
-        self._seed = seed
-        self._trainer = trainer
-        steps = planned_steps(recipe, trainer)
-        epochs = min(math.ceil(steps / recipe.shortest_epoch), recipe.epochs)
-        self._in_an_epoch = math.ceil(steps / epochs) * trainer.accumulate_grad_batches
-        self._steps = steps
-
-    def __len__(self) -> int:
-        return self._in_an_epoch
-
-    def __iter__(self) -> Iterator[Batch]:
-        # As a generator, it looks at the Trainer only when the first batch is due.
-        trainer = self._trainer
-        share = Share(trainer.global_rank, trainer.world_size)
-        epoch = trainer.current_epoch
-        for index in range(batches_done(trainer), len(self)):
-            generator = torch.Generator().manual_seed(derived_seed(self._seed, epoch, index))
-            progress = trainer.global_step / self._steps
-            yield self._sampler.draw(self._rollouts, progress, generator, share)
-
-
-class OneBatch:
-    """A loader of it. Lightning would take a list for a list of loaders."""
-
-    def __init__(self, batch: Rollouts) -> None:
-        self._batch = batch
-
-    def __len__(self) -> int:
-        return 1
-
-    def __iter__(self) -> Iterator[Rollouts]:
-        yield self._batch

@@ -26,7 +26,7 @@ from torchdmd.lightning.learning.validation import Backtest, Validation
 from torchdmd.models.blend import Blend
 from torchdmd.models.calibrated import Calibrated
 from torchdmd.models.ensemble import Ensemble
-from torchdmd.models.learned import LearnedModel
+from torchdmd.models.learned_chain import LearnedChain
 from torchdmd.models.validated import Validated
 from torchdmd.stages.networks import Network
 
@@ -160,7 +160,7 @@ def _recipes(
 
 
 class _Learned(NamedTuple):
-    model: LearnedModel
+    model: LearnedChain
     backtest: Backtest
 
 
@@ -249,7 +249,7 @@ class _Contest:
         return model.eval().requires_grad_(False)
 
     def _blend(
-        self, learned: LearnedModel, closed_form: _ClosedForm, weight: float
+        self, learned: LearnedChain, closed_form: _ClosedForm, weight: float
     ) -> tuple[Blend, float]:
         """With its intervals; and its validation error."""
         backtest = closed_form.backtest
@@ -263,5 +263,5 @@ class _Contest:
             model.calibrate(*self.validation.intervals(backtest))
         return model, backtest.error
 
-    def _error_of(self, model: LearnedModel) -> float:
+    def _error_of(self, model: LearnedChain) -> float:
         return self.validation.backtest(model).error

@@ -14,18 +14,17 @@ from torchdmd._support.module import weights_digest
 from torchdmd._support.tensors import full_precision
 from torchdmd.distributed.team import Team
 from torchdmd.evaluation.splits import Span
-from torchdmd.lightning.data import TrajectoryDataModule
-from torchdmd.lightning.learning import batches
-from torchdmd.lightning.learning.batches import Batch, Rollouts
-from torchdmd.lightning.learning.loss import Loss
+from torchdmd.lightning.data import CutBatch, TrajectoryDataModule
+from torchdmd.lightning.learning import building, epochs
+from torchdmd.lightning.learning.global_trainee import GlobalTrainee
 from torchdmd.lightning.learning.recipe import Recipe, Setting
 from torchdmd.lightning.learning.stand_in import stand_in_for
 from torchdmd.lightning.learning.summary import description
-from torchdmd.lightning.learning.trainee import Example, Trainee
+from torchdmd.lightning.learning.trainee import Example, Trainee, part_of
 from torchdmd.lightning.schedule import cosine
 from torchdmd.lightning.soap import soap
 from torchdmd.lightning.training_module import DivergedError, TrainingModule, with_positive_value
-from torchdmd.models.learned import LearnedModel
+from torchdmd.models.learned_chain import LearnedChain
 from torchdmd.stages.networks import Network
 
 _FITTED = "fitted."  # begins the names of the trainee's part of a state dict
@@ -66,11 +65,11 @@ class LearnedDMD(TrainingModule):
         super().__init__()
         self.recipe = recipe if isinstance(recipe, Recipe) else Recipe.from_dict(recipe)
         self.save_hyperparameters({"recipe": self.recipe.to_dict()}, logger=False)
-        self._trainee = Trainee(self.recipe, encoder, dictionary)
+        self._trainee: Trainee[Any, Any] = GlobalTrainee(self.recipe, encoder, dictionary)
         self.networks = self._trainee.networks()
         self.curve: list[tuple[int, float]] = []  # each validation's step and error
         self._squares: dict[bool, list[Tensor]] = {}  # of the forecasts, by whether they re-lift
-        self._first_held_out: Rollouts | None = None
+        self._first_held_out: CutBatch | None = None
 
     @property
     def learning_rate(self) -> float:
@@ -84,19 +83,15 @@ class LearnedDMD(TrainingModule):
 
     # Training
 
-    def training_step(self, batch: Batch | Tensor, batch_index: int) -> Tensor:
-        loss = self._loss()
+    def training_step(self, batch: CutBatch | Tensor, batch_index: int) -> Tensor:
         with full_precision(self.device), self._own_randomness(batch_index):
-            if not isinstance(batch, Batch):
+            if not isinstance(batch, CutBatch):
                 batch = self._drawn_from(batch)
-            latent = loss.encode(batch)
-            fit = loss.fit_operator(latent, batch.pairs)
-            forecasts = loss.roll_out(latent, fit, batch.rollouts)
-            errors = loss.errors(latent, fit, forecasts, batch)
+            errors = self._trainee.errors(batch, self._team())
         if self._is_time_to_log():
-            logged = {f"train_{name}": error for name, error in errors._asdict().items()}
+            logged = {f"train_{name}": error for name, error in errors.by_name.items()}
             self.log_dict(logged, batch_size=1)
-        return with_positive_value(errors.logarithm())
+        return with_positive_value(errors.logarithm)
 
     def backward(self, loss: Tensor, *args: Any, **kwargs: Any) -> None:
         with full_precision(self.device):
@@ -122,7 +117,7 @@ class LearnedDMD(TrainingModule):
             gradient_clip_val = self.recipe.gradient_clip
         self.clip_gradients(optimizer, gradient_clip_val, gradient_clip_algorithm)
 
-    def on_train_batch_end(self, outputs: Any, batch: Batch | Tensor, batch_index: int) -> None:
+    def on_train_batch_end(self, outputs: Any, batch: CutBatch | Tensor, batch_index: int) -> None:
         # Lightning validates the last weights of a run that is stopped, but not at `max_steps`.
         if self.global_step == self.trainer.max_steps:
             self.trainer.should_stop = True
@@ -143,24 +138,25 @@ class LearnedDMD(TrainingModule):
             loader: Any = self.trainer.train_dataloader
             self._train_on(stand_in_for(loader, self.recipe, self._team()))
 
-    def training_batches(self, data: TrajectoryDataModule) -> Iterable[Batch]:
+    def training_batches(self, data: TrajectoryDataModule) -> Iterable[CutBatch]:
         """For the DataModule, like `held_out_batches`."""
-        runs = self._trainee.training_runs()
-        return batches.TrainingBatches(runs, self.recipe, data.batch_size, data.seed, self.trainer)
-
-    def held_out_batches(self, data: TrajectoryDataModule, spans: list[Span]) -> Iterable[Rollouts]:
-        self._require_training()
-        runs = self._trainee.held_out_runs(data, spans)
-        return batches.OneBatch(
-            batches.whole_forecasts(runs, data.steps, self.recipe.validated_states)
+        sampler = self._trainee.sampler()
+        return epochs.TrainingBatches(
+            sampler, self.recipe, data.batch_size, data.seed, self.trainer
         )
+
+    def held_out_batches(self, data: TrajectoryDataModule, spans: list[Span]) -> Iterable[CutBatch]:
+        self._require_training()
+        building.require_a_match(self.recipe, data)
+        spans = [span.with_earlier(self.recipe.delays) for span in spans]
+        return epochs.OneBatch(self._trainee.held_out(data, spans))
 
     # Validation
 
     def on_validation_epoch_start(self) -> None:
         self._start_scoring(may_choose=self.trainer.state.fn == "fit")
 
-    def validation_step(self, batch: Rollouts | Tensor, batch_index: int) -> None:
+    def validation_step(self, batch: CutBatch | Tensor, batch_index: int) -> None:
         self._score(batch)
 
     def on_validation_epoch_end(self) -> None:
@@ -176,7 +172,7 @@ class LearnedDMD(TrainingModule):
     def on_test_epoch_start(self) -> None:
         self._start_scoring(may_choose=False)
 
-    def test_step(self, batch: Rollouts | Tensor, batch_index: int) -> None:
+    def test_step(self, batch: CutBatch | Tensor, batch_index: int) -> None:
         self._score(batch)
 
     def on_test_epoch_end(self) -> None:
@@ -188,7 +184,7 @@ class LearnedDMD(TrainingModule):
     def refit(self) -> None:
         self._trainee.refit()
 
-    def to_model(self) -> LearnedModel:
+    def to_model(self) -> LearnedChain:
         """A copy for forecasting in the user's units, which `torchdmd.save` can write.
 
         It has the present weights, and no intervals. `ModelCheckpoint` keeps the best weights.
@@ -198,7 +194,7 @@ class LearnedDMD(TrainingModule):
         model.findings = {
             "recipe": self.recipe.to_dict(),
             "curve": [list(point) for point in self.curve],
-            "summary": description(model, steps),
+            "summary": description(model, self.recipe, steps),
         }
         return model
 
@@ -215,7 +211,7 @@ class LearnedDMD(TrainingModule):
         """The operator must be that of the saved weights, which a callback may have averaged."""
         super().on_save_checkpoint(checkpoint)
         saved = checkpoint["state_dict"]
-        saved_weights = _part(saved, "networks.")
+        saved_weights = part_of(saved, "networks.")
         live = self.networks.state_dict()
         if weights_digest(saved_weights.values()) == weights_digest(live.values()):
             self._try_to_refit()
@@ -235,7 +231,7 @@ class LearnedDMD(TrainingModule):
         destination[prefix + "curve"] = torch.tensor(self.curve, dtype=torch.float64).view(-1, 2)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
-        fitted = _part(state, prefix + _FITTED)
+        fitted = part_of(state, prefix + _FITTED)
         if fitted:
             self._trainee.load_state_dict(fitted)
             self.curve = [
@@ -246,9 +242,6 @@ class LearnedDMD(TrainingModule):
         super()._load_from_state_dict(state, prefix, *args)
 
     # Helpers
-
-    def _loss(self) -> Loss:
-        return Loss(self._trainee.model, self.recipe, self._trainee.variance, self._team())
 
     def _team(self) -> Team:
         return Team(self._trainer is not None and self.trainer.world_size > 1, self.device)
@@ -263,14 +256,14 @@ class LearnedDMD(TrainingModule):
         if not self._trainee.has_linear_stages:
             raise ValueError("this module has seen no data yet: fit it with a Trainer first")
 
-    def _drawn_from(self, windows: Tensor) -> Batch:
+    def _drawn_from(self, windows: Tensor) -> CutBatch:
         """A batch of ours from raw windows, of which each process has its own."""
         self._require_training()
-        sampler = batches.Sampler(self._trainee.encode_windows(windows), self.recipe)
-        share, steps = batches.Share(), self.recipe.training_steps
+        sampler = self._trainee.sampler_of(windows)
+        share, steps = epochs.Share(), self.recipe.training_steps
         if self._trainer is not None:
-            share = batches.Share(self.global_rank, self.trainer.world_size)
-            steps = batches.planned_steps(self.recipe, self.trainer)
+            share = epochs.Share(self.global_rank, self.trainer.world_size)
+            steps = epochs.planned_steps(self.recipe, self.trainer)
         rollouts = self.recipe.batch_factor * len(windows) * share.processes
         return sampler.draw(rollouts, self.global_step / steps, torch.default_generator, share)
 
@@ -290,19 +283,17 @@ class LearnedDMD(TrainingModule):
         self._squares = {}
         if not self._try_to_refit():
             return
-        if may_choose and self.recipe.relift is None and not self.recipe.inputs:
+        if may_choose and self._trainee.may_roll_out_linearly:
             self._squares = {True: [], False: []}
         else:
             self._squares = {self._trainee.model.relift: []}
 
-    def _score(self, batch: Rollouts | Tensor) -> None:
+    def _score(self, batch: CutBatch | Tensor) -> None:
         if not self._squares:
             return
         with full_precision(self.device):
-            if not isinstance(batch, Rollouts):
-                runs = self._trainee.encode_windows(batch)
-                steps = batch.shape[1] - self.recipe.delays
-                batch = batches.whole_forecasts(runs, steps, self.recipe.validated_states)
+            if not isinstance(batch, CutBatch):
+                batch = self._trainee.held_out_of(batch)
             for relift, squares in self._squares.items():
                 squares.append(self._trainee.squared_errors(batch, relift))
         if self._first_held_out is None:
@@ -322,10 +313,3 @@ class LearnedDMD(TrainingModule):
 def _copied(state: Mapping[str, Tensor]) -> dict[str, Tensor]:
     with torch.inference_mode(False):
         return {name: value.clone() for name, value in state.items()}
-
-
-def _part(state: Mapping[str, Tensor], prefix: str) -> dict[str, Tensor]:
-    """The entries under a prefix, without it."""
-    return {
-        name.removeprefix(prefix): value for name, value in state.items() if name.startswith(prefix)
-    }

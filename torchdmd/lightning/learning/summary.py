@@ -2,27 +2,28 @@
 
 from collections.abc import Mapping
 
+from torchdmd.lightning.learning.recipe import Recipe
 from torchdmd.models.calibrated import Calibrated
 from torchdmd.models.ensemble import Ensemble
-from torchdmd.models.learned import LearnedModel
+from torchdmd.models.learned_chain import LearnedChain
 from torchdmd.stages import POD
 
 
-def description(model: LearnedModel, training_steps: int) -> str:
+def description(model: LearnedChain, recipe: Recipe, training_steps: int) -> str:
     sizes = []
     for stage in model.stages:
         if isinstance(stage, POD):
             sizes.append(f"{stage.basis.shape[1]} POD modes")
-    window = "1 delay" if model.context == 1 else f"{model.context} delays"
-    if model.sensors:
-        window += f" of {len(model.sensors)} sensors"
+    window = "1 delay" if recipe.delays == 1 else f"{recipe.delays} delays"
+    if recipe.sensors:
+        window += f" of {len(recipe.sensors)} sensors"
     sizes.append(window)
     rollout = "re-lifted" if model.relift else "linear"
     text = (
-        f"Learned a model of {', '.join(sizes)} and {model.operator.features} latent variables, "
+        f"Learned a model of {', '.join(sizes)} and {recipe.latent} latent variables, "
         f"{rollout} on {len(model.S)} features, in {training_steps:,} steps on {model.device}."
     )
-    if model.shift_axes:
+    if recipe.shift_axes:
         text += " The field looks the same everywhere, so shifted copies were used too."
     return text
 

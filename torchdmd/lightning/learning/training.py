@@ -25,13 +25,13 @@ from torchdmd.lightning.learning.module import LearnedDMD
 from torchdmd.lightning.learning.recipe import Recipe
 from torchdmd.lightning.learning.summary import description
 from torchdmd.lightning.run import Run, hushed, listed
-from torchdmd.models.learned import LearnedModel
+from torchdmd.models.learned_chain import LearnedChain
 from torchdmd.report.tensorboard import SUFFIX
 from torchdmd.stages.networks import Network
 
 
 class Trained(NamedTuple):
-    model: LearnedModel
+    model: LearnedChain
     steps: int
     was_interrupted: bool
 
@@ -51,7 +51,7 @@ class Training:
         name: str,
         recipe: Recipe,
         baselines: Mapping[str, float],
-        error_of: Callable[[LearnedModel], float],
+        error_of: Callable[[LearnedChain], float],
     ) -> Trained:
         """`name` is that of its folders. `error_of` judges any last, unvalidated weights."""
         # A module that was given is trained as a copy, since another recipe may need it too.
@@ -80,7 +80,7 @@ class Training:
             judge = None if last_validated == steps else error_of
             model = run.best_model(judge, data.runs.device)
         model.findings["curve"] = [list(point) for point in curve]
-        model.findings["summary"] = description(model, steps)
+        model.findings["summary"] = description(model, recipe, steps)
         return Trained(model, steps, was_interrupted)
 
     @contextlib.contextmanager
