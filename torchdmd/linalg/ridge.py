@@ -14,6 +14,7 @@ _LEAST_PENALTY = 1e-150  # so that data of zeros gives the map of zeros
 ROUNDING_RIDGE = 1e-10  # only guards a least-squares fit against rounding
 
 Pool = Callable[[Tensor], Tensor]  # sums a tensor over all processes
+Recall = Callable[[Tensor], Tensor]  # adds the moments [xᵀ x, xᵀ y] of other rows, as constants
 
 
 def penalised_factor(gram: Tensor, penalty: Tensor | float) -> Tensor:
@@ -49,6 +50,10 @@ class NormalEquations(NamedTuple):
             squares=torch.stack([part.squares for part in parts]).sum(0),
         )
 
+    def leading(self, count: int) -> "NormalEquations":
+        """Those of the first columns of x alone."""
+        return NormalEquations(self.gram[:count, :count], self.cross[:count], self.squares)
+
     def solve(self, ridge: float = ROUNDING_RIDGE) -> Tensor:
         """K that minimises ‖y − x K‖² + ridge · ‖x‖² · ‖K‖²."""
         return torch.cholesky_solve(self.cross, ridge_factor(self.gram, ridge))
@@ -59,12 +64,14 @@ class NormalEquations(NamedTuple):
         return error.clamp(min=0)
 
 
-def ridge_fit(x: Tensor, y: Tensor, ridge: float, pool: Pool | None = None) -> Tensor:
+def ridge_fit(
+    x: Tensor, y: Tensor, ridge: float, pool: Pool | None = None, recall: Recall | None = None
+) -> Tensor:
     """`NormalEquations.of(x, y).solve(ridge)` in the type of x, with a fast backward pass.
 
-    With a `pool`, the moments are those of every process's rows.
+    With a `pool`, the moments are those of every process's rows. `recall` may add to them.
     """
-    return _RidgeFit.apply(x, y, ridge, pool or _alone)
+    return _RidgeFit.apply(x, y, ridge, pool or _alone, recall or _alone)
 
 
 def _alone(moments: Tensor) -> Tensor:
@@ -75,10 +82,10 @@ class _RidgeFit(torch.autograd.Function):
     """The backward pass reuses the factor, and takes its long products in the type of x."""
 
     @staticmethod
-    def forward(ctx: Any, x: Tensor, y: Tensor, ridge: float, pool: Pool) -> Tensor:
+    def forward(ctx: Any, x: Tensor, y: Tensor, ridge: float, pool: Pool, recall: Recall) -> Tensor:
         precise = x.double()
-        gram = pool(precise.mT @ precise)
-        cross = pool(precise.mT @ y.double())
+        moments = torch.cat([precise.mT @ precise, precise.mT @ y.double()], 1)
+        gram, cross = recall(pool(moments)).split([x.shape[1], y.shape[1]], 1)
         lower = ridge_factor(gram, ridge)
         K = torch.cholesky_solve(cross, lower).to(x.dtype)
         ctx.save_for_backward(x, y, K, lower)
@@ -87,7 +94,7 @@ class _RidgeFit(torch.autograd.Function):
         return K
 
     @staticmethod
-    def backward(ctx: Any, *outer: Tensor) -> tuple[Tensor | None, Tensor | None, None, None]:
+    def backward(ctx: Any, *outer: Tensor) -> tuple[Tensor | None, ...]:
         x, y, K, lower = ctx.saved_tensors
         of_K = ctx.pool(outer[0].double())  # Every process's loss depends on our rows.
         adjoint = torch.cholesky_solve(of_K, lower).to(x.dtype)
@@ -95,4 +102,4 @@ class _RidgeFit(torch.autograd.Function):
         of_x = x * (-2 * ctx.ridge * (adjoint * K).sum())  # through the penalty
         of_x.addmm_(y - x @ K, adjoint.mT)
         of_x.addmm_(of_y, K.mT, alpha=-1)
-        return of_x, of_y, None, None
+        return of_x, of_y, None, None, None
