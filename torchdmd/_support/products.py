@@ -48,6 +48,24 @@ def uncoarsened(device_type: str) -> Iterator[None]:
                 backend.fp32_precision = setting  # type: ignore[union-attr]
 
 
+@contextlib.contextmanager
+def exact_convolutions(device_type: str) -> Iterator[None]:
+    """The same for convolutions, which cuDNN computes in TF32 unless it is told otherwise."""
+    if device_type != "cuda" or torch.compiler.is_compiling():
+        yield
+        return
+    owner: object = getattr(torch.backends.cudnn, "conv", None)
+    name, exact = "fp32_precision", "ieee"
+    if owner is None:  # before torch 2.9
+        owner, name, exact = torch.backends.cudnn, "allow_tf32", False  # type: ignore[assignment]
+    before = getattr(owner, name)
+    setattr(owner, name, exact)
+    try:
+        yield
+    finally:
+        setattr(owner, name, before)
+
+
 class _InDouble(TorchFunctionMode):
     def __torch_function__(self, function: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
         if getattr(function, "__name__", "") in _PRODUCTS and args[0].dtype in _DOUBLE:

@@ -120,7 +120,11 @@ def no_autocast(device: torch.device) -> contextlib.AbstractContextManager[Any]:
 @contextlib.contextmanager
 def full_precision(device: torch.device) -> Iterator[None]:
     """`no_autocast` for training: it is as fast as plain float32, and covers gradients too."""
-    with torch.autocast(device.type, enabled=False), products.uncoarsened(device.type):
+    with (
+        torch.autocast(device.type, enabled=False),
+        products.uncoarsened(device.type),
+        products.exact_convolutions(device.type),
+    ):
         yield
 
 
