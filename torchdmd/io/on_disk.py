@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from torchdmd._support.progress import progress
+from torchdmd._support.tensors import OnDisk
 from torchdmd.linalg.snapshots import spans
 
 _SCAN_ELEMENTS = 2**23
@@ -39,15 +40,32 @@ class Field:
         low, high = sorted((rows[0], rows[-1]))
         return self._read(slice(low, high + 1), columns)[:: rows.step]
 
+    def cells(self, rows: slice, columns: np.ndarray) -> np.ndarray:
+        """Any columns of consecutive rows. It reads only the box around them."""
+        if isinstance(self._columns, range):
+            cells = self._columns.start + self._columns.step * columns
+        else:
+            cells = self._columns[columns]
+        coordinates = np.unravel_index(cells, self._grid)
+        box = tuple(slice(int(along.min()), int(along.max()) + 1) for along in coordinates)
+        wanted = self._rows[rows]
+        block = self._block(slice(wanted.start, wanted.stop, wanted.step), box)
+        within = [along - side.start for along, side in zip(coordinates, box, strict=True)]
+        return block[:, *within]
+
+    def _block(self, rows: slice, box: tuple[slice, ...]) -> np.ndarray:
+        """With time as its first axis."""
+        try:
+            block = np.asarray(self._values[(*box[: self._axis], rows, *box[self._axis :])])
+        except (OSError, RuntimeError) as error:
+            raise ValueError(f"the file is damaged or cut short ({error})") from error
+        return np.moveaxis(block, self._axis, 0)
+
     def _read(self, rows: slice, columns: Any) -> np.ndarray:
         start, stop = int(columns[0]), int(columns[-1]) + 1
         pieces = []
         for box in _boxes(self._grid, start, stop):
-            try:
-                block = np.asarray(self._values[(*box[: self._axis], rows, *box[self._axis :])])
-            except (OSError, RuntimeError) as error:
-                raise ValueError(f"the file is damaged or cut short ({error})") from error
-            block = np.moveaxis(block, self._axis, 0)
+            block = self._block(rows, box)
             pieces.append(block.reshape(len(block), -1))
         joined = pieces[0] if len(pieces) == 1 else np.concatenate(pieces, 1)
         return joined if stop - start == len(columns) else joined[:, np.asarray(columns) - start]
@@ -74,6 +92,14 @@ def _boxes(shape: tuple[int, ...], start: int, stop: int) -> Iterator[tuple[slic
 def part(rows: Any, which: slice = slice(None), columns: Any = slice(None)) -> Any:
     """Some rows and columns of a trajectory, which stays on disk if it is there."""
     return rows.part(which, columns) if hasattr(rows, "part") else rows[which][:, columns]
+
+
+def read_cells(rows: OnDisk, which: slice, columns: np.ndarray) -> np.ndarray:
+    """Any columns of some consecutive rows of a trajectory, by as small a read as it allows."""
+    if isinstance(rows, Field):
+        return rows.cells(which, columns)
+    first, last = int(columns.min()), int(columns.max())
+    return np.asarray(rows[which, first : last + 1])[:, columns - first]
 
 
 def scan(rows: Any) -> tuple[np.ndarray, np.ndarray]:
