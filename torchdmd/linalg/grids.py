@@ -1,0 +1,85 @@
+"""Fields (batch, *grid, channels) on grids of one to three dimensions, with their edges.
+
+`wraps` says for each axis of the grid whether it is periodic. Any other ends in a wall, beyond
+which the last cell repeats.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+_CONVOLUTIONS = {1: functional.conv1d, 2: functional.conv2d, 3: functional.conv3d}
+_POOLS = {1: functional.avg_pool1d, 2: functional.avg_pool2d, 3: functional.avg_pool3d}
+
+
+def with_ghost_cells(fields: Tensor, wraps: Sequence[bool]) -> Tensor:
+    """One more cell at both ends of each axis."""
+    for axis, is_periodic in enumerate(wraps, 1):
+        first, last = fields.narrow(axis, 0, 1), fields.narrow(axis, -1, 1)
+        fields = torch.cat([last, fields, first] if is_periodic else [first, fields, last], axis)
+    return fields
+
+
+class GhostCells(torch.autograd.Function):
+    """`with_ghost_cells` for training. It copies the fields once, and their gradient not at all.
+
+    It writes into the gradient that it is given, so only a convolution may take its result.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, fields: Tensor, wraps: Sequence[bool]) -> Tensor:
+        ctx.wraps = wraps
+        batch, *grid, channels = fields.shape
+        padded = fields.new_empty(batch, *(size + 2 for size in grid), channels)
+        padded[_inner(wraps)] = fields
+        for axis, is_periodic in enumerate(wraps, 1):
+            for ghost, source in _ghosts(is_periodic):
+                padded.select(axis, ghost).copy_(padded.select(axis, source))
+        return padded
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None]:
+        (gradient,) = gradients
+        for axis, is_periodic in reversed(list(enumerate(ctx.wraps, 1))):
+            for ghost, source in _ghosts(is_periodic):
+                gradient.select(axis, source).add_(gradient.select(axis, ghost))
+        return gradient[_inner(ctx.wraps)], None
+
+
+def _inner(wraps: Sequence[bool]) -> tuple[slice, ...]:
+    return (slice(None), *[slice(1, -1)] * len(wraps))
+
+
+def _ghosts(is_periodic: bool) -> list[tuple[int, int]]:
+    """Each ghost cell of a padded axis, and the cell that it repeats."""
+    return [(0, -2), (-1, 1)] if is_periodic else [(0, 1), (-1, -2)]
+
+
+def convolved(padded: Tensor, kernel: Tensor, bias: Tensor) -> Tensor:
+    """`kernel` is (outputs, 3, …, inputs). The result has no ghost cells."""
+    convolution = _CONVOLUTIONS[padded.ndim - 2]
+    return convolution(padded.movedim(-1, 1), kernel.movedim(-1, 1), bias).movedim(1, -1)
+
+
+def coarsened(fields: Tensor) -> Tensor:
+    """The means of blocks of two cells along each axis."""
+    block = [min(size, 2) for size in fields.shape[1:-1]]
+    return _POOLS[len(block)](fields.movedim(-1, 1), block, ceil_mode=True).movedim(1, -1)
+
+
+def refined(fields: Tensor, grid: Sequence[int]) -> Tensor:
+    """Back to the `grid` that was coarsened, by repeating each cell."""
+    doubled = functional.interpolate(fields.movedim(-1, 1), scale_factor=2.0).movedim(1, -1)
+    return doubled[(slice(None), *(slice(size) for size in grid))]
+
+
+def roughness(fields: Tensor, wraps: Sequence[bool]) -> Tensor:
+    """What smoothing by [1, 2, 1] / 4 along each axis would take away."""
+    smooth = with_ghost_cells(fields, wraps)
+    for axis, size in enumerate(fields.shape[1:-1], 1):
+        before, middle, after = (smooth.narrow(axis, start, size) for start in range(3))
+        smooth = (before + after).add(middle, alpha=2) / 4
+    return fields - smooth
