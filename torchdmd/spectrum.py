@@ -153,16 +153,16 @@ class MappedSpectrum(Spectrum):
 
 
 class SharedSpectrum(Spectrum):
-    """Of one scalar system that every feature follows.
+    """Of one system that every feature follows, or every patch of some consecutive features.
 
-    A mode is the pattern that its amplitude most often has across the features. Left modes are
-    those of the scalar system.
+    A mode is the pattern that its amplitude most often has across those. Left modes are those of
+    the shared system.
     """
 
     def __init__(
         self, scalar: Spectrum, samples: Tensor, unit: Tensor, observe: Callable[[Tensor], Tensor]
     ) -> None:
-        """`samples` are latent states, (n, times, r). `observe` gives each feature's window."""
+        """`samples` are latent states, (patches, times, r). `observe` gives each one's state."""
         vars(self).update(vars(scalar))
         self._scalar, self._samples, self._unit, self._windows = scalar, samples, unit, observe
 
@@ -172,7 +172,8 @@ class SharedSpectrum(Spectrum):
         return torch.linalg.svd(weights.permute(2, 0, 1), full_matrices=False).U[..., 0].mT
 
     def some_modes(self, index: slice | list[int]) -> Tensor:
-        return self._unit[:, None] * self._patterns[:, index] * self._scalar.some_modes(index)
+        by_patch = self._patterns[:, None, index] * self._scalar.some_modes(index)
+        return self._unit[:, None] * by_patch.flatten(0, 1)
 
     def amplitudes(self, x0: Tensor) -> Tensor:
         return (self._scalar.amplitudes(self._windows(x0)) * self._patterns.conj()).sum(-2)

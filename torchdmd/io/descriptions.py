@@ -23,6 +23,7 @@ _HOMES = (  # Importing a class registers it.
     "models.ensemble",
     "models.kernel_median",
     "models.learned",
+    "models.local",
     "models.multiresolution",
     "models.parametric",
     "models.recipes",

@@ -67,14 +67,16 @@ class LearnedModel(LearnedChain, name="LearnedModel"):
             u = None
         else:
             u = self._rows_of_inputs(inputs, length - 1, window, start=length - self.context)
-        z = self._latent(window, self._controls(u, self.context))
+        z = self._latent(window, self.scaled_controls(u, self.context))
         return self._shaped(self._states(z, window)[..., 0, :], grid)
 
     def encode(self, states: Array) -> Tensor:
         """z, (..., T − context + 1, m). Inputs are taken to have stood at their means."""
         rows = self._flat(states)[0]
         self._window(rows)
-        return self._latent(self._usable(rows, "states"), self._controls(None, rows.shape[-2]))
+        return self._latent(
+            self._usable(rows, "states"), self.scaled_controls(None, rows.shape[-2])
+        )
 
     def decode(self, z: Array) -> Tensor:
         latent = as_tensor(z, "z", self.device)
@@ -86,7 +88,7 @@ class LearnedModel(LearnedChain, name="LearnedModel"):
 
     def rollout(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor:
         memory.ensure_forecast(window[..., 0, :], steps, 3 * self.features + 1000)
-        controls = self._controls(u, self.context - 1 + steps)
+        controls = self.scaled_controls(u, self.context - 1 + steps)
         z = self._latent(window, controls[..., : self.context, :])
         ahead = controls[..., self.context - 1 :, :]
         return self._states(self.operator.rollout(z, steps, ahead), window)
@@ -106,7 +108,7 @@ class LearnedModel(LearnedChain, name="LearnedModel"):
 
         def features(x0: Array) -> Tensor:
             z = model.encode(x0)[..., -1, :]
-            held = self._controls(None, 1)[..., 0, :]
+            held = self.scaled_controls(None, 1)[..., 0, :]
             with no_autocast(z.device):
                 return model.operator.lift(z, held.to(z.dtype)).detach()
 
@@ -218,7 +220,7 @@ class LearnedModel(LearnedChain, name="LearnedModel"):
 
     def _encoded(self, seen: Tensor, targets: Tensor, u: Tensor | None) -> EncodedRuns:
         """From runs (..., T, ·) of what the encoder sees and of what the decoder is to give."""
-        controls = self._controls(None if u is None else u.to(self.device), seen.shape[-2])
+        controls = self.scaled_controls(None if u is None else u.to(self.device), seen.shape[-2])
         encoder_inputs = self.autoencoder.encoder_inputs(seen, self._conditions(controls))
         *batch, length, _ = encoder_inputs.shape
         whole_windows = slice(self.context - 1, None)

@@ -122,6 +122,20 @@ class LearnedChain(ValidatedChain):
         unit = spread.deviation(torch.float32)
         self._store(control_mean=spread.mean, control_unit=unit, known=known)
 
+    def scaled_controls(self, u: Tensor | None, rows: int) -> Tensor:
+        """(..., rows, c + p), scaled. Where `u` runs out, its last row stays, or the means."""
+        scaled = self.control_mean.new_zeros(rows, self.controls)
+        if u is not None and u.shape[-2]:
+            scaled = self._scaled(u)
+            missing = rows - u.shape[-2]
+            held = scaled[..., -1:, :].expand(*scaled.shape[:-2], missing, -1)
+            scaled = torch.cat([scaled, held], -2)
+        if not self.parameter.numel():
+            return scaled
+        fixed = self._scaled(self.parameter, first=self._inputs)[..., None, :]
+        batch = torch.broadcast_shapes(scaled.shape[:-1], fixed.shape[:-1])
+        return torch.cat([scaled.expand(*batch, -1), fixed.expand(*batch, -1)], -1)
+
     def leave_out_cells(self, kept: Tensor) -> None:
         """`kept` has the shape of a whole state, and is true where there is a feature."""
         self._store(kept=kept)
@@ -185,17 +199,3 @@ class LearnedChain(ValidatedChain):
         """Controls from column `first` on, in standard units."""
         columns = slice(first, first + values.shape[-1])
         return (values - self.control_mean[columns]) / self.control_unit[columns]
-
-    def _controls(self, u: Tensor | None, rows: int) -> Tensor:
-        """(..., rows, c + p), scaled. Where `u` runs out, its last row stays, or the means."""
-        scaled = self.control_mean.new_zeros(rows, self.controls)
-        if u is not None and u.shape[-2]:
-            scaled = self._scaled(u)
-            missing = rows - u.shape[-2]
-            held = scaled[..., -1:, :].expand(*scaled.shape[:-2], missing, -1)
-            scaled = torch.cat([scaled, held], -2)
-        if not self.parameter.numel():
-            return scaled
-        fixed = self._scaled(self.parameter, first=self._inputs)[..., None, :]
-        batch = torch.broadcast_shapes(scaled.shape[:-1], fixed.shape[:-1])
-        return torch.cat([scaled.expand(*batch, -1), fixed.expand(*batch, -1)], -1)

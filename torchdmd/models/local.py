@@ -1,0 +1,104 @@
+"""The local kind of learned model: one law for every patch of a field on a grid."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchdmd._support import memory
+from torchdmd._support.module import frozen
+from torchdmd._support.tensors import Array, fitting, require_finite
+from torchdmd.linalg.delays import spread_over, stretch_starts, stretches_at
+from torchdmd.models.learned_chain import LearnedChain
+from torchdmd.operators.learned_operator import LatentPairs
+from torchdmd.operators.local_dynamics import LocalDynamics
+from torchdmd.spectrum import MappedSpectrum, Spectrum
+from torchdmd.stages.observed import Observed
+from torchdmd.stages.trajectories import snapshot_inputs
+
+_FITTED_PATCHES = 2**20  # More would not change a map of so few numbers.
+_FEWEST_FRAMES = 8  # however large they are, so that the fit sees more than one moment
+
+
+class LocalModel(LearnedChain, name="LocalModel"):
+    """Scale and patches, around the fit on a convolutional dictionary.
+
+    It has no small state: `encode` gives the scaled field, patch by patch.
+    """
+
+    operator: LocalDynamics
+
+    @property
+    def relift(self) -> bool:
+        return True
+
+    @relift.setter
+    def relift(self, value: bool) -> None:
+        if "operator" in self._modules and not value:  # A chain sets its own default before.
+            raise ValueError("patches act on each other through the network, so it must lift again")
+
+    def estimate(self, history: Array, inputs: Array | None = None) -> Tensor:
+        states, grid = self._flat(history)
+        return self._shaped(self._window(states)[..., -1, :].clone(), grid)
+
+    def encode(self, states: Array) -> Tensor:
+        """z, (..., T − context + 1, m)."""
+        return super().encode(self._flat(states)[0])[..., self.context - 1 :, :]
+
+    def rollout(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor:
+        memory.ensure_forecast(window[..., 0, :], steps, 4 * self.operator.features)
+        dtype = self._answer_dtype(window)
+        controls = self.scaled_controls(u, self.context - 1 + steps)
+        paths = self.operator.rollout(self._encode(window, self.stages), steps, controls)
+        return self._decode(paths.to(dtype), self.stages)
+
+    def spectrum(self) -> Spectrum:
+        """That of the linear fit on ψ, which all patches share.
+
+        A mode is the pattern that its eigenfunction most often makes across the patches.
+        """
+        self._require_fit()
+        model = frozen(self).eval()
+        operator = model.operator
+        if self.is_stale:
+            self._warn_of_staleness()
+            with fitting(self.device):
+                operator = operator.linearised_on(operator.anchor_pairs(self._held_parameter()))
+        held = self.scaled_controls(None, 1).reshape(-1, operator.controls or 1)
+        held = held.mean(0)[: operator.controls]
+
+        def window(x0: Array) -> Tensor:
+            return model._encode(model.window_of(x0), model.stages)  # noqa: SLF001
+
+        def to_states(directions: Tensor) -> Tensor:
+            for stage in reversed(model.stages):
+                directions = stage.decode_directions(directions)
+            return directions
+
+        return MappedSpectrum(operator.spectrum(held), window, to_states)
+
+    def solve_on(self, observed: Observed) -> None:
+        self.solve(observed, _FITTED_PATCHES)
+
+    @torch.no_grad()
+    def solve(self, observed: Observed, patches: int, noise: Tensor | None = None) -> None:
+        """Fit the operator to about so many patches, in whole frames from all along the runs."""
+        states, delays = observed.snapshots, self.context
+        starts = stretch_starts(states.lengths or [], delays + 1)
+        if not len(starts):
+            raise ValueError(f"expected a trajectory of more than {delays} snapshots")
+        count = max(patches // math.prod(self.operator.grid), _FEWEST_FRAMES)
+        starts = spread_over(starts, count)
+
+        like = self.operator.present
+        frames = like.new_empty(len(starts), delays + 1, self.operator.features)
+        for index, start in enumerate(starts.tolist()):
+            rows = states.read(start, start + delays + 1).to(self.device)
+            frames[index] = self._encode(rows, self.stages)
+        require_finite(frames, "the snapshots")
+
+        inputs = snapshot_inputs(observed.input_runs(), states)
+        u = None if inputs is None else stretches_at(inputs, starts, delays).to(self.device)
+        controls = self.scaled_controls(u, delays).expand(len(starts), -1, -1).to(like.dtype)
+        self.operator.solve(LatentPairs(frames[:, :-1], controls, frames[:, -1]), noise)
+        self._mark_current()

@@ -1,0 +1,277 @@
+"""The operator of a local learned model: one closed-form fit, in which every patch is a row."""
+
+import math
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchdmd._support.module import evaluating, frozen
+from torchdmd._support.tensors import full_precision, require_finite
+from torchdmd.linalg import grids
+from torchdmd.linalg.snapshots import spans
+from torchdmd.operators.learned_operator import LatentPairs, LearnedOperator
+from torchdmd.spectrum import SharedSpectrum, Spectrum
+from torchdmd.stages.observed import Observed
+from torchdmd.stages.unet import UNet
+
+_BLOCK_PATCHES = 2**14  # that pass through the network at once, outside training
+_MOST_PLACES = 4096  # A larger grid shares each place among some patches.
+_ANCHOR_PATCHES = 2**14
+_RANGE_MARGIN = 0.5  # of the range of the values seen, by which a forecast may pass it
+_ROUGHNESS_MARGIN = 1.1
+
+
+class Extremes(NamedTuple):
+    """Of each channel of some fields, each (batch, 1, …, channels)."""
+
+    low: Tensor
+    high: Tensor
+    roughness: Tensor
+
+    @classmethod
+    def of(cls, fields: Tensor, wraps: list[bool]) -> "Extremes":
+        grid = list(range(1, fields.ndim - 1))
+        rough = grids.roughness(fields, wraps).abs()
+        return cls(
+            low=fields.amin(grid, keepdim=True),
+            high=fields.amax(grid, keepdim=True),
+            roughness=rough.amax(grid, keepdim=True),
+        )
+
+
+class LocalDynamics(LearnedOperator, name="LocalDynamics"):
+    """A = R Lᵀ advances the features ψ = [1, z, Δz, u, g] of each patch of a field alike.
+
+    z are the patch's channels in the newest frame, Δz their changes between the earlier frames,
+    and u the controls of all those frames. g are the features of a convolutional network that sees
+    all this around the patch, and a few trained values for each place.
+
+    A forecast takes only z from each step, and lifts again. It stays near the range of the values
+    seen, and gets no rougher than they were. A rare extreme could else grow from cell to cell.
+
+    Args:
+        grid: How many patches there are along each axis.
+        wraps: For each axis, whether it is periodic.
+        channels: Of one patch.
+        delays: How many frames the network sees.
+        controls: How many there are at each frame.
+        width: Of the network on the grid itself, where it gives twice as many features.
+        coarse_width: Of the network on its `levels` coarser grids.
+        levels: See above.
+        place_channels: How many trained values each place has.
+        ridge: The relative penalty of the fit.
+        dt: The time between snapshots.
+    """
+
+    present: Tensor  # 1 for a value of the data and 0 for a masked one, (*grid, channels)
+    noise: Tensor  # The fit adds so much to its frames, and so learns to damp what is no signal.
+    extremes: Tensor  # the training data's `Extremes`, stacked
+    anchors: Tensor  # a few of its windows, (count, delays, features + controls)
+    _arguments = (
+        *("grid", "wraps", "channels", "delays", "controls"),
+        *("width", "coarse_width", "levels", "place_channels", "ridge", "dt"),
+    )
+    _exact = ("R", "S", "L", "_scores")
+    relift = True
+
+    def __init__(
+        self,
+        grid: list[int],
+        wraps: list[bool],
+        channels: int,
+        delays: int,
+        controls: int,
+        width: int,
+        coarse_width: int,
+        levels: int,
+        place_channels: int,
+        ridge: float,
+        dt: float,
+    ) -> None:
+        super().__init__(dt)
+        self.grid = list(grid)
+        self.wraps = list(wraps)
+        self.channels = channels
+        self.delays = self.context = delays
+        self.controls = controls
+        self.width = width
+        self.coarse_width = coarse_width
+        self.levels = levels
+        self.place_channels = place_channels
+        self.ridge = ridge
+        self.features = math.prod(grid) * channels
+
+        seen = delays * (channels + controls) + place_channels + 1  # The last is the mask.
+        self.network = UNet(len(grid), seen, width, coarse_width, levels)
+        # As a vector, these get no preconditioner from SOAP.
+        count = math.prod(self._place_grid) * place_channels
+        self.places = nn.ParameterList([nn.Parameter(torch.zeros(count))])
+        self._declare("present", "noise", "extremes", "anchors", *self._exact)
+
+    @property
+    def size(self) -> int:
+        return self._given + 2 * self.width
+
+    def mask(self, present: Tensor) -> None:
+        """`present` says for each feature whether it holds data."""
+        like = self.places[0]
+        self._store(present=present.to(like).view(*self.grid, -1), noise=like.new_zeros(()))
+
+    def surroundings(self, patches: Tensor | None = None) -> Tensor:
+        """What the network knows of a place: (1, *grid, ·), or (batch, *crop, ·) for some crops.
+
+        `patches` (batch, *crop) numbers theirs in the flattened grid.
+        """
+        if patches is None:
+            patches = torch.arange(math.prod(self.grid), device=self.device).view(1, *self.grid)
+        place, rest, stride = torch.zeros_like(patches), patches, 1
+        for size, places in zip(reversed(self.grid), reversed(self._place_grid), strict=True):
+            place = place + stride * (rest % size * places // size)
+            rest = rest // size
+            stride *= places
+        trained = self.places[0].view(stride, self.place_channels).index_select(0, place.flatten())
+        present = self.present.flatten(0, -2).index_select(0, patches.flatten())
+        return torch.cat([trained, present.mean(1, keepdim=True)], 1).view(*patches.shape, -1)
+
+    def lift(self, frames: list[Tensor], u: Tensor, surroundings: Tensor) -> Tensor:
+        """ψ, (batch, *crop, size), of `delays` frames (batch, *crop, channels), the oldest first.
+
+        `u` is (batch, delays, controls). A crop wraps around only where it spans the grid.
+        """
+        batch, *crop, _ = frames[-1].shape
+        changes = [later - earlier for earlier, later in pairwise(frames)]
+        everywhere = u.reshape(batch, *[1] * len(crop), self.delays * self.controls)
+        view = torch.cat([frames[-1], *changes, everywhere.expand(batch, *crop, -1)], -1)
+
+        spans_the_grid = [size == whole for size, whole in zip(crop, self.grid, strict=True)]
+        wraps = [all(both) for both in zip(self.wraps, spans_the_grid, strict=True)]
+        seen = torch.cat([view, surroundings.expand(batch, *crop, -1)], -1)
+        first, last = self.network(seen, wraps)
+        return torch.cat([torch.ones_like(view[..., :1]), view, first, last], -1)
+
+    def solve(self, pairs: LatentPairs, noise: Tensor | None = None) -> None:
+        """Fit A to windows of whole frames and their successors. A new `noise` is kept."""
+        if noise is not None:
+            self._store(noise=noise.to(self.present))
+        self._fit(pairs)
+        require_finite(self.L, "the fit")
+        frames = pairs.after.split(self._frames_a_block)
+        found = [torch.stack(Extremes.of(self._fields(each), self.wraps)) for each in frames]
+        low, high, roughness = torch.cat(found, 1)
+        windows = torch.cat([pairs.before, pairs.controls], -1)
+        count = math.ceil(_ANCHOR_PATCHES / math.prod(self.grid))
+        self._store(
+            extremes=torch.stack([low.amin(0), high.amax(0), roughness.amax(0)]),
+            anchors=windows[:: math.ceil(len(windows) / count)],
+        )
+
+    def fit_observed(self, observed: Observed) -> None:
+        raise ValueError(
+            "a local operator is fitted by its learned model: put the whole model into your chain, "
+            "as its operator="
+        )
+
+    def anchor_pairs(self, held: Tensor | None = None) -> LatentPairs:
+        z, u = self.anchors.split([self.features, self.controls], -1)
+        if held is not None:
+            u = torch.cat([u[..., : -len(held)], held.to(u).expand(*u.shape[:2], -1)], -1)
+        return LatentPairs(z, u, self.rollout(z, 1, u)[:, 0])
+
+    def rollout(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor:
+        z = window.to(self.present.dtype)
+        u = z.new_zeros(self.delays - 1 + steps, 0) if u is None else u.to(z.dtype)
+        batch = torch.broadcast_shapes(z.shape[:-2], u.shape[:-2])
+        windows = z.expand(*batch, -1, -1).reshape(math.prod(batch), *z.shape[-2:])
+        controls = u.expand(*batch, -1, -1).reshape(math.prod(batch), *u.shape[-2:])
+        count = self._frames_a_block
+        with full_precision(z.device), evaluating(self.network):
+            blocks = zip(windows.split(count), controls.split(count), strict=True)
+            paths = torch.cat([self._paths(block, steps, rows) for block, rows in blocks])
+        return paths.reshape(*batch, steps, self.features)
+
+    def spectrum(self, held: Tensor | None = None) -> Spectrum:
+        """That of A, which every patch follows. Histories are lifted with the controls `held`."""
+        self._require_fit()
+        operator = frozen(self).eval()
+        held = self.present.new_zeros(self.controls) if held is None else held
+
+        @torch.no_grad()
+        def by_patch(windows: Tensor) -> Tensor:
+            return operator.features_of(windows, held.expand(self.delays, -1))
+
+        readout = self.R[1 : 1 + self.channels]
+        of_a_patch = Spectrum(self.R, self.S, self.L, self.dt, readout=readout)
+        samples = by_patch(self.anchors[..., : self.features]).transpose(0, 1)
+        latent = samples @ self.L.to(samples.dtype)
+        return SharedSpectrum(of_a_patch, latent, self.present.flatten(), by_patch)
+
+    def features_of(self, windows: Tensor, u: Tensor) -> Tensor:
+        """ψ of whole frames: (..., delays, features) → (..., patches, size)."""
+        batch = windows.shape[:-2]
+        count = self._frames_a_block
+        frames = windows.to(self.present.dtype).reshape(-1, self.delays, self.features)
+        controls = u.to(frames.dtype).expand(*batch, -1, -1).reshape(len(frames), *u.shape[-2:])
+        with full_precision(self.device), evaluating(self.network):
+            surroundings = self.surroundings()
+            lifted = [
+                self.lift(list(self._fields(block).unbind(1)), rows, surroundings)
+                for block, rows in zip(frames.split(count), controls.split(count), strict=True)
+            ]
+        return torch.cat(lifted).view(*batch, -1, self.size)
+
+    @property
+    def _given(self) -> int:
+        return 1 + self.delays * (self.channels + self.controls)
+
+    @property
+    def _place_grid(self) -> list[int]:
+        spacing = math.ceil((math.prod(self.grid) / _MOST_PLACES) ** (1 / len(self.grid)))
+        return [math.ceil(size / spacing) for size in self.grid]
+
+    @property
+    def _frames_a_block(self) -> int:
+        return math.ceil(_BLOCK_PATCHES / math.prod(self.grid))
+
+    def _fields(self, z: Tensor) -> Tensor:
+        return z.unflatten(-1, (*self.grid, self.channels))
+
+    def _paths(self, windows: Tensor, steps: int, u: Tensor) -> Tensor:
+        """(batch, delays, features) → (batch, steps, features)."""
+        change = (self.L - self.R)[:, 1 : 1 + self.channels].to(windows.dtype)
+        frames = list(self._fields(windows).unbind(1))
+        bounds = self._bounds(frames[-1])
+        surroundings = self.surroundings()
+        for step in range(steps):
+            acting = u[:, step : step + self.delays]
+            z = frames[-1] + self.lift(frames[-self.delays :], acting, surroundings) @ change
+            z = z.clamp(bounds.low, bounds.high) * self.present
+            rough = grids.roughness(z, self.wraps)
+            excess = rough - rough.clamp(-bounds.roughness, bounds.roughness)
+            frames.append(z - excess * self.present)
+        return torch.stack(frames[self.delays :], 1).flatten(2)
+
+    def _bounds(self, start: Tensor) -> Extremes:
+        """Wide enough for the training data, and for the frame from which a forecast starts."""
+        trained, given = Extremes(*self.extremes), Extremes.of(start, self.wraps)
+        low = torch.minimum(trained.low, given.low)
+        high = torch.maximum(trained.high, given.high)
+        return Extremes(
+            low=low - _RANGE_MARGIN * (high - low),
+            high=high + _RANGE_MARGIN * (high - low),
+            roughness=_ROUGHNESS_MARGIN * torch.maximum(trained.roughness, given.roughness),
+        )
+
+    def _lifted(self, pairs: LatentPairs) -> Iterator[tuple[Tensor, Tensor]]:
+        generator = torch.Generator().manual_seed(0)
+        has_data = self.present.flatten(0, -2).any(1)
+        for start, stop in spans(0, len(pairs.before), self._frames_a_block):
+            before, u, after = (part[start:stop] for part in pairs)
+            noise = torch.randn(before.shape, generator=generator).to(before)
+            before = before + self.noise * noise * self.present.flatten()
+            later = torch.cat([before[:, 1:], after[:, None]], 1)
+            x = self.features_of(before, u)[:, has_data].flatten(0, 1)
+            y = self.features_of(later, u)[:, has_data].flatten(0, 1)
+            yield from zip(x.split(_BLOCK_PATCHES), y.split(_BLOCK_PATCHES), strict=True)
