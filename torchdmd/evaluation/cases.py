@@ -58,6 +58,15 @@ class Cases(NamedTuple):
             truth=stretches_at(states, origins, steps),
         )
 
+    @classmethod
+    def joined(cls, blocks: Sequence["Cases"]) -> "Cases":
+        inputs = [block.inputs for block in blocks if block.inputs is not None]
+        return cls(
+            history=torch.cat([block.history for block in blocks]),
+            inputs=torch.cat(inputs) if inputs else None,
+            truth=torch.cat([block.truth for block in blocks]),
+        )
+
     @torch.no_grad()
     def forecast(self, model: Forecasts) -> Tensor:
         """A model without inputs need not take that argument."""

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchdmd._support import checks, memory
 from torchdmd._support.tensors import Array, Arrays, Trajectories
+from torchdmd.evaluation.cases import Cases
 from torchdmd.evaluation.splits import Span, scattered, three_way, two_way
 from torchdmd.io.inputs import find_columns
 from torchdmd.io.layout import Layout
@@ -21,6 +22,7 @@ from torchdmd.io.parameters import read_parameters
 from torchdmd.io.recording import Recording
 from torchdmd.lightning import windows
 from torchdmd.lightning.learning.batches import Batch, Rollouts
+from torchdmd.lightning.learning.local.crops import Crops
 from torchdmd.lightning.learning.reduction import Reduction
 from torchdmd.lightning.lulls import ends_in_a_lull
 from torchdmd.lightning.runs import Runs, checked_sensors
@@ -35,7 +37,7 @@ _VALUES_A_BLOCK = 2**14
 _SAMPLED_BATCHES = 8
 _ROUNDING = 1e-12  # of a feature's level. One that varies less is constant.
 
-CutBatch: TypeAlias = Batch | Rollouts  # what `LearnedDMD` cuts from the runs for itself
+CutBatch: TypeAlias = Batch | Rollouts | Crops | Cases  # what `LearnedDMD` cuts for itself
 
 
 @runtime_checkable

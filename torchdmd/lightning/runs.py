@@ -95,6 +95,10 @@ class Runs:
         return self.states[0].shape[1]
 
     @property
+    def dtype(self) -> torch.dtype:
+        return self.read(self.whole[:1]).snapshots.dtype
+
+    @property
     def input_count(self) -> int:
         return 0 if self.inputs is None else self.inputs[0].shape[1]
 
@@ -120,6 +124,12 @@ class Runs:
         if self.inputs is None:
             return parameters
         return torch.cat([self.inputs[span.run][span.start : span.stop], parameters], 1)
+
+    def joined_controls(self, spans: Sequence[Span]) -> Tensor | None:
+        """Those of the spans one after another, if there are any."""
+        if not self.input_count + self.parameter_count:
+            return None
+        return torch.cat([self.controls(span) for span in spans])
 
     def with_input_columns(self, columns: list[int]) -> "Runs":
         """The runs of the other columns, driven by these."""

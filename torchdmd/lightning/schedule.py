@@ -5,24 +5,34 @@ import math
 import torch
 from lightning import Trainer
 from lightning.pytorch.utilities.types import OptimizerLRSchedulerConfig
+from torch.optim.lr_scheduler import LambdaLR
 
 WARMUP_STEPS = 50
 _LONGEST_WARMUP = 1 / 20  # of a run
 
 
 def cosine(
-    optimizer: torch.optim.Optimizer, trainer: Trainer, warmup_steps: int = WARMUP_STEPS
+    optimizer: torch.optim.Optimizer,
+    trainer: Trainer,
+    warmup_steps: int = WARMUP_STEPS,
+    may_hurry: bool = True,
 ) -> OptimizerLRSchedulerConfig:
-    """The optimizer with a short warm-up and a cosine decay, for `configure_optimizers`."""
+    """The optimizer with a warm-up and a cosine decay, for `configure_optimizers`.
+
+    If it `may_hurry`, a short run has a shorter warm-up.
+    """
     total = trainer.estimated_stepping_batches
     if total <= 0:  # The run has no end.
         total = math.inf
-    warmup = min(warmup_steps, 1 + _LONGEST_WARMUP * total)
+    warmup = min(warmup_steps, 1 + _LONGEST_WARMUP * total) if may_hurry else warmup_steps
+    schedule = warm_cosine(optimizer, total, warmup)
+    return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
+
+def warm_cosine(optimizer: torch.optim.Optimizer, total: float, warmup: float) -> LambdaLR:
     def factor(step: int) -> float:
         rise = min((step + 1) / warmup, 1)
         fall = (1 + math.cos(math.pi * min(step / total, 1))) / 2
         return rise * fall
 
-    schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, factor)
-    return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+    return LambdaLR(optimizer, factor)

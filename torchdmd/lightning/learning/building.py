@@ -18,6 +18,7 @@ from torchdmd.lightning.learning.recipe import (
     window_columns,
 )
 from torchdmd.models.learned import LearnedModel
+from torchdmd.models.learned_chain import LearnedChain
 from torchdmd.operators.lifted_dynamics import LiftedDynamics
 from torchdmd.stages import POD, Scale, Stage
 from torchdmd.stages.autoencoder import Autoencoder
@@ -90,10 +91,6 @@ def fit_linear_stages(model: LearnedModel, recipe: Recipe, data: TrajectoryDataM
     coordinates = reduction.coordinates(recipe.modes, recipe.shift_axes)
     for stage, fitted in zip(model.stages[:-1], coordinates.stages, strict=True):
         stage.load_state_dict(fitted.state_dict())
-    model.scale_controls(reduction.control_spread, runs.parameters)
-    if runs.layout.kept is not None:
-        kept = torch.as_tensor(runs.layout.kept, device=runs.device)
-        model.leave_out_cells(kept.view(runs.layout.shape))
 
     count = component_count(recipe)
     with fitting(runs.device):
@@ -101,8 +98,17 @@ def fit_linear_stages(model: LearnedModel, recipe: Recipe, data: TrajectoryDataM
         components = Components.of(seen, recipe.delays, window_columns(recipe), count)
     unused = count - len(components.sizes)  # The data may span fewer than the encoder takes.
     model.autoencoder.start_from(pad(components.projection, (0, unused)), components.sizes)
-    dtype = runs.read(data.split.training[:1]).snapshots.dtype
-    model.mark_fitted(runs.features, data.controls, dtype, runs.device)
+    take_facts(model, data)
+
+
+def take_facts(model: LearnedChain, data: TrajectoryDataModule) -> None:
+    """The scale of the controls, any mask and the data's type, after the linear stages."""
+    runs = data.runs
+    model.scale_controls(data.reduction.control_spread, runs.parameters)
+    if runs.layout.kept is not None:
+        kept = torch.as_tensor(runs.layout.kept, device=runs.device)
+        model.leave_out_cells(kept.view(runs.layout.shape))
+    model.mark_fitted(runs.features, data.controls, runs.dtype, runs.device)
 
 
 def facts_of(data: TrajectoryDataModule) -> dict[str, Setting]:

@@ -17,6 +17,7 @@ from torchdmd.evaluation.splits import Span
 from torchdmd.lightning.data import CutBatch, TrajectoryDataModule
 from torchdmd.lightning.learning import building, epochs
 from torchdmd.lightning.learning.global_trainee import GlobalTrainee
+from torchdmd.lightning.learning.local.trainee import LocalTrainee
 from torchdmd.lightning.learning.recipe import Recipe, Setting
 from torchdmd.lightning.learning.stand_in import stand_in_for
 from torchdmd.lightning.learning.summary import description
@@ -31,15 +32,15 @@ _FITTED = "fitted."  # begins the names of the trainee's part of a state dict
 
 
 class LearnedDMD(TrainingModule):
-    """Train an autoencoder and a dictionary, around an operator that is fitted in closed form.
+    """Train the networks of a model, around an operator that is fitted in closed form.
 
     It logs "val_error": the RMSE of the validation forecasts, where that of the mean is about 1.
     It computes in the full precision of its weights, whatever autocast or TF32 would allow.
 
     Args:
         recipe: Its sizes and rates, from `Recipe.suggest`. A whole recipe as a dict serves too.
-        encoder: `encoder(inputs, outputs)` gives your own network, which maps rows to rows. A
-            module of those sizes serves too.
+        encoder: For the global kind, `encoder(inputs, outputs)` gives your own network, which maps
+            rows to rows. A module of those sizes serves too.
         dictionary: Likewise, for the features that are added to the latent state and the
             controls. It may give any number of them.
 
@@ -65,7 +66,7 @@ class LearnedDMD(TrainingModule):
         super().__init__()
         self.recipe = recipe if isinstance(recipe, Recipe) else Recipe.from_dict(recipe)
         self.save_hyperparameters({"recipe": self.recipe.to_dict()}, logger=False)
-        self._trainee: Trainee[Any, Any] = GlobalTrainee(self.recipe, encoder, dictionary)
+        self._trainee = _trainee_for(self.recipe, encoder, dictionary)
         self.networks = self._trainee.networks()
         self.curve: list[tuple[int, float]] = []  # each validation's step and error
         self._squares: dict[bool, list[Tensor]] = {}  # of the forecasts, by whether they re-lift
@@ -105,7 +106,9 @@ class LearnedDMD(TrainingModule):
 
     def configure_optimizers(self) -> OptimizerLRSchedulerConfig:
         optimizer = soap(self.parameters(), self.recipe.learning_rate, vectors=False)
-        return cosine(optimizer, self.trainer, self.recipe.warmup_steps)
+        # Large first steps blow up the features of a network as deep as the local kind's.
+        may_hurry = self.recipe.kind == "global"
+        return cosine(optimizer, self.trainer, self.recipe.warmup_steps, may_hurry)
 
     def configure_gradient_clipping(
         self,
@@ -308,6 +311,19 @@ class LearnedDMD(TrainingModule):
     def _take_weights(self, weights: dict[str, Tensor]) -> None:
         with torch.inference_mode(False):
             self.networks.load_state_dict(weights)
+
+
+def _trainee_for(
+    recipe: Recipe, encoder: Network | None, dictionary: Network | None
+) -> Trainee[Any, Any]:
+    if recipe.kind == "global":
+        return GlobalTrainee(recipe, encoder, dictionary)
+    if encoder is not None or dictionary is not None:
+        raise ValueError(
+            "a local model has no encoder, and its dictionary must know the grid's edges. To use "
+            'your own networks, take Recipe.suggest(data, kind="global")'
+        )
+    return LocalTrainee(recipe)
 
 
 def _copied(state: Mapping[str, Tensor]) -> dict[str, Tensor]:

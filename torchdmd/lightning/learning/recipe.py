@@ -4,7 +4,7 @@ import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, TypeAlias, cast
 
 from torchdmd._support import checks
 from torchdmd.lightning.schedule import WARMUP_STEPS
@@ -14,6 +14,18 @@ if TYPE_CHECKING:
 
 Setting: TypeAlias = str | bool | int | float | Sequence[int] | None
 _FEWEST_COLUMNS = 8  # of each snapshot in a window, however long that is
+FIELDS_OF_A_KIND = {
+    "global": (
+        *("modes", "shift_axes", "window_columns", "components", "latent", "encoder_width"),
+        *("dictionary_width", "decoder_sines", "decoder_width", "decoder_ridge", "relift_margin"),
+        *("pairs", "decoded_pairs", "batch_factor", "stride", "scored_steps", "residual_floor"),
+    ),
+    "local": (
+        *("grid", "variables", "periodic_axes", "patch", "fine_width", "coarse_width", "levels"),
+        *("place_channels", "crop", "crop_margin", "crops", "rolled_out_crops", "noise"),
+        *("most_noise", "memory"),
+    ),
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,10 +37,12 @@ class Recipe:
         inputs: How many control inputs there are.
         parameters: How many parameters each run has.
         sensors: The columns that the encoder sees, or None for all.
-        kind: "global": an encoder gives a few numbers for the whole state.
-        modes: How many POD modes the networks work on, or None for the scaled features themselves.
+        kind: "global": an encoder gives a few numbers for the whole state. "local": every patch
+            of a grid follows one law. A value that is for one kind is refused with the other.
+        delays: How many snapshots the networks see.
+        modes: Global, like the next nine. How many POD modes the networks work on, or None for the
+            scaled features themselves.
         shift_axes: The axes of the grid along which shifted copies join the data.
-        delays: How many snapshots the encoder sees.
         window_columns: At most so many values of those snapshots, their leading ones, are used.
         components: The encoder takes at most so many principal components of those values.
         latent: The size of the latent state z.
@@ -36,29 +50,47 @@ class Recipe:
         dictionary_width: How many features the dictionary adds to z.
         decoder_sines: The size of the decoder's first layer, which is of sines.
         decoder_width: The size of its second, which its least-squares layer combines.
+        decoder_ridge: That of the decoder's last layer, in training.
+        grid: Local, like the next fourteen. The sizes of those axes of a state that are space.
+        variables: How many values each cell has.
+        periodic_axes: The axes of that grid that wrap around. The others end in walls.
+        patch: So many cells along each axis become the channels of one patch.
+        fine_width: The channels of the network on the grid of patches.
+        coarse_width: Those on its coarser grids.
+        levels: How many times it halves the grid.
+        place_channels: How many trained values each place has, for terrain or a fixed force.
+        crop: A training example has at most so many patches along each axis.
+        crop_margin: So many patches next to a cut are not scored.
+        crops: Each step fits the operator to so many, shared among all processes.
+        rolled_out_crops: So many of them are rolled out. Each process has one at least.
+        noise: The frames of the fit get this many times its residual as noise.
+        most_noise: They get at most so many standard deviations.
+        memory: A step's fit keeps up to this share of the moments of the step before.
         rank: None, for an operator of full rank.
         ridge: The relative penalty of the operator's fit.
-        decoder_ridge: That of the decoder's last layer, in training.
         relift: Whether forecasts lift z again at each step. With None, validation decides.
-        relift_margin: Then a linear rollout is taken if its error is below this share.
+        relift_margin: Global. Then a linear rollout is taken if its error is below this share.
         training_steps: How many steps of the optimizer to take.
         learning_rate: The peak of the cosine schedule. The optimizer is SOAP.
         warmup_steps: The rate rises for at most so many steps.
         gradient_clip: The bound on the gradient's norm, unless the Trainer has its own.
-        pairs: Each step fits the operator to so many pairs, shared among all processes.
+        pairs: Global, like the next three. Each step fits the operator to so many pairs, shared
+            among all processes.
         decoded_pairs: So many of them also give the decoder's last layer and its error.
         batch_factor: A step has this many times the DataModule's `batch_size` of rollouts.
         stride: How many snapshots one step of a training rollout spans.
         rollout_steps: The length to which the training rollouts grow.
         first_rollout_steps: The length from which they start.
         rollout_growth: The share of the training over which they grow.
-        scored_steps: How many random steps of each rollout are decoded and scored.
-        latent_bound: A training rollout stays within so many standard deviations of z.
-        residual_floor: The fit's residual counts only down to this share of the reconstruction's
-            error. A lower one is not worth what it costs the other errors.
+        scored_steps: Global. How many random steps of each rollout are decoded and scored.
+        latent_bound: A training rollout stays within so many standard deviations of z; or, in
+            the local kind, of the truth.
+        residual_floor: Global. The fit's residual counts only down to this share of the
+            reconstruction's error. A lower one is not worth what it costs the other errors.
         epochs: Training is cut into at most so many epochs, each with its validation.
         shortest_epoch: An epoch has about so many steps at least.
-        refitted_pairs: Before a validation, the closed-form fits are repeated on so many pairs.
+        refitted_pairs: Before a validation, the closed-form fits are repeated on so many pairs,
+            of snapshots or of patches.
         validated_states: A validation forecasts about so many states.
     """
 
@@ -68,9 +100,10 @@ class Recipe:
     sensors: tuple[int, ...] | None = None
 
     kind: str = "global"
+    delays: int = 1
+
     modes: int | None = None
     shift_axes: tuple[int, ...] = ()
-    delays: int = 1
     window_columns: int = 256
     components: int = 48
     latent: int = 8
@@ -78,10 +111,26 @@ class Recipe:
     dictionary_width: int = 96
     decoder_sines: int = 64
     decoder_width: int = 96
+    decoder_ridge: float = 1e-6
+
+    grid: tuple[int, ...] = ()
+    variables: int = 1
+    periodic_axes: tuple[int, ...] = ()
+    patch: tuple[int, ...] = ()
+    fine_width: int = 16
+    coarse_width: int = 32
+    levels: int = 3
+    place_channels: int = 4
+    crop: tuple[int, ...] = ()
+    crop_margin: int = 2
+    crops: int = 2
+    rolled_out_crops: int = 2
+    noise: float = 1.0
+    most_noise: float = 0.03
+    memory: float = 0.95
 
     rank: int | None = None
     ridge: float = 1e-8
-    decoder_ridge: float = 1e-6
     relift: bool | None = None
     relift_margin: float = 0.9
 
@@ -110,8 +159,13 @@ class Recipe:
         for field in dataclasses.fields(self):
             plain = _checked(field.name, getattr(self, field.name), field.default)
             object.__setattr__(self, field.name, plain)
-        if self.kind != "global":
-            raise ValueError(f"expected the recipe's kind to be 'global', got {self.kind!r}")
+        if self.kind not in ("global", "local"):
+            raise ValueError(
+                f"expected the recipe's kind to be 'global' or 'local', got {self.kind!r}"
+            )
+        self._refuse_values_of_the_other_kind()
+        if self.kind == "local":
+            self._check_the_grid()
         if self.rank is not None:
             raise ValueError("expected the recipe's rank to be None: the operator has full rank")
         if self.inputs and self.relift is False:
@@ -158,6 +212,44 @@ class Recipe:
             for name, value in dataclasses.asdict(self).items()
         }
 
+    def _refuse_values_of_the_other_kind(self) -> None:
+        other = "local" if self.kind == "global" else "global"
+        for field in dataclasses.fields(self):
+            if field.name in FIELDS_OF_A_KIND[other] and getattr(self, field.name) != field.default:
+                raise ValueError(
+                    f"the recipe's {field.name} is for the {other} kind, but its kind is "
+                    f"{self.kind!r}: use Recipe.suggest(data, kind=...)"
+                )
+
+    def _check_the_grid(self) -> None:
+        if self.sensors:
+            raise ValueError("a local model must see every cell, so sensors need the global kind")
+        if self.relift is False:
+            raise ValueError("patches act on each other through the network, so it must relift")
+        dimensions = len(self.grid)
+        if dimensions not in (1, 2, 3) or {len(self.patch), len(self.crop)} != {dimensions}:
+            raise ValueError(
+                "expected a local recipe's grid, patch and crop to have one to three sizes each, "
+                f"got {self.grid}, {self.patch} and {self.crop}: "
+                'use Recipe.suggest(data, kind="local")'
+            )
+        for axis in self.periodic_axes:
+            if axis >= dimensions or self.grid[axis] % self.patch[axis]:
+                raise ValueError(
+                    f"expected periodic_axes among those of the grid {self.grid} that patches of "
+                    f"{self.patch} fill exactly, got {self.periodic_axes}"
+                )
+        for cells, patch, crop in zip(self.grid, self.patch, self.crop, strict=True):
+            if crop * patch < cells and crop <= 2 * self.crop_margin:
+                raise ValueError(f"margins of {self.crop_margin} leave nothing of a crop of {crop}")
+        if self.memory >= 1:
+            raise ValueError(f"expected the recipe's memory to be below 1, got {self.memory}")
+
+
+def sizes_in(values: Mapping[str, Setting], name: str) -> tuple[int, ...]:
+    """One of a recipe's lists, checked; or nothing if it is not among these values."""
+    return cast(tuple[int, ...], _checked(name, values.get(name, ()), default=()))
+
 
 def window_columns(recipe: Recipe) -> int:
     """How many leading values of each snapshot enter the encoder's window."""
@@ -174,8 +266,17 @@ def encoder_size(recipe: Recipe) -> int:
     return component_count(recipe) + (recipe.delays - 1) * recipe.inputs + recipe.parameters
 
 
-_COUNTS_FROM_ZERO = ("inputs", "parameters")
-_RATES_FROM_ZERO = ("learning_rate", "residual_floor", "relift_margin")
+_COUNTS_FROM_ZERO = ("inputs", "parameters", "place_channels", "crop_margin")
+_SIZES = ("shape", "grid", "patch", "crop")
+_INDICES = ("sensors", "shift_axes", "periodic_axes")
+_RATES_FROM_ZERO = (
+    "learning_rate",
+    "residual_floor",
+    "relift_margin",
+    "noise",
+    "most_noise",
+    "memory",
+)
 
 
 def _checked(name: str, value: Setting, default: object) -> Setting:
@@ -183,10 +284,10 @@ def _checked(name: str, value: Setting, default: object) -> Setting:
     label = f"the recipe's {name}"
     if name == "kind" or (value is None and default is None):
         return value
-    if name in ("shape", "sensors", "shift_axes"):
+    if name in _SIZES + _INDICES:
         if isinstance(value, str) or not isinstance(value, Sequence):
             raise ValueError(f"expected {label} to be a list of integers, got {value!r}")
-        least = 1 if name == "shape" else 0
+        least = 1 if name in _SIZES else 0
         return tuple(checks.integer(f"each of {label}", item, least) for item in value)
     if name == "relift":
         if not isinstance(value, bool):

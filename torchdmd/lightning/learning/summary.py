@@ -10,11 +10,34 @@ from torchdmd.stages import POD
 
 
 def description(model: LearnedChain, recipe: Recipe, training_steps: int) -> str:
+    if recipe.kind == "local":
+        return _of_a_local_model(model, recipe, training_steps)
+    return _of_a_global_model(model, recipe, training_steps)
+
+
+def _delays(recipe: Recipe) -> str:
+    return "1 delay" if recipe.delays == 1 else f"{recipe.delays} delays"
+
+
+def _of_a_local_model(model: LearnedChain, recipe: Recipe, training_steps: int) -> str:
+    cells = " × ".join(map(str, recipe.grid))
+    edges = [
+        "periodic" if axis in recipe.periodic_axes else "walls" for axis in range(len(recipe.grid))
+    ]
+    variables = "1 variable" if recipe.variables == 1 else f"{recipe.variables} variables"
+    return (
+        f"Learned one local law for {variables} on {cells} cells ({' × '.join(edges)}), from "
+        f"{_delays(recipe)}, re-lifted on {len(model.S)} features, in {training_steps:,} steps on "
+        f"{model.device}."
+    )
+
+
+def _of_a_global_model(model: LearnedChain, recipe: Recipe, training_steps: int) -> str:
     sizes = []
     for stage in model.stages:
         if isinstance(stage, POD):
             sizes.append(f"{stage.basis.shape[1]} POD modes")
-    window = "1 delay" if recipe.delays == 1 else f"{recipe.delays} delays"
+    window = _delays(recipe)
     if recipe.sensors:
         window += f" of {len(recipe.sensors)} sensors"
     sizes.append(window)

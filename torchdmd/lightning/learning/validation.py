@@ -37,9 +37,7 @@ class Validation:
         self._scale = data.reduction.scale
         spans = [span.with_earlier(context) for span in data.split.validation]
         self._states = runs.read(spans).snapshots
-        self._controls = None
-        if data.controls:
-            self._controls = torch.cat([runs.controls(span) for span in spans])
+        self._controls = runs.joined_controls(spans)
 
         origins = every_origin([span.length for span in spans], context, data.steps).tolist()
         affordable = max(_MOST_VALUES // (data.steps * features), _FEWEST_ORIGINS)
