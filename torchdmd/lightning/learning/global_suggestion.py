@@ -1,4 +1,4 @@
-"""`Recipe.suggest`: one choice after another, each unless the user has fixed it."""
+"""The choices of `Recipe.suggest` for the global kind."""
 
 import math
 from collections.abc import Mapping
@@ -9,7 +9,7 @@ from torch import Tensor
 from torchdmd._support.tensors import fitting
 from torchdmd.lightning.data import TrajectoryDataModule
 from torchdmd.lightning.learning import probes
-from torchdmd.lightning.learning.building import facts_of, require_a_match, require_room
+from torchdmd.lightning.learning.draft import Draft, longest_window
 from torchdmd.lightning.learning.probes import Components
 from torchdmd.lightning.learning.recipe import (
     Recipe,
@@ -47,12 +47,11 @@ _SMALL_RIDGE = 1e-3
 
 def suggested(data: TrajectoryDataModule, fixed: Mapping[str, Setting]) -> Recipe:
     draft = _Draft(data, fixed)
-    with fitting(data.runs.device):
-        draft.choose_linear_stages()
-        draft.choose_rollouts()
-        draft.choose_delays()
-        draft.choose_networks()
-        draft.choose_training_steps()
+    draft.choose_linear_stages()
+    draft.choose_rollouts()
+    draft.choose_delays()
+    draft.choose_networks()
+    draft.choose_training_steps()
     return draft.recipe
 
 
@@ -60,7 +59,7 @@ def small_variant(
     data: TrajectoryDataModule, recipe: Recipe, fixed: Mapping[str, Setting]
 ) -> Recipe | None:
     """A small and damped model to try beside the suggested one, if there are few rows."""
-    if data.reduction.row_count(()) >= _FEW_ROWS or recipe.shift_axes:
+    if recipe.kind != "global" or data.reduction.row_count(()) >= _FEW_ROWS or recipe.shift_axes:
         return None
     delays = recipe.delays
     if recipe.modes is None:
@@ -74,17 +73,11 @@ def small_variant(
         "ridge": _SMALL_RIDGE,
         "decoder_ridge": _SMALL_RIDGE,
     }
-    variant = suggested(data, small | dict(fixed))
+    with fitting(data.runs.device):
+        variant = suggested(data, small | dict(fixed))
     if "latent" not in fixed:
         variant = replace(variant, latent=min(variant.latent, _LEAST_LATENT))
     return None if variant == recipe else variant
-
-
-def longest_window(data: TrajectoryDataModule) -> int:
-    """The most delays that leave a whole forecast in training, and in validation."""
-    training = max(span.length for span in data.split.training)
-    validation = max(span.stop for span in data.split.validation)
-    return max(min(training - data.steps, validation - data.steps, training // 3), 1)
 
 
 def _encoder_width(recipe: Recipe, width: int) -> int:
@@ -92,13 +85,8 @@ def _encoder_width(recipe: Recipe, width: int) -> int:
     return 2 * width if recipe.sensors else width
 
 
-class _Draft:
-    def __init__(self, data: TrajectoryDataModule, fixed: Mapping[str, Setting]) -> None:
-        self.data = data
-        self.fixed = fixed
-        self.recipe = Recipe.from_dict(facts_of(data) | dict(fixed))
-        self.noise = 0.0  # its share of the variance
-        require_a_match(self.recipe, data)
+class _Draft(Draft):
+    noise = 0.0  # its share of the variance
 
     def choose_linear_stages(self) -> None:
         """A field is reduced to the modes above its noise. A table keeps its columns."""
@@ -106,36 +94,36 @@ class _Draft:
         if features <= SEPARATE_FEATURES:
             return
         if "shift_axes" not in self.fixed:
-            self._choose(shift_axes=reduction.symmetric_axes())
+            self.choose(shift_axes=reduction.symmetric_axes())
         axes = self.recipe.shift_axes
         signal = probes.signal(reduction.modes(axes), reduction.row_count(axes), features)
         self.noise = signal.noise
-        self._choose(modes=signal.modes)
+        self.choose(modes=signal.modes)
 
     def choose_rollouts(self) -> None:
         """Finely sampled runs take longer steps, so that a rollout spans the whole forecast."""
         steps = self.data.steps
         if not self.recipe.inputs:
             longest = math.ceil(steps / _LONGEST_ROLLOUT)
-            self._choose(stride=probes.fine_stride(self._coordinates.training.targets, longest))
-        self._choose(rollout_steps=max(min(steps // self.recipe.stride, _LONGEST_ROLLOUT), 1))
+            self.choose(stride=probes.fine_stride(self._coordinates.training.targets, longest))
+        self.choose(rollout_steps=max(min(steps // self.recipe.stride, _LONGEST_ROLLOUT), 1))
 
     def choose_delays(self) -> None:
         room = longest_window(self.data)
         if self.recipe.sensors:
-            self._choose(delays=min(_SENSOR_DELAYS, room))
+            self.choose(delays=min(_SENSOR_DELAYS, room))
         elif "delays" not in self.fixed:
             fewest = min(_DELAYS_IN_NOISE, room) if self.noise > _NOISY else 1
             usual = _TABLE_DELAYS if self.recipe.modes is None else _FIELD_DELAYS
             candidates = [delays for delays in usual if fewest <= delays <= room]
-            self._choose(delays=self._shortest_good_window(candidates or [fewest]))
-        require_room(self.recipe, self.data)
+            self.choose(delays=self._shortest_good_window(candidates or [fewest]))
+        self.require_room()
 
     def choose_networks(self) -> None:
         training = self._coordinates.training
         found = len(_components(self.recipe, training.seen).sizes)
         if found < component_count(self.recipe):  # The windows span fewer directions.
-            self._choose(components=found)
+            self.choose(components=found)
 
         # Where the encoder sees only sensors, single states show the dimension.
         whole = replace(self.recipe, sensors=None, delays=1, components=Recipe.components)
@@ -145,7 +133,7 @@ class _Draft:
         if dimension is not None:  # An embedding needs twice the dimension.
             latent = max(2 * dimension + _SPARE_LATENT, _LEAST_LATENT)
         outputs = training.targets[0].shape[1]
-        self._choose(
+        self.choose(
             latent=min(latent, _MOST_LATENT, encoder_size(self.recipe)),
             encoder_width=_encoder_width(self.recipe, Recipe.encoder_width),
             decoder_width=min(max(3 * outputs // 2, _NARROWEST_DECODER), _WIDEST_DECODER),
@@ -153,14 +141,11 @@ class _Draft:
 
     def choose_training_steps(self) -> None:
         rows = self.data.reduction.row_count(self.recipe.shift_axes)
-        self._choose(training_steps=min(max(rows, _FEWEST_STEPS), _MOST_STEPS))
+        self.choose(training_steps=min(max(rows, _FEWEST_STEPS), _MOST_STEPS))
 
     @property
     def _coordinates(self) -> Coordinates:
         return self.data.reduction.coordinates(self.recipe.modes, self.recipe.shift_axes)
-
-    def _choose(self, **choices: Setting) -> None:
-        self.recipe = Recipe.from_dict(self.recipe.to_dict() | choices | dict(self.fixed))
 
     def _shortest_good_window(self, candidates: list[int]) -> int:
         """The fewest delays from which a kernel fit predicts the validation part about as well."""

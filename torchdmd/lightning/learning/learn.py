@@ -18,9 +18,10 @@ from torchdmd.evaluation.cases import LastState
 from torchdmd.io.recording import Recording
 from torchdmd.lightning.data import TrajectoryDataModule
 from torchdmd.lightning.learning import rivals, summary
+from torchdmd.lightning.learning.global_suggestion import small_variant
 from torchdmd.lightning.learning.recipe import Recipe, Setting
 from torchdmd.lightning.learning.rivals import Rival
-from torchdmd.lightning.learning.suggestion import small_variant, suggested
+from torchdmd.lightning.learning.suggestion import suggested
 from torchdmd.lightning.learning.training import Training
 from torchdmd.lightning.learning.validation import Backtest, Validation
 from torchdmd.models.blend import Blend
@@ -147,6 +148,8 @@ def _recipes(
     fixed = given.to_dict() if isinstance(given, Recipe) else dict(given)
     if training.trainer.get("max_steps", -1) > 0:
         fixed["training_steps"] = training.trainer["max_steps"]
+    if training.encoder is not None:
+        fixed.setdefault("kind", "global")
     recipes = {"full": suggested(training.data, fixed)}
     small = small_variant(training.data, recipes["full"], fixed)
     if small is not None:
@@ -177,6 +180,10 @@ class _Contest:
         self.data = data
         self.recipes = recipes
         self.remarks: list[str] = []
+        if data.layout.mesh is not None:
+            self.remarks.append(
+                "A mesh has no grid to convolve, so the model is of the global kind."
+            )
         entrants: list[Rival] = []
         if fallback:
             obstacle = rivals.why_none(data)

@@ -92,13 +92,18 @@ class Reduction:
                 self._modes[key] = pod.decompose(scaled, most, least=_WEAKEST_MODE)
         return self._modes[key]
 
-    def coordinates(self, count: int | None, shift_axes: tuple[int, ...]) -> "Coordinates":
-        """Those of up to `count` modes; or, for None, the scaled features."""
+    def coordinates(
+        self, count: int | None, shift_axes: tuple[int, ...], found: int = MOST_MODES
+    ) -> "Coordinates":
+        """Those of up to `count` modes; or, for None, the scaled features.
+
+        They are the leading ones of at least `found` modes, which the probes may have computed.
+        """
         key = (count, shift_axes)
         if key not in self._coordinates:
             modes = None
             if count is not None:
-                modes = self.modes(shift_axes, max(count, MOST_MODES)).leading(count)
+                modes = self.modes(shift_axes, max(count, found)).leading(count)
             self._coordinates[key] = Coordinates(self, modes)
         return self._coordinates[key]
 

@@ -11,8 +11,9 @@ from torchdmd._support.module import frozen
 from torchdmd.evaluation.selection.choice import choose, has_room
 from torchdmd.evaluation.splits import Span
 from torchdmd.lightning.data import TrajectoryDataModule
+from torchdmd.lightning.learning.draft import longest_window
 from torchdmd.lightning.learning.recipe import Recipe
-from torchdmd.lightning.learning.suggestion import longest_window
+from torchdmd.lightning.learning.reduction import MOST_MODES
 from torchdmd.models.ensemble import Ensemble, in_double
 from torchdmd.models.members import refit
 from torchdmd.models.recipes import ExtendedDMD
@@ -21,6 +22,7 @@ from torchdmd.stages import Scale
 from torchdmd.stages.dictionaries import RecentPolynomial
 
 _IN_MEMORY = 2**25  # `select` holds several copies of its data, so more values are reduced first.
+_MODE_VALUES = 2**23
 _DELAYS = (8, 20, 45)
 _DEGREES = (2, 3)
 _RECENT = (1, 3, 9)  # how many of the delays enter the polynomial
@@ -50,7 +52,11 @@ class Selection:
             model = choose(observed.runs(), data.steps, inputs, data.dt, unit, most_context)
             model.shape = shape
             return model
-        coordinates = data.reduction.coordinates(self.recipe.modes, self.recipe.shift_axes)
+        if self.recipe.kind == "local":  # Its fields may be so large that the modes need a limit.
+            count = min(math.ceil(_MODE_VALUES / runs.features), MOST_MODES)
+            coordinates = data.reduction.coordinates(count, (), found=count)
+        else:
+            coordinates = data.reduction.coordinates(self.recipe.modes, self.recipe.shift_axes)
         reduced = coordinates.of(spans).targets
         operator = choose(reduced, data.steps, inputs, data.dt, None, most_context)
         chain = ValidatedChain(*map(frozen, coordinates.stages), operator=operator, shape=shape)
