@@ -5,6 +5,7 @@ which the last cell repeats.
 """
 
 from collections.abc import Sequence
+from itertools import chain
 from typing import Any
 
 import torch
@@ -76,10 +77,31 @@ def refined(fields: Tensor, grid: Sequence[int]) -> Tensor:
     return doubled[(slice(None), *(slice(size) for size in grid))]
 
 
-def roughness(fields: Tensor, wraps: Sequence[bool]) -> Tensor:
-    """What smoothing by [1, 2, 1] / 4 along each axis would take away."""
+def smoothed(fields: Tensor, wraps: Sequence[bool]) -> Tensor:
+    """By [1, 2, 1] / 4 along each axis."""
     smooth = with_ghost_cells(fields, wraps)
     for axis, size in enumerate(fields.shape[1:-1], 1):
         before, middle, after = (smooth.narrow(axis, start, size) for start in range(3))
         smooth = (before + after).add(middle, alpha=2) / 4
-    return fields - smooth
+    return smooth
+
+
+def in_cells(fields: Tensor, patch: Sequence[int]) -> Tensor:
+    """From patches with the channels (variables, *patch), to cells with their variables."""
+    batch, *grid, _ = fields.shape
+    dimensions = len(grid)
+    apart = fields.reshape(batch, *grid, -1, *patch)
+    interleaved = [
+        axis for each in range(1, dimensions + 1) for axis in (each, each + dimensions + 1)
+    ]
+    cells = [count * side for count, side in zip(grid, patch, strict=True)]
+    return apart.permute(0, *interleaved, dimensions + 1).reshape(batch, *cells, -1)
+
+
+def in_patches(fields: Tensor, patch: Sequence[int]) -> Tensor:
+    """The reverse of `in_cells`."""
+    batch, *cells, variables = fields.shape
+    grid = [count // side for count, side in zip(cells, patch, strict=True)]
+    apart = fields.reshape(batch, *chain(*zip(grid, patch, strict=True)), variables)
+    last = apart.ndim - 1
+    return apart.permute(0, *range(1, last, 2), last, *range(2, last, 2)).reshape(batch, *grid, -1)

@@ -3,43 +3,23 @@
 import math
 from collections.abc import Iterator
 from itertools import pairwise
-from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from torchdmd._support.module import evaluating, frozen
 from torchdmd._support.tensors import full_precision, require_finite
-from torchdmd.linalg import grids
 from torchdmd.linalg.snapshots import spans
 from torchdmd.operators.learned_operator import LatentPairs, LearnedOperator
+from torchdmd.operators.limiter import Extremes, Limiter
 from torchdmd.spectrum import SharedSpectrum, Spectrum
 from torchdmd.stages.observed import Observed
 from torchdmd.stages.unet import UNet
 
 _BLOCK_PATCHES = 2**14  # that pass through the network at once, outside training
 _MOST_PLACES = 4096  # A larger grid shares each place among some patches.
+_PLACE_GEARING = 0.2  # Each place has few rows, so its values must learn more slowly than the law.
 _ANCHOR_PATCHES = 2**14
-_RANGE_MARGIN = 0.5  # of the range of the values seen, by which a forecast may pass it
-_ROUGHNESS_MARGIN = 1.1
-
-
-class Extremes(NamedTuple):
-    """Of each channel of some fields, each (batch, 1, …, channels)."""
-
-    low: Tensor
-    high: Tensor
-    roughness: Tensor
-
-    @classmethod
-    def of(cls, fields: Tensor, wraps: list[bool]) -> "Extremes":
-        grid = list(range(1, fields.ndim - 1))
-        rough = grids.roughness(fields, wraps).abs()
-        return cls(
-            low=fields.amin(grid, keepdim=True),
-            high=fields.amax(grid, keepdim=True),
-            roughness=rough.amax(grid, keepdim=True),
-        )
 
 
 class LocalDynamics(LearnedOperator, name="LocalDynamics"):
@@ -49,13 +29,13 @@ class LocalDynamics(LearnedOperator, name="LocalDynamics"):
     and u the controls of all those frames. g are the features of a convolutional network that sees
     all this around the patch, and a few trained values for each place.
 
-    A forecast takes only z from each step, and lifts again. It stays near the range of the values
-    seen, and gets no rougher than they were. A rare extreme could else grow from cell to cell.
+    A forecast takes only z from each step, passes it through a `Limiter`, and lifts it again.
 
     Args:
         grid: How many patches there are along each axis.
         wraps: For each axis, whether it is periodic.
-        channels: Of one patch.
+        patch: How many cells a patch has along each.
+        variables: How many values a cell has.
         delays: How many frames the network sees.
         controls: How many there are at each frame.
         width: Of the network on the grid itself, where it gives twice as many features.
@@ -67,11 +47,11 @@ class LocalDynamics(LearnedOperator, name="LocalDynamics"):
     """
 
     present: Tensor  # 1 for a value of the data and 0 for a masked one, (*grid, channels)
-    noise: Tensor  # The fit adds so much to its frames, and so learns to damp what is no signal.
+    noise: Tensor  # The fit adds so much to every second window, and so learns to damp it.
     extremes: Tensor  # the training data's `Extremes`, stacked
     anchors: Tensor  # a few of its windows, (count, delays, features + controls)
     _arguments = (
-        *("grid", "wraps", "channels", "delays", "controls"),
+        *("grid", "wraps", "patch", "variables", "delays", "controls"),
         *("width", "coarse_width", "levels", "place_channels", "ridge", "dt"),
     )
     _exact = ("R", "S", "L", "_scores")
@@ -81,7 +61,8 @@ class LocalDynamics(LearnedOperator, name="LocalDynamics"):
         self,
         grid: list[int],
         wraps: list[bool],
-        channels: int,
+        patch: list[int],
+        variables: int,
         delays: int,
         controls: int,
         width: int,
@@ -94,7 +75,9 @@ class LocalDynamics(LearnedOperator, name="LocalDynamics"):
         super().__init__(dt)
         self.grid = list(grid)
         self.wraps = list(wraps)
-        self.channels = channels
+        self.patch = list(patch)
+        self.variables = variables
+        self.channels = channels = variables * math.prod(patch)
         self.delays = self.context = delays
         self.controls = controls
         self.width = width
@@ -134,7 +117,9 @@ class LocalDynamics(LearnedOperator, name="LocalDynamics"):
             stride *= places
         trained = self.places[0].view(stride, self.place_channels).index_select(0, place.flatten())
         present = self.present.flatten(0, -2).index_select(0, patches.flatten())
-        return torch.cat([trained, present.mean(1, keepdim=True)], 1).view(*patches.shape, -1)
+        return torch.cat([_PLACE_GEARING * trained, present.mean(1, keepdim=True)], 1).view(
+            *patches.shape, -1
+        )
 
     def lift(self, frames: list[Tensor], u: Tensor, surroundings: Tensor) -> Tensor:
         """ψ, (batch, *crop, size), of `delays` frames (batch, *crop, channels), the oldest first.
@@ -159,7 +144,8 @@ class LocalDynamics(LearnedOperator, name="LocalDynamics"):
         self._fit(pairs)
         require_finite(self.L, "the fit")
         frames = pairs.after.split(self._frames_a_block)
-        found = [torch.stack(Extremes.of(self._fields(each), self.wraps)) for each in frames]
+        limiter = Limiter(self.present, self.patch, self.wraps)
+        found = [torch.stack(limiter.extremes(self._fields(each))) for each in frames]
         low, high, roughness = torch.cat(found, 1)
         windows = torch.cat([pairs.before, pairs.controls], -1)
         count = math.ceil(_ANCHOR_PATCHES / math.prod(self.grid))
@@ -242,27 +228,14 @@ class LocalDynamics(LearnedOperator, name="LocalDynamics"):
         """(batch, delays, features) → (batch, steps, features)."""
         change = (self.L - self.R)[:, 1 : 1 + self.channels].to(windows.dtype)
         frames = list(self._fields(windows).unbind(1))
-        bounds = self._bounds(frames[-1])
+        limiter = Limiter(self.present, self.patch, self.wraps)
+        bounds = Extremes(*self.extremes).with_room_for(limiter.extremes(frames[-1]))
         surroundings = self.surroundings()
         for step in range(steps):
             acting = u[:, step : step + self.delays]
             z = frames[-1] + self.lift(frames[-self.delays :], acting, surroundings) @ change
-            z = z.clamp(bounds.low, bounds.high) * self.present
-            rough = grids.roughness(z, self.wraps)
-            excess = rough - rough.clamp(-bounds.roughness, bounds.roughness)
-            frames.append(z - excess * self.present)
+            frames.append(limiter.limited(z, bounds))
         return torch.stack(frames[self.delays :], 1).flatten(2)
-
-    def _bounds(self, start: Tensor) -> Extremes:
-        """Wide enough for the training data, and for the frame from which a forecast starts."""
-        trained, given = Extremes(*self.extremes), Extremes.of(start, self.wraps)
-        low = torch.minimum(trained.low, given.low)
-        high = torch.maximum(trained.high, given.high)
-        return Extremes(
-            low=low - _RANGE_MARGIN * (high - low),
-            high=high + _RANGE_MARGIN * (high - low),
-            roughness=_ROUGHNESS_MARGIN * torch.maximum(trained.roughness, given.roughness),
-        )
 
     def _lifted(self, pairs: LatentPairs) -> Iterator[tuple[Tensor, Tensor]]:
         generator = torch.Generator().manual_seed(0)
@@ -270,6 +243,7 @@ class LocalDynamics(LearnedOperator, name="LocalDynamics"):
         for start, stop in spans(0, len(pairs.before), self._frames_a_block):
             before, u, after = (part[start:stop] for part in pairs)
             noise = torch.randn(before.shape, generator=generator).to(before)
+            noise[start % 2 :: 2] = 0
             before = before + self.noise * noise * self.present.flatten()
             later = torch.cat([before[:, 1:], after[:, None]], 1)
             x = self.features_of(before, u)[:, has_data].flatten(0, 1)

@@ -19,7 +19,8 @@ def untrained_model(recipe: Recipe) -> LocalModel:
     operator = LocalDynamics(
         grid=patch_counts(recipe.grid, recipe.patch),
         wraps=[axis in recipe.periodic_axes for axis in range(len(recipe.grid))],
-        channels=recipe.variables * math.prod(recipe.patch),
+        patch=list(recipe.patch),
+        variables=recipe.variables,
         delays=recipe.delays,
         controls=recipe.inputs + recipe.parameters,
         width=recipe.fine_width,

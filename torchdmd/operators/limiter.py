@@ -1,0 +1,70 @@
+"""What keeps the forecast of a local model from blowing up."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdmd.linalg import grids
+
+_RANGE_MARGIN = 0.25  # of the range of the values seen, by which a forecast may pass it
+_ROUGHNESS_MARGIN = 1.1
+_SHARPNESS = 20  # A cell that is a fifth too rough is smoothed in full.
+_SMOOTHINGS = 2
+_TINY = 1e-6  # keeps zero out of a quotient
+
+
+class Extremes(NamedTuple):
+    """Of each variable of some fields, each (batch, 1, …, variables)."""
+
+    low: Tensor
+    high: Tensor
+    roughness: Tensor
+
+    def with_room_for(self, other: "Extremes") -> "Extremes":
+        """Bounds that lie a little beyond both."""
+        low = torch.minimum(self.low, other.low)
+        high = torch.maximum(self.high, other.high)
+        return Extremes(
+            low=low - _RANGE_MARGIN * (high - low),
+            high=high + _RANGE_MARGIN * (high - low),
+            roughness=_ROUGHNESS_MARGIN * torch.maximum(self.roughness, other.roughness),
+        )
+
+
+class Limiter:
+    """For fields in patches, (batch, *grid, channels). It leaves those within bounds alone.
+
+    A network errs most at an extreme that it has seldom seen, and that error can then grow from
+    cell to cell. As in a solver for shocks, smoothing just there ends it.
+    """
+
+    def __init__(self, present: Tensor, patch: list[int], wraps: list[bool]) -> None:
+        """`present` is 1 for a value of the data, and 0 for a masked one, (*grid, channels)."""
+        self._patch = patch
+        self._wraps = wraps
+        self._present = grids.in_cells(present[None], patch)
+        self._weights = grids.smoothed(self._present, wraps).clamp(min=_TINY)
+
+    def extremes(self, fields: Tensor) -> Extremes:
+        cells = grids.in_cells(fields, self._patch)
+        axes = list(range(1, cells.ndim - 1))
+        return Extremes(
+            low=cells.amin(axes, keepdim=True),
+            high=cells.amax(axes, keepdim=True),
+            roughness=self._roughness(cells).abs().amax(axes, keepdim=True),
+        )
+
+    def limited(self, fields: Tensor, bounds: Extremes) -> Tensor:
+        cells = grids.in_cells(fields, self._patch).clamp(bounds.low, bounds.high) * self._present
+        ratio = self._roughness(cells).abs() / bounds.roughness.clamp(min=_TINY)
+        # Taking off only the excess would leave a disturbance at the bound, where it lives on.
+        excess_nearby = grids.smoothed((ratio - 1).clamp(0, 1), self._wraps)
+        strength = (_SHARPNESS * excess_nearby).clamp(max=1)
+        for _ in range(_SMOOTHINGS):
+            cells = cells - strength * self._roughness(cells)
+        return grids.in_patches(cells, self._patch)
+
+    def _roughness(self, cells: Tensor) -> Tensor:
+        """How far each cell lies from the mean of those around it that hold data."""
+        return (cells - grids.smoothed(cells, self._wraps) / self._weights) * self._present
