@@ -37,5 +37,9 @@ def calibrate(
     levels = torch.linspace(0, 1, _LEVELS, dtype=torch.float64, device=errors.device)
     if not len(errors):
         return whole, levels
-    # As for Student's t, few independent forecasts call for a margin.
-    return whole, (1 + 0.5 / independent) * errors[(levels * (len(errors) - 1)).long()]
+    return whole, margin(independent) * errors[(levels * (len(errors) - 1)).long()]
+
+
+def margin(independent: float) -> float:
+    """As for Student's t, few independent forecasts call for wider intervals."""
+    return 1 + 0.5 / independent

@@ -9,6 +9,7 @@ from torchdmd._support.module import restored_on_failure
 from torchdmd._support.tensors import Array
 from torchdmd.models.calibrated import Calibrated
 from torchdmd.models.learned_chain import LearnedChain
+from torchdmd.models.local import LocalModel
 from torchdmd.models.validated import Validated
 from torchdmd.operators.forecaster import Forecaster
 from torchdmd.spectrum import MappedSpectrum, Spectrum
@@ -112,6 +113,12 @@ class Blend(Validated, name="Blend"):
             total = total + weight * member.rollout(window[..., unseen:, :], steps, inputs)
         return total
 
+    def _half_width(self, last: Tensor, forecast: Tensor, level: float) -> Tensor:
+        local = local_part(self)
+        if local is None:
+            return super()._half_width(last, forecast, level)
+        return local.half_width(last, forecast, level)
+
     @property
     def _leader(self) -> Calibrated:
         return self.learned if self.weight >= 0.5 else self.closed_form
@@ -119,3 +126,10 @@ class Blend(Validated, name="Blend"):
     def _weighted_members(self) -> list[tuple[float, Calibrated]]:
         members = [(self.weight, self.learned), (1 - self.weight, self.closed_form)]
         return [(weight, member) for weight, member in members if weight > 0]
+
+
+def local_part(model: object) -> LocalModel | None:
+    """The local model that has a share in this one's forecast, if any. It holds the intervals."""
+    if isinstance(model, Blend) and model.weight > 0:
+        model = model.learned
+    return model if isinstance(model, LocalModel) else None

@@ -56,12 +56,12 @@ class Calibrated(Forecaster):
                 f"the intervals were calibrated for {len(self.spread)} steps, got {steps}: "
                 "choose the model again with more steps"
             )
-        middle = self.forecast(history, steps, inputs)
+        rows, grid = self._flat(history)
+        middle = super().forecast(rows, steps, inputs)
         if middle.is_complex():
             raise ValueError("intervals need real data: fit the real and imaginary parts apart")
-        width = self.quantiles[round(level * (len(self.quantiles) - 1))] * self.spread[:steps]
-        width = self._shaped(width.to(middle.dtype), self._flat(history)[1])
-        return middle - width, middle + width
+        width = self._half_width(rows[..., -1, :], middle, level).to(middle.dtype)
+        return self._shaped(middle - width, grid), self._shaped(middle + width, grid)
 
     def summary(self) -> str:
         """What was chosen, and how it compares with the baselines."""
@@ -69,6 +69,11 @@ class Calibrated(Forecaster):
 
     def extra_repr(self) -> str:
         return self.summary()
+
+    def _half_width(self, last: Tensor, forecast: Tensor, level: float) -> Tensor:
+        """Of the interval around a forecast (..., steps, n) that follows the state `last`."""
+        quantile = self.quantiles[round(level * (len(self.quantiles) - 1))]
+        return quantile * self.spread[: forecast.shape[-2]]
 
     def _flat(self, history: Array) -> tuple[Tensor, list[int]]:
         """The history as (..., T, n), and the shape that it gave a state."""

@@ -1,6 +1,7 @@
 """The local kind of learned model: one law for every patch of a field on a grid."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -8,16 +9,21 @@ from torch import Tensor
 from torchdmd._support import memory
 from torchdmd._support.module import frozen
 from torchdmd._support.tensors import Array, fitting, require_finite
+from torchdmd.linalg import grids
 from torchdmd.linalg.delays import spread_over, stretch_starts, stretches_at
+from torchdmd.models.activity_intervals import ActivityIntervals
 from torchdmd.models.learned_chain import LearnedChain
 from torchdmd.operators.learned_operator import LatentPairs
 from torchdmd.operators.local_dynamics import LocalDynamics
 from torchdmd.spectrum import MappedSpectrum, Spectrum
+from torchdmd.stages import Stage
 from torchdmd.stages.observed import Observed
 from torchdmd.stages.trajectories import snapshot_inputs
 
 _FITTED_PATCHES = 2**20  # More would not change a map of so few numbers.
 _FEWEST_FRAMES = 8  # however large they are, so that the fit sees more than one moment
+_SMOOTHINGS = 4  # of the activity, since a feature may also come a little early, or a little aside
+_LEAST_ACTIVITY = 1e-7  # in standard units: the rounding of a forecast
 
 
 class LocalModel(LearnedChain, name="LocalModel"):
@@ -27,6 +33,10 @@ class LocalModel(LearnedChain, name="LocalModel"):
     """
 
     operator: LocalDynamics
+
+    def __init__(self, *stages: Stage, **rest: Any) -> None:
+        super().__init__(*stages, **rest)
+        self.by_activity = ActivityIntervals()
 
     @property
     def relift(self) -> bool:
@@ -76,6 +86,25 @@ class LocalModel(LearnedChain, name="LocalModel"):
             return directions
 
         return MappedSpectrum(operator.spectrum(held), window, to_states)
+
+    def activity(self, last: Tensor, forecast: Tensor) -> Tensor:
+        """How far a forecast (..., steps, n) has moved from the state `last`, around each cell.
+
+        It is in standard units.
+        """
+        scale, patches = self.stages
+        moved = patches.encode((forecast - last[..., None, :]) / scale.unit)
+        squares = moved.square().reshape(-1, *self.operator.present.shape)
+        for _ in range(_SMOOTHINGS):
+            squares = grids.smoothed(squares, self.operator.wraps)
+        return patches.decode(squares.view(moved.shape) + _LEAST_ACTIVITY**2).sqrt()
+
+    def half_width(self, last: Tensor, forecast: Tensor, level: float) -> Tensor:
+        """Of the interval around any forecast that `by_activity` was calibrated for."""
+        width = self.by_activity.half_width(self.activity(last, forecast), level)
+        return self.stages[0].unit * width
+
+    _half_width = half_width
 
     def solve_on(self, observed: Observed) -> None:
         self.solve(observed, _FITTED_PATCHES)

@@ -52,14 +52,15 @@ def learn(
     trainer: Mapping[str, Any] | None = None,
     checkpoints: str | os.PathLike[str] | None = None,
 ) -> Calibrated:
-    """Learn a reduced model: an autoencoder, and the closed-form fit on a trained dictionary.
+    """Learn a model whose dynamics are the closed-form fit on a trained dictionary.
 
-    Its sizes are chosen from the data, and on a part that it holds out. Ctrl-C ends the training
-    early, and gives the best model so far. SIGTERM saves a checkpoint, and exits with status 143.
+    It is an autoencoder's small state, or one local law for a field on a grid. That kind and its
+    sizes are chosen from the data, and on a part that it holds out. Ctrl-C ends the training early,
+    and gives the best model so far. SIGTERM saves a checkpoint, and exits with status 143.
 
     Args:
         trajectories: (T, n), (N, T, n), (N, T, *shape), a list of runs, or a recording from
-            `torchdmd.read`. Sources on disk are read in passes.
+            `torchdmd.read`. Sources may stay on disk. Cells that are always NaN are left out.
         steps: How far ahead forecasts should be good.
         inputs: Control inputs, as in `LowRankDMD.fit`. They may act nonlinearly.
         shape: That of one state. With it, a 3-D array is one movie, and not several runs.
@@ -75,6 +76,7 @@ def learn(
         device: Where to train. By default where the tensors are, and else the CPU.
         quiet: Print neither progress nor the model's `summary()`.
         encoder: `encoder(inputs, outputs)` gives your own network, which maps rows to rows.
+            The model is then of the global kind.
         recipe: Values that replace those of `Recipe.suggest`, by name; or a whole `Recipe`.
         trainer: Arguments of Lightning's `Trainer`, such as `devices` and `callbacks`.
         checkpoints: A folder for them. The same call again resumes from there, and ends with the
@@ -239,7 +241,7 @@ class _Contest:
         lines = [learned.model.summary()]
         weights = {"learned": weight}
         if best is None or weight == 1:
-            model.calibrate(*self.validation.intervals(learned.backtest))
+            self.validation.calibrate(model, learned.backtest)
         else:
             model, scores["blend"] = self._blend(learned.model, best, weight)
             weights[best.rival.label] = round(1 - weight, 2)
@@ -267,7 +269,7 @@ class _Contest:
         if weight == 0 and isinstance(refitted, Ensemble):  # Its own backtest had more data.
             model.calibrate(refitted.spread, refitted.quantiles)
         else:
-            model.calibrate(*self.validation.intervals(backtest))
+            self.validation.calibrate(model, backtest)
         return model, backtest.error
 
     def _error_of(self, model: LearnedChain) -> float:

@@ -12,6 +12,8 @@ from torchdmd.evaluation.selection.averaging import evidence
 from torchdmd.evaluation.splits import evenly_spaced
 from torchdmd.lightning.data import TrajectoryDataModule
 from torchdmd.linalg.spread import Spread
+from torchdmd.models.blend import local_part
+from torchdmd.models.calibrated import Calibrated
 
 _MOST_ORIGINS = 192
 _FEWEST_ORIGINS = 8
@@ -25,6 +27,7 @@ _FEWEST_TO_BLEND = 4  # Fewer independent forecasts cannot tell a gain from chan
 class Backtest(NamedTuple):
     misses: Tensor  # at some of the features, (origins, steps, k)
     error: float  # over all of them
+    activity: Tensor | None = None  # like the misses, of a local model
 
 
 class Validation:
@@ -53,14 +56,23 @@ class Validation:
     @torch.no_grad()
     def backtest(self, model: Forecasts) -> Backtest:
         squares = size = 0.0
-        kept_misses = []
+        kept_misses, kept_activity = [], []
+        local = local_part(model)
         blocks = read_cases(self._states, self._controls, self._origins, model.context, self._steps)
         for cases in blocks:
-            misses = (cases.forecast_or_inf(model) - cases.truth) / self._scale.unit
+            forecast = cases.forecast_or_inf(model)
+            misses = (forecast - cases.truth) / self._scale.unit
             squares += float(misses.square().sum().nan_to_num(math.inf, math.inf))
             size += float(self._scale.encode(cases.truth).double().square().sum())
             kept_misses.append(misses[..., self._columns])
-        return Backtest(torch.cat(kept_misses), error=math.sqrt(squares / max(size, 1e-300)))
+            if local is not None:
+                activity = local.activity(cases.history[:, -1], forecast)
+                kept_activity.append(activity[..., self._columns])
+        return Backtest(
+            misses=torch.cat(kept_misses),
+            error=math.sqrt(squares / max(size, 1e-300)),
+            activity=torch.cat(kept_activity) if kept_activity else None,
+        )
 
     def weight_of(self, learned: Backtest, rival: Backtest) -> float:
         """The learned model's share in a blend with its rival.
@@ -86,8 +98,8 @@ class Validation:
         is_beyond_chance = self._independent >= _FEWEST_TO_BLEND and gains.mean() > standard_error
         return round(best, 2) if is_beyond_chance else choice
 
-    def intervals(self, backtest: Backtest) -> tuple[Tensor, Tensor]:
-        """The spread, in the data's units, and the quantiles."""
+    def calibrate(self, model: Calibrated, backtest: Backtest) -> None:
+        """Give it intervals from its backtest."""
         unit = self._scale.unit
         spread = Spread.of(self._held_out.snapshots)
         sizes = (spread.squares / spread.rows).sqrt() / unit
@@ -95,7 +107,12 @@ class Validation:
         widths, quantiles = intervals.calibrate(
             backtest.misses, all_valid, self._independent, self._columns, sizes
         )
-        return widths * unit, quantiles
+        model.calibrate(widths * unit, quantiles)
+        local = local_part(model)
+        if local is not None and backtest.activity is not None:
+            misses = backtest.misses * (unit / local.fitted_scale)[self._columns]
+            margin = intervals.margin(self._independent)
+            local.by_activity.calibrate(backtest.activity, misses, margin)
 
     def _is_clearly_lower(self, error: float, other: float) -> bool:
         """By more than chance, which is larger where few forecasts are independent."""
