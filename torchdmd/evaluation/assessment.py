@@ -76,7 +76,8 @@ class Assessment:
     context: int
     snapshots: int
     made: dict[str, Any]  # the model's `describe()`
-    latent_paths: list[Tensor]  # of a model from `learn`
+    is_from_learn: bool  # whether networks that `learn` trained have a share in the forecast
+    latent_paths: list[Tensor]  # of such a model, if it has a small state
     content: Content
     scaled: bool  # Shares and errors are in units of the model's scale.
 
@@ -102,7 +103,8 @@ def assess(
     relative = (squared / squared[0].clamp(min=torch.finfo(squared.dtype).tiny)).sqrt()
     by_run = list(courses.split([max(len(rows) - context, 0) for rows in trajectories]))
     made, paths = model.describe(), []
-    if made["learned"] and "curve" in made:  # Networks of `learn` have a share in the forecast.
+    is_from_learn = made["learned"] and "curve" in made
+    if is_from_learn and made.get("recipe", {}).get("kind") != "local":
         some = trajectories[:: len(trajectories) // _PATHS + 1]
         paths = [
             model.encode(rows[: context + _PATH_ROWS, :]) for rows in some if len(rows) > context
@@ -119,6 +121,7 @@ def assess(
         context,
         snapshots,
         made,
+        is_from_learn,
         paths,
         content,
         unit is not None,

@@ -28,6 +28,7 @@ _HOMES = (  # Importing a class registers it.
     "models.parametric",
     "models.recipes",
     "operators.layer",
+    "stages.patches",
 )
 
 

@@ -44,8 +44,9 @@ def draw(result: Assessment, layout: Layout, timeline: Timeline, scaled: bool) -
         "eigenvalues": draw_spectrum(spectrum, None, np.array(spurious, bool), timeline, shown),
         "error_by_rank": error_figure(curves, len(spectrum)),
     }
-    if result.latent_paths:
+    if result.is_from_learn:
         figures["training"] = learning.curve_figure(result.made["curve"], result.made["scores"])
+    if result.latent_paths:
         figures["latent"] = learning.latent_figure(result.latent_paths)
     if (held_out := result.held_out) is not None:
         if layout.is_picture:
@@ -53,7 +54,7 @@ def draw(result: Assessment, layout: Layout, timeline: Timeline, scaled: bool) -
             figures["forecast_series"] = forecasts.series_figure(
                 held_out.example, layout, timeline, 2
             )
-        elif layout.is_field and result.latent_paths:
+        elif layout.is_field and result.is_from_learn:
             figures["forecast"] = forecasts.space_time_figure(held_out.example, timeline)
             figures["forecast_series"] = forecasts.series_figure(
                 held_out.example, layout, timeline, 2
@@ -76,7 +77,7 @@ def animate(result: Assessment, layout: Layout, timeline: Timeline) -> dict[str,
         place = min(moving)[1]
         position = result.modes[place].position
         found["mode"] = modes.animation(result.spectrum, position, place + 1, layout, timeline)
-    if result.latent_paths and result.held_out is not None and layout.is_picture:
+    if result.is_from_learn and result.held_out is not None and layout.is_picture:
         found["forecast"] = forecasts.fields_animation(result.held_out.example, layout, timeline)
     return found
 
