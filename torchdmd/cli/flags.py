@@ -129,7 +129,7 @@ def parser() -> argparse.ArgumentParser:
     add(
         "--no-fallback",
         action="store_true",
-        help="keep the learned model even where --auto's is better",
+        help="keep the learned model alone, and do not blend it with --auto's",
     )
     add = fit.add_argument_group("other coordinates").add_argument
     add("--delays", type=int, metavar="D", help="stack D consecutive states")

@@ -63,8 +63,8 @@ class Recipe:
         crop_margin: So many patches next to a cut are not scored.
         crops: Each step fits the operator to so many, shared among all processes.
         rolled_out_crops: So many of them are rolled out. Each process has one at least.
-        noise: The frames of the fit get this many times its residual as noise.
-        most_noise: They get at most so many standard deviations.
+        noise: Every second crop gets this many times the fit's residual as noise.
+        most_noise: It gets at most so many standard deviations.
         memory: A step's fit keeps up to this share of the moments of the step before.
         rank: None, for an operator of full rank.
         ridge: The relative penalty of the operator's fit.
@@ -125,8 +125,8 @@ class Recipe:
     crop_margin: int = 2
     crops: int = 2
     rolled_out_crops: int = 2
-    noise: float = 1.0
-    most_noise: float = 0.03
+    noise: float = 2.0
+    most_noise: float = 0.05
     memory: float = 0.95
 
     rank: int | None = None

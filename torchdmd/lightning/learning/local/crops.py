@@ -20,16 +20,15 @@ class Crops(NamedTuple):
     controls: Tensor  # (crops, delays − 1 + steps, c), likewise
     patches: Tensor  # their numbers in the flattened grid, (crops, *crop)
     scored: Tensor  # 1 where a value counts, and else 0, (crops, *crop, channels)
-    noise: Tensor  # of unit size, for the first `delays` frames
+    noise: Tensor  # for the first `delays` frames, of unit size; but 0 in every second crop
+    is_clean: Tensor  # 1 for those, and else 0, (crops,)
     rolled_out: int  # how many
 
     def to(self, device: torch.device) -> "Crops":
         """Lightning calls this too."""
-        tensors = (self.frames, self.controls, self.patches, self.scored, self.noise)
-        frames, controls, patches, scored, noise = (
-            each.to(device, non_blocking=device.type != "cpu") for each in tensors
-        )
-        return Crops(frames, controls, patches, scored, noise, self.rolled_out)
+        *tensors, rolled_out = self
+        moved = [each.to(device, non_blocking=device.type != "cpu") for each in tensors]
+        return Crops._make([*moved, rolled_out])
 
 
 class CroppedRun(NamedTuple):
@@ -71,12 +70,15 @@ class CropSampler:
         length = recipe.delays + steps
 
         starts = share.of(self._random_starts(count, length, generator)).tolist()
-        patches, is_inside = map(share.of, self._random_places(count, generator))
+        patches, is_inside = self._random_places(count, generator)
         shape = (count, recipe.delays, *self._crop, self._sources.shape[1])
-        noise = share.of(torch.randn(shape, generator=generator))
+        is_clean = torch.arange(count) % 2 == 0
+        noise = torch.zeros(shape)
+        noise[~is_clean] = torch.randn(noise[~is_clean].shape, generator=generator)
 
-        patches, is_inside, noise = (
-            each.to(self._device, non_blocking=True) for each in (patches, is_inside, noise)
+        patches, is_inside, noise, is_clean = (
+            share.of(each).to(self._device, non_blocking=True)
+            for each in (patches, is_inside, noise, is_clean)
         )
         sources = self._sources[patches]
         present = (sources >= 0).to(self._dtype)
@@ -93,6 +95,7 @@ class CropSampler:
             patches=patches,
             scored=present * is_inside[..., None],
             noise=noise.to(self._dtype) * present[:, None],
+            is_clean=is_clean.to(self._dtype),
             rolled_out=len(share.of(torch.arange(rolled_out))),
         )
 

@@ -16,7 +16,7 @@ from torchdmd.operators.local_dynamics import LocalDynamics
 
 _TINY = 1e-14  # keeps an error of zero out of a quotient
 _ERROR_MEMORY = 0.9  # the share of the running errors that a step keeps
-_UNEXPLAINED = 0.01  # With this share of the change unexplained, half the recipe's memory is used.
+_UNEXPLAINED = 0.1  # With this share of the change unexplained, half the recipe's memory is used.
 
 
 class Errors(NamedTuple):
@@ -24,7 +24,8 @@ class Errors(NamedTuple):
 
     rollout: Tensor
     residual: Tensor  # of the fit
-    change: Tensor  # what the fit is to explain
+    clean_residual: Tensor  # on the crops without noise
+    change: Tensor  # what the fit is to explain there
 
 
 class Recent:
@@ -41,8 +42,11 @@ class Recent:
         return Errors(*(self.sums / self.weight.clamp(min=1)))
 
     def noise(self, recipe: Recipe) -> Tensor:
-        """For the fit's frames: about what a forecast adds to them in one step."""
-        return (recipe.noise * self.errors.residual.sqrt()).clamp(max=recipe.most_noise)
+        """For the fit's frames: about what a forecast adds to them in one step.
+
+        It follows the crops that have none, since it would else feed on itself.
+        """
+        return (recipe.noise * self.errors.clean_residual.sqrt()).clamp(max=recipe.most_noise)
 
     def memory(self, recipe: Recipe) -> Tensor:
         """The share of the earlier moments that a fit keeps.
@@ -51,8 +55,8 @@ class Recent:
         weights, which would spoil a fit that is nearly exact.
         """
         errors = self.errors
-        half = _UNEXPLAINED * errors.change + _TINY
-        return recipe.memory * errors.residual / (errors.residual + half)
+        unexplained = errors.clean_residual / (errors.change + _TINY)
+        return recipe.memory * unexplained**2 / (unexplained**2 + _UNEXPLAINED**2)
 
     def add(self, errors: Errors) -> None:
         """One batch with a singular fit must not spoil all later ones."""
@@ -130,11 +134,23 @@ class Loss:
         return torch.stack(misses, 1)
 
     def errors(self, fit: Fit, misses: Tensor, crops: Crops) -> Errors:
-        squares = [misses.square().sum(), fit.misses.square().sum(), fit.changes.square().sum()]
-        rolled_out = crops.scored[: crops.rolled_out].sum() * misses.shape[1]
-        counts = [rolled_out, crops.scored.sum(), crops.scored.sum()]
-        squares_and_counts = self.team.sum(torch.stack(squares + counts))
-        return Errors(*(squares_and_counts[:3] / squares_and_counts[3:].clamp(min=1)))
+        residuals = fit.misses.square().flatten(1).sum(1)
+        changes = fit.changes.square().flatten(1).sum(1)
+        scored = crops.scored.flatten(1).sum(1)
+        squares = Errors(
+            rollout=misses.square().sum(),
+            residual=residuals.sum(),
+            clean_residual=residuals.detach() @ crops.is_clean,
+            change=changes @ crops.is_clean,
+        )
+        counts = Errors(
+            rollout=scored[: crops.rolled_out].sum() * misses.shape[1],
+            residual=scored.sum(),
+            clean_residual=scored @ crops.is_clean,
+            change=scored @ crops.is_clean,
+        )
+        all_squares, all_counts = self.team.sum(torch.stack([*squares, *counts])).chunk(2)
+        return Errors(*(all_squares / all_counts.clamp(min=1)))
 
     def logarithm(self, errors: Errors) -> Tensor:
         """The sum of the logarithms of the rollouts' error and the residual, over recent steps.

@@ -28,6 +28,7 @@ from torchdmd.linalg.snapshots import Snapshots
 _SAMPLED_ROWS = 64
 _SAMPLED_VALUES = 2**23
 _SEAM = 2.0  # A periodic seam jumps at most so many times as much as its neighbours, in squares.
+_UNRELATED = 0.1  # Cells that correlate less show nothing of a seam.
 _TRIAL_STEPS = 250
 _TRIAL_RATE = 1e-2
 _JUDGING_BATCHES = 8
@@ -103,10 +104,16 @@ def periodic_axes(data: TrajectoryDataModule, grid: tuple[int, ...]) -> list[int
 
 def _wraps(lines: Tensor) -> bool:
     first, second, last_but_one, last = lines[[0, 1, -2, -1]].double()
-    seam = (first - last).square().sum()
-    beside_it = ((first - second).square().sum() + (last - last_but_one).square().sum()) / 2
-    if_unrelated = first.square().sum() + last.square().sum()
-    return bool(seam <= _SEAM * beside_it and seam < if_unrelated / 2)
+    seam = _correlation(first, last)
+    beside_it = (_correlation(first, second) + _correlation(last, last_but_one)) / 2
+    # The first test tells rough fields apart, and the second smooth ones.
+    is_related = beside_it > _UNRELATED and seam > beside_it / 2
+    return is_related and 1 - seam <= _SEAM * (1 - beside_it)
+
+
+def _correlation(a: Tensor, b: Tensor) -> float:
+    """It is 1 only where they are equal, and 0 where they are zero."""
+    return float(2 * (a * b).sum() / (a.square().sum() + b.square().sum()).clamp(min=1e-300))
 
 
 class DelayProbes:

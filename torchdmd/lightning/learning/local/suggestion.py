@@ -23,14 +23,17 @@ _PATCHES_A_STEP = 4096
 _WIDTH_FOR_PATCHES = 32
 _COARSEST_SIDE = 4
 _MOST_LEVELS = 4
-_LONGEST_ROLLOUT = 4
+_LONGEST_ROLLOUT = 6
+_LONGEST_ROLLOUT_FROM_ONE_FRAME = 3  # It cannot feed its errors back through earlier frames.
 _RIDGE = 1e-8
-_LEARNING_RATE = 7e-3
+_ROLLOUT_GROWTH = 0.9
+_LEARNING_RATE = 1e-2
+_LEARNING_RATE_ON_CROPS = 5e-3  # Their gradients scatter more.
 _REFITTED_PATCHES = 2**16
 _VALIDATED_PATCHES = 2**19
 _CELLS_A_STEP = 1000  # Between the next two, there is a step for so many cells of training data.
 _FEWEST_STEPS = 800
-_MOST_STEPS = 3000
+_MOST_STEPS = 2400
 
 _USUAL_DELAYS = 3
 _SHORT_WINDOW = 6
@@ -63,6 +66,8 @@ def suggested(data: TrajectoryDataModule, fixed: Mapping[str, Setting]) -> Recip
     _choose_sizes(draft)
     if "delays" not in fixed:
         draft.choose(delays=_delays(data, draft.recipe))
+    if draft.recipe.delays == 1:
+        draft.choose(rollout_steps=min(data.steps, _LONGEST_ROLLOUT_FROM_ONE_FRAME))
     draft.require_room()
     return draft.recipe
 
@@ -104,6 +109,7 @@ def _choose_sizes(draft: Draft) -> None:
     crops = min(max(round(_PATCHES_A_STEP / math.prod(crop)), 2), 32)
     levels = int(math.log2(max(crop) / _COARSEST_SIDE))
     cells = math.prod(recipe.grid) * sum(span.length for span in data.split.training)
+    is_whole = crop == patches
     is_wide = recipe.variables * math.prod(recipe.patch) >= 4
     draft.choose(
         fine_width=_WIDTH_FOR_PATCHES if is_wide else Recipe.fine_width,
@@ -113,7 +119,9 @@ def _choose_sizes(draft: Draft) -> None:
         first_rollout_steps=1,
         rollout_steps=min(data.steps, _LONGEST_ROLLOUT),
         ridge=_RIDGE,
-        learning_rate=_LEARNING_RATE,
+        rollout_growth=_ROLLOUT_GROWTH,
+        learning_rate=_LEARNING_RATE if is_whole else _LEARNING_RATE_ON_CROPS,
+        memory=0.0 if is_whole else Recipe.memory,
         training_steps=min(max(cells // _CELLS_A_STEP, _FEWEST_STEPS), _MOST_STEPS),
         refitted_pairs=_REFITTED_PATCHES,
         validated_states=min(
