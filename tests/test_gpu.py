@@ -12,6 +12,7 @@ from lightning.pytorch.strategies import SingleDeviceStrategy
 import torchdmd
 from tests.helpers import relative, waves
 from tests.learning.test_learn import QUICK, miss, pulses, rotations
+from tests.learning.test_local import fronts
 from tests.pretend_gpu import PretendAccelerator, pretend_gpu
 from torchdmd import DelayDMD, DMDLayer, ExtendedDMD, KernelDMD, LowRankDMD, functional
 from torchdmd.dictionaries import Polynomial, RadialBasis, RandomFourier
@@ -262,6 +263,20 @@ def test_learn_through_the_trainer_and_under_tf32(gpu):
     assert relative(coarse_forecast, model.forecast(runs[:, :12], 3)) < 1e-4
 
 
+def test_a_local_model_is_probed_trained_and_calibrated_on_the_device(gpu, monkeypatch):
+    monkeypatch.setattr("torchdmd.lightning.learning.local.probes._TRIAL_STEPS", 2)
+    runs = fronts((14, 12), (False, True))
+    runs[..., 3, 4] = np.nan
+    with gpu():
+        model = learned_on(gpu, runs)
+        assert model.describe()["recipe"]["kind"] == "local"
+        assert all(value.is_cuda for value in model.state_dict().values())
+        assert model.spectrum().modes.is_cuda
+        upper = model.interval(runs, 3)[1].cpu()
+        model.cpu()
+    assert relative(upper.nan_to_num(), model.interval(runs, 3)[1].nan_to_num()) < 1e-3
+
+
 class CountWaits(Callback):
     """From the making of one batch to the gradients of the next."""
 
@@ -276,11 +291,16 @@ class CountWaits(Callback):
             self.counts.append(self.waits.total() - self.before)
 
 
-def test_a_learned_models_training_step_and_forecast_never_wait():
+@pytest.mark.parametrize(
+    ("runs", "fixed"),
+    [(rotations(), {}), (fronts((45,), (True,), 12, 30), {"crop": [16], "delays": 2})],
+    ids=["global", "local"],
+)
+def test_a_learned_models_training_step_and_forecast_never_wait(runs, fixed):
     with pretend_gpu() as waits:
-        x, u = torch.tensor(rotations()), torch.randn(12, 29, 1)
+        x, u = torch.tensor(runs), torch.randn(12, 29, 1)
         data = TrajectoryDataModule(x, 4, inputs=u)
-        module, counter = LearnedDMD(Recipe.suggest(data)), CountWaits(waits)
+        module, counter = LearnedDMD(Recipe.suggest(data, **fixed)), CountWaits(waits)
         options = trainer_options(pretend_gpu) | {"callbacks": [counter], "max_steps": 3}
         quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
         Trainer(inference_mode=False, **options, **quiet).fit(module, data)

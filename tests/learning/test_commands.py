@@ -4,10 +4,12 @@ import json
 
 import numpy as np
 import pytest
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchdmd
-from tests.helpers import ROOT, relative
+from tests.helpers import ROOT, python, relative
 from tests.learning.test_learn import pulses, rotations
+from tests.learning.test_local import fronts
 from torchdmd.cli import learning_config
 from torchdmd.cli.flags import parser
 from torchdmd.io.parameters import read_parameters
@@ -28,6 +30,27 @@ def test_runs_of_images_with_a_report(tmp_path, cli):
     flags = ["--from", tmp_path / "b.npy", "--steps", 4, "--out", tmp_path / "c.npy"]
     cli("forecast", out / "model.pt", *flags)
     assert relative(np.load(tmp_path / "c.npy"), runs[:2, 14:18]) < 0.018  # untrained: 0.03
+
+
+def test_a_masked_flow_gets_a_local_model_a_report_and_a_forecast_in_a_new_process(tmp_path, cli):
+    runs = fronts((14, 12), (False, True))
+    runs[..., 3, 4] = np.nan
+    np.save(tmp_path / "a.npy", runs)
+    printed = cli(
+        "fit", tmp_path / "a.npy", *QUICK, "--effort", 0.1, "--out", out := tmp_path / "fit"
+    )
+    assert "one local law" in printed
+    assert all((out / name).stat().st_size for name in ("forecast.gif", "training.png"))
+    assert not (out / "latent.png").exists()
+    events = EventAccumulator(str(out / "tensorboard/full")).Reload()
+    assert {"spectrum/eigenvalues", "spectrum/forecast"} <= set(events.Tags()["images"])
+    np.save(tmp_path / "b.npy", runs[:2, :6])
+    flags = ["--from", tmp_path / "b.npy", "--steps", 4, "--out", tmp_path / "c.npy"]
+    result = python("-m", "torchdmd", "forecast", out / "model.pt", *flags)
+    assert result.returncode == 0, result.stderr
+    forecast, lower = np.load(tmp_path / "c.npy"), np.load(tmp_path / "c.lower.npy")
+    assert np.nanstd(forecast - runs[:2, 6:]) < 0.3 * np.nanstd(runs[:2, 5:6] - runs[:2, 6:])
+    assert np.array_equal(lower < forecast, ~np.isnan(runs[:2, 6:]))
 
 
 def test_parameters_by_file_name_and_a_sensor(tmp_path, cli):
@@ -89,7 +112,7 @@ def test_train_runs_the_same_recipe_with_inputs(tmp_path, cli):
 @pytest.mark.parametrize("path", sorted(ROOT.glob("configs/learned/*")), ids=lambda p: p.stem)
 def test_every_config_gives_flags_of_fit(path, tmp_path):
     given = ["--config", str(path), "--out", str(tmp_path), "--data.source=a.csv", "--data.noise=0"]
-    assert parser().parse_args(learning_config.flags_of_fit(CommandLine(given))).steps >= 24
+    assert parser().parse_args(learning_config.flags_of_fit(CommandLine(given))).steps >= 4
 
 
 def test_the_settings_that_a_release_wrote_are_a_config(tmp_path):

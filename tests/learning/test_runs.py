@@ -15,6 +15,7 @@ import torchdmd
 from tests.helpers import ROOT, relative
 from tests.learning.test_learn import QUICK, miss, pendulums
 from tests.learning.test_learned_dmd import SMALL, Tanh
+from tests.learning.test_local import fronts
 from tests.lightning.test_runs import QUIET, contents, weights
 from tests.lightning.test_runs import SMALL as SMALL_KOOPMAN
 from torchdmd.lightning import LearnedDMD
@@ -77,6 +78,15 @@ def test_a_killed_learn_resumes_to_the_model_of_an_unbroken_one(
     assert counter.steps == steps_left + 12  # The small model comes second.
     torch.testing.assert_close(resumed.state_dict(), unbroken.state_dict(), rtol=0, atol=0)
     assert resumed.describe() == unbroken.describe()
+
+
+def test_a_killed_local_training_resumes_with_its_memory(tmp_path):
+    recipe = {"training_steps": 12, "shortest_epoch": 4, "delays": 2, "crop": [16], "crops": 3}
+    options = {"runs": fronts((45,), (True,), rows=20), "recipe": recipe, "encoder": None}
+    with pytest.raises(SystemExit):
+        learn(Terminate(6), checkpoints=tmp_path, **options)
+    resumed = learn(checkpoints=tmp_path, **options)
+    torch.testing.assert_close(resumed.state_dict(), learn(**options).state_dict(), rtol=0, atol=0)
 
 
 def test_a_moved_folder_keeps_its_best_weights(tmp_path):
@@ -187,7 +197,8 @@ def test_two_processes_train_as_one_with_the_same_total_batch(tmp_path):
     result = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=400)
     assert result.returncode == 0, result.stderr
     found = torch.load(tmp_path / "found.pt")
-    assert found["one"]["gradient"].norm() > 0.1
-    assert relative(found["two"]["gradient"], found["one"]["gradient"]) < 1e-7
-    assert relative(found["two"]["forecast"], found["one"]["forecast"]) < 1e-7
+    for one, two in zip(found["one"], found["two"], strict=True):  # of each kind
+        assert one["gradient"].norm() > 0.1
+        assert relative(two["gradient"], one["gradient"]) < 1e-7
+        assert relative(two["forecast"], one["forecast"]) < 1e-7
     assert relative(found["learn"], found["learn alone"]) < 1e-2
