@@ -1,0 +1,5 @@
+# Spiral waves between walls.
+data:
+  source: spirals
+learn:
+  steps: 16

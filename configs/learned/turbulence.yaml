@@ -1,0 +1,5 @@
+# Kolmogorov flow on a periodic square.
+data:
+  source: turbulence
+learn:
+  steps: 8

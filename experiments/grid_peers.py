@@ -1,0 +1,101 @@
+"""The local model beside an FNO, and beside itself with a trained last layer, at equal time.
+
+Ours trains at a share of the default effort, without its fallback, and its time includes its
+probes and validations. The others get that time. Results are appended to grid_peers.jsonl.
+"""
+
+import warnings
+from functools import partial
+from unittest import mock
+
+import torch
+
+from experiments import common, fno, grid_tasks
+from experiments.learning import learned, record, recorded
+from torchdmd.lightning.learning.local import building, trainee
+from torchdmd.lightning.learning.local.loss import Fit, Loss
+from torchdmd.linalg.cutoffs import identity
+from torchdmd.operators.local_dynamics import LocalDynamics
+
+EFFORT = 0.4
+GEARING = 3  # A trained map learns so much more slowly than the network.
+TUNING_SHARE = 0.35  # of our time, which each of the FNO's settings gets on validation
+FNO_SETTINGS = (
+    fno.Settings(modes=16, width=24, layers=4, learning_rate=5e-3, batch=2),
+    fno.Settings(modes=24, width=16, layers=3, learning_rate=1e-2, batch=2),
+    fno.Settings(modes=32, width=12, layers=2, learning_rate=1e-2, batch=1),
+)
+
+
+class LossOfATrainedMap(Loss):
+    def fit_operator(self, lifted, crops):
+        change = self.operator.last_layer.weight.mT / GEARING
+        changes = (crops.frames[:, self.recipe.delays] - lifted.history[-1]) * crops.scored
+        return Fit(change, (lifted.features @ change - changes) * crops.scored, changes)
+
+
+class WithATrainedMap(LocalDynamics):
+    """The same network, with the map from ψ to the change of z as a parameter."""
+
+    def __init__(self, **arguments):
+        super().__init__(**arguments)
+        self.last_layer = torch.nn.Linear(self.size, self.channels, bias=False)
+        torch.nn.init.zeros_(self.last_layer.weight)
+
+    def solve(self, pairs, noise=None):
+        super().solve(pairs, noise)
+        of_z = slice(1, 1 + self.channels)
+        change = self.last_layer.weight.detach().mT / GEARING
+        self.L[:, of_z] = identity(self.size, self.L)[:, of_z] + change
+
+
+def ours(task):
+    model, found = learned(task.given, task.steps, effort=EFFORT, fallback=False)
+    error = task.error(model.forecast, model.context)
+    return {"error": error, "seconds": found["seconds"], "recipe": model.describe()["recipe"]}
+
+
+def with_a_trained_last_layer(task, recipe):
+    """It needs no probes, and its steps are a little cheaper. So it gets a fifth more."""
+    longer = recipe | {"training_steps": round(1.2 * recipe["training_steps"])}
+    with (
+        mock.patch.object(building, "LocalDynamics", WithATrainedMap),
+        mock.patch.object(trainee, "Loss", LossOfATrainedMap),
+    ):
+        model, found = learned(task.given, task.steps, recipe=longer, fallback=False)
+    return {"error": task.error(model.forecast, model.context), "seconds": found["seconds"]}
+
+
+def with_an_fno(task, tuning, recipe, seconds):
+    train = partial(fno.trained, tuning, recipe["delays"], bool(recipe["periodic_axes"]))
+    tried = [train(settings, TUNING_SHARE * seconds)[1] for settings in FNO_SETTINGS]
+    best = FNO_SETTINGS[tried.index(min(tried))]
+    model, _, steps = train(best, seconds)
+    error = task.error(model.forecast, recipe["delays"])
+    return {"error": error, "seconds": seconds, "steps": steps, "settings": best, "tried": tried}
+
+
+def main():
+    parser = common.parser(__doc__, data=True)
+    parser.add_argument("rows", nargs="*", default=list(grid_tasks.STEPS))
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore")
+    path = arguments.out / "grid_peers.jsonl"
+
+    def measured(row, model, *job):
+        key = {"row": row, "model": model}
+        record(path, key, partial(*job))
+        return next(entry for entry in recorded(path) if key.items() <= entry.items())
+
+    for name in arguments.rows:
+        task = grid_tasks.task(name, arguments.data)
+        tuning = grid_tasks.task(name, arguments.data, for_tuning=True)
+        found = measured(name, "closed form", ours, task)
+        measured(name, "trained last layer", with_a_trained_last_layer, task, found["recipe"])
+        measured(name, "FNO", with_an_fno, task, tuning, found["recipe"], found["seconds"])
+    header = ["row", "model", "error", "seconds"]
+    common.show(header, ([entry[key] for key in header] for entry in recorded(path)))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,131 @@
+"""The local model on a large field on disk, and on a three-dimensional one; and its step's profile.
+
+Run each row in a process of its own, since the first measures that process's memory.
+"""
+
+import tempfile
+import threading
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import psutil
+import torch
+from lightning import Callback
+
+import torchdmd
+from experiments import common, grid_tasks
+from experiments.learning import learned
+from experiments.learning_tasks import rms
+
+STEPS = 8
+PRODUCTS = ("mkldnn_convolution", "convolution_backward", "slow_conv", "mm", "addmm", "bmm")
+
+
+def spiral_frames(grid, count, seed=0):
+    """The equation of `fields.spirals` on any grid, after the same transient."""
+    generator = torch.Generator().manual_seed(seed)
+    a = 0.1 * torch.view_as_complex(torch.randn(*grid, 2, generator=generator))
+    for frame in range(60 + count):
+        if frame >= 60:
+            yield torch.stack([a.real, a.imag]).numpy()
+        for _ in range(10):
+            rate = a - (1 + 1.4j) * (a.real.square() + a.imag.square()) * a
+            for axis in range(a.ndim):
+                ends = {"prepend": a.narrow(axis, 0, 1), "append": a.narrow(axis, -1, 1)}
+                rate += a.diff(2, axis, **ends)
+            a = a + 0.05 * rate
+
+
+def error_on_a_new_run(model, grid):
+    """Over the spread of that run."""
+    run = np.stack(list(spiral_frames(grid, model.context + STEPS, seed=99)))
+    history, truth = np.split(run, [model.context])
+    return rms(model.forecast(history, STEPS).numpy() - truth) / rms(truth)
+
+
+class PeakMemory:
+    """Of this process, without the pages of files that it has mapped."""
+
+    def __init__(self):
+        self.bytes = 0
+        threading.Thread(target=self._watch, daemon=True).start()
+
+    def _watch(self):
+        process = psutil.Process()
+        while True:
+            memory = process.memory_info()
+            self.bytes = max(self.bytes, memory.rss - memory.shared)
+            time.sleep(0.005)
+
+
+def large(folder):
+    grid = (512, 512)
+    with tempfile.TemporaryDirectory() as temporary:
+        path = Path(temporary) / "run.npy"
+        run = np.lib.format.open_memmap(path, "w+", np.float32, (500, 2, *grid))
+        for row, frame in enumerate(spiral_frames(grid, len(run))):
+            run[row] = frame
+        run.flush()
+        peak = PeakMemory()
+        model, found = learned(np.load(path, mmap_mode="r"), STEPS, shape=(2, *grid))
+        gigabytes = peak.bytes / 1e9
+    return found | {"error": error_on_a_new_run(model, grid), "peak GB": gigabytes}
+
+
+def three_dimensions(folder):
+    grid = (32, 32, 32)
+    runs = np.stack([np.stack(list(spiral_frames(grid, 40, seed))) for seed in range(8)])
+    model, found = learned(runs, STEPS)
+    return found | {"error": error_on_a_new_run(model, grid)}
+
+
+class Profile(Callback):
+    """Times some whole steps with their batches, and then profiles as many."""
+
+    FIRST, COUNT = 20, 100
+
+    def on_train_batch_end(self, trainer, *ignored):
+        done = trainer.global_step - self.FIRST
+        if done == 0:
+            self.start = time.perf_counter()
+        elif done == self.COUNT:
+            self.seconds = time.perf_counter() - self.start
+            self.profiler = torch.profiler.profile()
+            self.profiler.start()
+        elif done == 2 * self.COUNT:
+            self.profiler.stop()
+
+    def results(self):
+        events = self.profiler.key_averages()
+        ours = [each for each in events if each.key.removeprefix("aten::").startswith(PRODUCTS)]
+        seconds = sum(each.self_cpu_time_total for each in ours) / 1e6
+        return {"ms a step": 1e3 * self.seconds / self.COUNT, "share": seconds / self.seconds}
+
+
+def profile(folder):
+    """With rollouts at their full length."""
+    found = {}
+    for name in ("turbulence", "jet"):
+        task, callback = grid_tasks.task(name, folder), Profile()
+        recipe = {"training_steps": 230, "epochs": 1, "rollout_growth": 0.01}
+        options = {"recipe": recipe, "trainer": {"callbacks": [callback]}, "quiet": True}
+        torchdmd.learn(task.given, task.steps, fallback=False, **options)
+        found |= {f"{name}: {key}": value for key, value in callback.results().items()}
+    return found
+
+
+ROWS = {"large": large, "3-D": three_dimensions, "profile": profile}
+
+
+def main():
+    parser = common.parser(__doc__, data=True)
+    parser.add_argument("row", choices=ROWS)
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore")
+    common.show([arguments.row, ""], ROWS[arguments.row](arguments.data).items())
+
+
+if __name__ == "__main__":
+    main()
