@@ -1,5 +1,7 @@
 """The blend of a learned model with a closed-form one."""
 
+import copy
+
 import numpy as np
 import pytest
 import torch
@@ -7,6 +9,7 @@ import torch
 import torchdmd
 from tests.helpers import relative
 from tests.learning.test_learn import pendulums, rotations
+from tests.learning.test_local import fronts
 from torchdmd.lightning import TrajectoryDataModule
 from torchdmd.lightning.learning.validation import Backtest, Validation
 
@@ -70,3 +73,32 @@ def test_a_blend_is_saved_and_fitted_again_whole(blend, tmp_path):
         assert not torch.allclose(before, after)
     loaded.relift = False
     assert not loaded.learned.relift
+
+
+@pytest.mark.parametrize("member", ["learned", "closed_form"])
+def test_the_state_dict_of_a_release_that_gave_either_model_fills_a_blend(blend, member):
+    released = copy.deepcopy(getattr(blend, member)).fit(pendulums(12, seed=1))
+    released.calibrate(2 * blend.spread, blend.quantiles)
+    state = {name: value for name, value in released.state_dict().items() if name != "kept"}
+    model = copy.deepcopy(blend)
+    model.load_state_dict(state)
+    history = pendulums(3, seed=2)
+    assert torch.equal(model.interval(history, 4)[0], released.interval(history, 4)[0])
+
+
+def test_a_local_blend_on_a_masked_grid_has_intervals_and_survives_a_file(tmp_path, monkeypatch):
+    monkeypatch.setattr(Validation, "weight_of", lambda *backtests: 0.4)
+    runs = fronts((14, 12), (False, True), rows=14)
+    runs[..., 3, 4] = np.nan
+    recipe = {"delays": 1, "training_steps": 5, "refitted_pairs": 4096}
+    torchdmd.save(torchdmd.learn(runs, 3, recipe=recipe, quiet=True), tmp_path / "model.pt")
+    model, new = (
+        torchdmd.load(tmp_path / "model.pt"),
+        fronts((14, 12), (False, True), rows=14, seed=1),
+    )
+    new[..., 3, 4] = np.nan
+    low, high = (bound.numpy() for bound in model.interval(new[:, :10], 3))
+    is_covered = (low <= new[:, 10:13]) & (new[:, 10:13] <= high)
+    assert np.array_equal(np.isnan(low), np.isnan(new[:, 10:13]))
+    assert is_covered.mean() > 0.75
+    assert len(model.spectrum()) == len(model.closed_form.spectrum())

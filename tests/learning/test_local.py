@@ -1,6 +1,7 @@
 """The local kind of learned model, on small fields whose laws are known."""
 
 import copy
+from dataclasses import replace
 
 import h5py
 import lightning
@@ -12,7 +13,7 @@ from torch import nn
 import torchdmd
 from tests.helpers import relative
 from tests.learning.test_learn import pulses
-from torchdmd.io.layout import Layout
+from torchdmd.io.layout import Layout, Mesh
 from torchdmd.lightning import LearnedDMD, Recipe, TrajectoryDataModule
 from torchdmd.lightning.learning.local.grid import usual_grid
 from torchdmd.models.activity_intervals import ActivityIntervals
@@ -151,6 +152,32 @@ def test_only_fields_without_a_small_state_get_the_local_kind():
     assert suggested(noisy, delays=1, kind="local").kind == "local"
 
 
+def test_a_mesh_stays_global_and_the_summary_says_so(tmp_path):
+    np.save(tmp_path / "a.npy", fronts((45,), (True,)))
+    on_a_mesh = Layout((45,), mesh=Mesh(np.zeros((45, 3))))
+    recording = replace(torchdmd.read(tmp_path / "a.npy", time_axis=1, runs=True), layout=on_a_mesh)
+    model = learned(recording, 2)
+    assert model.describe()["recipe"]["kind"] == "global"
+    assert "A mesh has no grid" in model.summary()
+    with pytest.raises(ValueError, match="a mesh has no grid"):
+        learned(recording, 2, recipe={"kind": "local"})
+
+
+def test_its_stages_serve_a_chain_and_further_tuning_is_noticed(channel):
+    runs = fronts(*CHANNEL).reshape(10, 10, -1)
+    chain = torchdmd.Chain(
+        *copy.deepcopy(channel.stages), operator=torchdmd.LowRankDMD(center=True)
+    )
+    assert relative(chain.fit(runs).forecast(runs[:, :1], 1), runs[:, 1:2]) < 0.01
+    tuned = copy.deepcopy(channel).requires_grad_().train()
+    optimizer = torch.optim.SGD(tuned.parameters(), 1e-3)
+    tuned.forecast(runs[:, :1], 2).square().mean().backward()
+    optimizer.step()
+    with pytest.warns(torchdmd.NumericalWarning, match="networks have changed"):
+        tuned.spectrum()
+    assert not tuned.fit(runs).is_stale
+
+
 def test_the_delays_are_those_that_the_law_needs():
     random = np.random.default_rng(0)
     days = np.tile(smooth_noise(12, (40,), [False], 0), (30, 1))
@@ -168,13 +195,13 @@ def test_variables_in_any_units_masks_patches_and_crops_together():
         return both
 
     recipe = {"patch": [2, 2], "crop": [7, 7], "crop_margin": 1, "crops": 8}
-    model = learned(runs(0), 100, recipe=recipe | {"learning_rate": 0.01, "memory": 0.3})
+    model = learned(runs(0), 200, recipe=recipe | {"learning_rate": 0.01, "memory": 0.3})
     new = runs(1)
     forecast = model.forecast(new[:, :2], 3).numpy()
     assert np.array_equal(np.isnan(forecast), np.isnan(new[:, 2:5]))
     misses, changes = forecast - new[:, 2:5], new[:, 1:2] - new[:, 2:5]
     by_variable = np.nanstd(misses, (0, 1, 2, 3)) / np.nanstd(changes, (0, 1, 2, 3))
-    assert by_variable.max() < 0.4
+    assert by_variable.max() < 0.4  # untrained: 0.94
     has_data = ~np.isnan(new[0, 0])
     assert relative(model.decode(model.encode(new)), new[..., has_data]) < 1e-7
 

@@ -61,6 +61,8 @@ class Blend(Validated, name="Blend"):
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "relift":
             self.learned.relift = value
+        elif name == "dt":
+            self._leader.dt = value
         else:
             nn.Module.__setattr__(self, name, value)
 

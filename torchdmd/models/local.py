@@ -74,8 +74,7 @@ class LocalModel(LearnedChain, name="LocalModel"):
             self._warn_of_staleness()
             with fitting(self.device):
                 operator = operator.linearised_on(operator.anchor_pairs(self._held_parameter()))
-        held = self.scaled_controls(None, 1).reshape(-1, operator.controls or 1)
-        held = held.mean(0)[: operator.controls]
+        held = self.scaled_controls(None, 1).flatten(0, -2).mean(0)
 
         def window(x0: Array) -> Tensor:
             return model._encode(model.window_of(x0), model.stages)  # noqa: SLF001

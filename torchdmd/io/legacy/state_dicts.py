@@ -1,4 +1,4 @@
-"""State dicts of formats 1 to 3. A module that misses one of its buffers asks `upgrade`."""
+"""State dicts of formats 1 to 3. A module that misses one of its entries asks `upgrade`."""
 
 from typing import Any
 
@@ -58,6 +58,20 @@ def upgrade(module: Any, state: dict[str, Any], prefix: str) -> None:
         _reduced(module, keys)
     elif kind == "LearnedModel" and "known" in keys and "kept" not in keys:
         keys["kept"] = keys["known"].new_empty(0)
+    elif kind == "Blend" and "spread" in keys and "weight" not in keys:
+        _one_member(module, keys)
+
+
+def _one_member(blend: Any, keys: _Keys) -> None:
+    """`learn` gave either model, where the same call may now give their blend."""
+    is_learned = "known" in keys
+    member, other = ("learned", "closed_form") if is_learned else ("closed_form", "learned")
+    for key in [key for key in keys.state if key.startswith(keys.prefix)]:
+        keys[f"{member}.{key.removeprefix(keys.prefix)}"] = keys.state.pop(key)
+    keys.state.update(getattr(blend, other).state_dict(prefix=f"{keys.prefix}{other}."))
+    keys["weight"] = torch.tensor(float(is_learned), dtype=torch.float64)
+    for name in ("spread", "quantiles"):
+        keys[name] = keys[f"{member}.{name}"]
 
 
 def _chain(module: Any, keys: _Keys, like: Tensor, sizes: tuple[int, int] | None) -> None:
