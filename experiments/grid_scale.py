@@ -1,12 +1,13 @@
 """The local model on a large field on disk, and on a three-dimensional one; and its step's profile.
 
-Run each row in a process of its own, since the first measures that process's memory.
+Run each row in a process of its own, since the large ones measure that process's memory.
 """
 
 import tempfile
 import threading
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -60,16 +61,18 @@ class PeakMemory:
             time.sleep(0.005)
 
 
-def large(folder):
+def large(runs, folder):
+    """500 frames in all. One long run settles into spirals that repeat, so its state is small."""
     grid = (512, 512)
     with tempfile.TemporaryDirectory() as temporary:
-        path = Path(temporary) / "run.npy"
-        run = np.lib.format.open_memmap(path, "w+", np.float32, (500, 2, *grid))
-        for row, frame in enumerate(spiral_frames(grid, len(run))):
-            run[row] = frame
-        run.flush()
+        path = Path(temporary) / "runs.npy"
+        states = np.lib.format.open_memmap(path, "w+", np.float32, (runs, 500 // runs, 2, *grid))
+        for seed, run in enumerate(states):
+            for row, frame in enumerate(spiral_frames(grid, len(run), seed)):
+                run[row] = frame
+        states.flush()
         peak = PeakMemory()
-        model, found = learned(np.load(path, mmap_mode="r"), STEPS, shape=(2, *grid))
+        model, found = learned(np.load(path, mmap_mode="r"), STEPS)
         gigabytes = peak.bytes / 1e9
     return found | {"error": error_on_a_new_run(model, grid), "peak GB": gigabytes}
 
@@ -116,7 +119,12 @@ def profile(folder):
     return found
 
 
-ROWS = {"large": large, "3-D": three_dimensions, "profile": profile}
+ROWS = {
+    "large": partial(large, 5),
+    "large-repeating": partial(large, 1),
+    "3-D": three_dimensions,
+    "profile": profile,
+}
 
 
 def main():

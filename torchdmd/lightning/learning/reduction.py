@@ -15,7 +15,9 @@ from torchdmd.linalg.snapshots import Snapshots
 from torchdmd.linalg.spread import Spread
 from torchdmd.stages import POD, Scale, shifts
 
-MOST_MODES = 256  # that a suggested recipe keeps
+_MOST_MODES = 256
+_MOST_MODE_VALUES = 2**25  # A model and its checkpoints hold several copies of the modes.
+_FEWEST_MODES = 16  # however large they are
 _WEAKEST_MODE = 1e-11  # of the first one's variance
 
 
@@ -58,6 +60,11 @@ class Reduction:
         """Of a whole state, in standard units."""
         return float((self.spread.squares / self.spread.rows / self.scale.unit**2).sum())
 
+    @property
+    def most_modes(self) -> int:
+        """How many a suggested recipe may keep."""
+        return min(max(_MOST_MODE_VALUES // self.runs.features, _FEWEST_MODES), _MOST_MODES)
+
     def symmetric_axes(self) -> list[int]:
         """Those along which the field is periodic, and behaves alike everywhere."""
         layout = self.runs.layout
@@ -78,8 +85,12 @@ class Reduction:
         copies = shifts.copies(self._training) if shift_axes else 1
         return copies * self._training.rows
 
-    def modes(self, shift_axes: tuple[int, ...], most: int = MOST_MODES) -> pod.Modes:
-        """Those of the scaled training part, with its shifted copies."""
+    def modes(self, shift_axes: tuple[int, ...], wanted: int = 0) -> pod.Modes:
+        """Those of the scaled training part, with its shifted copies.
+
+        There are up to `most_modes`, unless more are `wanted`.
+        """
+        most = max(wanted, self.most_modes)
         key = (shift_axes, most)
         if key not in self._modes:
             states = self._training
@@ -92,18 +103,13 @@ class Reduction:
                 self._modes[key] = pod.decompose(scaled, most, least=_WEAKEST_MODE)
         return self._modes[key]
 
-    def coordinates(
-        self, count: int | None, shift_axes: tuple[int, ...], found: int = MOST_MODES
-    ) -> "Coordinates":
-        """Those of up to `count` modes; or, for None, the scaled features.
-
-        They are the leading ones of at least `found` modes, which the probes may have computed.
-        """
+    def coordinates(self, count: int | None, shift_axes: tuple[int, ...]) -> "Coordinates":
+        """Those of up to `count` modes; or, for None, the scaled features."""
         key = (count, shift_axes)
         if key not in self._coordinates:
             modes = None
             if count is not None:
-                modes = self.modes(shift_axes, max(count, found)).leading(count)
+                modes = self.modes(shift_axes, count).leading(count)
             self._coordinates[key] = Coordinates(self, modes)
         return self._coordinates[key]
 

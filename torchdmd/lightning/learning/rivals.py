@@ -13,7 +13,6 @@ from torchdmd.evaluation.splits import Span
 from torchdmd.lightning.data import TrajectoryDataModule
 from torchdmd.lightning.learning.draft import longest_window
 from torchdmd.lightning.learning.recipe import Recipe
-from torchdmd.lightning.learning.reduction import MOST_MODES
 from torchdmd.models.ensemble import Ensemble, in_double
 from torchdmd.models.members import refit
 from torchdmd.models.recipes import ExtendedDMD
@@ -22,7 +21,7 @@ from torchdmd.stages import Scale
 from torchdmd.stages.dictionaries import RecentPolynomial
 
 _IN_MEMORY = 2**25  # `select` holds several copies of its data, so more values are reduced first.
-_MODE_VALUES = 2**23
+_HISTORY_VALUES = 2**23  # of such data, in the context of one forecast
 _DELAYS = (8, 20, 45)
 _DEGREES = (2, 3)
 _RECENT = (1, 3, 9)  # how many of the delays enter the polynomial
@@ -52,11 +51,9 @@ class Selection:
             model = choose(observed.runs(), data.steps, inputs, data.dt, unit, most_context)
             model.shape = shape
             return model
-        if self.recipe.kind == "local":  # Its fields may be so large that the modes need a limit.
-            count = min(math.ceil(_MODE_VALUES / runs.features), MOST_MODES)
-            coordinates = data.reduction.coordinates(count, (), found=count)
-        else:
-            coordinates = data.reduction.coordinates(self.recipe.modes, self.recipe.shift_axes)
+        most_context = min(most_context, math.ceil(_HISTORY_VALUES / runs.features))
+        modes = self.recipe.modes if self.recipe.kind == "global" else data.reduction.most_modes
+        coordinates = data.reduction.coordinates(modes, self.recipe.shift_axes)
         reduced = coordinates.of(spans).targets
         operator = choose(reduced, data.steps, inputs, data.dt, None, most_context)
         chain = ValidatedChain(*map(frozen, coordinates.stages), operator=operator, shape=shape)
