@@ -99,11 +99,14 @@ def _of_wide(snapshots: Snapshots, by_gram: bool, sketch: int | None) -> _Found:
 
         def basis(count: int) -> Tensor:
             weights = (vectors[:, :count] / squares[:count].sqrt()).mH
-            blocks = columns.blocks(wide.GRAM_COLUMNS, "Lifting")
-            rough = torch.cat([(weights @ block).mT for _, block in blocks])
-            # Weak modes come out slightly oblique.
-            upper = torch.linalg.cholesky(rough.mH @ rough).mH
-            return torch.linalg.solve_triangular(upper, rough, upper=True, left=False)
+            modes = weights.new_empty(snapshots.features, len(weights))
+            for span, block in columns.blocks(wide.GRAM_COLUMNS, "Lifting"):
+                modes[span] = (weights @ block).mT
+            # Weak modes come out slightly oblique. They are mended in place, since they are large.
+            upper = torch.linalg.cholesky(modes.mH @ modes).mH
+            for rows in modes.split(wide.GRAM_COLUMNS):
+                rows.copy_(torch.linalg.solve_triangular(upper, rows, upper=True, left=False))
+            return modes
 
         return _Found(columns.mean, squares, basis)
     frame: Any = SketchBasis(columns, sketch) if sketch else wide.QRBasis(columns)
