@@ -37,11 +37,10 @@ def test_a_model_that_adds_nothing_gets_no_weight():
     assert weight(misses(np.inf, 0), misses(1, 1)) == 0
 
 
-def test_a_gain_at_one_origin_is_chance():
-    rival = misses(1, 1)
-    learned = rival.clone()
-    learned[0] = misses(1, 0)[0]
-    assert weight(learned, rival) == 0
+def test_a_weight_that_varies_between_origins_is_trusted_less():
+    sizes = torch.tensor([0.2, 1.4]).repeat(96)[:, None, None]
+    assert 0.2 < weight(sizes * misses(1, 0), misses(1, 1), runs=6) < 0.46
+    assert weight(misses(1, 0), misses(1, 1), runs=6) > 0.46
 
 
 @pytest.fixture(scope="module")

@@ -77,26 +77,23 @@ class Validation:
     def weight_of(self, learned: Backtest, rival: Backtest) -> float:
         """The learned model's share in a blend with its rival.
 
-        All goes to the rival, or to the learned model if that is clearly better, unless the best
-        blend gains on this choice by more than chance.
+        It is the least-squares weight, moved by one standard error towards the plain choice. That
+        is the rival, or the learned model if it is clearly better.
         """
         choice = float(self._is_clearly_lower(learned.error, rival.error))
-        if not math.isfinite(learned.error + rival.error):
+        if not math.isfinite(learned.error + rival.error) or self._independent < _FEWEST_TO_BLEND:
             return choice
         advantage = (rival.misses - learned.misses).double()
-        best = float((rival.misses * advantage).sum() / advantage.square().sum().clamp(min=1e-300))
-        if best < _LEAST_WEIGHT:
-            best = 0.0
-        elif best > 1 - _LEAST_WEIGHT:
-            best = 1.0
+        sizes = advantage.square().sum((1, 2))
+        gains = (rival.misses * advantage).sum((1, 2))
+        size = max(float(sizes.mean()), 1e-300)
+        best = float(gains.mean()) / size
+        standard_error = float((gains - best * sizes).std()) / size / math.sqrt(self._independent)
 
-        def squares(weight: float) -> Tensor:
-            return (rival.misses - weight * advantage).square().sum((1, 2))
-
-        gains = squares(choice) - squares(best)
-        standard_error = gains.std(correction=0) / math.sqrt(self._independent)
-        is_beyond_chance = self._independent >= _FEWEST_TO_BLEND and gains.mean() > standard_error
-        return round(best, 2) if is_beyond_chance else choice
+        weight = min(max(choice, best - standard_error), best + standard_error)
+        if weight < _LEAST_WEIGHT:
+            return 0.0
+        return 1.0 if weight > 1 - _LEAST_WEIGHT else round(weight, 2)
 
     def calibrate(self, model: Calibrated, backtest: Backtest) -> None:
         """Give it intervals from its backtest."""
