@@ -40,7 +40,6 @@ _SHORT_WINDOW = 6
 _MOST_DELAYS = 32
 _RESOLVED = 0.35  # With a probe's error below this, its frames tell enough.
 _MUCH_BETTER = 0.9  # A long window must bring the error down to this share.
-_AS_GOOD = 1.03
 
 
 def why_not_local(data: TrajectoryDataModule) -> str | None:
@@ -68,6 +67,8 @@ def suggested(data: TrajectoryDataModule, fixed: Mapping[str, Setting]) -> Recip
         draft.choose(delays=_delays(data, draft.recipe))
     if draft.recipe.delays == 1:
         draft.choose(rollout_steps=min(data.steps, _LONGEST_ROLLOUT_FROM_ONE_FRAME))
+    if draft.recipe.delays > _SHORT_WINDOW:  # So many frames overfit a batch, as crops do.
+        draft.choose(learning_rate=_LEARNING_RATE_ON_CROPS, memory=Recipe.memory)
     draft.require_room()
     return draft.recipe
 
@@ -147,4 +148,4 @@ def _delays(data: TrajectoryDataModule, recipe: Recipe) -> int:
     of_a_short_window = min(error for delays, error in errors.items() if delays <= _SHORT_WINDOW)
     if of_a_short_window < _RESOLVED or least > _MUCH_BETTER * of_a_short_window:
         return usual
-    return min(delays for delays, error in errors.items() if error <= _AS_GOOD * least)
+    return max(errors)  # The probe shows that there is a cycle, but takes too short a part of it.
