@@ -1,4 +1,4 @@
-"""A flow: `learn` follows Kuramoto–Sivashinsky chaos, which no linear model can.
+"""A flow: `learn` follows two-dimensional turbulence, which no linear model can.
 
 python flow.py [EFFORT] [LENGTH]
 """
@@ -11,23 +11,20 @@ import torchdmd
 from torchdmd.systems import fields
 
 effort = float(sys.argv[1]) if len(sys.argv) > 1 else 1.0
-length = int(sys.argv[2]) if len(sys.argv) > 2 else 1000
-*runs, new = fields.kuramoto(11, length=length).states  # each (time, 64 places)
-history, truth = new[:-48], new[-48:]
+length = int(sys.argv[2]) if len(sys.argv) > 2 else 120
+*runs, new = fields.turbulence(11, length=length).states[:, :, 0]  # each (time, 48, 48)
+history, truth = new[:-16], new[-16:]
 
-learned = torchdmd.learn(runs, steps=24, effort=effort, fallback=False)
-linear = torchdmd.select(runs, steps=24, scale=None, quiet=True)
-pictures = {
-    "truth": truth,
-    "learn": learned.forecast(history, 48).numpy(),
-    "select, the best linear model": linear.forecast(history, 48).numpy(),
-}
-errors = [(picture - truth)[:24].std() / truth.std() for picture in pictures.values()]
-print(f"Error over 24 steps of a new run: learned {errors[1]:.2f}, linear {errors[2]:.2f}")
+model = torchdmd.learn(runs, steps=8, effort=effort, fallback=False)
+forecast = model.forecast(history, 16).numpy()
+error = (forecast - truth)[:8].std() / truth.std()
+unchanged = (history[-1] - truth)[:8].std() / truth.std()
+print(f"Error over 8 steps of a new run: {error:.3f}, against {unchanged:.2f} for no change")
 
-figure, axes = plt.subplots(1, 3, figsize=(9, 2.6), sharey=True, layout="constrained")
-for panel, (title, picture) in zip(axes, pictures.items(), strict=True):
-    panel.imshow(picture.T, cmap="RdBu_r", vmin=-2.8, vmax=2.8, aspect="auto", origin="lower")
-    panel.set(title=title, xlabel="steps ahead")
-axes[0].set_ylabel("place")
+figure, axes = plt.subplots(2, 5, figsize=(9, 3.9), layout="constrained")
+for panels, name, frames in zip(axes, ("truth", "forecast"), (truth, forecast), strict=True):
+    panels[0].set_ylabel(name)
+    for panel, step in zip(panels, (1, 4, 8, 12, 16), strict=True):
+        panel.imshow(frames[step - 1], cmap="RdBu_r", vmin=-10, vmax=10, interpolation="bicubic")
+        panel.set(xticks=[], yticks=[], title=f"step {step}" if name == "truth" else "")
 figure.savefig("flow.png")

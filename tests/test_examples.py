@@ -8,11 +8,13 @@ import pytest
 
 from tests.helpers import ROOT, waves
 from tests.io import writers
+from tests.learning.test_local import smooth_noise
 
 CASES = {  # its arguments, and what must hold of its results
     "first_fit": ([], lambda found: found["error"] < 0.05),
     "real_table": (["table.csv", 6], lambda found: found["covered"] > 0.7),
-    "flow": ([0.06, 160], lambda found: found["errors"][1] < 0.3 < 0.5 < found["errors"][2]),
+    "flow": ([0.1, 20], lambda found: found["error"] < 0.8 * found["unchanged"]),
+    "jet": (["jet.npz", 0.05], lambda found: found["error"] < 0.5 and found["covered"] > 0.7),
     "real_video": (["video.mp4", 0.005, 3], lambda found: found["error"] < 0.01),
     "deep_forecaster": ([150], lambda found: found["error"] < 0.4),
     "own_encoder": ([0.03], lambda found: found["error"] < 0.008),
@@ -36,6 +38,9 @@ def test_it_runs_and_is_right(name, tmp_path, monkeypatch):
     np.savetxt("table.csv", waves(60, 2, noise=0.1)[0], delimiter=",", header="a,b", comments="")
     if name == "real_video":
         writers.video(tmp_path / "video.mp4", writers.frames(190))
+    if name == "jet":  # eddies that drift through the window
+        eddies = smooth_noise(2, (76, 12), [False, False], seed=0)
+        np.savez("jet.npz", x=[[eddies[:, row : row + 16] for row in range(60)]])
     monkeypatch.setenv("MPLBACKEND", "Agg")
     monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
     assert holds(runpy.run_path(str(ROOT / f"examples/{name}.py")))
