@@ -87,7 +87,7 @@ def three_dimensions(folder):
 class Profile(Callback):
     """Times some whole steps with their batches, and then profiles as many."""
 
-    FIRST, COUNT = 20, 100
+    FIRST, COUNT = 20, 25
 
     def on_train_batch_end(self, trainer, *ignored):
         done = trainer.global_step - self.FIRST
@@ -112,7 +112,7 @@ def profile(folder):
     found = {}
     for name in ("turbulence", "jet"):
         task, callback = grid_tasks.task(name, folder), Profile()
-        recipe = {"training_steps": 230, "epochs": 1, "rollout_growth": 0.01}
+        recipe = {"training_steps": 80, "epochs": 1, "rollout_growth": 0.01}
         options = {"recipe": recipe, "trainer": {"callbacks": [callback]}, "quiet": True}
         torchdmd.learn(task.given, task.steps, fallback=False, **options)
         found |= {f"{name}: {key}": value for key, value in callback.results().items()}
