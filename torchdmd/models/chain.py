@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from itertools import takewhile
 from typing import Any, Self
 
@@ -199,15 +200,10 @@ class Chain(Forecaster, name="Chain"):
         chain = frozen(self).eval()
         dynamics, decoders = self._dynamics(chain.stages)
 
-        def to_states(directions: Tensor) -> Tensor:
-            for stage in reversed(decoders if self._maps_modes() else []):
-                directions = stage.decode_directions(directions)
-            return directions
-
         return MappedSpectrum(
             dynamics.spectrum(),
             lambda x0: chain.operator.x0_of(chain.encode(chain.window_of(x0))),
-            to_states,
+            partial(decoded_directions, decoders if self._maps_modes() else []),
         )
 
     def eigenfunctions(self, x: Array) -> Tensor:
@@ -379,6 +375,13 @@ class Chain(Forecaster, name="Chain"):
             return self._decode(ahead, decoders, start)
 
         return self._decode(feed_back(start, steps, block), outer, window)
+
+
+def decoded_directions(stages: Sequence[Stage], directions: Tensor) -> Tensor:
+    """Rows such as modes, taken back through these stages."""
+    for stage in reversed(stages):
+        directions = stage.decode_directions(directions)
+    return directions
 
 
 def _rows(u: Tensor | None, done: int, context: int, steps: int) -> Tensor | None:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -18,6 +19,7 @@ from torchdmd._support.tensors import (
 )
 from torchdmd.linalg.delays import rows_left, spread_over, windows
 from torchdmd.linalg.ridge import NormalEquations
+from torchdmd.models.chain import decoded_directions
 from torchdmd.models.encoded_runs import EncodedRuns
 from torchdmd.models.learned_chain import LearnedChain
 from torchdmd.operators.forecaster import Forecaster
@@ -112,11 +114,7 @@ class LearnedModel(LearnedChain, name="LearnedModel"):
             with no_autocast(z.device):
                 return model.operator.lift(z, held.to(z.dtype)).detach()
 
-        def to_states(directions: Tensor) -> Tensor:
-            for stage in reversed(model.stages[:-1]):
-                directions = stage.decode_directions(directions)
-            return directions
-
+        to_states = partial(decoded_directions, model.stages[:-1])
         on_features = Spectrum(operator.R, operator.S, operator.L, self.dt, readout=modes.mT)
         return MappedSpectrum(on_features, features, to_states)
 

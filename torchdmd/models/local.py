@@ -1,6 +1,7 @@
 """The local kind of learned model: one law for every patch of a field on a grid."""
 
 import math
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,6 +13,7 @@ from torchdmd._support.tensors import Array, fitting, require_finite
 from torchdmd.linalg import grids
 from torchdmd.linalg.delays import spread_over, stretch_starts, stretches_at
 from torchdmd.models.activity_intervals import ActivityIntervals
+from torchdmd.models.chain import decoded_directions
 from torchdmd.models.learned_chain import LearnedChain
 from torchdmd.operators.learned_operator import LatentPairs
 from torchdmd.operators.local_dynamics import LocalDynamics
@@ -79,11 +81,7 @@ class LocalModel(LearnedChain, name="LocalModel"):
         def window(x0: Array) -> Tensor:
             return model._encode(model.window_of(x0), model.stages)  # noqa: SLF001
 
-        def to_states(directions: Tensor) -> Tensor:
-            for stage in reversed(model.stages):
-                directions = stage.decode_directions(directions)
-            return directions
-
+        to_states = partial(decoded_directions, model.stages)
         return MappedSpectrum(operator.spectrum(held), window, to_states)
 
     def activity(self, last: Tensor, forecast: Tensor) -> Tensor:
