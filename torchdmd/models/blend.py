@@ -110,9 +110,7 @@ class Blend(Validated, name="Blend"):
     def rollout(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor:
         total = window.new_zeros(())
         for weight, member in self._weighted_members():
-            unseen = self.context - member.context
-            inputs = None if u is None else u[..., unseen:, :]
-            total = total + weight * member.rollout(window[..., unseen:, :], steps, inputs)
+            total = total + weight * member.rollout_from_longer(window, steps, u)
         return total
 
     def _half_width(self, last: Tensor, forecast: Tensor, level: float) -> Tensor:

@@ -98,13 +98,11 @@ class Ensemble(Calibrated, name="Ensemble"):
     def rollout(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor:
         memory.ensure_forecast(window[..., 0, :], steps, 8 * window.shape[-1])
         dtype, total = working_dtype(window.dtype, self._like.dtype), window.new_zeros(())
+        history = to_double(window)
+        inputs = None if u is None else to_double(u)
         with no_autocast(window.device):
             for weight, member in zip(self.weights, self.members, strict=True):
-                history = to_double(window[..., -member.context :, :])
-                inputs = (
-                    None if u is None else to_double(u[..., self.context - member.context :, :])
-                )
-                total = total + weight * member.rollout(history, steps, inputs)
+                total = total + weight * member.rollout_from_longer(history, steps, inputs)
         return total.to(dtype)
 
     def check_shapes(self) -> None:

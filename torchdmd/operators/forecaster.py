@@ -124,6 +124,12 @@ class Forecaster(Model):
         """From the last `context` states, and the `context` − 1 + `steps` inputs from there on."""
         raise NotImplementedError
 
+    def rollout_from_longer(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor:
+        """`rollout`, where the window and the inputs start earlier than this model needs."""
+        unseen = window.shape[-2] - self.context
+        inputs = None if u is None else u[..., unseen:, :]
+        return self.rollout(window[..., unseen:, :], steps, inputs)
+
     def rollout_at(self, window: Tensor, asked: list[Any]) -> Tensor:
         """The states at these positive times, (..., len(asked), n)."""
         if not all(isinstance(time, int) for time in asked):
