@@ -66,6 +66,10 @@ class LearnedOperator(Operator):
         """How many features precede g."""
         raise NotImplementedError
 
+    def _change(self, count: int, dtype: torch.dtype) -> Tensor:
+        """The fitted map from ψ to z′ − z, where z has `count` values."""
+        return (self.L - self.R)[:, 1 : 1 + count].to(dtype)
+
     def _lifted(self, pairs: LatentPairs) -> Iterator[tuple[Tensor, Tensor]]:
         """Blocks of ψ and the next ψ, as rows. The controls are held."""
         raise NotImplementedError
@@ -94,3 +98,10 @@ class LearnedOperator(Operator):
             y = after.double()
             y[:, : self._given] -= x[:, : self._given]
             yield x, y
+
+
+def with_held_controls(u: Tensor, held: Tensor | None) -> Tensor:
+    """`held` replaces the last columns of u, (..., c)."""
+    if held is None:
+        return u
+    return torch.cat([u[..., : -len(held)], held.to(u).expand(*u.shape[:-1], -1)], -1)

@@ -13,7 +13,7 @@ from torchdmd.linalg.cutoffs import identity
 from torchdmd.linalg.lifted_dynamics import Rollout, Step, advance
 from torchdmd.linalg.recursion import unroll
 from torchdmd.linalg.snapshots import spans
-from torchdmd.operators.learned_operator import LatentPairs, LearnedOperator
+from torchdmd.operators.learned_operator import LatentPairs, LearnedOperator, with_held_controls
 from torchdmd.spectrum import Spectrum
 from torchdmd.stages.features import on_rows
 from torchdmd.stages.networks import amplified
@@ -119,10 +119,9 @@ class LiftedDynamics(LearnedOperator, name="LiftedDynamics"):
 
     def anchor_pairs(self, held: Tensor | None = None) -> LatentPairs:
         z, u = self.anchors.split([self.features, self.controls], 1)
-        if held is not None:
-            u = torch.cat([u[:, : -len(held)], held.to(u).expand(len(u), -1)], 1)
+        u = with_held_controls(u, held)
         with evaluating(self.dictionary):
-            after = self._paths(z, self._change(), u[None], self.bound)[0]
+            after = self._paths(z, self._change(self.features, z.dtype), u[None], self.bound)[0]
         return LatentPairs(z, u, after)
 
     def rollout(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor:
@@ -135,7 +134,9 @@ class LiftedDynamics(LearnedOperator, name="LiftedDynamics"):
                 return self._linear_rollout(z, steps, u[..., 0, :])
             by_history = u[None] if u.ndim == 2 else u.expand(*batch, -1, -1).flatten(0, -3)
             starts = z.reshape(-1, self.features)
-            paths = self._paths(starts, self._change(), by_history.transpose(0, 1), self.bound)
+            paths = self._paths(
+                starts, self._change(self.features, z.dtype), by_history.transpose(0, 1), self.bound
+            )
         return paths.transpose(0, 1).reshape(*batch, steps, self.features)
 
     def spectrum(self, readout: Tensor | None = None) -> Spectrum:
@@ -181,10 +182,6 @@ class LiftedDynamics(LearnedOperator, name="LiftedDynamics"):
             G=of_g,
             drifts=u @ of_u + constant,
         )
-
-    def _change(self) -> Tensor:
-        """The fitted map from ψ to z′ − z."""
-        return (self.L - self.R)[:, 1 : 1 + self.features].to(self.bound.dtype)
 
     def _lifted(self, pairs: LatentPairs) -> Iterator[tuple[Tensor, Tensor]]:
         for start, stop in spans(0, len(pairs.before), BLOCK_ROWS):

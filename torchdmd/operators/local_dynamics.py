@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torchdmd._support.module import evaluating, frozen
 from torchdmd._support.tensors import full_precision, require_finite
 from torchdmd.linalg.snapshots import spans
-from torchdmd.operators.learned_operator import LatentPairs, LearnedOperator
+from torchdmd.operators.learned_operator import LatentPairs, LearnedOperator, with_held_controls
 from torchdmd.operators.limiter import Extremes, Limiter
 from torchdmd.spectrum import SharedSpectrum, Spectrum
 from torchdmd.stages.observed import Observed
@@ -162,8 +162,7 @@ class LocalDynamics(LearnedOperator, name="LocalDynamics"):
 
     def anchor_pairs(self, held: Tensor | None = None) -> LatentPairs:
         z, u = self.anchors.split([self.features, self.controls], -1)
-        if held is not None:
-            u = torch.cat([u[..., : -len(held)], held.to(u).expand(*u.shape[:2], -1)], -1)
+        u = with_held_controls(u, held)
         return LatentPairs(z, u, self.rollout(z, 1, u)[:, 0])
 
     def rollout(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor:
@@ -226,7 +225,7 @@ class LocalDynamics(LearnedOperator, name="LocalDynamics"):
 
     def _paths(self, windows: Tensor, steps: int, u: Tensor) -> Tensor:
         """(batch, delays, features) → (batch, steps, features)."""
-        change = (self.L - self.R)[:, 1 : 1 + self.channels].to(windows.dtype)
+        change = self._change(self.channels, windows.dtype)
         frames = list(self._fields(windows).unbind(1))
         limiter = Limiter(self.present, self.patch, self.wraps)
         bounds = Extremes(*self.extremes).with_room_for(limiter.extremes(frames[-1]))
