@@ -113,10 +113,10 @@ class Blend(Validated, name="Blend"):
             total = total + weight * member.rollout_from_longer(window, steps, u)
         return total
 
-    def _half_width(self, last: Tensor, forecast: Tensor, level: float) -> Tensor:
+    def half_width(self, last: Tensor, forecast: Tensor, level: float) -> Tensor:
         local = local_part(self)
         if local is None:
-            return super()._half_width(last, forecast, level)
+            return super().half_width(last, forecast, level)
         return local.half_width(last, forecast, level)
 
     @property

@@ -60,8 +60,13 @@ class Calibrated(Forecaster):
         middle = super().forecast(rows, steps, inputs)
         if middle.is_complex():
             raise ValueError("intervals need real data: fit the real and imaginary parts apart")
-        width = self._half_width(rows[..., -1, :], middle, level).to(middle.dtype)
+        width = self.half_width(rows[..., -1, :], middle, level).to(middle.dtype)
         return self._shaped(middle - width, grid), self._shaped(middle + width, grid)
+
+    def half_width(self, last: Tensor, forecast: Tensor, level: float) -> Tensor:
+        """Of the interval around a forecast (..., steps, n) that follows the state `last`."""
+        quantile = self.quantiles[round(level * (len(self.quantiles) - 1))]
+        return quantile * self.spread[: forecast.shape[-2]]
 
     def summary(self) -> str:
         """What was chosen, and how it compares with the baselines."""
@@ -69,11 +74,6 @@ class Calibrated(Forecaster):
 
     def extra_repr(self) -> str:
         return self.summary()
-
-    def _half_width(self, last: Tensor, forecast: Tensor, level: float) -> Tensor:
-        """Of the interval around a forecast (..., steps, n) that follows the state `last`."""
-        quantile = self.quantiles[round(level * (len(self.quantiles) - 1))]
-        return quantile * self.spread[: forecast.shape[-2]]
 
     def _flat(self, history: Array) -> tuple[Tensor, list[int]]:
         """The history as (..., T, n), and the shape that it gave a state."""

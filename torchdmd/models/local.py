@@ -101,8 +101,6 @@ class LocalModel(LearnedChain, name="LocalModel"):
         width = self.by_activity.half_width(self.activity(last, forecast), level)
         return self.stages[0].unit * width
 
-    _half_width = half_width
-
     def solve_on(self, observed: Observed) -> None:
         self.solve(observed, _FITTED_PATCHES)
 
