@@ -55,9 +55,7 @@ class HeldOut:
                 for offset, span in zip(offsets, spans, strict=False)
             ]
         )
-        controls = None
-        if self._data.controls:
-            controls = torch.cat([runs.controls(span) for span in spans])
+        controls = runs.joined_controls(spans)
         seen = read_cases(runs.read(spans).snapshots, controls, origins, context, steps)
         true = read_cases(truth.read(spans).snapshots, None, origins, context, steps)
         squares = 0.0

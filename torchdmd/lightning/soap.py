@@ -25,3 +25,10 @@ def soap(parameters: Iterable[Tensor], lr: float, vectors: bool = True) -> torch
         max_precondition_dim=_LARGEST_SIDE,
         precondition_1d=vectors,
     )
+
+
+def zero_bad_gradients(weights: Iterable[Tensor]) -> None:
+    """One batch with a singular fit must not end the run. Validation judges the weights."""
+    for weight in weights:
+        if weight.grad is not None:
+            weight.grad.nan_to_num_(nan=0.0, posinf=0.0, neginf=0.0)

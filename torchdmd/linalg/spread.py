@@ -44,6 +44,10 @@ class Spread(NamedTuple):
         """For each feature, whether it varies by no more than the rounding of that type."""
         return (self.squares / self.rows).sqrt() <= tolerance(dtype) * self.mean.abs()
 
+    def total_variance(self, unit: Tensor) -> float:
+        """Of a whole row, with each column divided by its unit."""
+        return float((self.squares / self.rows / unit**2).sum())
+
     def deviation(self, dtype: torch.dtype) -> Tensor:
         """Positive, and in each feature's units: a constant one is measured by its own size."""
         size = torch.where(self.mean == 0, 1.0, self.mean.abs())

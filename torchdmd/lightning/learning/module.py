@@ -23,7 +23,7 @@ from torchdmd.lightning.learning.stand_in import stand_in_for
 from torchdmd.lightning.learning.summary import description
 from torchdmd.lightning.learning.trainee import Example, Trainee, part_of
 from torchdmd.lightning.schedule import cosine
-from torchdmd.lightning.soap import soap
+from torchdmd.lightning.soap import soap, zero_bad_gradients
 from torchdmd.lightning.training_module import DivergedError, TrainingModule, with_positive_value
 from torchdmd.models.learned_chain import LearnedChain
 from torchdmd.stages.networks import Network
@@ -99,10 +99,7 @@ class LearnedDMD(TrainingModule):
             super().backward(loss, *args, **kwargs)
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        """One batch with a singular fit must not end the run. Validation judges the weights."""
-        for weight in self.parameters():
-            if weight.grad is not None:
-                weight.grad.nan_to_num_(nan=0.0, posinf=0.0, neginf=0.0)
+        zero_bad_gradients(self.parameters())
 
     def configure_optimizers(self) -> OptimizerLRSchedulerConfig:
         optimizer = soap(self.parameters(), self.recipe.learning_rate, vectors=False)

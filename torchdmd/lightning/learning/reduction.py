@@ -58,7 +58,7 @@ class Reduction:
     @property
     def variance(self) -> float:
         """Of a whole state, in standard units."""
-        return float((self.spread.squares / self.spread.rows / self.scale.unit**2).sum())
+        return self.spread.total_variance(self.scale.unit)
 
     @property
     def most_modes(self) -> int:

@@ -1,12 +1,10 @@
 """From a recipe to an untrained local model; and from the training data to its linear stages."""
 
-import math
-
 import torch
 
 from torchdmd.lightning.data import TrajectoryDataModule
 from torchdmd.lightning.learning.building import take_facts
-from torchdmd.lightning.learning.local.grid import Cells
+from torchdmd.lightning.learning.local.grid import Cells, variable_count
 from torchdmd.lightning.learning.recipe import Recipe
 from torchdmd.linalg.spread import Spread
 from torchdmd.models.local import LocalModel
@@ -38,7 +36,7 @@ def fit_linear_stages(model: LocalModel, recipe: Recipe, data: TrajectoryDataMod
     scale, patches = model.stages
     device = data.runs.device
     cells = Cells.of(data.layout, recipe.grid)
-    variables = math.prod(data.layout.shape) // math.prod(recipe.grid)
+    variables = variable_count(data.layout, recipe.grid)
     if variables != recipe.variables:
         raise ValueError(
             f"the recipe is for {recipe.variables} variables, but this has {variables}"

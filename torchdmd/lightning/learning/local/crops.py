@@ -37,6 +37,11 @@ class CroppedRun(NamedTuple):
     activity: Tensor  # how likely a crop is to have each row as its newest frame, (T,), on the CPU
 
 
+def crop_within(recipe: Recipe, patches: list[int]) -> list[int]:
+    """The recipe's crop, cut to a grid of so many patches."""
+    return [min(sides) for sides in zip(recipe.crop, patches, strict=True)]
+
+
 class CropSampler:
     """Draws crops from runs on a device or on disk. It never waits for their device."""
 
@@ -48,7 +53,7 @@ class CropSampler:
         )
         self._grid = model.operator.grid
         self._wraps = model.operator.wraps
-        self._crop = [min(pair) for pair in zip(recipe.crop, self._grid, strict=True)]
+        self._crop = crop_within(recipe, self._grid)
         self._dtype = model.operator.present.dtype
         first = runs[0].states
         self._device = first.device if isinstance(first, Tensor) else torch.device("cpu")

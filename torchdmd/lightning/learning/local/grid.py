@@ -27,6 +27,10 @@ def _numbers_variables(size: int, longest: int) -> bool:
     return size <= _FEW_VARIABLES or (size <= _MOST_VARIABLES and 2 * size < longest)
 
 
+def variable_count(layout: Layout, grid: tuple[int, ...]) -> int:
+    return math.prod(layout.shape) // math.prod(grid)
+
+
 def why_no_grid(layout: Layout) -> str | None:
     if layout.mesh is not None:
         return "a mesh has no grid to convolve"

@@ -21,7 +21,7 @@ from torchdmd.lightning.learning.local.loss import Loss, Recent
 from torchdmd.lightning.learning.local.runs import runs_to_crop
 from torchdmd.lightning.learning.recipe import Recipe
 from torchdmd.lightning.schedule import WARMUP_STEPS, warm_cosine
-from torchdmd.lightning.soap import soap
+from torchdmd.lightning.soap import soap, zero_bad_gradients
 from torchdmd.linalg.ridge import NormalEquations
 from torchdmd.linalg.snapshots import Snapshots
 
@@ -145,9 +145,7 @@ class DelayProbes:
                 fit = loss.fit_operator(loss.lift(crops), crops)
                 optimizer.zero_grad()
                 loss.logarithm(loss.errors(fit, fit.misses[:, None], crops)).backward()
-            for weight in operator.parameters():
-                if weight.grad is not None:
-                    weight.grad.nan_to_num_(0.0, 0.0, 0.0)
+            zero_bad_gradients(operator.parameters())
             optimizer.step()
             schedule.step()
 

@@ -6,7 +6,8 @@ from collections.abc import Mapping
 from torchdmd.lightning.data import TrajectoryDataModule
 from torchdmd.lightning.learning.draft import Draft, longest_window
 from torchdmd.lightning.learning.local import probes
-from torchdmd.lightning.learning.local.grid import Cells, usual_grid, why_no_grid
+from torchdmd.lightning.learning.local.crops import crop_within
+from torchdmd.lightning.learning.local.grid import Cells, usual_grid, variable_count, why_no_grid
 from torchdmd.lightning.learning.recipe import Recipe, Setting, sizes_in
 from torchdmd.stages.patches import patch_counts
 
@@ -28,7 +29,7 @@ _LONGEST_ROLLOUT_FROM_ONE_FRAME = 3  # It cannot feed its errors back through ea
 _RIDGE = 1e-8
 _ROLLOUT_GROWTH = 0.9
 _LEARNING_RATE = 1e-2
-_LEARNING_RATE_ON_CROPS = 5e-3  # Their gradients scatter more.
+_CAUTIOUS_LEARNING_RATE = 5e-3  # where gradients scatter more: on crops, or over many frames
 _REFITTED_PATCHES = 2**16
 _VALIDATED_PATCHES = 2**19
 _CELLS_A_STEP = 1000  # Between the next two, there is a step for so many cells of training data.
@@ -68,7 +69,7 @@ def suggested(data: TrajectoryDataModule, fixed: Mapping[str, Setting]) -> Recip
     if draft.recipe.delays == 1:
         draft.choose(rollout_steps=min(data.steps, _LONGEST_ROLLOUT_FROM_ONE_FRAME))
     if draft.recipe.delays > _SHORT_WINDOW:  # So many frames overfit a batch, as crops do.
-        draft.choose(learning_rate=_LEARNING_RATE_ON_CROPS, memory=Recipe.memory)
+        draft.choose(learning_rate=_CAUTIOUS_LEARNING_RATE, memory=Recipe.memory)
     draft.require_room()
     return draft.recipe
 
@@ -96,7 +97,7 @@ def _geometry(data: TrajectoryDataModule, fixed: Mapping[str, Setting]) -> dict[
         crop.append(size if is_whole else _CROP_SIDE[dimensions])
     return {
         "grid": grid,
-        "variables": math.prod(data.layout.shape) // math.prod(grid),
+        "variables": variable_count(data.layout, grid),
         "periodic_axes": periodic,
         "patch": patch,
         "crop": crop,
@@ -106,7 +107,7 @@ def _geometry(data: TrajectoryDataModule, fixed: Mapping[str, Setting]) -> dict[
 def _choose_sizes(draft: Draft) -> None:
     recipe, data = draft.recipe, draft.data
     patches = patch_counts(recipe.grid, recipe.patch)
-    crop = [min(sides) for sides in zip(recipe.crop, patches, strict=True)]
+    crop = crop_within(recipe, patches)
     crops = min(max(round(_PATCHES_A_STEP / math.prod(crop)), 2), 32)
     levels = int(math.log2(max(crop) / _COARSEST_SIDE))
     cells = math.prod(recipe.grid) * sum(span.length for span in data.split.training)
@@ -121,7 +122,7 @@ def _choose_sizes(draft: Draft) -> None:
         rollout_steps=min(data.steps, _LONGEST_ROLLOUT),
         ridge=_RIDGE,
         rollout_growth=_ROLLOUT_GROWTH,
-        learning_rate=_LEARNING_RATE if is_whole else _LEARNING_RATE_ON_CROPS,
+        learning_rate=_LEARNING_RATE if is_whole else _CAUTIOUS_LEARNING_RATE,
         memory=0.0 if is_whole else Recipe.memory,
         training_steps=min(max(cells // _CELLS_A_STEP, _FEWEST_STEPS), _MOST_STEPS),
         refitted_pairs=_REFITTED_PATCHES,

@@ -102,8 +102,7 @@ class LocalTrainee(Trainee[Crops, Cases]):
 
     def _fit_linear_stages(self, data: TrajectoryDataModule) -> None:
         building.fit_linear_stages(self.model, self.recipe, data)
-        spread = data.reduction.spread
-        self.variance = float((spread.squares / spread.rows / self.model.stages[0].unit ** 2).sum())
+        self.variance = data.reduction.spread.total_variance(self.model.stages[0].unit)
 
     def _solve(self) -> None:
         data = self._training_data()
