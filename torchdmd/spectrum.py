@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -20,11 +20,36 @@ from torchdmd.linalg.cutoffs import reciprocal, tolerance
 
 __all__ = ["Spectrum"]
 
+_STEADY = 1e-3  # An eigenvalue this close to 1 stands for a mean.
+
+
+class Verdict(NamedTuple):
+    """What held-out data said of each eigenvalue of a fit."""
+
+    eigenvalues: Tensor
+    confirmed: Tensor
+    shares: Tensor  # of the variance. Both modes of a conjugate pair have the pair's.
+
+    def as_table(self) -> Tensor:
+        """For a state dict."""
+        columns = (self.eigenvalues.real, self.eigenvalues.imag, self.confirmed, self.shares)
+        return torch.stack([column.double() for column in columns], 1)
+
+    @classmethod
+    def of_table(cls, table: Tensor) -> "Verdict":
+        real, imaginary, confirmed, shares = table.double().unbind(1)
+        return cls(torch.complex(real, imaginary), confirmed > 0, shares)
+
 
 class Spectrum:
     """The eigendecomposition of a fitted operator, by falling modulus. Get it from `spectrum()`.
 
     It carries no gradients. Modes are computed when they are first asked for.
+
+    Attributes:
+        eigenvalues: (r,).
+        confirmed: For each, whether held-out data supports it; or None if none has judged them.
+            The models of `learn`, `select` and `torchdmd fit` have been judged.
 
     >>> from torchdmd import LowRankDMD
     >>> decay = torch.exp(-0.3 * 0.1 * torch.arange(20.0))[:, None]
@@ -50,6 +75,34 @@ class Spectrum:
         self.dt = dt
         self._values, self._rates, self._vectors = eigensystem(S, generator)
         self.eigenvalues: Tensor = self._values.to(self._dtype)
+        self.confirmed: Tensor | None = None
+        self._shares: Tensor | None = None
+
+    def judged(self, verdict: Verdict | None) -> Self:
+        """Take up a verdict on this fit. Rounding may have reordered its eigenvalues."""
+        if verdict is None:
+            return self
+        values, confirmed, shares = (part.to(self._values.device) for part in verdict)
+        if len(self):
+            partners = (self._values[:, None] - values).abs().argmin(1)
+            confirmed, shares = confirmed[partners], shares[partners]
+        self.confirmed, self._shares = confirmed, shares
+        return self
+
+    @property
+    def confirmed_share(self) -> float:
+        """Of the variance, in the confirmed modes."""
+        if self.confirmed is None or self._shares is None:
+            return 0.0
+        return float((self._shares * self.confirmed)[one_of_each_pair(self)].sum())
+
+    def leading(self) -> list[int]:
+        """An index for each conjugate pair: the confirmed first, by their share of variance."""
+        indices = one_of_each_pair(self)
+        if self.confirmed is None or self._shares is None:
+            return indices
+        confirmed, shares = self.confirmed.tolist(), self._shares.tolist()
+        return sorted(indices, key=lambda index: (not confirmed[index], -shares[index]))
 
     def __len__(self) -> int:
         return len(self.eigenvalues)
@@ -208,6 +261,21 @@ def one_of_each_pair(spectrum: Spectrum) -> list[int]:
     values = spectrum.eigenvalues.tolist()
     present = set(values)
     return [i for i, v in enumerate(values) if v.imag >= 0 or v.conjugate() not in present]
+
+
+def standing(spectrum: Spectrum) -> str:
+    """How much of a spectrum is confirmed, in a sentence."""
+    if spectrum.confirmed is None:
+        return "No held-out data has judged its eigenvalues."
+    moves = (spectrum.eigenvalues - 1).abs() > _STEADY
+    if not (spectrum.confirmed & moves).any():
+        which = "only a steady mode" if spectrum.confirmed.any() else "no eigenvalue"
+        return (
+            f"Held-out data confirms {which}: the spectrum is continuous, as in chaos or noise, or "
+            "this fit has not resolved it."
+        )
+    count = int(spectrum.confirmed.sum())
+    return f"Held-out data confirms {count} of the {len(spectrum)} eigenvalues."
 
 
 def _times(large: Tensor, small: Tensor) -> Tensor:

@@ -29,7 +29,7 @@ from torchdmd.operators.affine_map import AffineMap, Output
 from torchdmd.operators.chosen_modes import project
 from torchdmd.operators.forecaster import Forecaster
 from torchdmd.operators.low_rank import LowRankDMD
-from torchdmd.spectrum import MappedSpectrum, Spectrum
+from torchdmd.spectrum import MappedSpectrum, Spectrum, Verdict
 from torchdmd.stages import Delays, Lift, Scale, Stage
 from torchdmd.stages.observed import Observed
 
@@ -205,6 +205,9 @@ class Chain(Forecaster, name="Chain"):
             lambda x0: chain.operator.x0_of(chain.encode(chain.window_of(x0))),
             partial(decoded_directions, decoders if self._maps_modes() else []),
         )
+
+    def take_verdict(self, verdict: Verdict) -> None:
+        self.operator.take_verdict(verdict)
 
     def eigenfunctions(self, x: Array) -> Tensor:
         """The Koopman eigenfunctions at any states: (..., n) → (..., r), in spectrum order."""

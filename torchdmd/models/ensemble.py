@@ -9,6 +9,7 @@ from torchdmd._support.module import restored_on_failure
 from torchdmd._support.tensors import no_autocast, to_double, working_dtype
 from torchdmd.models.calibrated import Calibrated
 from torchdmd.models.members import refit
+from torchdmd.operators.forecaster import Forecaster
 from torchdmd.spectrum import MappedSpectrum, Spectrum
 from torchdmd.stages.observed import Observed
 
@@ -55,6 +56,10 @@ class Ensemble(Calibrated, name="Ensemble"):
     @property
     def context(self) -> int:
         return max(model.context for model in (*self.members, self.analysis))
+
+    @property
+    def analysed(self) -> Forecaster:
+        return self.analysis
 
     def fit_observed(self, observed: Observed) -> None:
         """Fit the same members to other data. Their weights and the intervals stay as they are."""

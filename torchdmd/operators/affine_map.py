@@ -23,7 +23,7 @@ from torchdmd.linalg import affine
 from torchdmd.linalg.cutoffs import identity, tolerance
 from torchdmd.linalg.delays import windows
 from torchdmd.linalg.recursion import part_of_a_step, powers, unroll, unroll_forced
-from torchdmd.spectrum import Spectrum
+from torchdmd.spectrum import Spectrum, Verdict
 
 _SUPERPOSED = 8  # From so many initial states a latent dimension on, unit responses are cheaper.
 
@@ -43,7 +43,8 @@ class AffineMap:
     It keeps the tensors that it was made from, whatever is fitted later.
     """
 
-    def __init__(self, buffers: Any, dt: float) -> None:
+    def __init__(self, buffers: Any, dt: float, verdict: Verdict | None = None) -> None:
+        self.verdict = verdict
         self.R, self.S, self.L, self.dt = buffers["R"], buffers["S"], buffers["L"], dt
         self.mean, self.offset, self.B = buffers["mean"], buffers["offset"], buffers["B"]
         self.input_mean, self.lagged = buffers["input_mean"], buffers["_lagged"]
@@ -72,7 +73,8 @@ class AffineMap:
             return observe(x0) - self.equilibrium() if len(self.mean) else observe(x0)
 
         options: Any = {"readout": self.output.basis, "generator": self.generator}
-        return Spectrum(self.R, self.S, self.L, self.dt, observe=deviation, **options)
+        spectrum = Spectrum(self.R, self.S, self.L, self.dt, observe=deviation, **options)
+        return spectrum.judged(self.verdict)
 
     def require_whole(self, action: str) -> None:
         if self.sharded:

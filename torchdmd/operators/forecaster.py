@@ -18,7 +18,7 @@ from torchdmd._support.tensors import (
     working_dtype,
 )
 from torchdmd.operators import times
-from torchdmd.spectrum import Spectrum
+from torchdmd.spectrum import Spectrum, Verdict
 from torchdmd.stages.observed import Observed
 
 
@@ -37,6 +37,11 @@ class Forecaster(Model):
     @property
     def device(self) -> torch.device:
         return next(self.buffers()).device
+
+    @property
+    def analysed(self) -> "Forecaster":
+        """The model that gives the spectrum. That of an average may need a far shorter history."""
+        return self
 
     def fit(
         self,
@@ -114,6 +119,10 @@ class Forecaster(Model):
         raise NotImplementedError
 
     def spectrum(self) -> Spectrum:
+        raise NotImplementedError
+
+    def take_verdict(self, verdict: Verdict) -> None:
+        """On the present spectrum. The next fit ends it."""
         raise NotImplementedError
 
     def fit_observed(self, observed: Observed) -> None:

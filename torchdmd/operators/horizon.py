@@ -144,14 +144,14 @@ class HorizonDMD(Operator, name="HorizonFit"):
         initial, mean = frozen(self).window_of, self.mean
         factors = (torch.zeros_like(self._estimator), self.S, self._estimator, self.dt)
         if self.shared:
-            scalar = Spectrum(*factors, readout=self._output)
+            scalar = Spectrum(*factors, readout=self._output).judged(self._verdict)
             unit = self.fitted_scale if len(self.fitted_scale) else torch.ones_like(self.mean.real)
             return SharedSpectrum(
                 scalar, self._samples, unit, lambda x0: ((initial(x0) - mean) / unit).mT
             )
         return Spectrum(
             *factors, observe=lambda x0: (initial(x0) - mean).flatten(-2), readout=self._output
-        )
+        ).judged(self._verdict)
 
     def check_shapes(self) -> None:
         if not self.fitted:

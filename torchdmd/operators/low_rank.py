@@ -189,7 +189,7 @@ class LowRankDMD(Operator, name="LowRankDMD"):
     def affine_map(self) -> AffineMap:
         """The fitted map, as it is now."""
         self._require_fit()
-        return AffineMap(self._buffers, self.dt)
+        return AffineMap(self._buffers, self.dt, self._verdict)
 
     def rollout(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor:
         return self.affine_map().rollout(window, steps, u)

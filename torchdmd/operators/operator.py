@@ -9,6 +9,7 @@ from torchdmd._support import checks
 from torchdmd._support.tensors import fitting
 from torchdmd.operators.forecaster import Forecaster
 from torchdmd.solvers.optimal import Deferred
+from torchdmd.spectrum import Verdict
 
 
 class Operator(Forecaster):
@@ -26,6 +27,7 @@ class Operator(Forecaster):
     _scores: Tensor  # the ridge used, the squared error, then the optimum's by rank
     _settings: ClassVar[tuple[str, ...]] = ("dt",)
     _pending_errors: tuple[Tensor | Deferred, float, float] | None = None
+    _verdict: Verdict | None = None
 
     def __init__(self, dt: float) -> None:
         super().__init__()
@@ -71,6 +73,14 @@ class Operator(Forecaster):
             "learned": False,
         }
 
+    def take_verdict(self, verdict: Verdict) -> None:
+        self._verdict = verdict
+
+    def _store(self, **buffers: Tensor) -> None:
+        if "S" in buffers:
+            self._verdict = None
+        super()._store(**buffers)
+
     def _require_scores(self) -> None:
         self._require_fit()
         if len(self._scores) < 2:
@@ -98,8 +108,13 @@ class Operator(Forecaster):
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         self._finish_errors()
         super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self._verdict is not None:
+            destination[prefix + "_verdict"] = self._verdict.as_table().to(self.device)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
         if prefix + "_scores" in state:
             self._pending_errors = None
+        if prefix + "S" in state:
+            table = state.pop(prefix + "_verdict", None)
+            self._verdict = None if table is None else Verdict.of_table(table)
         super()._load_from_state_dict(state, prefix, *args)
