@@ -43,7 +43,7 @@ def rates(sensors: int, length: int, build, seeds: int = 30) -> list[float]:
         gaps = np.abs(np.array([mode.eigenvalue for mode in modes])[:, None] - TRUE)
         true = set(gaps.argmin(0)[gaps.min(0) < 0.1])
         for index, mode in enumerate(modes):
-            marks[index in true].append((mode.spurious, mode.residual > 0.3))
+            marks[index in true].append((not mode.confirmed, mode.residual > 0.3))
     return np.array([np.mean(marks[kind], 0) for kind in (True, False)]).T.ravel().tolist()
 
 

@@ -136,6 +136,8 @@ class Analysis:
             if leading:
                 model_file.write(model, out / "model.pt", about)
                 assessment = assess(model, trajectories, held_out, recording.times)
+                if assessment.spectrum.confirmed is not None:  # The file is to hold that verdict.
+                    model_file.write(model, out / "model.pt", about)
                 results.report(
                     title, facts, replace(recording, stamps=stamps), model, assessment, out
                 )

@@ -63,6 +63,7 @@ def report(
             "eigenvalues": [(value.real, value.imag) for value in spectrum.eigenvalues.tolist()],
             "frequency": spectrum.frequency.tolist(),
             "growth_rate": spectrum.growth_rate.tolist(),
+            "confirmed": None if spectrum.confirmed is None else spectrum.confirmed.tolist(),
             "residual": result.residuals,
             "train_error": result.train.model,
             "holdout_error": held_out and held_out.one_step.model,
@@ -70,7 +71,11 @@ def report(
             "persistence_holdout_error": held_out and held_out.one_step.persistence,
             "finding": found,
             "modes": [
-                {"index": mode.position, "variance": mode.share, "spurious": mode.spurious}
+                {
+                    "index": mode.position,
+                    "variance": mode.share,
+                    "spurious": mode.confirmed is False,
+                }
                 for mode in result.modes
             ],
             "notes": facts,

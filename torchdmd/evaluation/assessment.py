@@ -10,12 +10,15 @@ import torch
 from torch import Tensor
 
 from torchdmd._support.errors import NumericalWarning
+from torchdmd._support.tensors import to_double
 from torchdmd.evaluation import scores, splits
 from torchdmd.evaluation.cycles.content import Content, find_content
 from torchdmd.evaluation.cycles.segments import segments
-from torchdmd.evaluation.modes import Evidence, Mode, describe_modes, evidence, with_shares_of
+from torchdmd.evaluation.evidence import evidence
+from torchdmd.evaluation.modes import Mode, amplitudes_in, describe_modes, shares_in, with_shares_of
 from torchdmd.evaluation.scores import Score
-from torchdmd.spectrum import Spectrum
+from torchdmd.operators.confirmation import Evidence, carried_over
+from torchdmd.spectrum import Spectrum, Verdict
 
 _HORIZON, _PATHS, _PATH_ROWS = 50, 24, 300
 
@@ -43,9 +46,6 @@ def hold_out(
     room = max(map(len, tail)) - model.context
     horizon = min(horizon, room) if horizon else max(min(2 * room // 3, _HORIZON), 1)
     origin = scores.origin(model, head)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", NumericalWarning)  # `assess` reports on the final model.
-        found = evidence(model, model.spectrum(), tail)
     curves, spread = scores.by_horizon(model, head, whole, horizon)
     example = scores.example(model, head, whole, horizon)
     if example.bounds is None and spread is not None:  # as if the errors were Gaussian
@@ -56,7 +56,7 @@ def hold_out(
         scores.score(model, tail, 1, origin),
         steps,
         scores.score(model, tail, steps, origin),
-        found,
+        evidence(model.analysed, head, whole),
         example,
         model.fitted_ridge,
         curves,
@@ -66,7 +66,7 @@ def hold_out(
 @dataclass(frozen=True)
 class Assessment:
     spectrum: Spectrum
-    modes: list[Mode]  # one of each conjugate pair, by falling share of the variance
+    modes: list[Mode]  # one of each conjugate pair, the confirmed first, by falling share
     residuals: list[float] | None
     train: Score
     held_out: HeldOut | None
@@ -85,12 +85,23 @@ class Assessment:
 def assess(
     model: Any, trajectories: Sequence[Any], held_out: HeldOut | None, times: Any = None
 ) -> Assessment:
-    """`times` are any uneven stamps of the trajectories."""
+    """`times` are any uneven stamps of the trajectories.
+
+    A model whose spectrum nothing has judged yet takes the verdict of the held-out data.
+    """
     spectrum, context = model.spectrum(), model.context
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", NumericalWarning)
-        earlier = None if held_out is None else held_out.evidence
-        modes, residuals, courses = describe_modes(model, spectrum, trajectories, earlier)
+        courses = amplitudes_in(model, spectrum, trajectories)
+    values = to_double(spectrum.eigenvalues)
+    shares, residuals = shares_in(model, trajectories, values, courses), None
+    if held_out is not None and len(held_out.evidence.eigenvalues) and len(values):
+        confirmed, found = carried_over(values, held_out.evidence)
+        residuals = found.tolist()
+        if spectrum.confirmed is None:
+            model.analysed.take_verdict(Verdict(values, confirmed, shares))
+            spectrum = model.spectrum()
+    modes = describe_modes(spectrum, courses, shares, residuals)
     unit = model.fitted_scale.cpu() if len(model.fitted_scale) else None
     data = segments(trajectories, unit, times and [t / model.dt for t in times])
     content = find_content(data, [mode.eigenvalue for mode in modes])

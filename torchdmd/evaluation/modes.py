@@ -1,8 +1,4 @@
-"""What each mode does in the data: its course, its share of the variance, and whether it is real.
-
-A large residual does not make a mode spurious: under random forcing, every true mode has one. A
-true mode keeps its eigenvalue on data that the fit never saw, and a spurious one does not.
-"""
+"""What each mode does in the data: its course, and its share of the variance."""
 
 import cmath
 import math
@@ -15,12 +11,13 @@ from torch import Tensor
 from torchdmd._support.tensors import to_double
 from torchdmd.evaluation import scores
 from torchdmd.evaluation.cycles.content import Cycle
-from torchdmd.linalg.cutoffs import energy, reciprocal
-from torchdmd.spectrum import Spectrum, one_of_each_pair, residuals_of
+from torchdmd.linalg.cutoffs import energy
+from torchdmd.linalg.delays import spread_over
+from torchdmd.operators.confirmation import shares_of_variance
+from torchdmd.spectrum import Spectrum, one_of_each_pair
 
-_SIGNIFICANT = 2.6  # standard errors
-_DRIFT = 0.05  # An eigenvalue may move so far besides its sampling error.
 _RANKED = 40  # Weaker modes than so many are given no share.
+_MOST_COLUMNS = 2**15  # of a state, on which the shares are measured
 
 
 class Mode(NamedTuple):
@@ -32,106 +29,42 @@ class Mode(NamedTuple):
     amplitude: float
     share: float  # of the variance
     residual: float | None
-    spurious: bool
+    confirmed: bool | None  # None if no held-out data has judged it
 
 
-class Evidence(NamedTuple):
-    """Of each eigenvalue of a fit, from data that it has not seen."""
+def shares_in(model: Any, trajectories: Sequence[Any], values: Tensor, courses: Tensor) -> Tensor:
+    """What each of the courses (T, r) explains of the next states, after the better ones.
 
-    eigenvalues: Tensor
-    residuals: Tensor
-    confirmed: Tensor
-
-
-def _coherence(a: Tensor, b: Tensor, turn: Tensor) -> Tensor:
-    """How far b follows turn · a, in standard errors of what noise would give."""
-    sizes = (energy(a, 0) * energy(b, 0)).sqrt()
-    cosine = ((turn * a).conj() * b).sum(0).real * reciprocal(sizes, sizes > 0)
-    freedom = len(a) * (1 + (turn.imag != 0))
-    return cosine.clamp(-0.999999, 0.999999).atanh() * (freedom - 2).clamp(min=1).sqrt()
-
-
-def evidence(model: Any, spectrum: Spectrum, unseen: Sequence[Any]) -> Evidence:
-    made, values = model.describe(), to_double(spectrum.eigenvalues)
-    stacked = made["delays"] if made["horizon"] == 1 else 1
+    Of the present states, any mode of a single feature would explain all.
+    """
+    shares = values.real.new_zeros(len(values))
+    sizes = energy(courses, 0)
+    count = min(_RANKED, len(courses) // 3 + 1) * (1 if model.S.is_complex() else 2)
+    ranked = sizes.argsort(descending=True, stable=True)[:count]
+    if not len(ranked):
+        return shares
+    design = courses[:, ranked] - courses[:, ranked].mean(0)
     unit = model.fitted_scale if len(model.fitted_scale) else 1
-    befores, afters, news = [], [], []
-    for block in scores.cases(model, unseen, 1):
-        history, inputs, truth = block.history, block.inputs, block.truth[:, 0]
-        before = model.amplitudes(history, spectrum)
-        after = model.amplitudes(torch.cat([history, truth[:, None]], 1), spectrum)
-        if inputs is not None:  # Take out what the inputs did.
-            expected = torch.cat([history, model.forecast(history, 1, inputs)], 1)
-            after += spectrum.eigenvalues * before - model.amplitudes(expected, spectrum)
-        befores.append(to_double(before))
-        afters.append(to_double(after))
-        if stacked > 1:
-            news.append(
-                to_double(truth / unit**2).to(values.dtype) @ to_double(spectrum.modes).conj()
-            )
-    before, after = torch.cat(befores), torch.cat(afters)
-    residuals, sizes = residuals_of(values, before, after), energy(before, 0)
-    again = (before.conj() * after).sum(0) * reciprocal(sizes, sizes > 0)
-    score = _coherence(before, after, values.sgn())
-    if stacked > 1:
-        # Windows overlap, so filtered noise persists too. But it tells nothing of the next state.
-        new = torch.cat(news)
-        score = torch.minimum(
-            score, _coherence(before - before.mean(0), new - new.mean(0), values.sgn())
-        )
-    exact = residuals < 0.3 * values.abs() / stacked
-    slack = (_DRIFT + 3 * residuals / math.sqrt(len(before))).minimum(0.5 * values.abs())
-    kept = (again - values).abs() < slack
-    if (lag := min(made["delays"], len(before) // 8)) > 1:
-        # A whole window later, a true mode has not turned against its own angle.
-        kept &= _coherence(before[:-lag], before[lag:], values.sgn() ** lag) > -1
-    confirmed = exact | ((score > _SIGNIFICANT) & kept)
-    return Evidence(values, residuals, confirmed)
-
-
-def _carried_over(values: Tensor, earlier: Evidence) -> tuple[list[float], list[bool]]:
-    """The final model has seen all the data, so each of its modes is judged by the nearest one of
-    a fit that has not. That one must be near, and have no nearer partner."""
-    distances = (values[:, None] - earlier.eigenvalues).abs()
-    distance, nearest = distances.min(1)
-    mutual = distance <= distances.amin(0)[nearest] + 1e-6
-    stable = mutual & (distance <= 0.25 * values.abs())
-    residuals = earlier.residuals[nearest] + distance
-    return residuals.tolist(), (~(stable & earlier.confirmed[nearest])).tolist()
-
-
-def _shares(model: Any, trajectories: Sequence[Any], courses: Tensor) -> Tensor:
-    """What each course explains of the next states, after the better courses. Of the present
-    ones, any mode of a single feature would explain all."""
-    courses, count = courses - courses.mean(0), courses.shape[1]
-    real = not model.S.is_complex()
-    design = torch.view_as_real(courses).flatten(1) if real else courses
-    unit = model.fitted_scale if len(model.fitted_scale) else 1
+    columns = spread_over(torch.arange(model.features, device=values.device), _MOST_COLUMNS)
     cross: Any = 0
     sums: Any = 0
-    squares, done, first = design.real.new_zeros(()), 0, None
-    for case in scores.cases(model, trajectories, 1):
-        states = to_double(case.truth[:, 0] / unit)
+    squares, done, first = shares.new_zeros(()), 0, None
+    for case in scores.cases(model, trajectories, 1, history=1):
+        states = to_double((case.truth[:, 0] / unit)[:, columns])
         first = states[0].clone() if first is None else first
-        states = (states - first).to(design.dtype)
-        cross = cross + design[done : done + len(states)].mH @ states
+        states = states - first
+        cross = cross + design[done : done + len(states)].mH @ states.to(design.dtype)
         sums, squares, done = sums + states.sum(0), squares + energy(states), done + len(states)
     total = float(squares - energy(sums, 0) / done)
-    gram, explained = (design.mH @ design).cpu(), (cross @ cross.mH).cpu()
-    floor, width = 1e-10 * float(gram.diagonal().real.max()), 1 + real
-
-    def gain(modes: list[int]) -> float:
-        index = torch.tensor([width * mode + part for mode in modes for part in range(width)])
-        inverse = torch.linalg.pinv(gram[index][:, index], hermitian=True, atol=floor)
-        return float((inverse @ explained[index][:, index]).trace().real)
-
-    order = sorted(range(count), key=lambda mode: -gain([mode]))
-    gains = torch.tensor(
-        [0.0, *(gain(order[: place + 1]) for place in range(count))], dtype=torch.float64
-    )
-    shares = gains.new_zeros(count)
-    shares[order] = gains.diff().clamp(min=0) / (total if total > 0 else math.inf)
+    shares[ranked] = shares_of_variance(values[ranked], design.mH @ design, cross, total)
     return shares
+
+
+def amplitudes_in(model: Any, spectrum: Spectrum, trajectories: Sequence[Any]) -> Tensor:
+    """At each row that has a whole context and a successor, (T, r)."""
+    analysed = model.analysed
+    cases = scores.cases(model, trajectories, 1, history=analysed.context)
+    return to_double(torch.cat([analysed.amplitudes(case.history, spectrum) for case in cases]))
 
 
 def belongs(eigenvalue: complex, cycle: Cycle) -> bool:
@@ -155,38 +88,33 @@ def with_shares_of(modes: list[Mode], cycles: list[Cycle]) -> list[Mode]:
     left = max(1 - sum(cycle.share for cycle in cycles), 0)
     factor = left / claimed if claimed > left else 1
     modes = [m._replace(share=shares.get(m.position, factor * m.share)) for m in modes]
-    return sorted(modes, key=lambda mode: -round(mode.share, 6))
+    return _confirmed_first(modes)
 
 
 def describe_modes(
-    model: Any, spectrum: Spectrum, trajectories: Sequence[Any], earlier: Evidence | None
-) -> tuple[list[Mode], list[float] | None, Tensor]:
-    """One of each conjugate pair, by falling share; all residuals; and all amplitudes, (T, r)."""
-    blocks = [
-        model.amplitudes(case.history, spectrum) for case in scores.cases(model, trajectories, 1)
-    ]
-    courses = to_double(torch.cat(blocks))
+    spectrum: Spectrum, courses: Tensor, shares: Tensor, residuals: list[float] | None
+) -> list[Mode]:
+    """One of each conjugate pair: the confirmed first, and each group by falling share."""
     sizes = (torch.linalg.vector_norm(courses, dim=0) / math.sqrt(len(courses))).tolist()
-    residuals, spurious = None, [False] * len(spectrum)
-    if earlier is not None and len(earlier.eigenvalues) and len(spectrum):
-        residuals, spurious = _carried_over(to_double(spectrum.eigenvalues), earlier)
-    listed = sorted(one_of_each_pair(spectrum), key=lambda index: -sizes[index])
-    ranked = listed[: min(_RANKED, len(courses) // 3 + 1)]
-    found = _shares(model, trajectories, courses[:, ranked]).tolist() if ranked else []
-    shares, values = dict(zip(ranked, found, strict=True)), spectrum.eigenvalues.tolist()
+    values = spectrum.eigenvalues.tolist()
     frequency, growth = spectrum.frequency.tolist(), spectrum.growth_rate.tolist()
+    confirmed = None if spectrum.confirmed is None else spectrum.confirmed.tolist()
     modes = [
         Mode(
-            i,
-            values[i],
-            values[i].imag > 0 and values[i].conjugate() in values,
-            frequency[i],
-            growth[i],
-            sizes[i],
-            shares.get(i, 0.0),
-            residuals[i] if residuals else None,
-            spurious[i],
+            position=i,
+            eigenvalue=values[i],
+            paired=values[i].imag > 0 and values[i].conjugate() in values,
+            frequency=frequency[i],
+            growth_rate=growth[i],
+            amplitude=sizes[i],
+            share=float(shares[i]),
+            residual=residuals[i] if residuals else None,
+            confirmed=confirmed[i] if confirmed else None,
         )
-        for i in listed
+        for i in sorted(one_of_each_pair(spectrum), key=lambda index: -sizes[index])
     ]
-    return sorted(modes, key=lambda mode: -round(mode.share, 6)), residuals, courses
+    return _confirmed_first(modes)
+
+
+def _confirmed_first(modes: list[Mode]) -> list[Mode]:
+    return sorted(modes, key=lambda mode: (not mode.confirmed, -round(mode.share, 6)))

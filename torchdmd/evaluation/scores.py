@@ -1,6 +1,7 @@
 """Forecast errors of any of our models, beside those of repeating the last state."""
 
 import math
+import sys
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -17,6 +18,8 @@ from torchdmd.linalg.spread import Spread
 from torchdmd.stages.trajectories import from_trajectories, snapshot_inputs
 
 _ORIGINS = 600
+_HISTORY_VALUES = 2**28  # Long histories of a large field are scored at fewer origins.
+_FEWEST_ORIGINS = 100
 
 
 class Score(NamedTuple):
@@ -59,15 +62,26 @@ def _read(rows: Any, start: int, stop: int, model: Any) -> Tensor:
     return as_tensor(rows[start:stop, :], "the snapshots").to(device_of(model))
 
 
-def cases(model: Any, trajectories: Sequence[Any], steps: int) -> Iterator[Cases]:
-    """From every origin, in order."""
+def cases(
+    model: Any,
+    trajectories: Sequence[Any],
+    steps: int,
+    history: int | None = None,
+    most: int = sys.maxsize,
+) -> Iterator[Cases]:
+    """From every origin, or from `most` that are evenly spaced, in order.
+
+    With `history`, only so many rows of the model's context are read.
+    """
     long_enough = [rows for rows in trajectories if len(rows) >= model.context + steps]
     if not long_enough:
         return
     runs, inputs = undriven(long_enough)
     states = from_trajectories(runs, device_of(model), device_of(model))
     origins = every_origin(states.lengths or [], model.context, steps)
-    yield from read_cases(states, snapshot_inputs(inputs, states), origins, model.context, steps)
+    origins = origins[:: math.ceil(len(origins) / most)]
+    context = history or model.context
+    yield from read_cases(states, snapshot_inputs(inputs, states), origins, context, steps)
 
 
 def origin(model: Any, training: Sequence[Any]) -> Tensor | float:
@@ -83,7 +97,9 @@ def score(
     """The error exactly `steps` ahead, in units of the model's scale if it has one."""
     unit = model.fitted_scale if len(model.fitted_scale) else 1
     ours = theirs = size = 0.0
-    for block in cases(model, trajectories, steps):
+    earlier_values = (model.context - 1) * trajectories[0].shape[1] + 1
+    most = max(_HISTORY_VALUES // earlier_values, _FEWEST_ORIGINS)
+    for block in cases(model, trajectories, steps, most=most):
         truth = to_double(block.truth[:, -1])
         size = math.hypot(size, _norm((truth - origin) / unit))
         theirs = math.hypot(theirs, _norm((block.history[:, -1] - truth) / unit))

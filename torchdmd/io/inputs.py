@@ -15,7 +15,7 @@ from torchdmd.io.recording import Recording
 class Driven:
     """A trajectory that indexes as its states, and carries the input applied at each snapshot."""
 
-    def __init__(self, states: Any, inputs: np.ndarray) -> None:
+    def __init__(self, states: Any, inputs: Any) -> None:
         self.states, self.inputs, self.shape = states, inputs, states.shape
 
     def __len__(self) -> int:

@@ -4,6 +4,7 @@ from torchdmd.evaluation.assessment import Assessment, HeldOut
 from torchdmd.evaluation.cycles.content import Cycle
 from torchdmd.evaluation.modes import belongs
 from torchdmd.io.time.units import SECONDS, name_of
+from torchdmd.spectrum import standing
 
 _CYCLES = {"a yearly": SECONDS["year"], "a half-yearly": SECONDS["year"] / 2}
 _CYCLES |= {
@@ -79,9 +80,10 @@ def _dynamics(result: Assessment, unit: str | None, dt: float) -> list[str]:
     return [*said, *drift]
 
 
-def _skill(held_out: HeldOut | None, unit: str | None, dt: float) -> str:
+def _skill(held_out: HeldOut | None, unit: str | None, dt: float, is_judged: bool) -> str:
     if held_out is None:
-        return "No data was held out, so neither the modes nor the forecast are tested."
+        untested = "the forecast is not" if is_judged else "neither the modes nor the forecast are"
+        return f"No data was held out, so {untested} tested."
     if not held_out.by_horizon:
         return "On held-out data the forecast overflows."
     ours, *others = (curve.tolist() for curve in held_out.by_horizon.values())
@@ -111,4 +113,8 @@ def _skill(held_out: HeldOut | None, unit: str | None, dt: float) -> str:
 
 
 def finding(result: Assessment, unit: str | None, dt: float) -> str:
-    return " ".join([*_dynamics(result, unit, dt), _skill(result.held_out, unit, dt)])
+    said = _dynamics(result, unit, dt)
+    is_judged = result.spectrum.confirmed is not None
+    if is_judged:
+        said.append(standing(result.spectrum))
+    return " ".join([*said, _skill(result.held_out, unit, dt, is_judged)])

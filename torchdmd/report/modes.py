@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
 
 from torchdmd._support.tensors import Array, as_tensor
 from torchdmd.io.layout import Layout
@@ -14,7 +15,7 @@ from torchdmd.report.animation import gif
 from torchdmd.report.canvas import BLUE, GREY, ORANGE, array, in_two_columns, panels, plain
 from torchdmd.report.places import Places, limits
 from torchdmd.report.timeline import Timeline
-from torchdmd.spectrum import Spectrum, one_of_each_pair
+from torchdmd.spectrum import Spectrum
 
 _SHOWN, _MOST_BARS, _MOST_POINTS, _FRAMES = 6, 32, 4000, 12
 
@@ -31,7 +32,8 @@ def as_layout(layout: Layout | Sequence[int] | None, features: int) -> Layout:
 def title(spectrum: Spectrum, index: int, place: int, timeline: Timeline) -> str:
     frequency = abs(float(spectrum.frequency[index]))
     period = f"period {1 / frequency:.4g} ({timeline.name})" if frequency else "no oscillation"
-    return f"mode {place}: {period}"
+    is_doubtful = spectrum.confirmed is not None and not spectrum.confirmed[index]
+    return f"mode {place}: {period}" + (", unconfirmed" if is_doubtful else "")
 
 
 def turned(spectrum: Spectrum, indices: list[int]) -> tuple[np.ndarray, np.ndarray]:
@@ -50,7 +52,7 @@ def modes_figure(
 
     `layout` is a recording's, or the shape of the grid.
     """
-    shown = list(one_of_each_pair(spectrum) if indices is None else indices)[:_SHOWN]
+    shown = list(spectrum.leading() if indices is None else indices)[:_SHOWN]
     return draw_modes(spectrum, layout, shown, Timeline(spectrum.dt), None)
 
 
@@ -84,7 +86,21 @@ def draw_modes(
                 caption += ", and its envelope"
             row[2].set_title(caption, fontsize=10)
             timeline.label(row[2], courses.times)
+        if _is_outranked(spectrum, index):
+            _fade(row)
     return figure
+
+
+def _is_outranked(spectrum: Spectrum, index: int) -> bool:
+    """Whether it is unconfirmed, while others are confirmed."""
+    confirmed = spectrum.confirmed
+    return confirmed is not None and bool(confirmed.any()) and not confirmed[index]
+
+
+def _fade(row: Any) -> None:
+    for axes in row:
+        veil = Rectangle((0, 0), 1, 1, transform=axes.transAxes, color="white", alpha=0.5, zorder=9)
+        axes.add_artist(veil)
 
 
 def _over_places(figure: Figure, row: Any, mode: np.ndarray, places: Places, label: str) -> None:
@@ -166,7 +182,7 @@ def eigenfunctions_figure(spectrum: Spectrum, states: Array) -> Figure:
     if points.shape[1] > 3:
         left, sigma, _ = np.linalg.svd(points - points.mean(0), full_matrices=False)
         points = (left * sigma)[:, :2]
-    shown = one_of_each_pair(spectrum)[:_SHOWN]
+    shown = spectrum.leading()[:_SHOWN]
     figure, all_axes = in_two_columns(len(shown), 3.2)
     for place, (axes, index) in enumerate(zip(all_axes, shown, strict=True), 1):
         height = points[:, 1] if points.shape[1] > 1 else values[:, index]

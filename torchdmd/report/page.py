@@ -31,8 +31,6 @@ _COURSE_ROWS = 1500
 def draw(result: Assessment, layout: Layout, timeline: Timeline, scaled: bool) -> dict[str, bytes]:
     """The pictures of a fit as PNG files, for the page, the folder and TensorBoard."""
     spectrum, shown = result.spectrum, [mode.position for mode in result.modes[:SHOWN]]
-    marked = {mode.eigenvalue for mode in result.modes if mode.spurious}
-    spurious = [v in marked or v.conjugate() in marked for v in spectrum.eigenvalues.tolist()]
     errors = result.error_by_rank[1 : max(4 * len(spectrum), 30) + 1]
     curves = {"optimum, training": (range(1, len(errors) + 1), errors)}
     run = max(range(len(result.courses)), key=lambda index: len(result.courses[index]))
@@ -41,7 +39,7 @@ def draw(result: Assessment, layout: Layout, timeline: Timeline, scaled: bool) -
     courses = modes.Courses(timeline.at(run, rows), amplitudes)
     figures = {
         "modes": modes.draw_modes(spectrum, layout, shown, timeline, courses),
-        "eigenvalues": draw_spectrum(spectrum, None, np.array(spurious, bool), timeline, shown),
+        "eigenvalues": draw_spectrum(spectrum, None, None, timeline, shown),
         "error_by_rank": error_figure(curves, len(spectrum)),
     }
     if result.is_from_learn:
@@ -72,9 +70,9 @@ def draw(result: Assessment, layout: Layout, timeline: Timeline, scaled: bool) -
 def animate(result: Assessment, layout: Layout, timeline: Timeline) -> dict[str, bytes]:
     """Of a field: the leading mode that oscillates, and a learned model's forecast."""
     found = {}
-    moving = [(m.spurious, place) for place, m in enumerate(result.modes) if m.frequency]
+    moving = [place for place, mode in enumerate(result.modes) if mode.frequency]
     if moving and layout.is_picture:
-        place = min(moving)[1]
+        place = moving[0]
         position = result.modes[place].position
         found["mode"] = modes.animation(result.spectrum, position, place + 1, layout, timeline)
     if result.is_from_learn and result.held_out is not None and layout.is_picture:

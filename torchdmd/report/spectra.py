@@ -11,7 +11,10 @@ from matplotlib.ticker import MaxNLocator
 from torchdmd._support.tensors import Array
 from torchdmd.report.canvas import BLUE, GREY, ORANGE, array, panels, plain
 from torchdmd.report.timeline import Timeline
-from torchdmd.spectrum import Spectrum
+from torchdmd.spectrum import Spectrum, standing
+
+_NUMBERED = 4
+_FADED = {"color": GREY, "marker": "x", "s": 18, "alpha": 0.4, "linewidths": 1}
 
 
 def spectrum_figure(
@@ -19,9 +22,13 @@ def spectrum_figure(
 ) -> Figure:
     """Eigenvalues on the unit circle, and as growth rate against frequency.
 
-    `spurious` is a mask of eigenvalues to cross out.
+    `spurious` is a mask of eigenvalues to fade. By default those are the unconfirmed ones, and the
+    leading confirmed ones are numbered.
     """
-    return draw_spectrum(spectrum, true_eigenvalues, spurious, Timeline(spectrum.dt), [])
+    numbered = []
+    if spurious is None and spectrum.confirmed is not None:
+        numbered = [index for index in spectrum.leading()[:_NUMBERED] if spectrum.confirmed[index]]
+    return draw_spectrum(spectrum, true_eigenvalues, spurious, Timeline(spectrum.dt), numbered)
 
 
 def draw_spectrum(
@@ -31,12 +38,17 @@ def draw_spectrum(
     timeline: Timeline,
     numbered: list[int],
 ) -> Figure:
-    figure, ((circle, plane),) = panels(1, 2, 4.6, 4.2)
+    figure, ((circle, plane),) = panels(1, 2, 5.5, 5.0)
     values = array(spectrum.eigenvalues)
-    doubtful = np.zeros(len(values), bool) if spurious is None else array(spurious)
+    doubtful, name = np.zeros(len(values), bool), "fitted"
+    if spurious is not None:
+        doubtful = array(spurious)
+    elif spectrum.confirmed is not None:
+        doubtful, name = ~array(spectrum.confirmed), "confirmed"
+        figure.suptitle(standing(spectrum), fontsize=11, wrap=True)
     groups: list[tuple[str, np.ndarray, dict[str, Any]]] = [
-        ("fitted", values[~doubtful], {"color": BLUE, "s": 22}),
-        ("not confirmed on held-out data", values[doubtful], {"color": GREY, "marker": "x"}),
+        (name, values[~doubtful], {"color": BLUE, "s": 36, "zorder": 4}),
+        ("not confirmed on held-out data", values[doubtful], _FADED),
     ]
     if true_eigenvalues is not None:
         style = {"facecolors": "none", "edgecolors": ORANGE, "s": 110}
@@ -46,9 +58,11 @@ def draw_spectrum(
     plane.axhline(0, color=GREY, linewidth=0.8)
     for label, points, style in groups:
         if len(points):
-            circle.scatter(points.real, points.imag, label=label, zorder=3, **style)
+            circle.scatter(points.real, points.imag, label=label, **style)
             rates = np.log(points[points != 0]) / spectrum.dt
-            plane.scatter(rates.imag / (2 * np.pi), rates.real, zorder=3, **style)
+            plane.scatter(rates.imag / (2 * np.pi), rates.real, **style)
+    if doubtful.any() and not doubtful.all():
+        _keep_in_view(plane, np.concatenate([points for _, points, _ in groups[::2]]), spectrum.dt)
     for place, index in enumerate(numbered, 1):
         if values[index]:
             rate = np.log(values[index]) / spectrum.dt
@@ -65,6 +79,16 @@ def draw_spectrum(
     if circle.get_legend_handles_labels()[0]:
         figure.legend(loc="outside lower center", ncols=3, frameon=False)
     return figure
+
+
+def _keep_in_view(plane: Any, values: np.ndarray, dt: float) -> None:
+    """Doubtful eigenvalues that decay fast must not squeeze these into a corner."""
+    rates = np.log(values[values != 0]) / dt
+    if len(rates):
+        lowest = 1.5 * rates.real.min() - 0.2 * np.abs(rates).max()
+        bottom, top = plane.get_ylim()
+        if bottom < lowest < 0:
+            plane.set_ylim(lowest, top + (bottom - lowest) / 25)
 
 
 def singular_values_figure(values: Array) -> Figure:

@@ -6,6 +6,8 @@ from typing import NamedTuple
 from torchdmd.evaluation.assessment import Assessment
 from torchdmd.evaluation.modes import Mode
 
+_STANDING = {True: "confirmed", False: "unconfirmed", None: ""}
+
 
 class Table(NamedTuple):
     header: list[str]
@@ -57,7 +59,7 @@ def mode_table(modes: list[Mode], unit: str | None) -> Table:
                 number(mode.amplitude),
                 f"{mode.share:.1%}",
                 number(mode.residual, 2),
-                "unconfirmed" if mode.spurious else "",
+                _STANDING[mode.confirmed],
             ]
             for place, mode in enumerate(modes, 1)
         ],

@@ -14,7 +14,7 @@ from torchdmd.report.canvas import array, png
 from torchdmd.report.forecasts import forecast_figure
 from torchdmd.report.modes import eigenfunctions_figure, modes_figure
 from torchdmd.report.spectra import singular_values_figure, spectrum_figure
-from torchdmd.spectrum import Spectrum, one_of_each_pair
+from torchdmd.spectrum import Spectrum
 
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
@@ -67,7 +67,10 @@ def write(
     radius = float(np.abs(array(spectrum.eigenvalues)).max(initial=0))
     # Scalars are stored in single precision, which would round away what matters near 1.
     scalars = {"spectral_radius": radius, "spectral_radius_minus_1": radius - 1}
-    for place, index in enumerate(one_of_each_pair(spectrum)[:_LEADING], 1):
+    if spectrum.confirmed is not None:
+        scalars["confirmed"] = int(spectrum.confirmed.sum())
+        scalars["confirmed_share"] = spectrum.confirmed_share
+    for place, index in enumerate(spectrum.leading()[:_LEADING], 1):
         scalars[f"frequency_{place}"] = float(spectrum.frequency[index])
         scalars[f"growth_rate_{place}"] = float(spectrum.growth_rate[index])
     for name, value in scalars.items():

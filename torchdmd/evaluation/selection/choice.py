@@ -7,23 +7,32 @@ from itertools import accumulate
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchdmd._support import checks, memory
 from torchdmd._support.errors import NumericalWarning
+from torchdmd._support.module import frozen
 from torchdmd._support.progress import silenced
 from torchdmd._support.tensors import Array, Arrays, Trajectories, fitting
 from torchdmd.evaluation.baselines import find_season
+from torchdmd.evaluation.evidence import evidence
+from torchdmd.evaluation.modes import amplitudes_in, shares_in
 from torchdmd.evaluation.selection import averaging, linear, nonlinear, seasonal
 from torchdmd.evaluation.selection.trial import EXACT, FORECASTS, Trial
+from torchdmd.evaluation.splits import split_tail
+from torchdmd.io.inputs import Driven, undriven
 from torchdmd.linalg.snapshots import Snapshots
 from torchdmd.models.ensemble import Ensemble, in_double
 from torchdmd.models.members import SEPARATE_FEATURES, Reduced
+from torchdmd.operators.confirmation import carried_over
 from torchdmd.operators.horizon import HorizonDMD
+from torchdmd.spectrum import Verdict
 from torchdmd.stages.observed import Observed
 from torchdmd.stages.scale import check_scale, weighed
 
 _ANALYSED_COLUMNS = 400
 _COPIES, _CANDIDATES = 16, 4  # of the data; and of the forecasts, for each of those
+_HELD_OUT = 0.2  # of the rows, which judge the spectrum
 _MANY = 5  # So many trajectories need only be longer than the forecast.
 
 
@@ -97,7 +106,25 @@ def choose(
             unit = runs[0].real.new_full((states.features,), size)
         model = _choose(Trial(runs, forcing, unit, steps, reach), dt)
         model.fit_observed(observed)
+        _judge(model.analysis, runs, forcing)
     return model
+
+
+def _judge(analysis: Reduced, runs: list[Tensor], inputs: list[Tensor] | None) -> None:
+    """Say which eigenvalues the end of the data supports, if there is enough to hold that out."""
+    whole: list[Any] = runs
+    if inputs is not None:
+        whole = [Driven(*run) for run in zip(runs, inputs, strict=True)]
+    whole = [rows for rows in whole if len(rows) > analysis.context]
+    head = split_tail(whole, _HELD_OUT, analysis.context)[0]
+    if max(map(len, head), default=0) < analysis.context + analysis.operator.horizon:
+        return
+    states, forcing = undriven(head)
+    found = evidence(frozen(analysis).fit(states, inputs=forcing), head, whole)
+    spectrum = analysis.spectrum()
+    values = spectrum.eigenvalues
+    shares = shares_in(analysis, whole, values, amplitudes_in(analysis, spectrum, whole))
+    analysis.take_verdict(Verdict(values, carried_over(values, found)[0], shares))
 
 
 def _require_memory(states: Snapshots, steps: int) -> None:
