@@ -100,4 +100,4 @@ def test_a_local_blend_on_a_masked_grid_has_intervals_and_survives_a_file(tmp_pa
     is_covered = (low <= new[:, 10:13]) & (new[:, 10:13] <= high)
     assert np.array_equal(np.isnan(low), np.isnan(new[:, 10:13]))
     assert is_covered.mean() > 0.75
-    assert len(model.spectrum()) == len(model.closed_form.spectrum())
+    assert len(model.spectrum().confirmed) == len(model.S)

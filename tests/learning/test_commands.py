@@ -147,7 +147,8 @@ def test_settings_that_do_not_fit_a_learn_section(tmp_path, cli, flags, message)
     [
         (["--learn"], "--steps H go together"),
         (["--effort", 2], "needs --learn"),
-        ([*QUICK, "--rank", 3], "takes no --rank"),
+        ([*QUICK, "--delays", 3], "takes no --delays"),
+        ([*QUICK, "--rank", 0.9], "whole number"),
         ([*QUICK, "--sensors", "7"], "sensor 7 is out of range"),
     ],
 )

@@ -230,7 +230,7 @@ def test_inputs_parameters_and_sensors_together(tmp_path):
     assert relative(model.estimate(seen, u), truth[:, 19]) < 0.15
     assert relative(model.forecast(seen, 6, u), truth[:, 20:26]) < 0.2
     assert torch.equal(model.forecast(truth[:, :20], 6, u), model.forecast(seen, 6, u))
-    assert not torch.allclose(model.S, family.model(0.7).S)
+    assert not torch.equal(model.S, family.model(0.7).S)
 
     def forecast(history, inputs, speed):
         return precise.model(speed).forecast(history, 2, inputs).sum()

@@ -92,7 +92,7 @@ def test_the_operator_is_the_ridge_fit_of_the_lifted_training_pairs(swings):
     changes = (z[:, 1:] - z[:, :-1]).flatten(0, 1).double().numpy()
     penalty = 1e-5 * np.square(features).sum() * np.eye(features.shape[1])
     dense = np.linalg.solve(features.T @ features + penalty, features.T @ changes)
-    assert relative((model.L - model.R)[:, 1 : 1 + z.shape[-1]], dense) < 1e-3
+    assert relative(model.operator.change, dense) < 1e-3
     assert not any(name.endswith(("R", "S", "L")) for name, _ in module.named_parameters())
 
 
@@ -216,8 +216,8 @@ def test_the_operator_belongs_to_averaged_weights(swings, tmp_path, averaging):
     trainer(max_epochs=4, **options).fit(module, swings)
     for each in (module, LearnedDMD.load_from_checkpoint(saving.best_model_path)):
         model = each.to_model()
-        operator = model.L.clone()
-        assert relative(operator, model.fit(swings.train).L) < 1e-4
+        operator = model.operator.change.clone()
+        assert relative(operator, model.fit(swings.train).operator.change) < 1e-4
 
 
 @pytest.mark.parametrize("precision", ["bf16-mixed", "64-true"])
@@ -282,7 +282,7 @@ def test_replaced_sizes_are_those_of_the_model():
     trainer(max_steps=1).fit(module, data)
     model = module.to_model()
     assert model.encode(pulses(1)[0]).shape == (18, 12)
-    assert (model.stages[1].basis.shape, len(model.S)) == ((64, 9), 1 + 12 + 7)
+    assert (model.stages[1].basis.shape, model.operator.size) == ((64, 9), 1 + 12 + 7)
 
 
 @pytest.mark.parametrize(

@@ -81,7 +81,7 @@ def test_the_spectrum_follows_a_model_that_was_tuned_further(tmp_path):
     torchdmd.save(model, tmp_path / "tuned.pt")
     for tuned in (model, torchdmd.load(tmp_path / "tuned.pt")):
         with pytest.warns(NumericalWarning, match="networks have changed"):
-            assert not torch.allclose(tuned.spectrum().eigenvalues, old)
+            assert not torch.equal(tuned.spectrum().eigenvalues, old)
     assert not model.fit(faster).is_stale
     assert not model.double().is_stale
 

@@ -104,7 +104,7 @@ def test_the_operator_is_the_ridge_fit_over_all_cells_and_no_parameter(channel):
     penalty = np.sqrt(model.fitted_ridge * np.sum(features**2)) * np.eye(features.shape[1])
     padded = np.vstack([changes, 0 * penalty[:, :1]])
     expected = np.linalg.lstsq(np.vstack([features, penalty]), padded)[0]
-    assert relative((model.L - model.R)[:, 1:2], expected) < 1e-5
+    assert relative(model.operator.change, expected) < 1e-5
     assert not {"R", "S", "L"} & dict(model.operator.named_parameters()).keys()
 
 
@@ -274,7 +274,7 @@ class CountedReads:
 
 def test_a_forecast_stays_in_range_whatever_the_operator(channel):
     wild, runs = copy.deepcopy(channel), fronts(*CHANNEL)
-    wild.operator.L = wild.L + torch.randn(wild.L.shape, generator=torch.Generator().manual_seed(0))
+    wild.operator.change = wild.operator.change + torch.randn(wild.operator.change.shape)
     assert wild.forecast(runs[:2, :1], 200).abs().max() < 3 * np.abs(runs).max()
 
 
@@ -328,6 +328,7 @@ def test_the_spectrum_of_a_wave_has_its_frequency_and_its_shape():
     spectrum = learned(run, 1, recipe={"kind": "local", "delays": 2}).spectrum()
     nearest = int((spectrum.eigenvalues - np.exp(0.4j)).abs().argmin())
     assert abs(spectrum.eigenvalues[nearest] - np.exp(0.4j)) < 1e-3
+    assert spectrum.confirmed[nearest]
     mode = spectrum.modes[:, nearest].numpy()
     assert abs(np.vdot(np.exp(-3j * x), mode)) / np.linalg.norm(mode) / 48**0.5 > 0.99
 

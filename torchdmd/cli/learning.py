@@ -105,6 +105,8 @@ def prepare(
 ) -> Learner:
     """Its recording has the parameters as further inputs."""
     count, sensors = 0, None
+    if arguments.rank != "auto":
+        configured = replace(configured, recipe={**configured.recipe, "rank": arguments.rank})
     if arguments.parameters is not None:
         table, note = read_parameters(arguments.parameters, recording.run_names)
         count = table.shape[1]

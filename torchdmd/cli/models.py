@@ -63,7 +63,12 @@ def build_model(arguments: Namespace, dt: float) -> Any:
     if arguments.effort is not None:
         checks.positive("--effort", arguments.effort)
     if arguments.auto or arguments.learn:
-        refused = _CHOSEN | ({"auto": False, "scale": None} if arguments.learn else {})
+        refused = dict(_CHOSEN)
+        if arguments.learn:
+            refused |= {"auto": False, "scale": None}
+            del refused["rank"]
+            if arguments.rank != "auto" and not isinstance(arguments.rank, int):
+                raise ValueError("with --learn, expected --rank to be a whole number or auto")
         for name, default in refused.items():
             if getattr(arguments, name) != default:
                 raise ValueError(

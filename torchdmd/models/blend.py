@@ -19,11 +19,12 @@ from torchdmd.stages.observed import Observed
 class Blend(Validated, name="Blend"):
     """Its forecast is `weight` times the learned model's, plus the rest of the closed form's.
 
-    Each forecasts on its own. The spectrum, R, S and L are those of the one with more weight.
-    `encode`, `decode`, `estimate` and `relift` are the learned model's, even at a weight of 0.
+    Each forecasts on its own. The spectrum, R, S and L are the learned model's if `shows_learned`,
+    and else the closed form's. `encode`, `decode`, `estimate` and `relift` are always the learned
+    model's. Neither depends on the weight.
     """
 
-    _settings = ("weight",)
+    _settings = ("weight", "shows_learned")
     _exact = ("spread", "quantiles")
 
     def __init__(
@@ -32,6 +33,7 @@ class Blend(Validated, name="Blend"):
         closed_form: Calibrated,
         weight: float,
         findings: list[list[Any]] | None = None,
+        shows_learned: bool = True,
     ) -> None:
         super().__init__()
         self._declare(*self._exact)
@@ -39,6 +41,7 @@ class Blend(Validated, name="Blend"):
         self.closed_form = closed_form
         self.shape = learned.shape
         self._take_findings(findings)
+        self.shows_learned = shows_learned
         self.weight = weight
 
     def arguments(self) -> dict[str, Any]:
@@ -47,22 +50,24 @@ class Blend(Validated, name="Blend"):
             "closed_form": self.closed_form,
             "weight": self.weight,
             "findings": self._findings_as_pairs(),
+            "shows_learned": self.shows_learned,
         }
 
     def __getattr__(self, name: str) -> Any:
-        """What a blend lacks is its leading member's, or else the learned model's."""
+        """What a blend lacks is the shown member's, or else the other's."""
         try:
             return super().__getattr__(name)
         except AttributeError:
             if name.startswith("_") or "weight" not in vars(self):  # It may be half built.
                 raise
-        return getattr(self._leader if hasattr(self._leader, name) else self.learned, name)
+        other = self.closed_form if self.shows_learned else self.learned
+        return getattr(self._shown if hasattr(self._shown, name) else other, name)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "relift":
             self.learned.relift = value
         elif name == "dt":
-            self._leader.dt = value
+            self._shown.dt = value
         else:
             nn.Module.__setattr__(self, name, value)
 
@@ -72,11 +77,15 @@ class Blend(Validated, name="Blend"):
 
     @property
     def context(self) -> int:
-        return max(member.context for _, member in self._weighted_members())
+        return max(self._shown.context, *(each.context for _, each in self._weighted_members()))
 
     @property
     def mask(self) -> Tensor | None:
         return self.learned.mask
+
+    @property
+    def analysed(self) -> Forecaster:
+        return self._shown.analysed
 
     def encode(self, states: Array) -> Tensor:
         return self.learned.encode(states)
@@ -88,18 +97,23 @@ class Blend(Validated, name="Blend"):
         return self.learned.estimate(history, inputs)
 
     def keep(self, index: Array) -> Forecaster:  # type: ignore[override]
-        return self._leader.keep(index)
+        return self._shown.keep(index)
 
     def spectrum(self) -> Spectrum:
-        context = self._leader.context
+        context = self._shown.context
         return MappedSpectrum(
-            self._leader.spectrum(), lambda x0: x0[..., -context:, :], lambda modes: modes
+            self._shown.spectrum(), lambda x0: x0[..., -context:, :], lambda modes: modes
         )
 
     def describe(self) -> dict[str, Any]:
-        """The leading member's, with the findings of `learn`."""
+        """The shown member's, with the findings of `learn`, and any "members" of `select`."""
         ours = {"model": type(self).__name__, "learned": self.weight > 0}
-        return self._leader.describe() | ours | copy.deepcopy(self.findings)
+        return (
+            self.closed_form.describe()
+            | self._shown.describe()
+            | ours
+            | copy.deepcopy(self.findings)
+        )
 
     def fit_observed(self, observed: Observed) -> None:
         """Repeat the closed-form fits of both on other data. The weight and the intervals stay."""
@@ -120,8 +134,8 @@ class Blend(Validated, name="Blend"):
         return local.half_width(last, forecast, level)
 
     @property
-    def _leader(self) -> Calibrated:
-        return self.learned if self.weight >= 0.5 else self.closed_form
+    def _shown(self) -> Calibrated:
+        return self.learned if self.shows_learned else self.closed_form
 
     def _weighted_members(self) -> list[tuple[float, Calibrated]]:
         members = [(self.weight, self.learned), (1 - self.weight, self.closed_form)]

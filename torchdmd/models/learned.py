@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchdmd._support import memory
-from torchdmd._support.module import evaluating, frozen
+from torchdmd._support.module import evaluating
 from torchdmd._support.tensors import (
     Array,
     as_tensor,
@@ -24,12 +24,15 @@ from torchdmd.models.encoded_runs import EncodedRuns
 from torchdmd.models.learned_chain import LearnedChain
 from torchdmd.operators.forecaster import Forecaster
 from torchdmd.operators.learned_operator import LatentPairs
-from torchdmd.operators.lifted_dynamics import BLOCK_ROWS, LiftedDynamics
+from torchdmd.operators.lifted_dynamics import BLOCK_ROWS, BOUND, LiftedDynamics
+from torchdmd.operators.series import Series, last_starts
 from torchdmd.spectrum import MappedSpectrum, Spectrum
 from torchdmd.stages import Stage
 from torchdmd.stages.autoencoder import Autoencoder
 from torchdmd.stages.observed import Observed
 from torchdmd.stages.shifts import shifted
+
+_HELD_OUT_PAIRS = 1024
 
 
 class LearnedModel(LearnedChain, name="LearnedModel"):
@@ -37,7 +40,8 @@ class LearnedModel(LearnedChain, name="LearnedModel"):
 
     operator: LiftedDynamics
     _modes: Tensor  # the least-squares map from ψ to what the decoder gives
-    _exact = (*LearnedChain._exact, "_modes")  # noqa: SLF001
+    _target_bound: Tensor  # A linear forecast of that stays within ± this.
+    _exact = (*LearnedChain._exact, "_modes", "_target_bound")  # noqa: SLF001
 
     def __init__(
         self,
@@ -50,7 +54,7 @@ class LearnedModel(LearnedChain, name="LearnedModel"):
         self.sensors = sensors
         self.autoencoder.reads_sensors = bool(sensors)
         self.shift_axes = list(shift_axes)
-        self._declare("_modes")
+        self._declare("_modes", "_target_bound")
 
     def arguments(self) -> dict[str, Any]:
         return super().arguments() | {"sensors": self.sensors, "shift_axes": self.shift_axes}
@@ -93,20 +97,35 @@ class LearnedModel(LearnedChain, name="LearnedModel"):
         controls = self.scaled_controls(u, self.context - 1 + steps)
         z = self._latent(window, controls[..., : self.context, :])
         ahead = controls[..., self.context - 1 :, :]
-        return self._states(self.operator.rollout(z, steps, ahead), window)
+        targets = self.targets_after(z, ahead, self.relift)
+        return self._decode(targets.to(self._answer_dtype(window)), self.stages[:-1])
+
+    def targets_after(self, z: Tensor, controls: Tensor, relift: bool) -> Tensor:
+        """The forecast from z (..., 1, m), before the linear stages decode it.
+
+        It has a step for each row of the scaled controls (..., steps, c).
+        """
+        steps = controls.shape[-2]
+        if relift or not self._target_bound.numel():  # Format 3 decodes a linear rollout's z too.
+            return self.autoencoder.decode(self.operator.rollout(z, steps, controls, relift))
+        self._current_operator()
+        u = controls[..., 0, :].to(z.dtype)
+        start = z[..., 0, :].expand(*torch.broadcast_shapes(z.shape[:-2], u.shape[:-1]), -1)
+        targets = self.operator.linear_rollout(start, steps, u, self._modes.mT)
+        return targets.clamp(-self._target_bound.to(z.dtype), self._target_bound.to(z.dtype))
 
     def spectrum(self) -> Spectrum:
-        """That of the linear fit on ψ. Modes are the states that best follow its eigenfunctions.
+        """That of A, with any inputs held at their means. Modes are states.
 
-        If the networks were trained further since that fit, it warns, and gives an estimate for
-        the model as it now forecasts.
+        If the networks were trained further since its fit, it warns, and gives an estimate for the
+        model as it now forecasts.
         """
-        self._require_fit()
-        model = frozen(self).eval()
-        operator, modes = self.operator, self._modes
+        model = self._frozen_for_its_spectrum()
+        modes = self._modes
         if self.is_stale:
-            self._warn_of_staleness()
-            operator, modes = self._linearised_again()
+            z, u = self.operator.anchors.split([self.operator.features, self.operator.controls], 1)
+            with fitting(self.device):
+                modes = self._fit_modes(z, u, self.autoencoder.decode(z))
 
         def features(x0: Array) -> Tensor:
             z = model.encode(x0)[..., -1, :]
@@ -115,8 +134,7 @@ class LearnedModel(LearnedChain, name="LearnedModel"):
                 return model.operator.lift(z, held.to(z.dtype)).detach()
 
         to_states = partial(decoded_directions, model.stages[:-1])
-        on_features = Spectrum(operator.R, operator.S, operator.L, self.dt, readout=modes.mT)
-        return MappedSpectrum(on_features, features, to_states)
+        return MappedSpectrum(model.operator.spectrum_of_features(modes.mT), features, to_states)
 
     def solve_on(self, observed: Observed) -> None:
         self.solve(self.encode_runs(observed))
@@ -128,7 +146,8 @@ class LearnedModel(LearnedChain, name="LearnedModel"):
             raise ValueError(f"expected a trajectory of more than {self.context} snapshots")
         inputs: Sequence[Tensor | None] = observed.input_runs() or [None] * len(lengths)
         runs = []
-        for copy in shifted(observed.snapshots, self.shape, self.shift_axes if shifts else []):
+        axes = self.shift_axes if shifts else []
+        for number, copy in enumerate(shifted(observed.snapshots, self.shape, axes)):
             target_blocks, seen_blocks = [], []
             for _, block in copy.row_blocks("Reducing"):
                 target_blocks.append(self._reduced(block.to(self.device)))
@@ -138,7 +157,7 @@ class LearnedModel(LearnedChain, name="LearnedModel"):
             seen = torch.cat(seen_blocks) if self.sensors else targets
             for run in zip(seen.split(lengths), targets.split(lengths), inputs, strict=True):
                 if len(run[0]) >= self.context:
-                    runs.append(self._encoded(*run))
+                    runs.append(self._encoded(*run, is_copy=number > 0))
         return EncodedRuns.joined(runs)
 
     def encode_windows(self, states: Tensor, u: Tensor | None) -> EncodedRuns:
@@ -161,28 +180,36 @@ class LearnedModel(LearnedChain, name="LearnedModel"):
         self.operator.solve(pairs)
         targets = (runs.targets[rows] for rows in blocks)
         self.autoencoder.fit_last_layer(zip(z.split(BLOCK_ROWS), targets, strict=True))
-        self._store(_modes=self._fit_modes(pairs, runs.targets[starts]))
-        self._mark_current()
-
-    def _fit_modes(self, pairs: LatentPairs, targets: Tensor) -> Tensor:
-        blocks = zip(
-            pairs.before.split(BLOCK_ROWS),
-            pairs.controls.split(BLOCK_ROWS),
-            targets.split(BLOCK_ROWS),
-            strict=True,
+        self._store(
+            _modes=self._fit_modes(before, pairs.controls, runs.targets[starts]),
+            _target_bound=BOUND * runs.targets.abs().amax(0),
         )
+        self._mark_current()
+        self._fit_spectrum(runs.without_copies())
+
+    def _fit_modes(self, z: Tensor, u: Tensor, targets: Tensor) -> Tensor:
+        blocks = zip(*(part.split(BLOCK_ROWS) for part in (z, u, targets)), strict=True)
         with evaluating(self.operator):
             lifted = ((self.operator.lift(z, u), rows) for z, u, rows in blocks)
             return NormalEquations.of_blocks(lifted).solve()
 
-    def _linearised_again(self) -> tuple[LiftedDynamics, Tensor]:
-        """The operator and the modes that suit the present networks, without any data."""
+    def _fit_spectrum(self, runs: EncodedRuns) -> None:
+        with evaluating(self):
+            blocks = runs.encoder_inputs.split(BLOCK_ROWS)
+            z = torch.cat([self.autoencoder.latent_of(block) for block in blocks])
+        if not self.operator.controls:
+            self.operator.fit_spectrum(self.operator.series_of(z, runs.targets, runs.lengths))
+            return
+        starts = last_starts(runs.followed_by(1), _HELD_OUT_PAIRS)
+        self.operator.hold_out(LatentPairs(z[starts], runs.controls[starts], z[starts + 1]))
+        self._fit_spectrum_at_held_controls()
+
+    def _free_response(self, held: Tensor) -> Series:
+        return self.operator.free_response(held, self.known.shape[1], self.autoencoder.decode)
+
+    def _fit_as_in_format_3(self) -> None:
         with fitting(self.device):
-            pairs = self.operator.anchor_pairs(self._held_parameter())
-            modes = self._fit_modes(pairs, self.autoencoder.decode(pairs.before))
-            if not self.relift:  # Its forecasts are still powers of the same operator.
-                return self.operator, modes
-            return self.operator.linearised_on(pairs), modes
+            self.operator.fit_full_rank_at(self._held_controls()[self._inputs :])
 
     def _assemble(self, stages: Sequence[Stage], operator: Forecaster) -> None:
         for linear_stage in stages[:-1]:  # The networks were trained on just these coordinates.
@@ -216,7 +243,9 @@ class LearnedModel(LearnedChain, name="LearnedModel"):
             return parameters
         return torch.cat([windows(inputs[..., :-1, :], self.context - 1), parameters], -1)
 
-    def _encoded(self, seen: Tensor, targets: Tensor, u: Tensor | None) -> EncodedRuns:
+    def _encoded(
+        self, seen: Tensor, targets: Tensor, u: Tensor | None, is_copy: bool = False
+    ) -> EncodedRuns:
         """From runs (..., T, ·) of what the encoder sees and of what the decoder is to give."""
         controls = self.scaled_controls(None if u is None else u.to(self.device), seen.shape[-2])
         encoder_inputs = self.autoencoder.encoder_inputs(seen, self._conditions(controls))
@@ -227,6 +256,7 @@ class LearnedModel(LearnedChain, name="LearnedModel"):
             targets=targets[..., whole_windows, :].flatten(0, -2),
             controls=controls[..., whole_windows, :].expand(*batch, -1, -1).flatten(0, -2),
             rows_left=rows_left([length], self.device).repeat(math.prod(batch)),
+            is_copy=torch.full((math.prod(batch) * length,), is_copy, device=self.device),
         )
         return runs.like(encoder_inputs)
 

@@ -12,10 +12,15 @@ from torchdmd.linalg.spread import Spread
 from torchdmd.models.validated import ValidatedChain
 from torchdmd.operators.forecaster import Forecaster
 from torchdmd.operators.learned_operator import LearnedOperator
+from torchdmd.operators.series import Series
 from torchdmd.stages import Stage
 from torchdmd.stages.observed import Observed
 
 _RANGE_SLACK = 1e-6  # of a parameter's spread, by which it may pass the training range unremarked
+
+
+def _when_due(name: str) -> Any:
+    return property(lambda self: getattr(self._current_operator(), name))
 
 
 class LearnedChain(ValidatedChain):
@@ -41,6 +46,10 @@ class LearnedChain(ValidatedChain):
         "kept",
     )
     _waits_for_checks = False  # Its forecasts are bounded, so only NaN in gives NaN out.
+    _spectrum_is_due = False  # A search over parameters should not wait for spectra.
+    R, S, L = map(_when_due, ("R", "S", "L"))
+    squared_error = _when_due("squared_error")
+    squared_error_by_rank = _when_due("squared_error_by_rank")
 
     def __init__(self, *stages: Stage, **rest: Any) -> None:
         super().__init__(*stages, **rest)
@@ -86,14 +95,19 @@ class LearnedChain(ValidatedChain):
         self._warn_of_extrapolation(point.detach().reshape(-1, count))
         other = frozen(self)
         other.parameter = point.double()
-        with fitting(self.device):
-            pairs = self.operator.anchor_pairs(other._held_parameter())  # noqa: SLF001
-            other.operator = self.operator.linearised_on(pairs)
+        if self.operator.fitted_delays:
+            other._spectrum_is_due = True  # noqa: SLF001
+        else:
+            other._fit_as_in_format_3()  # noqa: SLF001
         return other
 
     def estimate(self, history: Array, inputs: Array | None = None) -> Tensor:
         """The whole state at the end of `history`, (..., n). `inputs` start where that does."""
         raise NotImplementedError
+
+    def describe(self) -> dict[str, Any]:
+        self._current_operator()
+        return super().describe()
 
     def rollout_at(self, window: Tensor, asked: list[Any]) -> Tensor:
         return Forecaster.rollout_at(self, window, asked)
@@ -153,18 +167,49 @@ class LearnedChain(ValidatedChain):
                 f"{low.tolist()} to {high.tolist()}, so the model is extrapolated"
             )
 
-    def _warn_of_staleness(self) -> None:
-        warn(
-            "the networks have changed since the closed-form fit, so this spectrum is "
-            "estimated from the model's own steps. Call fit() on your data to repeat that fit"
-        )
+    def _free_response(self, held: Tensor) -> Series:
+        raise NotImplementedError
 
-    def _held_parameter(self) -> Tensor | None:
-        """The mean of those that `model` fixed, scaled."""
-        if not self.parameter.numel():
-            return None
-        point = self.parameter.reshape(-1, self.known.shape[1]).mean(0)
-        return self._scaled(point, first=self._inputs)
+    def _fit_as_in_format_3(self) -> None:
+        raise NotImplementedError
+
+    def _fit_spectrum_at_held_controls(self) -> None:
+        """To the model's own steps, which need no data."""
+        held = self._held_controls()
+        with fitting(self.device):
+            self.operator.fit_spectrum_at(held, self._free_response(held), self.is_stale)
+        self._spectrum_is_due = False
+
+    def _current_operator(self) -> LearnedOperator:
+        if self._spectrum_is_due:
+            self._fit_spectrum_at_held_controls()
+        return self.operator
+
+    def _frozen_for_its_spectrum(self) -> Self:
+        """A copy whose spectrum suits its present networks."""
+        self._require_fit()
+        self._current_operator()
+        model = frozen(self).eval()
+        if self.is_stale:
+            warn(
+                "the networks have changed since the closed-form fit, so this spectrum is "
+                "estimated from the model's own steps. Call fit() on your data to repeat that fit"
+            )
+            if self.relift:  # Else its forecasts are still powers of the same operator.
+                model._fit_spectrum_at_held_controls()  # noqa: SLF001
+        return model
+
+    def _held_controls(self) -> Tensor:
+        """In standard units: the mean of any parameters that `model` fixed, and else 0."""
+        return self.scaled_controls(None, 1).detach().flatten(0, -2).mean(0)
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        self._current_operator()
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        self._spectrum_is_due = False
+        super()._load_from_state_dict(state, prefix, *args)
 
     def _answer_dtype(self, like: Tensor) -> torch.dtype:
         if like.is_complex():

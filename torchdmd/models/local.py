@@ -8,15 +8,16 @@ import torch
 from torch import Tensor
 
 from torchdmd._support import memory
-from torchdmd._support.module import frozen
-from torchdmd._support.tensors import Array, fitting, require_finite
+from torchdmd._support.tensors import Array, require_finite
 from torchdmd.linalg import grids
 from torchdmd.linalg.delays import spread_over, stretch_starts, stretches_at
+from torchdmd.linalg.snapshots import Snapshots
 from torchdmd.models.activity_intervals import ActivityIntervals
 from torchdmd.models.chain import decoded_directions
 from torchdmd.models.learned_chain import LearnedChain
 from torchdmd.operators.learned_operator import LatentPairs
 from torchdmd.operators.local_dynamics import LocalDynamics
+from torchdmd.operators.series import Series, last_starts, sampled_stretches
 from torchdmd.spectrum import MappedSpectrum, Spectrum
 from torchdmd.stages import Stage
 from torchdmd.stages.observed import Observed
@@ -24,6 +25,9 @@ from torchdmd.stages.trajectories import snapshot_inputs
 
 _FITTED_PATCHES = 2**20  # More would not change a map of so few numbers.
 _FEWEST_FRAMES = 8  # however large they are, so that the fit sees more than one moment
+_FRAMES_A_PAIR = 4  # The spectrum is fitted to so many times as many frames, within the next two.
+_FEWEST_SERIES_FRAMES = 128
+_MOST_SERIES_FRAMES = 768
 _SMOOTHINGS = 4  # of the activity, since a feature may also come a little early, or a little aside
 _LEAST_ACTIVITY = 1e-7  # in standard units: the rounding of a forecast
 
@@ -65,24 +69,17 @@ class LocalModel(LearnedChain, name="LocalModel"):
         return self._decode(paths.to(dtype), self.stages)
 
     def spectrum(self) -> Spectrum:
-        """That of the linear fit on ψ, which all patches share.
+        """That of A, which all patches share. Any inputs are held at their means.
 
         A mode is the pattern that its eigenfunction most often makes across the patches.
         """
-        self._require_fit()
-        model = frozen(self).eval()
-        operator = model.operator
-        if self.is_stale:
-            self._warn_of_staleness()
-            with fitting(self.device):
-                operator = operator.linearised_on(operator.anchor_pairs(self._held_parameter()))
-        held = self.scaled_controls(None, 1).flatten(0, -2).mean(0)
+        model = self._frozen_for_its_spectrum()
 
         def window(x0: Array) -> Tensor:
             return model._encode(model.window_of(x0), model.stages)  # noqa: SLF001
 
         to_states = partial(decoded_directions, model.stages)
-        return MappedSpectrum(operator.spectrum(held), window, to_states)
+        return MappedSpectrum(model.operator.spectrum(self._held_controls()), window, to_states)
 
     def activity(self, last: Tensor, forecast: Tensor) -> Tensor:
         """How far a forecast (..., steps, n) has moved from the state `last`, around each cell.
@@ -112,17 +109,37 @@ class LocalModel(LearnedChain, name="LocalModel"):
         if not len(starts):
             raise ValueError(f"expected a trajectory of more than {delays} snapshots")
         count = max(patches // math.prod(self.operator.grid), _FEWEST_FRAMES)
-        starts = spread_over(starts, count)
+        self.operator.solve(self._pairs(observed, spread_over(starts, count)), noise)
+        self._mark_current()
+        if self.operator.controls:
+            held_out = last_starts(starts, self.operator.frames_a_block)
+            self.operator.hold_out(self._pairs(observed, held_out))
+            self._fit_spectrum_at_held_controls()
+        else:
+            self.operator.fit_spectrum(self._series(states, _FRAMES_A_PAIR * count))
 
-        like = self.operator.present
+    def _pairs(self, observed: Observed, starts: Tensor) -> LatentPairs:
+        states, delays, like = observed.snapshots, self.context, self.operator.present
         frames = like.new_empty(len(starts), delays + 1, self.operator.features)
         for index, start in enumerate(starts.tolist()):
-            rows = states.read(start, start + delays + 1).to(self.device)
-            frames[index] = self._encode(rows, self.stages)
+            frames[index] = self._frames(states, start, start + delays + 1)
         require_finite(frames, "the snapshots")
 
         inputs = snapshot_inputs(observed.input_runs(), states)
         u = None if inputs is None else stretches_at(inputs, starts, delays).to(self.device)
         controls = self.scaled_controls(u, delays).expand(len(starts), -1, -1).to(like.dtype)
-        self.operator.solve(LatentPairs(frames[:, :-1], controls, frames[:, -1]), noise)
-        self._mark_current()
+        return LatentPairs(frames[:, :-1], controls, frames[:, -1])
+
+    def _frames(self, states: Snapshots, start: int, stop: int) -> Tensor:
+        return self._encode(states.read(start, stop).to(self.device), self.stages)
+
+    def _series(self, states: Snapshots, frames: int) -> Series:
+        """From about so many frames, read one by one, since only a part of each is kept."""
+        frames = min(max(frames, _FEWEST_SERIES_FRAMES), _MOST_SERIES_FRAMES)
+        longest = frames + self.context
+        stretches = sampled_stretches(states.lengths or [], longest, longest, self.context + 1)
+        runs = ((self._frames(states, row, row + 1)[0] for row in rows) for rows in stretches)
+        return self.operator.series_of(runs, self._held_controls())
+
+    def _free_response(self, held: Tensor) -> Series:
+        return self.operator.free_response(held)

@@ -1,16 +1,18 @@
 """What the operators of both kinds of learned model share: the fit on a trained dictionary."""
 
-from collections.abc import Iterator
-from typing import NamedTuple, Self
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from torchdmd._support.module import evaluating, frozen
-from torchdmd.linalg.cutoffs import identity
-from torchdmd.linalg.ridge import NormalEquations, ridge_factor
+from torchdmd._support.module import evaluating
+from torchdmd._support.tensors import require_finite
+from torchdmd.linalg.ridge import NormalEquations
+from torchdmd.operators.feature_fit import FeatureFit, checked_on_steps, fit_features
 from torchdmd.operators.operator import Operator
+from torchdmd.operators.series import Series
+from torchdmd.spectrum import Spectrum
 
 
 class LatentPairs(NamedTuple):
@@ -22,17 +24,31 @@ class LatentPairs(NamedTuple):
 
 
 class LearnedOperator(Operator):
-    """A = R Lᵀ advances features ψ = [1, z, …, g], of which g come from a trained network.
+    """Two closed-form fits on the features ψ = [1, z, …, g], of which g come from a network.
 
-    The ridge draws the rows for the features before g towards "no change", and not towards zero.
-    A is never trained.
+    `change` takes ψ to the next z − z, and gives the re-lifted forecast. A = R Lᵀ is the optimal
+    operator of low rank on windows of ψ, and gives the spectrum. Neither is ever trained.
     """
 
+    change: Tensor  # (size, the values of z)
+    _estimator: Tensor  # see `FeatureFit`, for the next three too
+    _output: Tensor
+    _equilibrium: Tensor
+    _delays: Tensor  # is 0 where A has full rank on ψ itself, as in files of format 3
+    _held_out: Tensor  # with controls, some pairs as rows [before, controls, after]
+    _exact = (
+        *("R", "S", "L", "_scores", "change"),
+        *("_estimator", "_output", "_equilibrium", "_delays"),
+    )
     ridge: float
+    rank: int | None
     relift: bool  # whether a forecast takes only z from each step, and lifts it again
     method = "learned"
     center = True
-    rank = None
+
+    def __init__(self, dt: float) -> None:
+        super().__init__(dt)
+        self._declare("_held_out", *self._exact)
 
     @property
     def size(self) -> int:
@@ -40,68 +56,93 @@ class LearnedOperator(Operator):
         raise NotImplementedError
 
     @property
+    def fitted(self) -> bool:
+        return self.change.ndim == 2
+
+    @property
     def fitted_scale(self) -> Tensor:  # type: ignore[override]
         return self.R.new_zeros(0)
 
-    def anchor_pairs(self, held: Tensor | None = None) -> LatentPairs:
-        """A sample of the training states, and the steps that a forecast takes from them.
+    @property
+    def fitted_delays(self) -> int:
+        """How many snapshots a window of A spans."""
+        return int(self._delays)
 
-        `held` replaces the values of the last controls.
+    def fit_spectrum(self, series: Series) -> None:
+        """Fit A to data without controls."""
+        self._adopt(fit_features(series, self.rank))
+
+    def fit_spectrum_at(self, held: Tensor, free_response: Series, is_stale: bool) -> None:
+        """Fit A to the model's own response to controls that are `held`.
+
+        No data judges it if the networks have changed since that data was encoded.
         """
-        raise NotImplementedError
+        fit = fit_features(free_response._replace(is_simulated=True), self.rank)
+        if is_stale or not len(self._held_out):
+            self._adopt(fit._replace(verdict=None))
+            return
+        steps = (each.cpu().double() for each in self._lifted_steps(self._held_out_pairs(), held))
+        self._adopt(checked_on_steps(fit, *steps))
 
-    def linearised_on(self, pairs: LatentPairs) -> Self:
-        """A copy whose A is fitted to these pairs, but which steps z as this one does."""
-        other = frozen(self)
-        other._fit(pairs, steps_of=self.L)  # noqa: SLF001
-        return other
+    def spectrum_of_features(
+        self, readout: Tensor, observe: Callable[[Tensor], Tensor] | None = None
+    ) -> Spectrum:
+        """`readout` (n, size) takes ψ to what the modes show. `observe` takes a state to ψ."""
+        spectrum = Spectrum(
+            self._output,
+            self.S,
+            self._estimator,
+            self.dt,
+            observe=observe,
+            readout=readout @ self._output,
+        )
+        return spectrum.judged(self._verdict)
+
+    def hold_out(self, pairs: LatentPairs) -> None:
+        """Keep these pairs, to judge the spectrum at any controls."""
+        self._store(_held_out=torch.cat([part.flatten(1) for part in pairs], 1))
 
     def check_shapes(self) -> None:
-        shapes = {self.R.shape, self.S.shape, self.L.shape}
-        if self.fitted and shapes != {(self.size, self.size)}:
+        if not self.fitted:
+            return
+        rank = len(self.S)
+        shapes = {self._estimator.shape, self._output.shape, (len(self.change), self.R.shape[1])}
+        if shapes != {(self.size, rank)} or self.L.shape != self.R.shape:
             raise ValueError("the shapes of R, S and L do not match the dictionary")
 
-    @property
-    def _given(self) -> int:
-        """How many features precede g."""
-        raise NotImplementedError
-
-    def _change(self, count: int, dtype: torch.dtype) -> Tensor:
-        """The fitted map from ψ to z′ − z, where z has `count` values."""
-        return (self.L - self.R)[:, 1 : 1 + count].to(dtype)
-
     def _lifted(self, pairs: LatentPairs) -> Iterator[tuple[Tensor, Tensor]]:
-        """Blocks of ψ and the next ψ, as rows. The controls are held."""
+        """Blocks of ψ and of the change of z, as rows."""
         raise NotImplementedError
 
-    def _fit(self, pairs: LatentPairs, steps_of: Tensor | None = None) -> None:
-        """`steps_of` is an L whose steps of z are to stay."""
-        given = self._given
+    def _lifted_steps(self, pairs: LatentPairs, held: Tensor) -> list[Tensor]:
+        """ψ at the `held` controls, as rows: before, after, and after the model's own step."""
+        raise NotImplementedError
+
+    def _fit_change(self, pairs: LatentPairs) -> None:
         with evaluating(self):
-            equations = NormalEquations.of_blocks(self._lifted_changes(pairs))
-        change = equations.solve(self.ridge)
-        eye = identity(self.size, change)
-        L = change + pad(eye[:, :given], (0, self.size - given))
-        if steps_of is not None:
-            L[:, :given] = steps_of[:, :given]
-        self._store(R=eye, S=L.mT, L=L)
+            change = NormalEquations.of_blocks(self._lifted(pairs)).solve(self.ridge)
+        require_finite(change, "the fit")
+        self._store(change=change)
 
-        error = equations.squared_error(change)
-        explained = torch.linalg.svdvals(ridge_factor(equations.gram, self.ridge).mT @ L).square()
-        left_out_by_rank = pad(explained.flip(0).cumsum(0).flip(0), (0, 1))
-        self._score(self.ridge, error, error + left_out_by_rank, scale=1.0, lost=0.0)
+    def _held_out_pairs(self) -> LatentPairs:
+        """With an axis for the delays, even if there is one."""
+        sizes = [self.context * self.features, self.context * self.controls, self.features]
+        before, controls, after = self._held_out.split(sizes, 1)
+        window = (len(after), self.context)
+        return LatentPairs(
+            before.view(*window, self.features), controls.view(*window, self.controls), after
+        )
 
-    def _lifted_changes(self, pairs: LatentPairs) -> Iterator[tuple[Tensor, Tensor]]:
-        """`_lifted`, with the change in place of the next value of each feature before g."""
-        for before, after in self._lifted(pairs):
-            x = before.double()
-            y = after.double()
-            y[:, : self._given] -= x[:, : self._given]
-            yield x, y
-
-
-def with_held_controls(u: Tensor, held: Tensor | None) -> Tensor:
-    """`held` replaces the last columns of u, (..., c)."""
-    if held is None:
-        return u
-    return torch.cat([u[..., : -len(held)], held.to(u).expand(*u.shape[:-1], -1)], -1)
+    def _adopt(self, fit: FeatureFit) -> None:
+        buffers = {
+            "R": fit.R,
+            "S": fit.S,
+            "L": fit.L,
+            "_estimator": fit.estimator,
+            "_output": fit.output,
+            "_equilibrium": fit.equilibrium,
+            "_delays": torch.tensor(fit.delays),
+            "_scores": torch.cat([fit.errors.new_tensor([self.ridge]), fit.errors]),
+        }
+        self._store(**{name: value.to(self.change.device) for name, value in buffers.items()})
+        self._verdict = fit.verdict

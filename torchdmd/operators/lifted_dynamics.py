@@ -1,6 +1,6 @@
 """The operator of a global learned model, whose state is a few numbers."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import torch
 from torch import Tensor, nn
@@ -10,10 +10,13 @@ from torchdmd._support.errors import ForecastOverflowError
 from torchdmd._support.module import NetworkSize, evaluating, frozen
 from torchdmd._support.tensors import holds_nan_or_inf, no_autocast, require_finite, times
 from torchdmd.linalg.cutoffs import identity
+from torchdmd.linalg.delays import spread_over
 from torchdmd.linalg.lifted_dynamics import Rollout, Step, advance
 from torchdmd.linalg.recursion import unroll
+from torchdmd.linalg.ridge import NormalEquations
 from torchdmd.linalg.snapshots import spans
-from torchdmd.operators.learned_operator import LatentPairs, LearnedOperator, with_held_controls
+from torchdmd.operators.learned_operator import LatentPairs, LearnedOperator
+from torchdmd.operators.series import MOST_ROWS, Series, rows_of, sampled_stretches
 from torchdmd.spectrum import Spectrum
 from torchdmd.stages.features import on_rows
 from torchdmd.stages.networks import amplified
@@ -21,13 +24,18 @@ from torchdmd.stages.observed import Observed
 
 BLOCK_ROWS = 8192  # that pass through a network at once, outside training
 _ANCHORS = 1024
-_BOUND = 2  # times the largest value of z in the training data
+_FEWEST_FREE_STEPS = 32
+_MOST_FREE_STEPS = 128
+_FADED = 0.1  # Between those, a free response ends where its spread falls to this share.
+_NEAREST = 0.1  # of the anchors
+BOUND = 2  # times the largest value in the training data
 
 
 class LiftedDynamics(LearnedOperator, name="LiftedDynamics"):
-    """A = R Lᵀ advances the features ψ = [1, z, u, g(z, u)] of a latent state z, with u held.
+    """The fits on the features ψ = [1, z, u, g(z, u)] of a latent state z.
 
-    With `relift`, a forecast takes only z from each step, and lifts it again.
+    With `relift`, a forecast takes only z from each step, and lifts it again. Without, it is the
+    rollout of A.
 
     Args:
         features: The size of z.
@@ -38,13 +46,13 @@ class LiftedDynamics(LearnedOperator, name="LiftedDynamics"):
         relift: See above.
         dictionary: g, as any module (rows, features + controls) → (rows, width). The default is
             two SiLU layers, whose rollout has a fast backward pass.
+        rank: A bound on that of A, or None to let held-out rows choose it.
     """
 
     bound: Tensor  # Forecasts of z stay within ± this, so that none can overflow.
     anchors: Tensor  # a sample of the training rows [z, u]
-    _arguments = ("features", "controls", "width", "ridge", "dt", "relift", "dictionary")
+    _arguments = ("features", "controls", "width", "ridge", "dt", "relift", "dictionary", "rank")
     _settings = ("dt", "relift")
-    _exact = ("R", "S", "L", "_scores")
 
     def __init__(
         self,
@@ -55,25 +63,27 @@ class LiftedDynamics(LearnedOperator, name="LiftedDynamics"):
         dt: float,
         relift: bool = True,
         dictionary: nn.Module | None = None,
+        rank: int | None = None,
     ) -> None:
         super().__init__(dt)
         self.features = features
         self.controls = controls
         self.width = width
         self.ridge = ridge
+        self.rank = rank
         self.relift = relift
         self.dictionary = dictionary
         if dictionary is None:
             self.first = amplified(nn.Linear(features + controls, width))
             self.second = amplified(nn.Linear(width, width))
-        self._declare("bound", "anchors", *self._exact)
+        self._declare("bound", "anchors")
 
     def users_networks(self) -> dict[str, NetworkSize]:
         return {"dictionary": NetworkSize(inputs=self.features + self.controls, outputs=self.width)}
 
     @property
     def size(self) -> int:
-        return self._given + self.width
+        return 1 + self.features + self.controls + self.width
 
     def lift(self, z: Tensor, u: Tensor) -> Tensor:
         """ψ."""
@@ -94,16 +104,16 @@ class LiftedDynamics(LearnedOperator, name="LiftedDynamics"):
         return self._paths(z, change, u, bound)
 
     def solve(self, pairs: LatentPairs) -> None:
-        """Fit A."""
-        self._fit(pairs)
+        """Fit the change of z."""
+        self._fit_change(pairs)
         rows = torch.cat([pairs.before, pairs.controls], 1)
         self._store(
-            bound=_BOUND * pairs.before.abs().amax(0),
+            bound=BOUND * pairs.before.abs().amax(0),
             anchors=rows[:: len(rows) // _ANCHORS + 1],
         )
 
     def fit_observed(self, observed: Observed) -> None:
-        """Fit A to latent states. The dictionary stays as it was trained."""
+        """Both fits, to latent states. The dictionary stays as it was trained."""
         states = observed.snapshots
         if self.controls or observed.inputs is not None:
             raise ValueError(
@@ -116,48 +126,87 @@ class LiftedDynamics(LearnedOperator, name="LiftedDynamics"):
         before, after = states.read_pairs(0, states.pairs, self.bound.dtype, None)
         require_finite(before + after, "the latent states")
         self.solve(LatentPairs(before, before[:, :0], after))
+        z, lengths = torch.stack([before, after], 1).flatten(0, 1), [2] * len(before)
+        if states.lengths is not None:
+            z, lengths = states.read(0, states.rows).to(before), list(states.lengths)
+        self.fit_spectrum(self.series_of(z, z, lengths))
 
-    def anchor_pairs(self, held: Tensor | None = None) -> LatentPairs:
+    def series_of(self, z: Tensor, states: Tensor, lengths: Sequence[int]) -> Series:
+        """Of runs without controls, which lie one after another."""
+        stretches = sampled_stretches(lengths, MOST_ROWS)
+        rows = rows_of(stretches).to(z.device)
+        with evaluating(self):
+            features = self.lift(z[rows], z.new_zeros(0))
+        return Series.of(features, states[rows], [*map(len, stretches)])
+
+    def free_response(
+        self, held: Tensor, parameters: int, decode: Callable[[Tensor], Tensor]
+    ) -> Series:
+        """From training states, with the controls `held`. So many of those are parameters.
+
+        The states come from the runs with the nearest parameters, since others may be states that
+        the system never takes at these.
+        """
         z, u = self.anchors.split([self.features, self.controls], 1)
-        u = with_held_controls(u, held)
-        with evaluating(self.dictionary):
-            after = self._paths(z, self._change(self.features, z.dtype), u[None], self.bound)[0]
-        return LatentPairs(z, u, after)
+        held = held.to(z)
+        if parameters:
+            distances = (u - held)[:, -parameters:].norm(dim=1)
+            z = z[distances <= distances.quantile(_NEAREST)]
+        z = spread_over(z, MOST_ROWS // _FEWEST_FREE_STEPS)
+        controls = held.expand(_MOST_FREE_STEPS, 1, -1)
+        with evaluating(self):
+            paths = self._paths(z, self.change.to(z), controls, self.bound)
+            # Far below the amplitudes of its data, a model's errors outweigh what it has learned.
+            spreads = decode(paths).var(1, correction=0).sum(1).sqrt()
+            steps = max(int((spreads > _FADED * spreads[0]).sum()), _FEWEST_FREE_STEPS)
+            runs = spread_over(paths[:steps].transpose(0, 1), MOST_ROWS // steps)
+            rows = runs.flatten(0, 1)
+            return Series.of(self.lift(rows, held), decode(rows), [steps] * len(runs))
 
-    def rollout(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor:
+    def fit_full_rank_at(self, parameter: Tensor) -> None:
+        """The A of format 3 at a scaled parameter, on which its linear forecasts rest."""
+        z, u = self.anchors.split([self.features, self.controls], 1)
+        u = torch.cat([u[:, : -len(parameter)], parameter.to(u).expand(len(u), -1)], 1)
+        with evaluating(self):
+            after = self._paths(z, self.change.to(z), u[None], self.bound)[0]
+            L = NormalEquations.of(self.lift(z, u), self.lift(after, u)).solve(self.ridge)
+        given = self.size - self.width
+        L[:, :given] = self.L[:, :given]
+        self._store(S=L.mT, L=L, _estimator=L)
+
+    def rollout(
+        self, window: Tensor, steps: int, u: Tensor | None, relift: bool | None = None
+    ) -> Tensor:
+        """`relift` replaces the operator's own setting."""
         z = window[..., 0, :].to(self.bound.dtype)
         u = z.new_zeros(steps, 0) if u is None else u.to(z.dtype)
         batch = torch.broadcast_shapes(z.shape[:-1], u.shape[:-2])
         z = z.expand(*batch, -1)
         with no_autocast(z.device), evaluating(self.dictionary):
-            if not self.relift:
-                return self._linear_rollout(z, steps, u[..., 0, :])
+            if not (self.relift if relift is None else relift):
+                of_z = identity(self.size, self.S)[1 : 1 + self.features]
+                paths = self.linear_rollout(z, steps, u[..., 0, :], of_z)
+                return paths.clamp(-self.bound, self.bound)
             by_history = u[None] if u.ndim == 2 else u.expand(*batch, -1, -1).flatten(0, -3)
             starts = z.reshape(-1, self.features)
-            paths = self._paths(
-                starts, self._change(self.features, z.dtype), by_history.transpose(0, 1), self.bound
-            )
+            paths = self._paths(starts, self.change.to(z), by_history.transpose(0, 1), self.bound)
         return paths.transpose(0, 1).reshape(*batch, steps, self.features)
 
-    def spectrum(self, readout: Tensor | None = None) -> Spectrum:
-        """That of A. `readout` takes ψ to what the modes are to show, which is z by default."""
+    def spectrum(self) -> Spectrum:
+        """That of A, with modes in z."""
         self._require_fit()
-        if readout is None:
-            readout = self.R[1 : 1 + self.features]
-        observe = _lifting_at_mean_controls(frozen(self).eval())
-        return Spectrum(self.R, self.S, self.L, self.dt, observe=observe, readout=readout)
+        of_z = identity(self.size, self.S)[1 : 1 + self.features]
+        return self.spectrum_of_features(of_z, _lifting_at_mean_controls(frozen(self).eval()))
 
-    @property
-    def _given(self) -> int:
-        return 1 + self.features + self.controls
-
-    def _linear_rollout(self, z: Tensor, steps: int, u: Tensor) -> Tensor:
-        first = times(self.lift(z, u), self.L)
-        features = unroll(self.S, first, steps)
-        states = features[..., 1 : 1 + self.features].to(z.dtype)
-        if holds_nan_or_inf(states):
+    def linear_rollout(self, z: Tensor, steps: int, u: Tensor, readout: Tensor) -> Tensor:
+        """That of A, from z (..., m). `readout` (n, size) takes ψ to what it is to give."""
+        with no_autocast(z.device), evaluating(self.dictionary):
+            first = times(self.lift(z, u), self._estimator)
+            deviations = unroll(self.S, first, steps) @ (readout @ self._output).mT
+            rows = (deviations + readout @ self._equilibrium).to(z.dtype)
+        if holds_nan_or_inf(rows):
             raise ForecastOverflowError("the forecast overflows: forecast fewer steps")
-        return states.clamp(-self.bound, self.bound)
+        return rows
 
     def _paths(self, z: Tensor, change: Tensor, u: Tensor, bound: Tensor | float) -> Tensor:
         if self.dictionary is None:
@@ -186,7 +235,13 @@ class LiftedDynamics(LearnedOperator, name="LiftedDynamics"):
     def _lifted(self, pairs: LatentPairs) -> Iterator[tuple[Tensor, Tensor]]:
         for start, stop in spans(0, len(pairs.before), BLOCK_ROWS):
             before, controls, after = (part[start:stop] for part in pairs)
-            yield self.lift(before, controls), self.lift(after, controls)
+            yield self.lift(before, controls), after.double() - before.double()
+
+    def _lifted_steps(self, pairs: LatentPairs, held: Tensor) -> list[Tensor]:
+        z, u = pairs.before[:, 0], pairs.controls.transpose(0, 1)
+        with evaluating(self):
+            forecast = self._paths(z, self.change.to(z), u, self.bound)[0]
+            return [self.lift(each, held.to(z)) for each in (z, pairs.after, forecast)]
 
 
 def _lifting_at_mean_controls(operator: LiftedDynamics) -> Callable[[Tensor], Tensor]:

@@ -1,17 +1,20 @@
 """The operator of a local learned model: one closed-form fit, in which every patch is a row."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import pairwise
 
 import torch
 from torch import Tensor, nn
 
 from torchdmd._support.module import evaluating, frozen
-from torchdmd._support.tensors import full_precision, require_finite
+from torchdmd._support.tensors import full_precision
+from torchdmd.linalg.cutoffs import identity
+from torchdmd.linalg.delays import spread_over
 from torchdmd.linalg.snapshots import spans
-from torchdmd.operators.learned_operator import LatentPairs, LearnedOperator, with_held_controls
+from torchdmd.operators.learned_operator import LatentPairs, LearnedOperator
 from torchdmd.operators.limiter import Extremes, Limiter
+from torchdmd.operators.series import MOST_ROWS, Series
 from torchdmd.spectrum import SharedSpectrum, Spectrum
 from torchdmd.stages.observed import Observed
 from torchdmd.stages.unet import UNet
@@ -19,11 +22,13 @@ from torchdmd.stages.unet import UNet
 _BLOCK_PATCHES = 2**14  # that pass through the network at once, outside training
 _MOST_PLACES = 4096  # A larger grid shares each place among some patches.
 _PLACE_GEARING = 0.2  # Each place has few rows, so its values must learn more slowly than the law.
-_ANCHOR_PATCHES = 2**14
+_FREE_STEPS = 64
+_FREE_RUNS = 6
+_MOST_SAMPLED_PATCHES = 4096  # A spectrum looks at a box of so many.
 
 
 class LocalDynamics(LearnedOperator, name="LocalDynamics"):
-    """A = R Lᵀ advances the features ψ = [1, z, Δz, u, g] of each patch of a field alike.
+    """The fits on the features ψ = [1, z, Δz, u, g], which all patches of a field share.
 
     z are the patch's channels in the newest frame, Δz their changes between the earlier frames,
     and u the controls of all those frames. g are the features of a convolutional network that sees
@@ -44,6 +49,7 @@ class LocalDynamics(LearnedOperator, name="LocalDynamics"):
         place_channels: How many trained values each place has.
         ridge: The relative penalty of the fit.
         dt: The time between snapshots.
+        rank: A bound on that of A, or None to let held-out rows choose it.
     """
 
     present: Tensor  # 1 for a value of the data and 0 for a masked one, (*grid, channels)
@@ -52,9 +58,8 @@ class LocalDynamics(LearnedOperator, name="LocalDynamics"):
     anchors: Tensor  # a few of its windows, (count, delays, features + controls)
     _arguments = (
         *("grid", "wraps", "patch", "variables", "delays", "controls"),
-        *("width", "coarse_width", "levels", "place_channels", "ridge", "dt"),
+        *("width", "coarse_width", "levels", "place_channels", "ridge", "dt", "rank"),
     )
-    _exact = ("R", "S", "L", "_scores")
     relift = True
 
     def __init__(
@@ -71,6 +76,7 @@ class LocalDynamics(LearnedOperator, name="LocalDynamics"):
         place_channels: int,
         ridge: float,
         dt: float,
+        rank: int | None = None,
     ) -> None:
         super().__init__(dt)
         self.grid = list(grid)
@@ -85,6 +91,7 @@ class LocalDynamics(LearnedOperator, name="LocalDynamics"):
         self.levels = levels
         self.place_channels = place_channels
         self.ridge = ridge
+        self.rank = rank
         self.features = math.prod(grid) * channels
 
         seen = delays * (channels + controls) + place_channels + 1  # The last is the mask.
@@ -92,11 +99,15 @@ class LocalDynamics(LearnedOperator, name="LocalDynamics"):
         # As a vector, these get no preconditioner from SOAP.
         count = math.prod(self._place_grid) * place_channels
         self.places = nn.ParameterList([nn.Parameter(torch.zeros(count))])
-        self._declare("present", "noise", "extremes", "anchors", *self._exact)
+        self._declare("present", "noise", "extremes", "anchors")
 
     @property
     def size(self) -> int:
-        return self._given + 2 * self.width
+        return 1 + self.delays * (self.channels + self.controls) + 2 * self.width
+
+    @property
+    def frames_a_block(self) -> int:
+        return math.ceil(_BLOCK_PATCHES / math.prod(self.grid))
 
     def mask(self, present: Tensor) -> None:
         """`present` says for each feature whether it holds data."""
@@ -138,20 +149,18 @@ class LocalDynamics(LearnedOperator, name="LocalDynamics"):
         return torch.cat([torch.ones_like(view[..., :1]), view, first, last], -1)
 
     def solve(self, pairs: LatentPairs, noise: Tensor | None = None) -> None:
-        """Fit A to windows of whole frames and their successors. A new `noise` is kept."""
+        """Fit the change of z to windows of whole frames. A new `noise` is kept."""
         if noise is not None:
             self._store(noise=noise.to(self.present))
-        self._fit(pairs)
-        require_finite(self.L, "the fit")
-        frames = pairs.after.split(self._frames_a_block)
+        self._fit_change(pairs)
+        frames = pairs.after.split(self.frames_a_block)
         limiter = Limiter(self.present, self.patch, self.wraps)
         found = [torch.stack(limiter.extremes(self._fields(each))) for each in frames]
         low, high, roughness = torch.cat(found, 1)
         windows = torch.cat([pairs.before, pairs.controls], -1)
-        count = math.ceil(_ANCHOR_PATCHES / math.prod(self.grid))
         self._store(
             extremes=torch.stack([low.amin(0), high.amax(0), roughness.amax(0)]),
-            anchors=windows[:: math.ceil(len(windows) / count)],
+            anchors=windows[:: math.ceil(len(windows) / self.frames_a_block)],
         )
 
     def fit_observed(self, observed: Observed) -> None:
@@ -160,10 +169,37 @@ class LocalDynamics(LearnedOperator, name="LocalDynamics"):
             "as its operator="
         )
 
-    def anchor_pairs(self, held: Tensor | None = None) -> LatentPairs:
-        z, u = self.anchors.split([self.features, self.controls], -1)
-        u = with_held_controls(u, held)
-        return LatentPairs(z, u, self.rollout(z, 1, u)[:, 0])
+    def series_of(self, runs: Iterable[Iterable[Tensor]], held: Tensor) -> Series:
+        """Of some patches, from each run's frames (features,), with the controls `held`."""
+        box = self._sampled_box()
+        surroundings = self.surroundings()[:, *box]
+        has_data = self.present[box].any(-1).flatten().nonzero()[:, 0]
+        u = held.to(self.present).expand(1, self.delays, -1)
+        boxed = [torch.stack([self._fields(z)[box].to(u) for z in frames]) for frames in runs]
+        lengths = [len(frames) - self.delays + 1 for frames in boxed]
+        sampled = spread_over(has_data, max(MOST_ROWS // sum(lengths), 1))
+
+        blocks = []
+        count = math.ceil(_BLOCK_PATCHES / surroundings.shape[1:-1].numel())
+        with full_precision(self.device), evaluating(self.network):
+            for frames in boxed:
+                for windows in frames.unfold(0, self.delays, 1).split(count):
+                    lifted = self.lift(
+                        list(windows.unbind(-1)), u.expand(len(windows), -1, -1), surroundings
+                    )
+                    blocks.append(lifted.flatten(1, -2)[:, sampled])
+        features = torch.cat(blocks)
+        return Series.of_patches(features, features[..., 1 : 1 + self.channels], lengths)
+
+    def free_response(self, held: Tensor) -> Series:
+        """From a few training states, with the controls `held`."""
+        z = self.anchors[..., : self.features]
+        steps = _FREE_STEPS + self.delays - 1
+        runs = (
+            self.rollout(window, steps, held.expand(self.delays - 1 + steps, -1))
+            for window in spread_over(z, _FREE_RUNS)
+        )
+        return self.series_of(runs, held)
 
     def rollout(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor:
         z = window.to(self.present.dtype)
@@ -171,7 +207,7 @@ class LocalDynamics(LearnedOperator, name="LocalDynamics"):
         batch = torch.broadcast_shapes(z.shape[:-2], u.shape[:-2])
         windows = z.expand(*batch, -1, -1).reshape(math.prod(batch), *z.shape[-2:])
         controls = u.expand(*batch, -1, -1).reshape(math.prod(batch), *u.shape[-2:])
-        count = self._frames_a_block
+        count = self.frames_a_block
         with full_precision(z.device), evaluating(self.network):
             blocks = zip(windows.split(count), controls.split(count), strict=True)
             paths = torch.cat([self._paths(block, steps, rows) for block, rows in blocks])
@@ -187,16 +223,15 @@ class LocalDynamics(LearnedOperator, name="LocalDynamics"):
         def by_patch(windows: Tensor) -> Tensor:
             return operator.features_of(windows, held.expand(self.delays, -1))
 
-        readout = self.R[1 : 1 + self.channels]
-        of_a_patch = Spectrum(self.R, self.S, self.L, self.dt, readout=readout)
+        of_a_patch = self.spectrum_of_features(identity(self.size, self.S)[1 : 1 + self.channels])
         samples = by_patch(self.anchors[..., : self.features]).transpose(0, 1)
-        latent = samples @ self.L.to(samples.dtype)
+        latent = samples.double() @ self._estimator
         return SharedSpectrum(of_a_patch, latent, self.present.flatten(), by_patch)
 
     def features_of(self, windows: Tensor, u: Tensor) -> Tensor:
         """ψ of whole frames: (..., delays, features) → (..., patches, size)."""
         batch = windows.shape[:-2]
-        count = self._frames_a_block
+        count = self.frames_a_block
         frames = windows.to(self.present.dtype).reshape(-1, self.delays, self.features)
         controls = u.to(frames.dtype).expand(*batch, -1, -1).reshape(len(frames), *u.shape[-2:])
         with full_precision(self.device), evaluating(self.network):
@@ -208,24 +243,28 @@ class LocalDynamics(LearnedOperator, name="LocalDynamics"):
         return torch.cat(lifted).view(*batch, -1, self.size)
 
     @property
-    def _given(self) -> int:
-        return 1 + self.delays * (self.channels + self.controls)
-
-    @property
     def _place_grid(self) -> list[int]:
         spacing = math.ceil((math.prod(self.grid) / _MOST_PLACES) ** (1 / len(self.grid)))
         return [math.ceil(size / spacing) for size in self.grid]
 
-    @property
-    def _frames_a_block(self) -> int:
-        return math.ceil(_BLOCK_PATCHES / math.prod(self.grid))
+    def _sampled_box(self) -> tuple[slice, ...]:
+        """The whole grid; or of a large one, the part around the middle of its data."""
+        places = self.present.any(-1).nonzero()
+        middle = places[(places - places.double().mean(0)).norm(dim=1).argmin()].tolist()
+        share = min(_MOST_SAMPLED_PATCHES / math.prod(self.grid), 1) ** (1 / len(self.grid))
+        box = []
+        for size, centre in zip(self.grid, middle, strict=True):
+            side = math.ceil(share * size)
+            start = min(max(centre - side // 2, 0), size - side)
+            box.append(slice(start, start + side))
+        return tuple(box)
 
     def _fields(self, z: Tensor) -> Tensor:
         return z.unflatten(-1, (*self.grid, self.channels))
 
     def _paths(self, windows: Tensor, steps: int, u: Tensor) -> Tensor:
         """(batch, delays, features) → (batch, steps, features)."""
-        change = self._change(self.channels, windows.dtype)
+        change = self.change.to(windows)
         frames = list(self._fields(windows).unbind(1))
         limiter = Limiter(self.present, self.patch, self.wraps)
         bounds = Extremes(*self.extremes).with_room_for(limiter.extremes(frames[-1]))
@@ -239,12 +278,21 @@ class LocalDynamics(LearnedOperator, name="LocalDynamics"):
     def _lifted(self, pairs: LatentPairs) -> Iterator[tuple[Tensor, Tensor]]:
         generator = torch.Generator().manual_seed(0)
         has_data = self.present.flatten(0, -2).any(1)
-        for start, stop in spans(0, len(pairs.before), self._frames_a_block):
+        for start, stop in spans(0, len(pairs.before), self.frames_a_block):
             before, u, after = (part[start:stop] for part in pairs)
             noise = torch.randn(before.shape, generator=generator).to(before)
             noise[start % 2 :: 2] = 0
             before = before + self.noise * noise * self.present.flatten()
-            later = torch.cat([before[:, 1:], after[:, None]], 1)
+            changes = self._fields(after.double() - before[:, -1].double()).flatten(1, -2)
             x = self.features_of(before, u)[:, has_data].flatten(0, 1)
-            y = self.features_of(later, u)[:, has_data].flatten(0, 1)
+            y = changes[:, has_data].flatten(0, 1)
             yield from zip(x.split(_BLOCK_PATCHES), y.split(_BLOCK_PATCHES), strict=True)
+
+    def _lifted_steps(self, pairs: LatentPairs, held: Tensor) -> list[Tensor]:
+        before, u, after = pairs
+        has_data = self.present.flatten(0, -2).any(1)
+        windows = [before]
+        for newest in (after[:, None], self.rollout(before, 1, u)):
+            windows.append(torch.cat([before[:, 1:], newest], 1))
+        lifted = (self.features_of(each, held.expand(self.delays, -1)) for each in windows)
+        return [spread_over(each[:, has_data].flatten(0, 1), MOST_ROWS) for each in lifted]

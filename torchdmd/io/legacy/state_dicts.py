@@ -56,10 +56,23 @@ def upgrade(module: Any, state: dict[str, Any], prefix: str) -> None:
         _extended(module, keys)
     elif kind == "Reduced" and "unit" in keys:
         _reduced(module, keys)
-    elif kind == "LearnedModel" and "known" in keys and "kept" not in keys:
-        keys["kept"] = keys["known"].new_empty(0)
+    elif kind == "LearnedModel" and "known" in keys:
+        for name in ("kept", "_target_bound"):
+            keys[name] = keys.pop(name, keys["known"].new_empty(0))
+    elif kind == "LiftedDynamics" and "L" in keys and "change" not in keys:
+        _full_rank(module, keys)
     elif kind == "Blend" and "spread" in keys and "weight" not in keys:
         _one_member(module, keys)
+
+
+def _full_rank(operator: Any, keys: _Keys) -> None:
+    """One fit of full rank, with R = I, gave both the re-lifted step and the spectrum."""
+    R, L = keys["R"], keys["L"]
+    keys["change"] = (L - R)[:, 1 : 1 + operator.features] if L.ndim == 2 else L
+    keys["_estimator"], keys["_output"] = L, R
+    keys["_equilibrium"] = L.new_zeros(len(L))
+    keys["_delays"] = L.new_zeros((), dtype=torch.long)
+    keys["_held_out"] = L.new_empty(0)
 
 
 def _one_member(blend: Any, keys: _Keys) -> None:
@@ -70,6 +83,7 @@ def _one_member(blend: Any, keys: _Keys) -> None:
         keys[f"{member}.{key.removeprefix(keys.prefix)}"] = keys.state.pop(key)
     keys.state.update(getattr(blend, other).state_dict(prefix=f"{keys.prefix}{other}."))
     keys["weight"] = torch.tensor(float(is_learned), dtype=torch.float64)
+    keys["shows_learned"] = torch.tensor(is_learned)
     for name in ("spread", "quantiles"):
         keys[name] = keys[f"{member}.{name}"]
 

@@ -68,6 +68,7 @@ def _operator(recipe: Recipe, dictionary: Network | None) -> LiftedDynamics:
         dt=1.0,
         relift=recipe.relift is not False,
         dictionary=network,
+        rank=recipe.rank,
     )
 
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchdmd._support.errors import ForecastOverflowError
-from torchdmd._support.module import evaluating, frozen
+from torchdmd._support.module import evaluating
 from torchdmd._support.tensors import fitting, full_precision
 from torchdmd.distributed.team import Team
 from torchdmd.evaluation.splits import Span
@@ -36,7 +36,7 @@ class GlobalTrainee(Trainee[Batch, Rollouts]):
 
     @property
     def may_roll_out_linearly(self) -> bool:
-        return self.recipe.relift is None and not self.recipe.inputs
+        return self.recipe.relift is None and not self.recipe.inputs + self.recipe.parameters
 
     def sampler(self) -> Sampler:
         return Sampler(self._encoded_training_part(), self.recipe)
@@ -68,19 +68,21 @@ class GlobalTrainee(Trainee[Batch, Rollouts]):
         grow with the field.
         """
         try:
-            paths = self._latent_paths(rollouts, relift)
+            targets = self.model.targets_after(self._starts(rollouts), rollouts.controls, relift)
         except ForecastOverflowError:
             return rollouts.starts.new_full((len(rollouts.starts),), math.inf)
-        misses = self.model.autoencoder.decode(paths) - rollouts.targets
+        misses = targets - rollouts.targets
         squares = misses.square().sum(-1).mean(1).nan_to_num(math.inf, math.inf)
         return (squares + self.lost_variance) / self.variance
 
     def example(self, rollouts: Rollouts) -> Example:
-        paths = self._latent_paths(rollouts, self.model.relift)
+        model, z, controls = self.model, self._starts(rollouts), rollouts.controls
+        paths = model.operator.rollout(z, controls.shape[1], controls)
+        forecast = model.targets_after(z[0], controls[0], model.relift)
         truth = rollouts.targets[0]
-        for stage in reversed(self.model.stages[:-1]):
-            truth = stage.decode(truth)
-        return Example(paths, forecast=self.model.decode(paths[0]), truth=truth)
+        for stage in reversed(model.stages[:-1]):
+            forecast, truth = stage.decode(forecast), stage.decode(truth)
+        return Example(paths, forecast, truth)
 
     @property
     def _weight_name(self) -> str:
@@ -117,9 +119,7 @@ class GlobalTrainee(Trainee[Batch, Rollouts]):
         with full_precision(self.model.device), fitting(self.model.device):
             return self.model.encode_runs(data.runs.read(spans), shifts)
 
-    def _latent_paths(self, rollouts: Rollouts, relift: bool) -> Tensor:
-        autoencoder, operator = self.model.autoencoder, frozen(self.model.operator)
-        operator.relift = relift
-        with evaluating(autoencoder):
-            z = autoencoder.latent_of(rollouts.starts)
-        return operator.rollout(z[:, None], rollouts.controls.shape[1], rollouts.controls)
+    def _starts(self, rollouts: Rollouts) -> Tensor:
+        """Their z, (rollouts, 1, m)."""
+        with evaluating(self.model.autoencoder):
+            return self.model.autoencoder.latent_of(rollouts.starts)[:, None]

@@ -31,6 +31,8 @@ from torchdmd.models.learned_chain import LearnedChain
 from torchdmd.models.validated import Validated
 from torchdmd.stages.networks import Network
 
+_CLEARLY = 0.1  # of the variance
+
 
 def learn(
     trajectories: Trajectories | Recording,
@@ -164,6 +166,13 @@ def _recipes(
     }
 
 
+def _has_a_better_spectrum(closed_form: Calibrated, learned: LearnedChain) -> bool:
+    """Whether it confirms clearly more of the variance. A rank that the user gave is to be seen."""
+    if learned.operator.rank is not None:
+        return False
+    return closed_form.spectrum().confirmed_share > learned.spectrum().confirmed_share + _CLEARLY
+
+
 class _Learned(NamedTuple):
     model: LearnedChain
     backtest: Backtest
@@ -246,13 +255,17 @@ class _Contest:
             model, scores["blend"] = self._blend(learned.model, best, weight)
             weights[best.rival.label] = round(1 - weight, 2)
             lines.append(summary.blend(weight, best.rival.name))
-        lines += [summary.validation_errors(scores, self.data.steps), *self.remarks]
-        if isinstance(model, Blend):
-            lines += summary.of_the_closed_form(model.closed_form)
 
         runs = self.data.runs
         with fitting(runs.device):
             learned.model.solve_on(runs.read(runs.whole))
+        if isinstance(model, Blend):
+            model.shows_learned = not _has_a_better_spectrum(model.closed_form, learned.model)
+
+        lines.append(summary.validation_errors(scores, self.data.steps))
+        lines += [summary.of_the_spectrum(model, learned.model), *self.remarks]
+        if isinstance(model, Blend):
+            lines += summary.of_the_closed_form(model.closed_form)
         found = {"scores": scores, "weights": weights, "summary": "\n".join(lines)}
         model.findings = learned.model.findings | found
         return model.eval().requires_grad_(False)

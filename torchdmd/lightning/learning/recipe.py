@@ -66,8 +66,8 @@ class Recipe:
         noise: Every second crop gets this many times the fit's residual as noise.
         most_noise: It gets at most so many standard deviations.
         memory: A step's fit keeps up to this share of the moments of the step before.
-        rank: None, for an operator of full rank.
-        ridge: The relative penalty of the operator's fit.
+        rank: A bound on that of R, S and L. With None, held-out rows choose it.
+        ridge: The relative penalty of the fit that gives a re-lifted step.
         relift: Whether forecasts lift z again at each step. With None, validation decides.
         relift_margin: Global. Then a linear rollout is taken if its error is below this share.
         training_steps: How many steps of the optimizer to take.
@@ -166,8 +166,6 @@ class Recipe:
         self._refuse_values_of_the_other_kind()
         if self.kind == "local":
             self._check_the_grid()
-        if self.rank is not None:
-            raise ValueError("expected the recipe's rank to be None: the operator has full rank")
         if self.inputs and self.relift is False:
             raise ValueError("inputs act through the dictionary, so the recipe must relift")
         if self.inputs and self.stride > 1:

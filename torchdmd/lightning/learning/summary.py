@@ -3,9 +3,11 @@
 from collections.abc import Mapping
 
 from torchdmd.lightning.learning.recipe import Recipe
+from torchdmd.models.blend import Blend
 from torchdmd.models.calibrated import Calibrated
 from torchdmd.models.ensemble import Ensemble
 from torchdmd.models.learned_chain import LearnedChain
+from torchdmd.spectrum import standing
 from torchdmd.stages import POD
 
 
@@ -15,8 +17,8 @@ def description(model: LearnedChain, recipe: Recipe, training_steps: int) -> str
     return _of_a_global_model(model, recipe, training_steps)
 
 
-def _delays(recipe: Recipe) -> str:
-    return "1 delay" if recipe.delays == 1 else f"{recipe.delays} delays"
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
 
 
 def _of_a_local_model(model: LearnedChain, recipe: Recipe, training_steps: int) -> str:
@@ -24,11 +26,11 @@ def _of_a_local_model(model: LearnedChain, recipe: Recipe, training_steps: int) 
     edges = [
         "periodic" if axis in recipe.periodic_axes else "walls" for axis in range(len(recipe.grid))
     ]
-    variables = "1 variable" if recipe.variables == 1 else f"{recipe.variables} variables"
+    variables = _counted(recipe.variables, "variable")
     return (
         f"Learned one local law for {variables} on {cells} cells ({' × '.join(edges)}), from "
-        f"{_delays(recipe)}, re-lifted on {len(model.S)} features, in {training_steps:,} steps on "
-        f"{model.device}."
+        f"{_counted(recipe.delays, 'delay')}, re-lifted on {model.operator.size} features, in "
+        f"{training_steps:,} steps on {model.device}."
     )
 
 
@@ -37,14 +39,15 @@ def _of_a_global_model(model: LearnedChain, recipe: Recipe, training_steps: int)
     for stage in model.stages:
         if isinstance(stage, POD):
             sizes.append(f"{stage.basis.shape[1]} POD modes")
-    window = _delays(recipe)
+    window = _counted(recipe.delays, "delay")
     if recipe.sensors:
         window += f" of {len(recipe.sensors)} sensors"
     sizes.append(window)
     rollout = "re-lifted" if model.relift else "linear"
     text = (
         f"Learned a model of {', '.join(sizes)} and {recipe.latent} latent variables, "
-        f"{rollout} on {len(model.S)} features, in {training_steps:,} steps on {model.device}."
+        f"{rollout} on {model.operator.size} features, in {training_steps:,} steps on "
+        f"{model.device}."
     )
     if recipe.shift_axes:
         text += " The field looks the same everywhere, so shifted copies were used too."
@@ -55,6 +58,14 @@ def blend(weight: float, rival: str) -> str:
     if not weight:
         return f"Validation did not clearly prefer it, so all the weight goes to {rival}."
     return f"The forecast is {weight:.0%} this model's, and {1 - weight:.0%} that of {rival}."
+
+
+def of_the_spectrum(model: Calibrated, learned: LearnedChain) -> str:
+    spectrum = model.spectrum()
+    source = "the closed-form model"
+    if not isinstance(model, Blend) or model.shows_learned:
+        source = f"a fit over {_counted(learned.operator.fitted_delays, 'delay')} of its features"
+    return f"The spectrum is that of {source}, at rank {len(spectrum)}. {standing(spectrum)}"
 
 
 def of_the_closed_form(model: Calibrated) -> list[str]:

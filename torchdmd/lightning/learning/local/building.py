@@ -27,6 +27,7 @@ def untrained_model(recipe: Recipe) -> LocalModel:
         place_channels=recipe.place_channels,
         ridge=recipe.ridge,
         dt=1.0,
+        rank=recipe.rank,
     )
     stages = Scale(center=True, fixed=True), Patches(operator.features)
     return LocalModel(*stages, operator=operator, shape=list(recipe.shape))
