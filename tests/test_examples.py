@@ -20,6 +20,7 @@ CASES = {  # its arguments, and what must hold of its results
     "own_encoder": ([0.03], lambda found: found["error"] < 0.008),
     "own_trainer": ([40], lambda found: found["error"] < 0.05),
     "parameters_and_sensors": ([0.2], lambda found: abs(found["path"][-1] - 0.09) < 0.025),
+    "spectrum": ([0.03], lambda found: len(found["confirmed"]) >= 4 and found["worst"] < 0.005),
     "control": ([0.015, 2000], lambda found: found["distance"] < 0.03),
 }
 
