@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.helpers import distance, relative, waves
@@ -67,3 +67,20 @@ def test_sampled_stretches_cross_no_seam_and_reach_the_end(lengths, most):
     assert rows == sorted(set(rows))
     assert rows[-1] == sum(lengths) - 1
     assert len(rows) == sum(lengths) or sum(lengths) > most
+
+
+@settings(max_examples=15)
+@given(
+    st.lists(st.sampled_from([2, 3, 5, 90]), min_size=1, max_size=25), st.sampled_from([None, 7])
+)
+def test_runs_of_any_lengths_give_a_fit_whose_pairs_are_judged_alike(lengths, rank):
+    states = waves(sum(lengths), 2, decay=1.0, noise=0.05)[0]
+    fit = fit_features(series_of(states, lengths), rank)
+    assert torch.allclose(fit.S, fit.L.mT @ fit.R)
+    if fit.verdict is not None:
+        confirmed = fit.verdict.eigenvalues[fit.verdict.confirmed]
+        assert abs(confirmed.imag.sum()) < 1e-9
+
+
+def test_a_given_rank_gets_the_delays_that_can_hold_it():
+    assert len(fit_features(series_of(waves(300, 1, noise=0.05)[0]), 12).S) == 12

@@ -11,7 +11,8 @@ from torchdmd._support.tensors import to_double
 from torchdmd.evaluation import scores, splits
 from torchdmd.evaluation.modes import shares_in
 from torchdmd.linalg.delays import rows_left
-from torchdmd.operators.confirmation import Courses, Evidence, Variance, judge
+from torchdmd.operators.confirmation import Evidence, Variance, judge
+from torchdmd.operators.courses import Courses
 from torchdmd.spectrum import Spectrum, one_of_each_pair
 
 _SEEN_ROWS = 8192  # So many of the rows before the held-out ones are looked at too.

@@ -13,7 +13,7 @@ from torchdmd.evaluation import scores
 from torchdmd.evaluation.cycles.content import Cycle
 from torchdmd.linalg.cutoffs import energy
 from torchdmd.linalg.delays import spread_over
-from torchdmd.operators.confirmation import shares_of_variance
+from torchdmd.operators.courses import shares_of_variance
 from torchdmd.spectrum import Spectrum, one_of_each_pair
 
 _RANKED = 40  # Weaker modes than so many are given no share.

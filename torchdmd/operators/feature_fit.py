@@ -13,33 +13,38 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchdmd.linalg import theorem
-from torchdmd.linalg.cutoffs import energy, identity, reciprocal
+from torchdmd.linalg.cutoffs import energy, reciprocal
 from torchdmd.linalg.delays import spread_over, stretches_at
 from torchdmd.linalg.recursion import unroll
-from torchdmd.linalg.ridge import NormalEquations, ridge_factor
+from torchdmd.linalg.ridge import NormalEquations
 from torchdmd.operators.confirmation import (
-    Courses,
     Evidence,
     Variance,
     carried_over,
     judge,
     judge_simulated,
-    shares_of_variance,
     steps_support,
     with_decays_seen_in,
 )
+from torchdmd.operators.courses import Courses
 from torchdmd.operators.series import Series
-from torchdmd.spectrum import Verdict, eigensystem
+from torchdmd.operators.window_fit import (
+    MOST_RANK,
+    Optimum,
+    WindowFit,
+    Windows,
+    affine_map,
+    centred,
+    diagonalised,
+)
+from torchdmd.spectrum import Verdict
 
 _COMING_STATES = 8
 _FEATURE_RIDGE = 1e-9
-_RIDGE = 1e-13
-_WEAKEST = 1e-12  # of the strongest direction's energy
+_CONSTANT = 1e-6  # A feature that varies less, against the one that varies most, is constant.
 _DELAYS = (1, 4, 16, 64)
-_WINDOW_COLUMNS = 384
-_MOST_COLUMNS = 24  # of each snapshot, where there are delays
-_RANKS = (2, 4, 6, 8, 12, 16, 24, 32, 48, 64)
+_FEWEST_WINDOWS = 4
+_RANKS = (2, 4, 6, 8, 12, 16, 24, 32, 48, MOST_RANK)
 _FORECAST_STEPS = 32
 _FORECASTS = 128
 _GAIN = 0.99  # A higher rank must bring the squared error below this share,
@@ -63,33 +68,15 @@ class FeatureFit(NamedTuple):
     verdict: Verdict | None  # None if no row was held out
 
 
-class _Optimum(NamedTuple):
-    """Theorem 1's fit at every rank: take the first columns of R and L."""
-
-    R: Tensor
-    L: Tensor
-    explained: Tensor  # by each
-
-    @classmethod
-    def of(cls, equations: NormalEquations, ridge: float) -> "_Optimum":
-        lower = ridge_factor(equations.gram, ridge)
-        W = torch.linalg.solve_triangular(lower.mT, identity(len(lower), lower), upper=True)
-        Z = W.mT @ equations.cross
-        squares, directions = torch.linalg.eigh(Z.mT @ Z)
-        count = max(int((squares > _WEAKEST * squares[-1]).sum()), 1)
-        R, L = theorem.project(W, Z, directions.flip(1)[:, :count])
-        return cls(R, L, squares.flip(0)[:count].clamp(min=0))
-
-
 def fit_features(series: Series, rank: int | None) -> FeatureFit:
     """Held-out rows choose the delays, and the rank unless it is given. All rows give the fit."""
     projection = _predictive_projection(series)
     coordinates = series.features @ projection
     chosen = _chosen(series, coordinates, rank) if series.is_held_out.any() else None
     delays = 1 if chosen is None else chosen.delays
-    wanted = rank or (max(_RANKS) if chosen is None else len(chosen.evidence.eigenvalues))
+    wanted = rank or (MOST_RANK if chosen is None else chosen.rank)
 
-    windows = _Windows(series, coordinates, delays, rank, sees_all=True)
+    windows = Windows(series, coordinates, delays, rank, sees_all=True)
     fit = windows.at_rank(wanted)
     verdict = None
     if chosen is not None:
@@ -100,7 +87,7 @@ def fit_features(series: Series, rank: int | None) -> FeatureFit:
     errors = (windows.squares - pad(explained.cumsum(0), (1, 0))).clamp(min=0)
     # A simulation follows from its first row, and only those rows are states of the data.
     rows = windows.newest - (delays - 1 if series.is_simulated else 0)
-    readout = _affine_map(fit.before, series.features[rows + 1])
+    readout = affine_map(fit.before, series.features[rows + 1])
     return FeatureFit(
         R=R[:, :k],
         S=fit.S,
@@ -124,7 +111,7 @@ def checked_on_steps(
     """
     if fit.verdict is None:
         return fit
-    eigenvalues, to_modes = _diagonalised(fit.S)
+    eigenvalues, to_modes = diagonalised(fit.S)
     now, later, forecast = (
         (features @ fit.estimator).to(to_modes.dtype) @ to_modes
         for features in (before, after, expected)
@@ -138,27 +125,8 @@ def checked_on_steps(
         is_held_out=torch.ones(len(now), dtype=torch.bool),
     )
     is_supported = steps_support(eigenvalues, courses)
-    return fit._replace(
-        verdict=fit.verdict._replace(confirmed=fit.verdict.confirmed & is_supported)
-    )
-
-
-def _diagonalised(S: Tensor) -> tuple[Tensor, Tensor]:
-    """The eigenvalues, and the map from latent states as rows to the modes' amplitudes."""
-    eigenvalues, _, vectors = eigensystem(S, None)
-    return eigenvalues, torch.linalg.pinv(vectors, rtol=1e-15).mT
-
-
-def _centred(x: Tensor, y: Tensor) -> NormalEquations:
-    return NormalEquations.of(x - x.mean(0), y - y.mean(0))
-
-
-def _affine_map(x: Tensor, y: Tensor) -> Tensor:
-    """The least-squares map from [1, x] to y."""
-    sizes = x.std(0, correction=0)
-    gains = reciprocal(sizes, sizes > 0)
-    slopes = gains[:, None] * _centred(x * gains, y).solve(_RIDGE)
-    return torch.cat([y.mean(0, keepdim=True) - x.mean(0) @ slopes, slopes])
+    verdict = fit.verdict._replace(confirmed=fit.verdict.confirmed & is_supported)
+    return fit._replace(verdict=verdict)
 
 
 def _predictive_projection(series: Series) -> Tensor:
@@ -169,18 +137,9 @@ def _predictive_projection(series: Series) -> Tensor:
     starts = starts[is_seen] if is_seen.any() else starts
     features = series.features[starts]
     sizes = features.std(0, correction=0)
-    gains = reciprocal(sizes, sizes > _WEAKEST**0.5 * sizes.max())
+    gains = reciprocal(sizes, sizes > _CONSTANT * sizes.max())
     coming = stretches_at(series.states, starts + 1, steps).flatten(1)
-    return gains[:, None] * _Optimum.of(_centred(features * gains, coming), _FEATURE_RIDGE).L
-
-
-class _Fit(NamedTuple):
-    S: Tensor
-    before: Tensor  # the latent state of each window, from the equilibrium
-    readout: Tensor  # from [1, that] to the next state
-    eigenvalues: Tensor
-    courses: Courses
-    shares: Tensor
+    return gains[:, None] * Optimum.of(centred(features * gains, coming), _FEATURE_RIDGE).L
 
 
 class _Trial(NamedTuple):
@@ -190,87 +149,15 @@ class _Trial(NamedTuple):
     truth: Tensor  # (origins, steps, n)
 
 
-class _Windows:
-    """Pairs of consecutive windows of the coordinates, and the fit to those that it may see."""
-
-    def __init__(
-        self, series: Series, coordinates: Tensor, delays: int, rank: int | None, sees_all: bool
-    ) -> None:
-        starts = (series.rows_left >= delays).nonzero()[:, 0]
-        self.series = series
-        self.newest = starts + delays - 1
-        self.rows_left = series.rows_left[starts] - delays
-        self.is_held_out = series.is_held_out[self.newest + 1]
-        self.is_seen = ~self.is_held_out | sees_all
-
-        most = max(_RANKS) if delays == 1 else min(_WINDOW_COLUMNS // delays, _MOST_COLUMNS)
-        leading = coordinates[:, : max(most, math.ceil((rank or 0) / delays))]
-        x = stretches_at(leading, starts, delays).flatten(1)
-        y = stretches_at(leading, starts + 1, delays).flatten(1)
-        equations = _centred(x[self.is_seen], y[self.is_seen])
-        self.squares = equations.squares
-        self.optimum = _Optimum.of(equations, _RIDGE)
-        L = self.optimum.L[:, : rank or max(_RANKS)]
-        self.before = x @ L
-        self.after = y @ L
-
-    def at_rank(self, rank: int) -> _Fit:
-        R, L, _ = self.optimum
-        S = L[:, :rank].mT @ R[:, :rank]
-        before, after = self.before[:, :rank], self.after[:, :rank]
-        offset = (after - before @ S.mT)[self.is_seen].mean(0)
-        equilibrium = torch.linalg.pinv(identity(len(S), S) - S, atol=_EXACT) @ offset
-        before, after = before - equilibrium, after - equilibrium
-
-        eigenvalues, to_modes = _diagonalised(S)
-        states = self.series.states[self.newest + 1]
-        readout = _affine_map(before[self.is_seen], states[self.is_seen])
-        modes = torch.linalg.pinv(to_modes, rtol=1e-15) @ readout[1:].to(to_modes.dtype)
-        amplitudes = before.to(to_modes.dtype) @ to_modes
-        courses = Courses(
-            before=amplitudes,
-            after=after.to(to_modes.dtype) @ to_modes,
-            forced=torch.zeros_like(amplitudes),
-            news=states.to(modes.dtype) @ modes.mH * eigenvalues,
-            rows_left=self.rows_left,
-            is_held_out=self.is_held_out,
-        )
-        moments = _centred(before, states)
-        shares = shares_of_variance(
-            eigenvalues,
-            gram=to_modes.mH @ moments.gram.to(to_modes.dtype) @ to_modes,
-            cross=to_modes.mH @ moments.cross.to(to_modes.dtype),
-            total=float(moments.squares),
-        )
-        return _Fit(S, before, readout, eigenvalues, courses, shares)
-
-    def gaining_fits(self, trial: _Trial, rank: int | None) -> Iterator[tuple[_Fit, float]]:
-        """Those that forecast better than all of lower rank, with their errors."""
-        available = self.before.shape[1]
-        least, in_vain = None, 0
-        for k in sorted({min(each, available) for each in ([rank] if rank else _RANKS)}):
-            fit = self.at_rank(k)
-            error = self._forecast_error(fit, trial)
-            if least is None or error < _GAIN * least:
-                least, in_vain = error, 0
-                yield fit, error
-            elif (in_vain := in_vain + 1) == _MOST_IN_VAIN:
-                return
-
-    def _forecast_error(self, fit: _Fit, trial: _Trial) -> float:
-        """As a share of the variance."""
-        starts = fit.before[torch.searchsorted(self.newest, trial.origins)]
-        paths = unroll(fit.S, starts, trial.truth.shape[1])
-        misses = paths @ fit.readout[1:] + fit.readout[0] - trial.truth
-        error = energy(misses, -1).mean() / self.series.states.var(0).sum()
-        return float(error.nan_to_num(math.inf, math.inf))
-
-
 class _Candidate(NamedTuple):
     delays: int
     evidence: Evidence
     shares: Tensor
     error: float
+
+    @property
+    def rank(self) -> int:
+        return len(self.shares)
 
     @property
     def sharp_share(self) -> float:
@@ -283,11 +170,15 @@ def _chosen(series: Series, coordinates: Tensor, rank: int | None) -> _Candidate
     candidates = list(_candidates(series, coordinates, rank))
     if not series.is_simulated:
         candidates = _cross_checked(candidates)
+    if rank is not None:  # A short window may have fewer columns.
+        reached = max(each.rank for each in candidates)
+        candidates = [each for each in candidates if each.rank == reached]
+    if not series.is_simulated:
         most = max(each.sharp_share for each in candidates)
         candidates = [each for each in candidates if each.sharp_share >= most - _AS_MUCH]
     least = min(each.error for each in candidates)
     candidates = [each for each in candidates if each.error <= _AS_GOOD * least + _EXACT]
-    return min(candidates, key=lambda each: (len(each.evidence.eigenvalues), each.delays))
+    return min(candidates, key=lambda each: (each.rank, each.delays))
 
 
 def _cross_checked(candidates: list[_Candidate]) -> list[_Candidate]:
@@ -302,20 +193,55 @@ def _cross_checked(candidates: list[_Candidate]) -> list[_Candidate]:
 
 
 def _candidates(series: Series, coordinates: Tensor, rank: int | None) -> Iterator[_Candidate]:
-    longest = int(series.rows_left.max()) + 1
-    all_delays = sorted({max(min(delays, longest // 4), 1) for delays in _DELAYS})
+    all_delays = _possible_delays(series)
     expected, unexplained = _expected_states(series)
     trial = _trial(series, all_delays[-1], expected)
     for delays in all_delays:
-        windows = _Windows(series, coordinates, delays, rank, sees_all=False)
-        for fit, error in windows.gaining_fits(trial, rank):
+        windows = Windows(series, coordinates, delays, rank, sees_all=False)
+        for fit, error in _gaining_fits(windows, trial, rank):
             if series.is_simulated:
                 evidence = judge_simulated(fit.eigenvalues, fit.courses, fit.shares)
             else:
-                evidence = judge(
-                    fit.eigenvalues, fit.courses, Variance(fit.shares, unexplained), delays
-                )
+                variance = Variance(fit.shares, unexplained)
+                evidence = judge(fit.eigenvalues, fit.courses, variance, delays)
             yield _Candidate(delays, evidence, fit.shares, error)
+
+
+def _gaining_fits(
+    windows: Windows, trial: _Trial, rank: int | None
+) -> Iterator[tuple[WindowFit, float]]:
+    """Those that forecast better than all of lower rank, with their errors."""
+    available = windows.before.shape[1]
+    least, in_vain = None, 0
+    for k in sorted({min(each, available) for each in ([rank] if rank else _RANKS)}):
+        fit = windows.at_rank(k)
+        error = _forecast_error(windows, fit, trial)
+        in_vain += 1
+        if least is None or error < _GAIN * least:
+            least, in_vain = error, 0
+            yield fit, error
+        if in_vain == _MOST_IN_VAIN:
+            return
+
+
+def _forecast_error(windows: Windows, fit: WindowFit, trial: _Trial) -> float:
+    """As a share of the variance."""
+    starts = fit.before[torch.searchsorted(windows.newest, trial.origins)]
+    paths = unroll(fit.S, starts, trial.truth.shape[1])
+    misses = paths @ fit.readout[1:] + fit.readout[0] - trial.truth
+    error = energy(misses, -1).mean() / windows.series.states.var(0).sum()
+    return float(error.nan_to_num(math.inf, math.inf))
+
+
+def _possible_delays(series: Series) -> list[int]:
+    """Those that leave windows to fit and to hold out, even where runs differ much in length."""
+    longest = int(series.rows_left.max()) + 1
+    possible = {1}
+    for delays in (max(min(each, longest // 4), 1) for each in _DELAYS):
+        is_held_out = series.is_held_out[(series.rows_left >= delays).nonzero()[:, 0] + delays]
+        if min(is_held_out.sum(), (~is_held_out).sum()) >= _FEWEST_WINDOWS:
+            possible.add(delays)
+    return sorted(possible)
 
 
 def _expected_states(series: Series) -> tuple[Tensor, float]:
@@ -324,7 +250,7 @@ def _expected_states(series: Series) -> tuple[Tensor, float]:
     Forecasts are scored against that, since noise would drown their differences.
     """
     starts = series.rows_left.nonzero()[:, 0]
-    equations = _centred(series.features[starts], series.states[starts + 1])
+    equations = centred(series.features[starts], series.states[starts + 1])
     slopes = equations.solve()
     left = equations.squared_error(slopes) * reciprocal(equations.squares, equations.squares > 0)
     deviations = series.features - series.features[starts].mean(0)
