@@ -17,7 +17,7 @@ from torchdmd.models.chain import decoded_directions
 from torchdmd.models.learned_chain import LearnedChain
 from torchdmd.operators.learned_operator import LatentPairs
 from torchdmd.operators.local_dynamics import LocalDynamics
-from torchdmd.operators.series import Series, last_starts, sampled_stretches
+from torchdmd.operators.series import MOST_ROWS, Series, last_starts, sampled_stretches
 from torchdmd.spectrum import MappedSpectrum, Spectrum
 from torchdmd.stages import Stage
 from torchdmd.stages.observed import Observed
@@ -28,6 +28,7 @@ _FEWEST_FRAMES = 8  # however large they are, so that the fit sees more than one
 _FRAMES_A_PAIR = 4  # The spectrum is fitted to so many times as many frames, within the next two.
 _FEWEST_SERIES_FRAMES = 128
 _MOST_SERIES_FRAMES = 768
+_PATCHES_A_ROW = 32
 _SMOOTHINGS = 4  # of the activity, since a feature may also come a little early, or a little aside
 _LEAST_ACTIVITY = 1e-7  # in standard units: the rounding of a forecast
 
@@ -116,7 +117,7 @@ class LocalModel(LearnedChain, name="LocalModel"):
             self.operator.hold_out(self._pairs(observed, held_out))
             self._fit_spectrum_at_held_controls()
         else:
-            self.operator.fit_spectrum(self._series(states, _FRAMES_A_PAIR * count))
+            self.operator.fit_spectrum(self._series(states, patches))
 
     def _pairs(self, observed: Observed, starts: Tensor) -> LatentPairs:
         states, delays, like = observed.snapshots, self.context, self.operator.present
@@ -133,13 +134,16 @@ class LocalModel(LearnedChain, name="LocalModel"):
     def _frames(self, states: Snapshots, start: int, stop: int) -> Tensor:
         return self._encode(states.read(start, stop).to(self.device), self.stages)
 
-    def _series(self, states: Snapshots, frames: int) -> Series:
-        """From about so many frames, read one by one, since only a part of each is kept."""
+    def _series(self, states: Snapshots, patches: int) -> Series:
+        """It grows with the patches of the other fit. Of each frame, only a part is kept."""
+        frames = _FRAMES_A_PAIR * patches // math.prod(self.operator.grid)
         frames = min(max(frames, _FEWEST_SERIES_FRAMES), _MOST_SERIES_FRAMES)
         longest = frames + self.context
         stretches = sampled_stretches(states.lengths or [], longest, longest, self.context + 1)
         runs = ((self._frames(states, row, row + 1)[0] for row in rows) for rows in stretches)
-        return self.operator.series_of(runs, self._held_controls())
+        return self.operator.series_of(
+            runs, self._held_controls(), min(patches // _PATCHES_A_ROW, MOST_ROWS)
+        )
 
     def _free_response(self, held: Tensor) -> Series:
         return self.operator.free_response(held)

@@ -169,15 +169,15 @@ class LocalDynamics(LearnedOperator, name="LocalDynamics"):
             "as its operator="
         )
 
-    def series_of(self, runs: Iterable[Iterable[Tensor]], held: Tensor) -> Series:
-        """Of some patches, from each run's frames (features,), with the controls `held`."""
+    def series_of(self, runs: Iterable[Iterable[Tensor]], held: Tensor, rows: int) -> Series:
+        """About so many rows of some patches, from each run's frames, at controls `held`."""
         box = self._sampled_box()
         surroundings = self.surroundings()[:, *box]
         has_data = self.present[box].any(-1).flatten().nonzero()[:, 0]
         u = held.to(self.present).expand(1, self.delays, -1)
         boxed = [torch.stack([self._fields(z)[box].to(u) for z in frames]) for frames in runs]
         lengths = [len(frames) - self.delays + 1 for frames in boxed]
-        sampled = spread_over(has_data, max(MOST_ROWS // sum(lengths), 1))
+        sampled = spread_over(has_data, max(rows // sum(lengths), 1))
 
         blocks = []
         count = math.ceil(_BLOCK_PATCHES / surroundings.shape[1:-1].numel())
@@ -199,7 +199,7 @@ class LocalDynamics(LearnedOperator, name="LocalDynamics"):
             self.rollout(window, steps, held.expand(self.delays - 1 + steps, -1))
             for window in spread_over(z, _FREE_RUNS)
         )
-        return self.series_of(runs, held)
+        return self.series_of(runs, held, MOST_ROWS)
 
     def rollout(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor:
         z = window.to(self.present.dtype)

@@ -1,4 +1,7 @@
-"""A sample of a learned model's features along some runs, from which its spectrum is fitted."""
+"""A sample of a learned model's features along some runs, from which its spectrum is fitted.
+
+It makes its own split, a second to `evaluation.splits`: a model is fitted again without a Trainer.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple

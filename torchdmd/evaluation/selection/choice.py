@@ -112,19 +112,21 @@ def choose(
 
 def _judge(analysis: Reduced, runs: list[Tensor], inputs: list[Tensor] | None) -> None:
     """Say which eigenvalues the end of the data supports, if there is enough to hold that out."""
-    whole: list[Any] = runs
-    if inputs is not None:
-        whole = [Driven(*run) for run in zip(runs, inputs, strict=True)]
-    whole = [rows for rows in whole if len(rows) > analysis.context]
-    head = split_tail(whole, _HELD_OUT, analysis.context)[0]
-    if max(map(len, head), default=0) < analysis.context + analysis.operator.horizon:
+    operator, context = analysis.operator, analysis.context
+    whole: list[Any] = []
+    for index, run in enumerate(runs):
+        if len(run) > context:
+            rows = analysis.encode(run)  # These few coordinates are quicker to read than a field.
+            whole.append(rows if inputs is None else Driven(rows, inputs[index]))
+    head = split_tail(whole, _HELD_OUT, context)[0]
+    if max(map(len, head), default=0) < context + operator.horizon:
         return
     states, forcing = undriven(head)
-    found = evidence(frozen(analysis).fit(states, inputs=forcing), head, whole)
-    spectrum = analysis.spectrum()
+    found = evidence(frozen(operator).fit(states, inputs=forcing), head, whole)
+    spectrum = operator.spectrum()
     values = spectrum.eigenvalues
-    shares = shares_in(analysis, whole, values, amplitudes_in(analysis, spectrum, whole))
-    analysis.take_verdict(Verdict(values, carried_over(values, found)[0], shares))
+    shares = shares_in(operator, whole, values, amplitudes_in(operator, spectrum, whole))
+    operator.take_verdict(Verdict(values, carried_over(values, found)[0], shares))
 
 
 def _require_memory(states: Snapshots, steps: int) -> None:
