@@ -1,4 +1,4 @@
-"""How well the report tells true modes from spurious ones, on randomly driven systems.
+"""How well `confirmed` tells true modes from spurious ones, on randomly driven systems.
 
 Two damped waves are driven by noise and seen with sensor noise. The rank is three times too high.
 A mode is true if it is the nearest to a true eigenvalue, and within 0.1 of it.
