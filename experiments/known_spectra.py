@@ -1,6 +1,5 @@
 """Systems whose Koopman eigenvalues are known. Each seed draws other constants and other runs."""
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -58,26 +57,20 @@ def tones(random):
     return Known(run[None], 1.0, main, sums(1j * carrier, 1j * wobble, range(-6, 7), range(-4, 5)))
 
 
-def forced(sensors, random):
-    """A damped oscillator under white pushes, seen by some sensors through tanh."""
+def forced(random):
+    """A damped oscillator under white pushes, seen by six sensors through tanh."""
     rate = np.log(random.uniform(0.9, 0.97)) + 1j * random.uniform(0.2, 0.5)
     pushes = random.standard_normal((1, 3000, 1))
     state = np.zeros(3000, complex)
     for t in range(len(state) - 1):
         state[t + 1] = np.exp(rate) * state[t] + pushes[0, t, 0]
     plane = np.stack([state.real, state.imag], 1) / state.real.std()
-    seen = np.tanh(plane @ random.standard_normal((2, sensors)))
+    seen = np.tanh(plane @ random.standard_normal((2, 6)))
     rates = sums(rate, rate.conjugate(), range(8), range(8))
     return Known(seen[None], 1.0, np.array([rate]), rates, pushes)
 
 
-SYSTEMS = {
-    "manifold": manifold,
-    "cycle": cycle,
-    "tones": tones,
-    "forced": partial(forced, 6),
-    "forced, one sensor": partial(forced, 1),
-}
+SYSTEMS = {"manifold": manifold, "cycle": cycle, "tones": tones, "forced": forced}
 
 
 def known(name, seed, noise=0.0):

@@ -108,12 +108,8 @@ class Blend(Validated, name="Blend"):
     def describe(self) -> dict[str, Any]:
         """The shown member's, with the findings of `learn`, and any "members" of `select`."""
         ours = {"model": type(self).__name__, "learned": self.weight > 0}
-        return (
-            self.closed_form.describe()
-            | self._shown.describe()
-            | ours
-            | copy.deepcopy(self.findings)
-        )
+        of_the_members = self.closed_form.describe() | self._shown.describe()
+        return of_the_members | ours | copy.deepcopy(self.findings)
 
     def fit_observed(self, observed: Observed) -> None:
         """Repeat the closed-form fits of both on other data. The weight and the intervals stay."""

@@ -68,11 +68,14 @@ class FeatureFit(NamedTuple):
     verdict: Verdict | None  # None if no row was held out
 
 
-def fit_features(series: Series, rank: int | None) -> FeatureFit:
-    """Held-out rows choose the delays, and the rank unless it is given. All rows give the fit."""
+def fit_features(series: Series, rank: int | None, forecasts: bool = False) -> FeatureFit:
+    """Held-out rows choose the delays, and the rank unless it is given. All rows give the fit.
+
+    If a model `forecasts` by this fit, only the error of that counts in the choice.
+    """
     projection = _predictive_projection(series)
     coordinates = series.features @ projection
-    chosen = _chosen(series, coordinates, rank) if series.is_held_out.any() else None
+    chosen = _chosen(series, coordinates, rank, forecasts) if series.is_held_out.any() else None
     delays = 1 if chosen is None else chosen.delays
     wanted = rank or (MOST_RANK if chosen is None else chosen.rank)
 
@@ -165,7 +168,7 @@ class _Candidate(NamedTuple):
         return float(self.shares[is_counted].sum())
 
 
-def _chosen(series: Series, coordinates: Tensor, rank: int | None) -> _Candidate:
+def _chosen(series: Series, coordinates: Tensor, rank: int | None, forecasts: bool) -> _Candidate:
     """Of the fits with the most variance in sharp modes, the smallest that forecasts best."""
     candidates = list(_candidates(series, coordinates, rank))
     if not series.is_simulated:
@@ -173,7 +176,7 @@ def _chosen(series: Series, coordinates: Tensor, rank: int | None) -> _Candidate
     if rank is not None:  # A short window may have fewer columns.
         reached = max(each.rank for each in candidates)
         candidates = [each for each in candidates if each.rank == reached]
-    if not series.is_simulated:
+    if not series.is_simulated and not forecasts:
         most = max(each.sharp_share for each in candidates)
         candidates = [each for each in candidates if each.sharp_share >= most - _AS_MUCH]
     least = min(each.error for each in candidates)

@@ -70,7 +70,7 @@ class LearnedOperator(Operator):
 
     def fit_spectrum(self, series: Series) -> None:
         """Fit A to data without controls."""
-        self._adopt(fit_features(series, self.rank))
+        self._adopt(fit_features(series, self.rank, forecasts=not self.relift))
 
     def fit_spectrum_at(self, held: Tensor, free_response: Series, is_stale: bool) -> None:
         """Fit A to the model's own response to controls that are `held`.
