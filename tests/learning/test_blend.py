@@ -101,3 +101,12 @@ def test_a_local_blend_on_a_masked_grid_has_intervals_and_survives_a_file(tmp_pa
     assert np.array_equal(np.isnan(low), np.isnan(new[:, 10:13]))
     assert is_covered.mean() > 0.75
     assert len(model.spectrum().confirmed) == len(model.S)
+
+
+@pytest.mark.parametrize(("weight", "shown"), [(0.2, "closed_form"), (0.8, "learned")])
+def test_where_nothing_is_confirmed_the_spectrum_goes_by_weight(monkeypatch, weight, shown):
+    monkeypatch.setattr(Validation, "weight_of", lambda *backtests: weight)
+    noise = np.random.default_rng(0).standard_normal((300, 2))
+    model = torchdmd.learn(noise, 2, effort=0.005, quiet=True)
+    assert torch.equal(model.S, getattr(model, shown).S)
+    assert not model.spectrum().confirmed.any()

@@ -166,11 +166,14 @@ def _recipes(
     }
 
 
-def _has_a_better_spectrum(closed_form: Calibrated, learned: LearnedChain) -> bool:
-    """Whether it confirms clearly more of the variance. A rank that the user gave is to be seen."""
-    if learned.operator.rank is not None:
+def _shows_the_closed_form(blend: Blend) -> bool:
+    """Whether that has the better spectrum: it confirms clearly more of the variance, or it has
+    more weight where the learned model confirms little. A rank that the user gave is to be seen."""
+    theirs = blend.closed_form.spectrum()
+    if blend.learned.operator.rank is not None or theirs.confirmed is None:
         return False
-    return closed_form.spectrum().confirmed_share > learned.spectrum().confirmed_share + _CLEARLY
+    ours = blend.learned.spectrum().confirmed_share
+    return theirs.confirmed_share > ours + _CLEARLY or (blend.weight < 0.5 and ours < _CLEARLY)
 
 
 class _Learned(NamedTuple):
@@ -260,7 +263,7 @@ class _Contest:
         with fitting(runs.device):
             learned.model.solve_on(runs.read(runs.whole))
         if isinstance(model, Blend):
-            model.shows_learned = not _has_a_better_spectrum(model.closed_form, learned.model)
+            model.shows_learned = not _shows_the_closed_form(model)
 
         lines.append(summary.validation_errors(scores, self.data.steps))
         lines += [summary.of_the_spectrum(model, learned.model), *self.remarks]
