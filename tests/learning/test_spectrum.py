@@ -79,6 +79,10 @@ def test_the_verdict_is_saved_and_a_new_fit_renews_it(rotation, tmp_path):
     model = torchdmd.load(tmp_path / "model.pt")
     assert torch.equal(model.spectrum().confirmed, rotation.spectrum().confirmed)
     assert miss(model.fit(rotations(speeds=0.33)), 0.99 * np.exp(0.33j)) < 1e-3
+    assert (
+        "confirms no eigenvalue"
+        in model.fit(np.random.default_rng(0).normal(size=(99, 2))).summary()
+    )
 
 
 def test_with_inputs_it_has_the_poles_of_the_system_and_of_its_own_jacobian():

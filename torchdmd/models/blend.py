@@ -12,7 +12,7 @@ from torchdmd.models.learned_chain import LearnedChain
 from torchdmd.models.local import LocalModel
 from torchdmd.models.validated import Validated
 from torchdmd.operators.forecaster import Forecaster
-from torchdmd.spectrum import MappedSpectrum, Spectrum
+from torchdmd.spectrum import MappedSpectrum, Spectrum, standing
 from torchdmd.stages.observed import Observed
 
 
@@ -104,6 +104,11 @@ class Blend(Validated, name="Blend"):
         return MappedSpectrum(
             self._shown.spectrum(), lambda x0: x0[..., -context:, :], lambda modes: modes
         )
+
+    def spectrum_in_words(self) -> str:
+        if self.shows_learned:
+            return self.learned.spectrum_in_words()
+        return f"The spectrum is that of the closed-form model. {standing(self.spectrum())}"
 
     def describe(self) -> dict[str, Any]:
         """The shown member's, with the findings of `learn`, and any "members" of `select`."""

@@ -13,6 +13,7 @@ from torchdmd.models.validated import ValidatedChain
 from torchdmd.operators.forecaster import Forecaster
 from torchdmd.operators.learned_operator import LearnedOperator
 from torchdmd.operators.series import Series
+from torchdmd.spectrum import standing
 from torchdmd.stages import Stage
 from torchdmd.stages.observed import Observed
 
@@ -108,6 +109,15 @@ class LearnedChain(ValidatedChain):
     def describe(self) -> dict[str, Any]:
         self._current_operator()
         return super().describe()
+
+    def spectrum_in_words(self) -> str:
+        if not self.operator.fitted or not self.operator.fitted_delays or self.is_stale:
+            return ""
+        spectrum = self.spectrum()
+        return (
+            f"The spectrum is of rank {len(spectrum)}, over {self.operator.fitted_delays} "
+            f"delay(s) of the learned features. {standing(spectrum)}"
+        )
 
     def rollout_at(self, window: Tensor, asked: list[Any]) -> Tensor:
         return Forecaster.rollout_at(self, window, asked)

@@ -17,7 +17,12 @@ class Validated(Calibrated):
     findings: dict[str, Any]
 
     def summary(self) -> str:
-        return self.findings.get("summary", "")
+        lines = [self.findings.get("summary", ""), self.spectrum_in_words()]
+        return "\n".join(filter(None, lines))
+
+    def spectrum_in_words(self) -> str:
+        """It is no finding, since every fit changes it."""
+        return ""
 
     def _take_findings(self, pairs: list[list[Any]] | None) -> None:
         self.findings = {

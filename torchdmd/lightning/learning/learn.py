@@ -250,7 +250,7 @@ class _Contest:
             weight = self.validation.weight_of(learned.backtest, best.backtest)
 
         model: Validated = learned.model
-        lines = [learned.model.summary()]
+        lines = [learned.model.findings["summary"]]
         weights = {"learned": weight}
         if best is None or weight == 1:
             self.validation.calibrate(model, learned.backtest)
@@ -265,8 +265,7 @@ class _Contest:
         if isinstance(model, Blend):
             model.shows_learned = not _shows_the_closed_form(model)
 
-        lines.append(summary.validation_errors(scores, self.data.steps))
-        lines += [summary.of_the_spectrum(model, learned.model), *self.remarks]
+        lines += [summary.validation_errors(scores, self.data.steps), *self.remarks]
         if isinstance(model, Blend):
             lines += summary.of_the_closed_form(model.closed_form)
         found = {"scores": scores, "weights": weights, "summary": "\n".join(lines)}

@@ -3,11 +3,9 @@
 from collections.abc import Mapping
 
 from torchdmd.lightning.learning.recipe import Recipe
-from torchdmd.models.blend import Blend
 from torchdmd.models.calibrated import Calibrated
 from torchdmd.models.ensemble import Ensemble
 from torchdmd.models.learned_chain import LearnedChain
-from torchdmd.spectrum import standing
 from torchdmd.stages import POD
 
 
@@ -58,14 +56,6 @@ def blend(weight: float, rival: str) -> str:
     if not weight:
         return f"Validation did not clearly prefer it, so all the weight goes to {rival}."
     return f"The forecast is {weight:.0%} this model's, and {1 - weight:.0%} that of {rival}."
-
-
-def of_the_spectrum(model: Calibrated, learned: LearnedChain) -> str:
-    spectrum = model.spectrum()
-    source = "the closed-form model"
-    if not isinstance(model, Blend) or model.shows_learned:
-        source = f"a fit over {_counted(learned.operator.fitted_delays, 'delay')} of its features"
-    return f"The spectrum is that of {source}, at rank {len(spectrum)}. {standing(spectrum)}"
 
 
 def of_the_closed_form(model: Calibrated) -> list[str]:
