@@ -24,6 +24,7 @@ _MOST_PLACES = 4096  # A larger grid shares each place among some patches.
 _PLACE_GEARING = 0.2  # Each place has few rows, so its values must learn more slowly than the law.
 _FREE_STEPS = 64
 _FREE_RUNS = 6
+_FEWEST_FOR_A_MEAN = 3
 _MOST_SAMPLED_PATCHES = 4096  # A spectrum looks at a box of so many.
 
 
@@ -226,6 +227,8 @@ class LocalDynamics(LearnedOperator, name="LocalDynamics"):
         of_a_patch = self.spectrum_of_features(identity(self.size, self.S)[1 : 1 + self.channels])
         samples = by_patch(self.anchors[..., : self.features]).transpose(0, 1)
         latent = samples.double() @ self._estimator
+        if latent.shape[1] >= _FEWEST_FOR_A_MEAN:  # Modes move about each patch's own.
+            latent = latent - latent.mean(1, keepdim=True)
         return SharedSpectrum(of_a_patch, latent, self.present.flatten(), by_patch)
 
     def features_of(self, windows: Tensor, u: Tensor) -> Tensor:

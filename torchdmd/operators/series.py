@@ -36,9 +36,14 @@ class Series(NamedTuple):
 
     @classmethod
     def of_patches(cls, features: Tensor, states: Tensor, lengths: Sequence[int]) -> "Series":
-        """From (T, patches, ·). Each patch has its own runs, and all hold out the same frames."""
+        """From (T, patches, ·). Each patch has its own runs, and all hold out the same frames.
+
+        Each patch's mean gives way to that of all, or a mean flow would be the main mode.
+        """
         left, patches = rows_left(lengths), features.shape[1]
         features, states = _in_double(features, states[..., :_MOST_COLUMNS])
+        features = features - features.mean(0) + features.mean((0, 1))
+        states = states - states.mean(0)
         return cls(
             features=features.transpose(0, 1).flatten(0, 1),
             states=states.transpose(0, 1).flatten(0, 1),
