@@ -4,7 +4,7 @@ import math
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Protocol, TypeAlias, runtime_checkable
 
@@ -15,7 +15,8 @@ from torch import Tensor
 from torchdmd._support import checks, memory
 from torchdmd._support.tensors import Array, Arrays, Trajectories
 from torchdmd.evaluation.cases import Cases
-from torchdmd.evaluation.splits import Span, scattered, three_way, two_way
+from torchdmd.evaluation.repeats import Repeats
+from torchdmd.evaluation.splits import Span, Split, scattered, three_way, two_way
 from torchdmd.io.inputs import find_columns
 from torchdmd.io.layout import Layout
 from torchdmd.io.parameters import read_parameters
@@ -56,6 +57,7 @@ class TrajectoryDataModule(LightningDataModule):
 
     Ten or more runs are split whole. Fewer are each split in time, in that order, unless they are
     too short for that. No forecast crosses a split, and all scaling is by the training part.
+    Where inputs and states repeat, the held-out rows are left out of training in every repeat.
 
     A batch is (N, delays + steps, n + c) in the data's units. The c inputs and parameters follow
     the states, there and in `train`, `val` and `test`. `LearnedDMD` gets its batches already scaled
@@ -163,12 +165,12 @@ class TrajectoryDataModule(LightningDataModule):
         if self.sensors is not None:
             self.about["sensors"] = self.sensors
 
-        if test_part:
-            self.split = three_way(runs.lengths, holdout, self.length)
-        else:  # Runs at the edge of the parameters' range are for training: none can stand in.
-            self.split = two_way(runs.lengths, holdout, self.steps, runs.are_inside_the_range())
-            if ends_in_a_lull(runs, self.split):
-                self.split = scattered(self.split, self.steps)
+        # Runs with the same inputs and other parameters are no repeats, however alike they look.
+        inputs_alone = None if runs.parameter_count else runs.inputs
+        self.repeats = Repeats.of(runs.states, inputs_alone, self.steps)
+        self.split = self.repeats.split(partial(self._split_of, test_part=test_part))
+        if not test_part and not self.repeats and ends_in_a_lull(runs, self.split):
+            self.split = scattered(self.split, self.steps)
 
     @property
     def shape(self) -> list[int]:
@@ -263,6 +265,20 @@ class TrajectoryDataModule(LightningDataModule):
         held_out = self._validation_windows()
         stride = len(held_out) // (_SAMPLED_BATCHES * self.batch_size) + 1
         return held_out[torch.arange(0, len(held_out), stride)]
+
+    def _split_of(self, spans: list[Span], test_part: bool) -> Split:
+        """Of these spans, as if each were a run."""
+        lengths = [span.length for span in spans]
+        try:
+            if test_part:
+                return three_way(lengths, self.holdout, self.length)
+            # Runs at the edge of the parameters' range are for training: none can stand in.
+            is_inside = self.runs.are_inside_the_range()
+            return two_way(lengths, self.holdout, self.steps, [is_inside[s.run] for s in spans])
+        except ValueError as error:
+            if not self.repeats:
+                raise
+            raise ValueError(f"{error}. Runs and periods that repeat others count once") from None
 
     def _validation_windows(self) -> Windows:
         if self.split.test:

@@ -46,7 +46,7 @@ class Ensemble(Calibrated, name="Ensemble"):
         shape: list[int] | None = None,
         remark: str = "",
     ) -> None:
-        """Files of format 3 have a `remark` of `learn`, where this model won over a learned one."""
+        """The `remark` opens the summary."""
         super().__init__()
         self.members: Any = nn.ModuleList(members)
         self.names, self.analysis, self.scores = names, analysis, scores

@@ -17,6 +17,7 @@ from torchdmd._support.tensors import Array, Arrays, Trajectories, fitting
 from torchdmd.evaluation.baselines import find_season
 from torchdmd.evaluation.evidence import evidence
 from torchdmd.evaluation.modes import amplitudes_in, shares_in
+from torchdmd.evaluation.repeats import Repeats
 from torchdmd.evaluation.selection import averaging, linear, nonlinear, seasonal
 from torchdmd.evaluation.selection.trial import EXACT, FORECASTS, Trial
 from torchdmd.evaluation.splits import split_tail
@@ -95,6 +96,11 @@ def choose(
             f"choosing a model for {steps:,} steps needs a trajectory of at least "
             f"{needed(steps):,} snapshots, got {longest:,}. Give more data{fewer}"
         )
+    repeats = Repeats.of(runs, forcing, steps)
+    judges_new_rows = bool(repeats) and has_room([span.length for span in repeats.distinct], steps)
+    if forcing is not None and judges_new_rows:
+        runs = [runs[run][start:stop] for run, start, stop in repeats.distinct]
+        forcing = [forcing[run][start : stop - 1] for run, start, stop in repeats.distinct]
     if not _ends_well([*map(len, runs)], steps):
         order = sorted(range(len(runs)), key=lambda index: len(runs[index]))
         runs, forcing = [runs[i] for i in order], forcing and [forcing[i] for i in order]
@@ -107,6 +113,8 @@ def choose(
         model = _choose(Trial(runs, forcing, unit, steps, reach), dt)
         model.fit_observed(observed)
         _judge(model.analysis, runs, forcing)
+    if judges_new_rows:
+        model.remark = repeats.in_words()
     return model
 
 

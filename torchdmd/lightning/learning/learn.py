@@ -198,6 +198,8 @@ class _Contest:
             self.remarks.append(
                 "A mesh has no grid to convolve, so the model is of the global kind."
             )
+        if data.repeats:
+            self.remarks.append(data.repeats.in_words())
         entrants: list[Rival] = []
         if fallback:
             obstacle = rivals.why_none(data)
