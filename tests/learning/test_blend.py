@@ -43,6 +43,34 @@ def test_a_weight_that_varies_between_origins_is_trusted_less():
     assert weight(misses(1, 0), misses(1, 1), runs=6) > 0.46
 
 
+class Leaky:
+    """x′ = pole · x + u, with a constant error in each step and a fresh one in each forecast."""
+
+    context = 1
+
+    def __init__(self, bias=0.0, scatter=0.0):
+        self.bias, self.scatter = bias, scatter
+
+    def forecast(self, history, steps, inputs):
+        x, states = history[:, -1], []
+        for u in inputs.unbind(1):
+            x = 0.995 * x + u + self.bias
+            states.append(x + self.scatter * torch.randn_like(x))
+        return torch.stack(states, 1)
+
+
+@pytest.mark.parametrize("rows", [150, 4000])
+def test_a_rival_that_is_better_for_a_few_steps_but_drifts_gets_little_weight(rows):
+    u = torch.randn(1, rows, 1, dtype=torch.float64)
+    x = Leaky().forecast(0 * u[:, :1], rows, u)[0]
+    validation = Validation(TrajectoryDataModule(x, 8, inputs=u[0, 1:], test_part=False), 1)
+    steady, drifting = (validation.backtest(each) for each in (Leaky(0, 0.1), Leaky(0.015, 0)))
+    assert drifting.error < steady.error
+    assert drifting.free_run.error > 5 * steady.free_run.error
+    assert validation.backtest(Leaky()).free_run.error < 1e-12
+    assert validation.weight_of(steady, drifting) > 0.8
+
+
 @pytest.fixture(scope="module")
 def blend():
     with pytest.MonkeyPatch.context() as patch:

@@ -233,22 +233,22 @@ class _Contest:
                 self.remarks.append(remark)
                 warn(remark)
                 break
-        best = min(candidates, key=lambda candidate: candidate.backtest.error)
+        best = min(candidates, key=lambda candidate: candidate.backtest.score)
         if not math.isfinite(best.backtest.error) and not self.closed_forms:
             raise ValueError("training diverged: no forecast was finite. Try another seed")
         return best
 
     def result(self, learned: _Learned) -> Validated:
         """The learned model or its blend with the best rival, fitted again on all of the data."""
-        scores = {
-            "learned": learned.backtest.error,
-            "last state": self.validation.backtest(LastState()).error,
+        backtests = {
+            "learned": learned.backtest,
+            "last state": self.validation.backtest(LastState()),
         }
-        best = min(self.closed_forms, key=lambda each: each.backtest.error, default=None)
+        best = min(self.closed_forms, key=lambda each: each.backtest.score, default=None)
         weight = 1.0
         if best is not None:
             for each in (self.closed_forms[0], best):
-                scores[each.rival.label] = each.backtest.error
+                backtests[each.rival.label] = each.backtest
             weight = self.validation.weight_of(learned.backtest, best.backtest)
 
         model: Validated = learned.model
@@ -257,7 +257,7 @@ class _Contest:
         if best is None or weight == 1:
             self.validation.calibrate(model, learned.backtest)
         else:
-            model, scores["blend"] = self._blend(learned.model, best, weight)
+            model, backtests["blend"] = self._blend(learned.model, best, weight)
             weights[best.rival.label] = round(1 - weight, 2)
             lines.append(summary.blend(weight, best.rival.name))
 
@@ -267,7 +267,10 @@ class _Contest:
         if isinstance(model, Blend):
             model.shows_learned = not _shows_the_closed_form(model)
 
-        lines += [summary.validation_errors(scores, self.data.steps), *self.remarks]
+        scores = {name: backtest.error for name, backtest in backtests.items()}
+        lines.append(summary.validation_errors(scores, self.data.steps))
+        lines += summary.free_run_errors(backtests, self.validation.free_runs.steps)
+        lines += self.remarks
         if isinstance(model, Blend):
             lines += summary.of_the_closed_form(model.closed_form)
         found = {"scores": scores, "weights": weights, "summary": "\n".join(lines)}
@@ -276,8 +279,8 @@ class _Contest:
 
     def _blend(
         self, learned: LearnedChain, closed_form: _ClosedForm, weight: float
-    ) -> tuple[Blend, float]:
-        """With its intervals; and its validation error."""
+    ) -> tuple[Blend, Backtest]:
+        """With its intervals; and its backtest."""
         backtest = closed_form.backtest
         if weight > 0:
             backtest = self.validation.backtest(Blend(learned, closed_form.model, weight))
@@ -287,7 +290,7 @@ class _Contest:
             model.calibrate(refitted.spread, refitted.quantiles)
         else:
             self.validation.calibrate(model, backtest)
-        return model, backtest.error
+        return model, backtest
 
     def _error_of(self, model: LearnedChain) -> float:
         return self.validation.backtest(model).error

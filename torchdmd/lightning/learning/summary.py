@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 from torchdmd.lightning.learning.recipe import Recipe
+from torchdmd.lightning.learning.validation import Backtest
 from torchdmd.models.calibrated import Calibrated
 from torchdmd.models.ensemble import Ensemble
 from torchdmd.models.learned_chain import LearnedChain
@@ -67,3 +68,12 @@ def of_the_closed_form(model: Calibrated) -> list[str]:
 def validation_errors(scores: Mapping[str, float], steps: int) -> str:
     errors = ", ".join(f"{name} {error:.3g}" for name, error in scores.items())
     return f"Validation error over {steps} steps, where the mean has 1: {errors}."
+
+
+def free_run_errors(backtests: Mapping[str, Backtest], steps: int) -> list[str]:
+    errors = [
+        f"{name} {backtest.free_run.error:.3g}"
+        for name, backtest in backtests.items()
+        if backtest.free_run is not None
+    ]
+    return [f"In free runs of {steps:,} steps: {', '.join(errors)}."] if errors else []

@@ -11,6 +11,7 @@ from torchdmd.evaluation.cases import Forecasts, every_origin, read_cases
 from torchdmd.evaluation.selection.averaging import evidence
 from torchdmd.evaluation.splits import evenly_spaced
 from torchdmd.lightning.data import TrajectoryDataModule
+from torchdmd.lightning.learning.free_runs import FreeRun, FreeRuns
 from torchdmd.linalg.spread import Spread
 from torchdmd.models.blend import local_part
 from torchdmd.models.calibrated import Calibrated
@@ -21,13 +22,21 @@ _MOST_VALUES = 2**27  # in all forecasts
 _KEPT_COLUMNS = 256  # at which the misses are kept, for the intervals
 _MARGIN = 0.9  # of a rival's error, which a learned model must reach at least
 _LEAST_WEIGHT = 0.1  # A smaller share gains about 1%, and costs a second forecast.
-_FEWEST_TO_BLEND = 4  # Fewer independent forecasts cannot tell a gain from chance.
+_FEWEST_FORECASTS = 4  # Fewer independent forecasts cannot tell a gain from chance.
 
 
 class Backtest(NamedTuple):
     misses: Tensor  # at some of the features, (origins, steps, k)
     error: float  # over all of them
     activity: Tensor | None = None  # like the misses, of a local model
+    free_run: FreeRun | None = None  # of a model with inputs
+
+    @property
+    def score(self) -> float:
+        """Models are compared by this. Both errors count by their ratios, whatever their sizes."""
+        if self.free_run is None:
+            return self.error
+        return math.sqrt(self.error * self.free_run.error)
 
 
 class Validation:
@@ -48,10 +57,16 @@ class Validation:
         kept = min(features, _KEPT_COLUMNS)
         self._columns = torch.linspace(0, features - 1, kept, device=runs.device).long()
 
+        self.free_runs = FreeRuns(data, context, self._columns)
+
         self._held_out = runs.read([span.with_earlier(1) for span in data.split.validation])
         # About how many of the forecasts share no rows.
         side_by_side = self._held_out.snapshots.pairs / data.steps
         self._independent = max(min(len(self._origins), side_by_side), 1)
+
+    @property
+    def is_scarce(self) -> bool:
+        return self._independent < _FEWEST_FORECASTS
 
     @torch.no_grad()
     def backtest(self, model: Forecasts) -> Backtest:
@@ -72,16 +87,26 @@ class Validation:
             misses=torch.cat(kept_misses),
             error=math.sqrt(squares / max(size, 1e-300)),
             activity=torch.cat(kept_activity) if kept_activity else None,
+            free_run=self.free_runs.backtest(model),
         )
 
     def weight_of(self, learned: Backtest, rival: Backtest) -> float:
         """The learned model's share in a blend with its rival.
 
-        It is the least-squares weight, moved by one standard error towards the plain choice. That
-        is the rival, or the learned model if it is clearly better.
+        The plain choice is the rival, or the learned model if it is clearly better. Without free
+        runs, the least-squares weight is moved towards that by one standard error.
         """
-        choice = float(self._is_clearly_lower(learned.error, rival.error))
-        if not math.isfinite(learned.error + rival.error) or self._independent < _FEWEST_TO_BLEND:
+        choice = float(self.is_clearly_lower(learned.score, rival.score))
+        if not math.isfinite(learned.score + rival.score):
+            return choice
+        if learned.free_run is not None and rival.free_run is not None:
+            if (
+                self.is_scarce
+            ):  # Nothing tells how the errors go together: take them as independent.
+                return _rounded(rival.score**2 / max(rival.score**2 + learned.score**2, 1e-300))
+            free_runs = (learned.free_run.misses, rival.free_run.misses)
+            return _best_for_both([(learned.misses, rival.misses), free_runs])
+        if self.is_scarce:
             return choice
         advantage = (rival.misses - learned.misses).double()
         sizes = advantage.square().sum((1, 2))
@@ -89,11 +114,7 @@ class Validation:
         size = max(float(sizes.mean()), 1e-300)
         best = float(gains.mean()) / size
         standard_error = float((gains - best * sizes).std()) / size / math.sqrt(self._independent)
-
-        weight = min(max(choice, best - standard_error), best + standard_error)
-        if weight < _LEAST_WEIGHT:
-            return 0.0
-        return 1.0 if weight > 1 - _LEAST_WEIGHT else round(weight, 2)
+        return _rounded(min(max(choice, best - standard_error), best + standard_error))
 
     def calibrate(self, model: Calibrated, backtest: Backtest) -> None:
         """Give it intervals from its backtest."""
@@ -111,7 +132,27 @@ class Validation:
             margin = intervals.margin(self._independent)
             local.by_activity.calibrate(backtest.activity, misses, margin)
 
-    def _is_clearly_lower(self, error: float, other: float) -> bool:
+    def is_clearly_lower(self, error: float, other: float) -> bool:
         """By more than chance, which is larger where few forecasts are independent."""
         chance = evidence(self._independent, self._states.features) ** -0.5
         return error < other * min(_MARGIN, math.exp(-chance))
+
+
+def _rounded(weight: float) -> float:
+    if weight < _LEAST_WEIGHT:
+        return 0.0
+    return 1.0 if weight > 1 - _LEAST_WEIGHT else round(weight, 2)
+
+
+def _best_for_both(pairs: list[tuple[Tensor, Tensor]]) -> float:
+    """The weight of least `score`, from the learned model's and the rival's misses in each test.
+
+    Only a weight that `_rounded` keeps is tried: a rival that drifts may be so far off that even a
+    small share of it matters.
+    """
+
+    def score(weight: float) -> float:
+        blends = (torch.lerp(rival.double(), ours.double(), weight) for ours, rival in pairs)
+        return math.prod(float(misses.norm()) for misses in blends)
+
+    return min(sorted({_rounded(step / 20) for step in range(21)}), key=score)
