@@ -18,7 +18,7 @@ from torchdmd.lightning.learning.recipe import (
     encoder_size,
     window_columns,
 )
-from torchdmd.lightning.learning.reduction import Coordinates
+from torchdmd.lightning.learning.reduction import Coordinates, ReducedRuns
 from torchdmd.models.members import SEPARATE_FEATURES
 
 _FIELD_DELAYS = (1, 2, 3, 4, 6, 8)
@@ -38,6 +38,22 @@ _WIDEST_DECODER = 224
 _FEWEST_STEPS = 600  # Between these two, there is a step for each training row.
 _MOST_STEPS = 2400
 
+# A machine is a table with inputs. Its outputs are nearly linear in its state, and its noise
+# leaves a floor on the residual. So the effort goes into long rollouts, and not into the decoder.
+_MACHINE: dict[str, Setting] = {
+    "dictionary_width": 48,
+    "decoder_sines": 16,
+    "batch_factor": 1,
+    "scored_steps": 8,
+    "residual_floor": 1.0,
+}
+_MACHINE_DECODER_WIDTH = 32
+_MACHINE_ROLLOUT = 128
+_ROLLOUTS_A_RUN = 4
+_NEARLY_LINEAR = 2e-3  # With a linear fit's error below this, a window tells enough.
+_AS_GOOD_LINEARLY = 1.02
+_LEAST_MACHINE_LATENT = 4
+
 _FEW_ROWS = 2000  # They may be too few for the suggested model, so a small one is tried too.
 _SMALL_TABLE_DELAYS = 8
 _SMALL_ENCODER_WIDTH = 16
@@ -52,7 +68,15 @@ def suggested(data: TrajectoryDataModule, fixed: Mapping[str, Setting]) -> Recip
     draft.choose_delays()
     draft.choose_networks()
     draft.choose_training_steps()
+    if is_a_machine(draft.recipe):
+        draft.suit_a_machine()
     return draft.recipe
+
+
+def is_a_machine(recipe: Recipe) -> bool:
+    """Whether it is a table with inputs, of which all columns are seen."""
+    is_a_table = recipe.kind == "global" and recipe.modes is None
+    return is_a_table and recipe.inputs > 0 and not recipe.sensors
 
 
 def small_variant(
@@ -73,10 +97,14 @@ def small_variant(
         "ridge": _SMALL_RIDGE,
         "decoder_ridge": _SMALL_RIDGE,
     }
+    most_latent = _LEAST_LATENT
+    if is_a_machine(recipe):
+        small["training_steps"] = _FEWEST_STEPS
+        most_latent = max(2 * data.runs.features, _LEAST_MACHINE_LATENT)
     with fitting(data.runs.device):
         variant = suggested(data, small | dict(fixed))
     if "latent" not in fixed:
-        variant = replace(variant, latent=min(variant.latent, _LEAST_LATENT))
+        variant = replace(variant, latent=min(variant.latent, most_latent))
     return None if variant == recipe else variant
 
 
@@ -117,6 +145,8 @@ class _Draft(Draft):
             usual = _TABLE_DELAYS if self.recipe.modes is None else _FIELD_DELAYS
             candidates = [delays for delays in usual if fewest <= delays <= room]
             self.choose(delays=self._shortest_good_window(candidates or [fewest]))
+            if is_a_machine(self.recipe):
+                self.choose(delays=self._window_against_noise(room))
         self.require_room()
 
     def choose_networks(self) -> None:
@@ -143,6 +173,33 @@ class _Draft(Draft):
         rows = self.data.reduction.row_count(self.recipe.shift_axes)
         self.choose(training_steps=min(max(rows, _FEWEST_STEPS), _MOST_STEPS))
 
+    def suit_a_machine(self) -> None:
+        longest_run = max(span.length for span in self.data.split.training)
+        rollout = min(_MACHINE_ROLLOUT, longest_run // _ROLLOUTS_A_RUN)
+        self.choose(
+            **_MACHINE,
+            decoder_width=max(_MACHINE_DECODER_WIDTH, 4 * self.data.runs.features),
+            rollout_steps=max(rollout, self.recipe.rollout_steps),
+        )
+
+    def _window_against_noise(self, room: int) -> int:
+        """The present one, or a longer one from which a linear fit predicts better."""
+        shortest = self.recipe.delays
+        longer = [delays for delays in _TABLE_DELAYS if shortest < delays <= room]
+        if not longer:
+            return shortest
+        validation = self._validation(max(longer))
+        errors = probes.linear_errors(self._coordinates.training, validation, [shortest, *longer])
+        if errors[shortest] < _NEARLY_LINEAR:
+            return shortest
+        least = min(errors.values())
+        good = [delays for delays, error in errors.items() if error <= _AS_GOOD_LINEARLY * least]
+        return min(good, default=shortest)
+
+    def _validation(self, earlier: int) -> ReducedRuns:
+        spans = [span.with_earlier(earlier) for span in self.data.split.validation]
+        return self._coordinates.of(spans)
+
     @property
     def _coordinates(self) -> Coordinates:
         return self.data.reduction.coordinates(self.recipe.modes, self.recipe.shift_axes)
@@ -153,8 +210,7 @@ class _Draft(Draft):
             return candidates[0]
         longest = candidates[-1]
         training = self._coordinates.training
-        spans = [span.with_earlier(longest) for span in self.data.split.validation]
-        validation = self._coordinates.of(spans)
+        validation = self._validation(longest)
         room = min(max(map(len, runs.seen)) for runs in (training, validation)) - longest
         lead = min(_PROBED_STEPS * self.recipe.stride, room)
 

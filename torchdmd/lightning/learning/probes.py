@@ -8,13 +8,15 @@ from torch import Tensor
 
 from torchdmd.lightning.learning.reduction import ReducedRuns
 from torchdmd.linalg import pod
-from torchdmd.linalg.delays import windows
+from torchdmd.linalg.delays import spread_over, stretch_starts, stretches_at, windows
 from torchdmd.linalg.kernels import squared_distances
+from torchdmd.linalg.ridge import NormalEquations
 from torchdmd.solvers.kernel_ridge import least_held_out_error, rational
 
 _SAMPLED_WINDOWS = 8192  # for their principal components
 _WEAKEST_COMPONENT = 1e-11  # of the first one's variance
 _KERNEL_WINDOWS = 700  # that a kernel probe fits, and scores
+_LINEAR_RIDGE = 1e-12
 _DIMENSION_POINTS = 1000
 _NEIGHBOURS = 16
 _HIGHEST_DIMENSION = 20
@@ -87,6 +89,11 @@ def prediction_error(
     """
     x, y = _examples(training, components, longest, lead)
     new_x, new_y = _examples(validation, components, longest, lead)
+    return kernel_error(x, y, new_x, new_y)
+
+
+def kernel_error(x: Tensor, y: Tensor, new_x: Tensor, new_y: Tensor) -> float:
+    """That of a kernel fit of y on x, on the new rows, relative to their size."""
     width = float(squared_distances(x, x).median().sqrt()) or 1.0
 
     def kernel(rows: Tensor) -> Tensor:
@@ -115,8 +122,42 @@ def _examples(
         ends = targets[longest - 1 :]
         changes.append((ends[lead:] - ends[:-lead])[::stride].double())
     x, y = torch.cat(pasts), torch.cat(changes)
-    chosen = _random_rows(len(x), _KERNEL_WINDOWS).to(x.device)
+    chosen = rows_for_a_kernel(x)
     return x[chosen], y[chosen]
+
+
+def rows_for_a_kernel(rows: Tensor) -> Tensor:
+    """The numbers of as many of them as a kernel probe takes."""
+    return _random_rows(len(rows), _KERNEL_WINDOWS).to(rows.device)
+
+
+def linear_errors(
+    training: ReducedRuns, validation: ReducedRuns, candidates: list[int]
+) -> dict[int, float]:
+    """By the number of delays, the RMSE of a linear fit of one step.
+
+    It takes far more rows than a kernel fit can, so it sees what long windows average away.
+    """
+    longest = max(candidates)
+    x, y = _linear_examples(training, longest)
+    new_x, new_y = _linear_examples(validation, longest)
+    equations = NormalEquations.of(x, y)
+    errors = {}
+    for delays in candidates:
+        count = 1 + delays * (x.shape[1] - 1) // longest
+        K = equations.leading(count).solve(_LINEAR_RIDGE)
+        errors[delays] = float((new_x[:, :count] @ K - new_y).square().mean().sqrt())
+    return errors
+
+
+def _linear_examples(runs: ReducedRuns, delays: int) -> tuple[Tensor, Tensor]:
+    """A 1, and the states and controls of a window, the newest first; and the next state."""
+    rows = torch.cat([torch.cat(runs.seen).double(), torch.cat(runs.controls)], 1)
+    starts = stretch_starts([len(run) for run in runs.seen], delays + 1)
+    starts = spread_over(starts, _SAMPLED_WINDOWS).to(rows.device)
+    pasts = stretches_at(rows, starts, delays).flip(1).flatten(1)
+    following = torch.cat(runs.targets)[starts + delays].double()
+    return torch.cat([torch.ones_like(pasts[:, :1]), pasts], 1), following
 
 
 def dimension(runs: list[Tensor], components: Components) -> int | None:
