@@ -29,6 +29,7 @@ from torchdmd.operators.series import Series, last_starts
 from torchdmd.spectrum import MappedSpectrum, Spectrum
 from torchdmd.stages import Stage
 from torchdmd.stages.autoencoder import Autoencoder
+from torchdmd.stages.increments import Increments
 from torchdmd.stages.observed import Observed
 from torchdmd.stages.shifts import shifted
 
@@ -36,7 +37,7 @@ _HELD_OUT_PAIRS = 1024
 
 
 class LearnedModel(LearnedChain, name="LearnedModel"):
-    """Scale, perhaps POD, and an autoencoder, around the fit on a dictionary of z."""
+    """Scale, any POD and increments, and an autoencoder, around the fit on a dictionary of z."""
 
     operator: LiftedDynamics
     _modes: Tensor  # the least-squares map from ψ to what the decoder gives
@@ -63,6 +64,16 @@ class LearnedModel(LearnedChain, name="LearnedModel"):
     def autoencoder(self) -> Autoencoder:
         return self.stages[-1]
 
+    @property
+    def linear_stages(self) -> list[Stage]:
+        """Those that take each state to its coordinates, and back."""
+        return [stage for stage in self.stages if stage.linear]
+
+    @property
+    def increments(self) -> Increments | None:
+        stage = self.stages[-2]
+        return stage if isinstance(stage, Increments) else None
+
     def estimate(self, history: Array, inputs: Array | None = None) -> Tensor:
         states, grid = self._flat(history)
         window = self._window(states)
@@ -73,32 +84,38 @@ class LearnedModel(LearnedChain, name="LearnedModel"):
             u = None
         else:
             u = self._rows_of_inputs(inputs, length - 1, window, start=length - self.context)
-        z = self._latent(window, self.scaled_controls(u, self.context))
+        z = self._latent_and_levels(window, self.scaled_controls(u, self.context))
         return self._shaped(self._states(z, window)[..., 0, :], grid)
 
     def encode(self, states: Array) -> Tensor:
-        """z, (..., T − context + 1, m). Inputs are taken to have stood at their means."""
+        """z, (..., T − context + 1, m). Inputs are taken to have stood at their means.
+
+        The levels of any increments follow z as further columns, so that `decode` has them.
+        """
         rows = self._flat(states)[0]
         self._window(rows)
-        return self._latent(
-            self._usable(rows, "states"), self.scaled_controls(None, rows.shape[-2])
-        )
+        controls = self.scaled_controls(None, rows.shape[-2])
+        return self._latent_and_levels(self._usable(rows, "states"), controls)
 
     def decode(self, z: Array) -> Tensor:
         latent = as_tensor(z, "z", self.device)
-        if latent.shape[-1:] != (self.operator.features,):
-            raise ValueError(
-                f"expected z of shape (..., {self.operator.features}), got {tuple(latent.shape)}"
-            )
+        size = self.operator.features + (len(self.increments.columns) if self.increments else 0)
+        if latent.shape[-1:] != (size,):
+            raise ValueError(f"expected z of shape (..., {size}), got {tuple(latent.shape)}")
         return self._states(self._usable(latent, "z"), self._like)
 
     def rollout(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor:
         memory.ensure_forecast(window[..., 0, :], steps, 3 * self.features + 1000)
         controls = self.scaled_controls(u, self.context - 1 + steps)
-        z = self._latent(window, controls[..., : self.context, :])
+        seen = self._seen(window)
+        z = self._latent(seen, controls[..., : self.context, :])
         ahead = controls[..., self.context - 1 :, :]
-        targets = self.targets_after(z, ahead, self.relift)
-        return self._decode(targets.to(self._answer_dtype(window)), self.stages[:-1])
+        targets = self.targets_after(z, ahead, self.relift).to(self._answer_dtype(window))
+        return self._decode(self.added_up(seen[..., -1:, :], targets), self.linear_stages)
+
+    def added_up(self, last: Tensor, targets: Tensor) -> Tensor:
+        """Targets (..., steps, ·), with any increments added to the `last` coordinates."""
+        return targets if self.increments is None else self.increments.integrate(last, targets)
 
     def targets_after(self, z: Tensor, controls: Tensor, relift: bool) -> Tensor:
         """The forecast from z (..., 1, m), before the linear stages decode it.
@@ -128,7 +145,7 @@ class LearnedModel(LearnedChain, name="LearnedModel"):
                 modes = self._fit_modes(z, u, self.autoencoder.decode(z))
 
         def features(x0: Array) -> Tensor:
-            z = model.encode(x0)[..., -1, :]
+            z = model.encode(x0)[..., -1, : model.operator.features].to(model.operator.bound.dtype)
             held = self.scaled_controls(None, 1)[..., 0, :]
             with no_autocast(z.device):
                 return model.operator.lift(z, held.to(z.dtype)).detach()
@@ -212,8 +229,9 @@ class LearnedModel(LearnedChain, name="LearnedModel"):
             self.operator.fit_full_rank_at(self._held_controls()[self._inputs :])
 
     def _assemble(self, stages: Sequence[Stage], operator: Forecaster) -> None:
-        for linear_stage in stages[:-1]:  # The networks were trained on just these coordinates.
-            linear_stage.fixed = True
+        for stage in stages:
+            if stage.linear:  # The networks were trained on just these coordinates.
+                stage.fixed = True
         self.stages = nn.ModuleList(stages)
         self.operator = operator  # type: ignore[assignment]
 
@@ -235,22 +253,27 @@ class LearnedModel(LearnedChain, name="LearnedModel"):
         """As against only the sensors' columns, which win where both are as many."""
         return rows.shape[-1:] == (self.features,) and self.features != len(self.sensors or [])
 
-    def _conditions(self, controls: Tensor) -> Tensor:
-        """For each window: the inputs that acted within it, and the parameters."""
+    def _encoder_inputs(self, seen: Tensor, controls: Tensor) -> Tensor:
+        """For each window: its components, the inputs that acted within it, and the parameters."""
+        rows = self.autoencoder.context
+        if self.increments is not None:
+            seen, controls = self.increments.encode(seen), controls[..., 1:, :]
         inputs, parameters = controls.tensor_split([self._inputs], -1)
-        parameters = parameters[..., self.context - 1 :, :]
-        if not self._inputs or self.context == 1:
-            return parameters
-        return torch.cat([windows(inputs[..., :-1, :], self.context - 1), parameters], -1)
+        conditions = parameters[..., rows - 1 :, :]
+        if self._inputs and rows > 1:
+            conditions = torch.cat([windows(inputs[..., :-1, :], rows - 1), conditions], -1)
+        return self.autoencoder.encoder_inputs(seen, conditions)
 
     def _encoded(
         self, seen: Tensor, targets: Tensor, u: Tensor | None, is_copy: bool = False
     ) -> EncodedRuns:
-        """From runs (..., T, ·) of what the encoder sees and of what the decoder is to give."""
+        """From runs (..., T, ·) of what the encoder sees, and of the states' coordinates."""
         controls = self.scaled_controls(None if u is None else u.to(self.device), seen.shape[-2])
-        encoder_inputs = self.autoencoder.encoder_inputs(seen, self._conditions(controls))
+        encoder_inputs = self._encoder_inputs(seen, controls)
+        if self.increments is not None:
+            targets = self.increments.encode(targets)
         *batch, length, _ = encoder_inputs.shape
-        whole_windows = slice(self.context - 1, None)
+        whole_windows = slice(-length, None)
         runs = EncodedRuns(
             encoder_inputs=encoder_inputs.flatten(0, -2),
             targets=targets[..., whole_windows, :].flatten(0, -2),
@@ -261,24 +284,36 @@ class LearnedModel(LearnedChain, name="LearnedModel"):
         return runs.like(encoder_inputs)
 
     def _reduced(self, states: Tensor) -> Tensor:
-        return self._encode(states, self.stages[:-1])
+        return self._encode(states, self.linear_stages)
 
     def _sensed(self, states: Tensor) -> Tensor:
         """The sensors' columns in standard units, from whole states."""
         columns = self.sensors or []
         return self.stages[0].encode_columns(states.to(self.device)[..., columns], columns)
 
-    def _latent(self, states: Tensor, controls: Tensor) -> Tensor:
+    def _seen(self, states: Tensor) -> Tensor:
+        """The coordinates of a history, or its sensors' columns in standard units."""
         if not self.sensors:
-            seen = self._reduced(states)
-        elif self._holds_whole_states(states):
-            seen = self._sensed(states)
-        else:
-            seen = self.stages[0].encode_columns(states, self.sensors)
-        encoder_inputs = self.autoencoder.encoder_inputs(seen, self._conditions(controls))
-        with evaluating(self.autoencoder.encoder):
-            return self.autoencoder.latent_of(encoder_inputs)
+            return self._reduced(states)
+        if self._holds_whole_states(states):
+            return self._sensed(states)
+        return self.stages[0].encode_columns(states, self.sensors)
 
-    def _states(self, z: Tensor, like: Tensor) -> Tensor:
-        dtype = self._answer_dtype(like)
-        return self._decode(self.autoencoder.decode(z).to(dtype), self.stages[:-1])
+    def _latent(self, seen: Tensor, controls: Tensor) -> Tensor:
+        with evaluating(self.autoencoder.encoder):
+            return self.autoencoder.latent_of(self._encoder_inputs(seen, controls))
+
+    def _latent_and_levels(self, states: Tensor, controls: Tensor) -> Tensor:
+        seen = self._seen(states)
+        z = self._latent(seen, controls)
+        if self.increments is None:
+            return z
+        levels = seen[..., self.context - 1 :, self.increments.columns]
+        return torch.cat([z, levels.expand(*z.shape[:-1], -1)], -1)
+
+    def _states(self, latent_and_levels: Tensor, like: Tensor) -> Tensor:
+        z, levels = latent_and_levels.tensor_split([self.operator.features], -1)
+        targets = self.autoencoder.decode(z).to(self._answer_dtype(like))
+        if self.increments is not None:
+            targets = self.increments.with_levels(levels, targets)
+        return self._decode(targets, self.linear_stages)

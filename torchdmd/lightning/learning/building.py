@@ -16,12 +16,14 @@ from torchdmd.lightning.learning.recipe import (
     component_count,
     encoder_size,
     window_columns,
+    window_rows,
 )
 from torchdmd.models.learned import LearnedModel
 from torchdmd.models.learned_chain import LearnedChain
 from torchdmd.operators.lifted_dynamics import LiftedDynamics
 from torchdmd.stages import POD, Scale, Stage
 from torchdmd.stages.autoencoder import Autoencoder
+from torchdmd.stages.increments import Increments
 from torchdmd.stages.networks import MLP, Network, built
 
 
@@ -32,6 +34,8 @@ def untrained_model(
     stages: list[Stage] = [Scale(center=True)]
     if recipe.modes is not None:
         stages.append(POD(recipe.modes))
+    if recipe.increments:
+        stages.append(Increments(recipe.increments))
     stages.append(_autoencoder(recipe, encoder))
     return LearnedModel(
         *stages,
@@ -48,7 +52,7 @@ def _autoencoder(recipe: Recipe, encoder: Network | None) -> Autoencoder:
         encoder = MLP(size.inputs, size.outputs, hidden=[recipe.encoder_width] * 2)
     return Autoencoder(
         built(encoder, size, "encoder"),
-        context=recipe.delays,
+        context=window_rows(recipe),
         seen=size.inputs,
         latent=recipe.latent,
         width=recipe.decoder_width,
@@ -90,13 +94,15 @@ def fit_linear_stages(model: LearnedModel, recipe: Recipe, data: TrajectoryDataM
     """Also start the encoder from the principal components of its windows."""
     runs, reduction = data.runs, data.reduction
     coordinates = reduction.coordinates(recipe.modes, recipe.shift_axes)
-    for stage, fitted in zip(model.stages[:-1], coordinates.stages, strict=True):
+    increments = coordinates.increments(recipe.increments)
+    fitted_stages = [*coordinates.stages, *filter(None, [increments])]
+    for stage, fitted in zip(model.stages[:-1], fitted_stages, strict=True):
         stage.load_state_dict(fitted.state_dict())
 
     count = component_count(recipe)
     with fitting(runs.device):
-        seen = coordinates.training.seen
-        components = Components.of(seen, recipe.delays, window_columns(recipe), count)
+        seen = coordinates.training.by(increments).seen
+        components = Components.of(seen, window_rows(recipe), window_columns(recipe), count)
     unused = count - len(components.sizes)  # The data may span fewer than the encoder takes.
     model.autoencoder.start_from(pad(components.projection, (0, unused)), components.sizes)
     take_facts(model, data)

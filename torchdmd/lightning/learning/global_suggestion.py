@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchdmd._support.tensors import fitting
 from torchdmd.lightning.data import TrajectoryDataModule
-from torchdmd.lightning.learning import probes
+from torchdmd.lightning.learning import levels, probes
 from torchdmd.lightning.learning.draft import Draft, longest_window
 from torchdmd.lightning.learning.probes import Components
 from torchdmd.lightning.learning.recipe import (
@@ -17,6 +17,7 @@ from torchdmd.lightning.learning.recipe import (
     component_count,
     encoder_size,
     window_columns,
+    window_rows,
 )
 from torchdmd.lightning.learning.reduction import Coordinates, ReducedRuns
 from torchdmd.models.members import SEPARATE_FEATURES
@@ -62,8 +63,10 @@ _SMALL_RIDGE = 1e-3
 
 
 def suggested(data: TrajectoryDataModule, fixed: Mapping[str, Setting]) -> Recipe:
-    draft = _Draft(data, fixed)
+    first: dict[str, Setting] = {"delays": 2} if fixed.get("increments") else {}
+    draft = _Draft(data, fixed, **first)
     draft.choose_linear_stages()
+    draft.choose_increments()
     draft.choose_rollouts()
     draft.choose_delays()
     draft.choose_networks()
@@ -91,6 +94,7 @@ def small_variant(
     small: dict[str, Setting] = {
         "modes": recipe.modes,
         "shift_axes": recipe.shift_axes,
+        "increments": recipe.increments,
         "delays": delays,
         "encoder_width": _encoder_width(recipe, _SMALL_ENCODER_WIDTH),
         "dictionary_width": _SMALL_DICTIONARY_WIDTH,
@@ -128,36 +132,53 @@ class _Draft(Draft):
         self.noise = signal.noise
         self.choose(modes=signal.modes)
 
+    def choose_increments(self) -> None:
+        recipe, coordinates = self.recipe, self._coordinates
+        has_room = self.fixed.get("delays") != 1 and longest_window(self.data) > 1
+        if "increments" in self.fixed or recipe.sensors or not has_room:
+            return
+        training, validation = coordinates.training, self._held_out(levels.WINDOW)
+        if recipe.modes is None:
+            free = levels.free_columns(training, validation, self.data.steps)
+        else:
+            free = list(range(recipe.modes)) if levels.is_a_free_field(training, validation) else []
+        if free:
+            self.choose(increments=free, delays=2)
+
     def choose_rollouts(self) -> None:
         """Finely sampled runs take longer steps, so that a rollout spans the whole forecast."""
         steps = self.data.steps
         if not self.recipe.inputs:
             longest = math.ceil(steps / _LONGEST_ROLLOUT)
-            self.choose(stride=probes.fine_stride(self._coordinates.training.targets, longest))
+            self.choose(stride=probes.fine_stride(self._training.targets, longest))
         self.choose(rollout_steps=max(min(steps // self.recipe.stride, _LONGEST_ROLLOUT), 1))
 
     def choose_delays(self) -> None:
-        room = longest_window(self.data)
+        lost = self.recipe.delays - window_rows(self.recipe)
+        room = max(longest_window(self.data) - lost, 1)
         if self.recipe.sensors:
             self.choose(delays=min(_SENSOR_DELAYS, room))
         elif "delays" not in self.fixed:
             fewest = min(_DELAYS_IN_NOISE, room) if self.noise > _NOISY else 1
             usual = _TABLE_DELAYS if self.recipe.modes is None else _FIELD_DELAYS
-            candidates = [delays for delays in usual if fewest <= delays <= room]
-            self.choose(delays=self._shortest_good_window(candidates or [fewest]))
+            candidates = [rows for rows in usual if fewest <= rows <= room]
+            rows = self._shortest_good_window(candidates or [fewest])
             if is_a_machine(self.recipe):
-                self.choose(delays=self._window_against_noise(room))
+                rows = self._window_against_noise(rows, room)
+            self.choose(delays=rows + lost)
         self.require_room()
 
     def choose_networks(self) -> None:
-        training = self._coordinates.training
+        training = self._training
         found = len(_components(self.recipe, training.seen).sizes)
         if found < component_count(self.recipe):  # The windows span fewer directions.
             self.choose(components=found)
 
         # Where the encoder sees only sensors, single states show the dimension.
-        whole = replace(self.recipe, sensors=None, delays=1, components=Recipe.components)
-        of_states = _components(whole if self.recipe.sensors else self.recipe, training.targets)
+        whole = self.recipe
+        if whole.sensors:
+            whole = replace(whole, sensors=None, delays=1, components=Recipe.components)
+        of_states = _components(whole, training.targets)
         dimension = probes.dimension(training.targets, of_states)
         latent = _LEAST_LATENT
         if dimension is not None:  # An embedding needs twice the dimension.
@@ -182,23 +203,31 @@ class _Draft(Draft):
             rollout_steps=max(rollout, self.recipe.rollout_steps),
         )
 
-    def _window_against_noise(self, room: int) -> int:
-        """The present one, or a longer one from which a linear fit predicts better."""
-        shortest = self.recipe.delays
+    def _window_against_noise(self, shortest: int, room: int) -> int:
+        """The shortest one, or a longer one from which a linear fit predicts better."""
         longer = [delays for delays in _TABLE_DELAYS if shortest < delays <= room]
         if not longer:
             return shortest
         validation = self._validation(max(longer))
-        errors = probes.linear_errors(self._coordinates.training, validation, [shortest, *longer])
+        errors = probes.linear_errors(self._training, validation, [shortest, *longer])
         if errors[shortest] < _NEARLY_LINEAR:
             return shortest
         least = min(errors.values())
         good = [delays for delays, error in errors.items() if error <= _AS_GOOD_LINEARLY * least]
         return min(good, default=shortest)
 
-    def _validation(self, earlier: int) -> ReducedRuns:
+    def _held_out(self, earlier: int) -> ReducedRuns:
         spans = [span.with_earlier(earlier) for span in self.data.split.validation]
         return self._coordinates.of(spans)
+
+    def _validation(self, window: int) -> ReducedRuns:
+        """As the networks will see it, like the next."""
+        increments = self._coordinates.increments(self.recipe.increments)
+        return self._held_out(window + (increments is not None)).by(increments)
+
+    @property
+    def _training(self) -> ReducedRuns:
+        return self._coordinates.training.by(self._coordinates.increments(self.recipe.increments))
 
     @property
     def _coordinates(self) -> Coordinates:
@@ -209,14 +238,16 @@ class _Draft(Draft):
         if len(candidates) == 1:
             return candidates[0]
         longest = candidates[-1]
-        training = self._coordinates.training
+        training = self._training
         validation = self._validation(longest)
         room = min(max(map(len, runs.seen)) for runs in (training, validation)) - longest
         lead = min(_PROBED_STEPS * self.recipe.stride, room)
 
         errors: dict[int, float] = {}
         for delays in candidates:
-            components = _components(replace(self.recipe, delays=delays), training.seen)
+            components = _components(
+                replace(self.recipe, delays=delays, increments=()), training.seen
+            )
             errors[delays] = probes.prediction_error(
                 training, validation, components, longest, lead
             )
@@ -231,4 +262,4 @@ class _Draft(Draft):
 
 
 def _components(recipe: Recipe, runs: list[Tensor]) -> Components:
-    return Components.of(runs, recipe.delays, window_columns(recipe), recipe.components)
+    return Components.of(runs, window_rows(recipe), window_columns(recipe), recipe.components)

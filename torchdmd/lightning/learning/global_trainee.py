@@ -71,7 +71,7 @@ class GlobalTrainee(Trainee[Batch, Rollouts]):
             targets = self.model.targets_after(self._starts(rollouts), rollouts.controls, relift)
         except ForecastOverflowError:
             return rollouts.starts.new_full((len(rollouts.starts),), math.inf)
-        misses = targets - rollouts.targets
+        misses = self._added_up(targets) - self._added_up(rollouts.targets)
         squares = misses.square().sum(-1).mean(1).nan_to_num(math.inf, math.inf)
         return (squares + self.lost_variance) / self.variance
 
@@ -79,8 +79,8 @@ class GlobalTrainee(Trainee[Batch, Rollouts]):
         model, z, controls = self.model, self._starts(rollouts), rollouts.controls
         paths = model.operator.rollout(z, controls.shape[1], controls)
         forecast = model.targets_after(z[0], controls[0], model.relift)
-        truth = rollouts.targets[0]
-        for stage in reversed(model.stages[:-1]):
+        forecast, truth = self._added_up(forecast), self._added_up(rollouts.targets[0])
+        for stage in reversed(model.linear_stages):
             forecast, truth = stage.decode(forecast), stage.decode(truth)
         return Example(paths, forecast, truth)
 
@@ -118,6 +118,10 @@ class GlobalTrainee(Trainee[Batch, Rollouts]):
         self._follow_the_networks()
         with full_precision(self.model.device), fitting(self.model.device):
             return self.model.encode_runs(data.runs.read(spans), shifts)
+
+    def _added_up(self, targets: Tensor) -> Tensor:
+        """Any increments, from the training mean on. The true start would cancel in a miss."""
+        return self.model.added_up(torch.zeros_like(targets[..., :1, :]), targets)
 
     def _starts(self, rollouts: Rollouts) -> Tensor:
         """Their z, (rollouts, 1, m)."""

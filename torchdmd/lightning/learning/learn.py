@@ -154,16 +154,24 @@ def _recipes(
         fixed["training_steps"] = training.trainer["max_steps"]
     if training.encoder is not None:
         fixed.setdefault("kind", "global")
-    recipes = {"full": suggested(training.data, fixed)}
-    small = small_variant(training.data, recipes["full"], fixed)
-    if small is not None:
-        recipes["small"] = small
+    recipes = _with_a_small_variant(training.data, fixed)
+    if recipes["full"].increments and "increments" not in fixed:  # The probe may be wrong.
+        of_levels = _with_a_small_variant(training.data, fixed | {"increments": ()})
+        recipes |= {f"{name}-levels": recipe for name, recipe in of_levels.items()}
     if "training_steps" in fixed:
         return recipes
     return {
         name: replace(recipe, training_steps=math.ceil(effort * recipe.training_steps))
         for name, recipe in recipes.items()
     }
+
+
+def _with_a_small_variant(
+    data: TrajectoryDataModule, fixed: Mapping[str, Setting]
+) -> dict[str, Recipe]:
+    full = suggested(data, fixed)
+    small = small_variant(data, full, fixed)
+    return {"full": full} if small is None else {"full": full, "small": small}
 
 
 def _shows_the_closed_form(blend: Blend) -> bool:

@@ -19,6 +19,7 @@ FIELDS_OF_A_KIND = {
         *("modes", "shift_axes", "window_columns", "components", "latent", "encoder_width"),
         *("dictionary_width", "decoder_sines", "decoder_width", "decoder_ridge", "relift_margin"),
         *("pairs", "decoded_pairs", "batch_factor", "stride", "scored_steps", "residual_floor"),
+        "increments",
     ),
     "local": (
         *("grid", "variables", "periodic_axes", "patch", "fine_width", "coarse_width", "levels"),
@@ -40,9 +41,11 @@ class Recipe:
         kind: "global": an encoder gives a few numbers for the whole state. "local": every patch
             of a grid follows one law. A value that is for one kind is refused with the other.
         delays: How many snapshots the networks see.
-        modes: Global, like the next nine. How many POD modes the networks work on, or None for the
+        modes: Global, like the next ten. How many POD modes the networks work on, or None for the
             scaled features themselves.
         shift_axes: The axes of the grid along which shifted copies join the data.
+        increments: The features, or the modes, on whose level the dynamics do not depend. The
+            networks see and forecast their changes, so `delays` must be 2 at least.
         window_columns: At most so many values of those snapshots, their leading ones, are used.
         components: The encoder takes at most so many principal components of those values.
         latent: The size of the latent state z.
@@ -104,6 +107,7 @@ class Recipe:
 
     modes: int | None = None
     shift_axes: tuple[int, ...] = ()
+    increments: tuple[int, ...] = ()
     window_columns: int = 256
     components: int = 48
     latent: int = 8
@@ -166,6 +170,8 @@ class Recipe:
         self._refuse_values_of_the_other_kind()
         if self.kind == "local":
             self._check_the_grid()
+        if self.increments:
+            self._check_the_increments()
         if self.inputs and self.relift is False:
             raise ValueError("inputs act through the dictionary, so the recipe must relift")
         if self.inputs and self.stride > 1:
@@ -219,6 +225,18 @@ class Recipe:
                     f"{self.kind!r}: use Recipe.suggest(data, kind=...)"
                 )
 
+    def _check_the_increments(self) -> None:
+        count = self.modes or math.prod(self.shape)
+        if max(self.increments) >= count or len(set(self.increments)) < len(self.increments):
+            raise ValueError(
+                f"expected increments to be different numbers below {count}, as there are so many "
+                f"{'modes' if self.modes else 'features'}; got {self.increments}"
+            )
+        if self.sensors:
+            raise ValueError("increments add to the last whole state, which sensors do not give")
+        if self.delays < 2:
+            raise ValueError("an increment takes two snapshots, so the recipe needs 2 delays")
+
     def _check_the_grid(self) -> None:
         if self.sensors:
             raise ValueError("a local model must see every cell, so sensors need the global kind")
@@ -249,24 +267,29 @@ def sizes_in(values: Mapping[str, Setting], name: str) -> tuple[int, ...]:
     return cast(tuple[int, ...], _checked(name, values.get(name, ()), default=()))
 
 
+def window_rows(recipe: Recipe) -> int:
+    """How many rows the encoder's window has. An increment takes two snapshots."""
+    return recipe.delays - bool(recipe.increments)
+
+
 def window_columns(recipe: Recipe) -> int:
-    """How many leading values of each snapshot enter the encoder's window."""
+    """How many leading values of each snapshot enter that window."""
     available = len(recipe.sensors or ()) or recipe.modes or math.prod(recipe.shape)
-    return min(available, max(recipe.window_columns // recipe.delays, _FEWEST_COLUMNS))
+    return min(available, max(recipe.window_columns // window_rows(recipe), _FEWEST_COLUMNS))
 
 
 def component_count(recipe: Recipe) -> int:
-    return min(recipe.components, recipe.delays * window_columns(recipe))
+    return min(recipe.components, window_rows(recipe) * window_columns(recipe))
 
 
 def encoder_size(recipe: Recipe) -> int:
     """It takes a window's components, the inputs that acted within it, and the parameters."""
-    return component_count(recipe) + (recipe.delays - 1) * recipe.inputs + recipe.parameters
+    return component_count(recipe) + (window_rows(recipe) - 1) * recipe.inputs + recipe.parameters
 
 
 _COUNTS_FROM_ZERO = ("inputs", "parameters", "place_channels", "crop_margin")
 _SIZES = ("shape", "grid", "patch", "crop")
-_INDICES = ("sensors", "shift_axes", "periodic_axes")
+_INDICES = ("sensors", "shift_axes", "periodic_axes", "increments")
 _RATES_FROM_ZERO = (
     "learning_rate",
     "residual_floor",

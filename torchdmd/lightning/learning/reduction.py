@@ -14,6 +14,7 @@ from torchdmd.linalg import pod
 from torchdmd.linalg.snapshots import Snapshots
 from torchdmd.linalg.spread import Spread
 from torchdmd.stages import POD, Scale, shifts
+from torchdmd.stages.increments import Increments
 
 _MOST_MODES = 256
 _MOST_MODE_VALUES = 2**25  # A model and its checkpoints hold several copies of the modes.
@@ -25,6 +26,13 @@ class ReducedRuns(NamedTuple):
     seen: list[Tensor]  # what the encoder sees of each snapshot
     targets: list[Tensor]  # what the decoder is to give
     controls: list[Tensor]  # in standard units, a row for each snapshot
+
+    def by(self, increments: Increments | None) -> "ReducedRuns":
+        """As that stage gives them, if there is one."""
+        if increments is None:
+            return self
+        rows = [increments.encode(run) for run in self.targets]
+        return ReducedRuns(seen=rows, targets=rows, controls=[run[1:] for run in self.controls])
 
 
 class Reduction:
@@ -141,6 +149,15 @@ class Coordinates:
     @cached_property
     def training(self) -> ReducedRuns:
         return self.of(self._reduction.split.training)
+
+    def increments(self, columns: tuple[int, ...]) -> Increments | None:
+        """That stage, fitted to the training part; or None for no columns."""
+        if not columns:
+            return None
+        stage = Increments(columns).to(self._reduction.runs.device)
+        with fitting(self._reduction.runs.device):
+            stage.adapt_to(self.training.targets, share_a_unit=len(self.stages) > 1)
+        return stage
 
     def of(self, spans: list[Span]) -> ReducedRuns:
         runs, sensors = self._reduction.runs, self._reduction.sensors
