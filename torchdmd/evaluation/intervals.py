@@ -9,7 +9,12 @@ _LEVELS = 1001  # of the quantiles
 
 
 def calibrate(
-    misses: Tensor, valid: Tensor, independent: float, columns: Tensor, sizes: Tensor
+    misses: Tensor,
+    valid: Tensor,
+    independent: float,
+    columns: Tensor,
+    sizes: Tensor,
+    disagreement: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     """The RMSE at each step and feature; and quantiles of the errors over it.
 
@@ -19,6 +24,7 @@ def calibrate(
         independent: About how many of the forecasts share no rows.
         columns: (k,).
         sizes: (n,). The errors of the other features are taken to be in proportion to these.
+        disagreement: Like the misses. The quantiles are then over its hypotenuse with the RMSE.
     """
     squares = energy(misses * valid[..., None], 0) / valid.sum(0)[:, None]
     # Each feature keeps its size, and borrows some of its shape from the others.
@@ -32,6 +38,8 @@ def calibrate(
         scored = energy(sizes[columns], 0).clamp(min=1e-300)
         whole = sizes * (energy(spread, 1) / scored).sqrt()[:, None]
         spread = whole[:, columns]
+    if disagreement is not None:
+        spread = spread.hypot(disagreement)
     errors = misses.abs() * reciprocal(spread, spread > 0)
     errors = errors[valid.bool()[..., None] & (spread > 0)].sort().values
     levels = torch.linspace(0, 1, _LEVELS, dtype=torch.float64, device=errors.device)

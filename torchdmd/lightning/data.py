@@ -1,12 +1,13 @@
 """The DataModule of every training: runs, split and scaled without leaks."""
 
+import copy
 import math
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Protocol, TypeAlias, runtime_checkable
+from typing import Protocol, Self, TypeAlias, runtime_checkable
 
 import torch
 from lightning import LightningDataModule, Trainer
@@ -231,6 +232,14 @@ class TrajectoryDataModule(LightningDataModule):
         spread = self.reduction.control_spread
         is_offset = spread.mean.square() > spread.squares / spread.rows
         return torch.where(is_offset & self.center, spread.mean, 0.0).cpu()
+
+    def with_split(self, split: Split, seed: int) -> Self:
+        """For `LearnedDMD`: other rows and batches, behind the same linear stages."""
+        other = copy.copy(self)
+        other.reduction = self.reduction
+        other.split = split
+        other.seed = seed
+        return other
 
     def train_dataloader(self) -> Iterable[Tensor] | Iterable[CutBatch]:
         module = self._reducing_module()

@@ -128,11 +128,20 @@ class Blend(Validated, name="Blend"):
             total = total + weight * member.rollout_from_longer(window, steps, u)
         return total
 
-    def half_width(self, last: Tensor, forecast: Tensor, level: float) -> Tensor:
+    def half_width(
+        self, window: Tensor, u: Tensor | None, forecast: Tensor, level: float
+    ) -> Tensor:
         local = local_part(self)
         if local is None:
-            return super().half_width(last, forecast, level)
-        return local.half_width(last, forecast, level)
+            return super().half_width(window, u, forecast, level)
+        return local.half_width(window, u, forecast, level)
+
+    def disagreement(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor | None:
+        if not self.weight:
+            return None
+        window, u = self.learned.own_part_of(window, u)
+        among_the_learned = self.learned.disagreement(window, steps, u)
+        return None if among_the_learned is None else self.weight * among_the_learned
 
     @property
     def _shown(self) -> Calibrated:

@@ -57,16 +57,27 @@ class Calibrated(Forecaster):
                 "choose the model again with more steps"
             )
         rows, grid = self._flat(history)
-        middle = super().forecast(rows, steps, inputs)
+        window, u = self._start_of(rows, steps, inputs)
+        middle = self.rollout(window, steps, u)
         if middle.is_complex():
             raise ValueError("intervals need real data: fit the real and imaginary parts apart")
-        width = self.half_width(rows[..., -1, :], middle, level).to(middle.dtype)
+        width = self.half_width(window, u, middle, level).to(middle.dtype)
         return self._shaped(middle - width, grid), self._shaped(middle + width, grid)
 
-    def half_width(self, last: Tensor, forecast: Tensor, level: float) -> Tensor:
-        """Of the interval around a forecast (..., steps, n) that follows the state `last`."""
+    def half_width(
+        self, window: Tensor, u: Tensor | None, forecast: Tensor, level: float
+    ) -> Tensor:
+        """Of the interval around the `rollout` from this window, (..., steps, n)."""
+        steps = forecast.shape[-2]
         quantile = self.quantiles[round(level * (len(self.quantiles) - 1))]
-        return quantile * self.spread[: forecast.shape[-2]]
+        disagreement = self.disagreement(window, steps, u)
+        if disagreement is None:
+            return quantile * self.spread[:steps]
+        return quantile * self.spread[:steps].hypot(disagreement)
+
+    def disagreement(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor | None:
+        """How far the forecasts of several trained members lie from `rollout`, if there are any."""
+        return None
 
     def summary(self) -> str:
         """What was chosen, and how it compares with the baselines."""

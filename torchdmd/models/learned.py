@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchdmd._support import memory
-from torchdmd._support.module import evaluating
+from torchdmd._support.module import evaluating, frozen
 from torchdmd._support.tensors import (
     Array,
     as_tensor,
@@ -22,6 +22,7 @@ from torchdmd.linalg.ridge import NormalEquations
 from torchdmd.models.chain import decoded_directions
 from torchdmd.models.encoded_runs import EncodedRuns
 from torchdmd.models.learned_chain import LearnedChain
+from torchdmd.models.member import Member, combined
 from torchdmd.operators.forecaster import Forecaster
 from torchdmd.operators.learned_operator import LatentPairs
 from torchdmd.operators.lifted_dynamics import BLOCK_ROWS, BOUND, LiftedDynamics
@@ -49,16 +50,25 @@ class LearnedModel(LearnedChain, name="LearnedModel"):
         *stages: Stage,
         sensors: list[int] | None = None,
         shift_axes: Sequence[int] = (),
+        others: Sequence[Member] = (),
         **rest: Any,
     ) -> None:
+        """A re-lifted forecast is combined with those of any `others`. All else is its own."""
         super().__init__(*stages, **rest)
+        self.others = nn.ModuleList(others)
         self.sensors = sensors
         self.autoencoder.reads_sensors = bool(sensors)
         self.shift_axes = list(shift_axes)
         self._declare("_modes", "_target_bound")
 
     def arguments(self) -> dict[str, Any]:
-        return super().arguments() | {"sensors": self.sensors, "shift_axes": self.shift_axes}
+        ours = {"sensors": self.sensors, "shift_axes": self.shift_axes, "others": self.others}
+        return super().arguments() | ours
+
+    def add_member(self, other: "LearnedModel") -> None:
+        """It must have been trained by the same recipe, with the same linear stages."""
+        self.others.append(Member(other.autoencoder, other.operator).to(self.device))
+        self._mark_current()
 
     @property
     def autoencoder(self) -> Autoencoder:
@@ -105,13 +115,20 @@ class LearnedModel(LearnedChain, name="LearnedModel"):
         return self._states(self._usable(latent, "z"), self._like)
 
     def rollout(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor:
-        memory.ensure_forecast(window[..., 0, :], steps, 3 * self.features + 1000)
-        controls = self.scaled_controls(u, self.context - 1 + steps)
-        seen = self._seen(window)
-        z = self._latent(seen, controls[..., : self.context, :])
-        ahead = controls[..., self.context - 1 :, :]
-        targets = self.targets_after(z, ahead, self.relift).to(self._answer_dtype(window))
-        return self._decode(self.added_up(seen[..., -1:, :], targets), self.linear_stages)
+        targets = self._members_targets(window, steps, u)
+        together = targets[0] if len(targets) == 1 else combined(torch.stack(targets))
+        return self._decode(together, self.linear_stages)
+
+    def disagreement(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor | None:
+        if not self.others or not self.relift:
+            return None
+        targets = torch.stack(self._members_targets(window, steps, u))
+        middle = combined(targets)
+        deviations = (decoded_directions(self.linear_stages, each - middle) for each in targets)
+        variance = middle.new_zeros(())
+        for deviation in deviations:
+            variance = variance + deviation.square() / len(targets)
+        return (variance + torch.finfo(variance.dtype).tiny).sqrt()
 
     def added_up(self, last: Tensor, targets: Tensor) -> Tensor:
         """Targets (..., steps, ·), with any increments added to the `last` coordinates."""
@@ -188,17 +205,11 @@ class LearnedModel(LearnedChain, name="LearnedModel"):
         starts = runs.followed_by(1)
         if most is not None:
             starts = spread_over(starts, most)
-        blocks = torch.cat([starts, starts + 1]).split(BLOCK_ROWS)
-        with evaluating(self):
-            z = self.autoencoder.standardise_on(runs.encoder_inputs[rows] for rows in blocks)
-        require_finite(z, "the latent states")
-        before, after = z.chunk(2)
-        pairs = LatentPairs(before, runs.controls[starts], after)
-        self.operator.solve(pairs)
-        targets = (runs.targets[rows] for rows in blocks)
-        self.autoencoder.fit_last_layer(zip(z.split(BLOCK_ROWS), targets, strict=True))
+        pairs = Member(self.autoencoder, self.operator).solve(runs, starts)
+        for member in self._others():
+            member.solve(runs, starts)
         self._store(
-            _modes=self._fit_modes(before, pairs.controls, runs.targets[starts]),
+            _modes=self._fit_modes(pairs.before, pairs.controls, runs.targets[starts]),
             _target_bound=BOUND * runs.targets.abs().amax(0),
         )
         self._mark_current()
@@ -234,6 +245,15 @@ class LearnedModel(LearnedChain, name="LearnedModel"):
                 stage.fixed = True
         self.stages = nn.ModuleList(stages)
         self.operator = operator  # type: ignore[assignment]
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        """The same call of `learn` may give another number of members."""
+        start = prefix + "others."
+        numbers = {key.removeprefix(start).split(".")[0] for key in state if key.startswith(start)}
+        if len(numbers) != len(self.others):
+            own = Member(self.autoencoder, self.operator)
+            self.others = nn.ModuleList(frozen(own) for _ in numbers)
+        super()._load_from_state_dict(state, prefix, *args)
 
     def _window(self, history: Tensor) -> Tensor:
         if not self.sensors or self._holds_whole_states(history):
@@ -299,13 +319,29 @@ class LearnedModel(LearnedChain, name="LearnedModel"):
             return self._sensed(states)
         return self.stages[0].encode_columns(states, self.sensors)
 
-    def _latent(self, seen: Tensor, controls: Tensor) -> Tensor:
+    def _latent(self, encoder_inputs: Tensor) -> Tensor:
         with evaluating(self.autoencoder.encoder):
-            return self.autoencoder.latent_of(self._encoder_inputs(seen, controls))
+            return self.autoencoder.latent_of(encoder_inputs)
+
+    def _members_targets(self, window: Tensor, steps: int, u: Tensor | None) -> list[Tensor]:
+        """The coordinates that each member forecasts, its own first."""
+        memory.ensure_forecast(window[..., 0, :], steps, 3 * self.features + 1000)
+        controls = self.scaled_controls(u, self.context - 1 + steps)
+        seen = self._seen(window)
+        encoder_inputs = self._encoder_inputs(seen, controls[..., : self.context, :])
+        ahead = controls[..., self.context - 1 :, :]
+        targets = [self.targets_after(self._latent(encoder_inputs), ahead, self.relift)]
+        if self.relift:
+            targets += [member.targets_after(encoder_inputs, ahead) for member in self._others()]
+        dtype = self._answer_dtype(window)
+        return [self.added_up(seen[..., -1:, :], each.to(dtype)) for each in targets]
+
+    def _others(self) -> list[Member]:
+        return [member for member in self.others if isinstance(member, Member)]
 
     def _latent_and_levels(self, states: Tensor, controls: Tensor) -> Tensor:
         seen = self._seen(states)
-        z = self._latent(seen, controls)
+        z = self._latent(self._encoder_inputs(seen, controls))
         if self.increments is None:
             return z
         levels = seen[..., self.context - 1 :, self.increments.columns]

@@ -94,9 +94,11 @@ class LocalModel(LearnedChain, name="LocalModel"):
             squares = grids.smoothed(squares, self.operator.wraps)
         return patches.decode(squares.view(moved.shape) + _LEAST_ACTIVITY**2).sqrt()
 
-    def half_width(self, last: Tensor, forecast: Tensor, level: float) -> Tensor:
+    def half_width(
+        self, window: Tensor, u: Tensor | None, forecast: Tensor, level: float
+    ) -> Tensor:
         """Of the interval around any forecast that `by_activity` was calibrated for."""
-        width = self.by_activity.half_width(self.activity(last, forecast), level)
+        width = self.by_activity.half_width(self.activity(window[..., -1, :], forecast), level)
         return self.stages[0].unit * width
 
     def solve_on(self, observed: Observed) -> None:

@@ -63,9 +63,7 @@ class Forecaster(Model):
         are (..., T − 1 + steps, c). Later rows are ignored.
         """
         steps = checks.integer("steps", steps)
-        history = as_tensor(history, "history", self.device)
-        window, length = self._window(history), history.shape[-2]
-        u = self._rows_of_inputs(inputs, length - 1 + steps, window, start=length - self.context)
+        window, u = self._start_of(as_tensor(history, "history", self.device), steps, inputs)
         return self.rollout(window, steps, u)
 
     def forward(self, x0: Array, steps: int = 1, *, inputs: Array | None = None) -> Tensor:
@@ -135,9 +133,13 @@ class Forecaster(Model):
 
     def rollout_from_longer(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor:
         """`rollout`, where the window and the inputs start earlier than this model needs."""
+        window, u = self.own_part_of(window, u)
+        return self.rollout(window, steps, u)
+
+    def own_part_of(self, window: Tensor, u: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        """Of such a window and its inputs."""
         unseen = window.shape[-2] - self.context
-        inputs = None if u is None else u[..., unseen:, :]
-        return self.rollout(window[..., unseen:, :], steps, inputs)
+        return window[..., unseen:, :], None if u is None else u[..., unseen:, :]
 
     def rollout_at(self, window: Tensor, asked: list[Any]) -> Tensor:
         """The states at these positive times, (..., len(asked), n)."""
@@ -169,6 +171,12 @@ class Forecaster(Model):
     def _require_fit(self) -> None:
         if not self.fitted:
             raise NotFittedError("this model is not fitted yet: call fit() first")
+
+    def _start_of(self, history: Tensor, steps: int, inputs: Any) -> tuple[Tensor, Tensor | None]:
+        """What `rollout` takes of them."""
+        window, length = self._window(history), history.shape[-2]
+        u = self._rows_of_inputs(inputs, length - 1 + steps, window, start=length - self.context)
+        return window, u
 
     def _window(self, history: Tensor) -> Tensor:
         self._require_fit()

@@ -55,6 +55,10 @@ _NEARLY_LINEAR = 2e-3  # With a linear fit's error below this, a window tells en
 _AS_GOOD_LINEARLY = 1.02
 _LEAST_MACHINE_LATENT = 4
 
+_ROWS_FOR_ONE_MEMBER = 8000  # With fewer, chance decides much of what a training learns.
+_STEPS_OF_ALL_MEMBERS = 7200  # about
+_MOST_MEMBERS = 7
+
 _FEW_ROWS = 2000  # They may be too few for the suggested model, so a small one is tried too.
 _SMALL_TABLE_DELAYS = 8
 _SMALL_ENCODER_WIDTH = 16
@@ -62,17 +66,23 @@ _SMALL_DICTIONARY_WIDTH = 24
 _SMALL_RIDGE = 1e-3
 
 
-def suggested(data: TrajectoryDataModule, fixed: Mapping[str, Setting]) -> Recipe:
+def suggested(data: TrajectoryDataModule, fixed: Mapping[str, Setting], plain: bool) -> Recipe:
+    """A `plain` recipe is for a user's own encoder. It makes none of the choices for tables and
+    trends, and must stay as it is: saved state dicts are loaded into a model of those sizes."""
     first: dict[str, Setting] = {"delays": 2} if fixed.get("increments") else {}
     draft = _Draft(data, fixed, **first)
     draft.choose_linear_stages()
-    draft.choose_increments()
+    if not plain:
+        draft.choose_increments()
+    draft.is_a_machine = is_a_machine(draft.recipe) and not plain
     draft.choose_rollouts()
     draft.choose_delays()
     draft.choose_networks()
     draft.choose_training_steps()
-    if is_a_machine(draft.recipe):
+    if draft.is_a_machine:
         draft.suit_a_machine()
+    if not plain:
+        draft.choose_members()
     return draft.recipe
 
 
@@ -83,7 +93,7 @@ def is_a_machine(recipe: Recipe) -> bool:
 
 
 def small_variant(
-    data: TrajectoryDataModule, recipe: Recipe, fixed: Mapping[str, Setting]
+    data: TrajectoryDataModule, recipe: Recipe, fixed: Mapping[str, Setting], plain: bool
 ) -> Recipe | None:
     """A small and damped model to try beside the suggested one, if there are few rows."""
     if recipe.kind != "global" or data.reduction.row_count(()) >= _FEW_ROWS or recipe.shift_axes:
@@ -102,11 +112,11 @@ def small_variant(
         "decoder_ridge": _SMALL_RIDGE,
     }
     most_latent = _LEAST_LATENT
-    if is_a_machine(recipe):
+    if is_a_machine(recipe) and not plain:
         small["training_steps"] = _FEWEST_STEPS
         most_latent = max(2 * data.runs.features, _LEAST_MACHINE_LATENT)
     with fitting(data.runs.device):
-        variant = suggested(data, small | dict(fixed))
+        variant = suggested(data, small | dict(fixed), plain)
     if "latent" not in fixed:
         variant = replace(variant, latent=min(variant.latent, most_latent))
     return None if variant == recipe else variant
@@ -119,6 +129,7 @@ def _encoder_width(recipe: Recipe, width: int) -> int:
 
 class _Draft(Draft):
     noise = 0.0  # its share of the variance
+    is_a_machine = False
 
     def choose_linear_stages(self) -> None:
         """A field is reduced to the modes above its noise. A table keeps its columns."""
@@ -163,7 +174,7 @@ class _Draft(Draft):
             usual = _TABLE_DELAYS if self.recipe.modes is None else _FIELD_DELAYS
             candidates = [rows for rows in usual if fewest <= rows <= room]
             rows = self._shortest_good_window(candidates or [fewest])
-            if is_a_machine(self.recipe):
+            if self.is_a_machine:
                 rows = self._window_against_noise(rows, room)
             self.choose(delays=rows + lost)
         self.require_room()
@@ -193,6 +204,13 @@ class _Draft(Draft):
     def choose_training_steps(self) -> None:
         rows = self.data.reduction.row_count(self.recipe.shift_axes)
         self.choose(training_steps=min(max(rows, _FEWEST_STEPS), _MOST_STEPS))
+
+    def choose_members(self) -> None:
+        """An odd number, which has a middle."""
+        new_rows = sum(span.length for span in self.data.repeats.distinct)
+        if new_rows < _ROWS_FOR_ONE_MEMBER and not self.recipe.shift_axes:
+            pairs = _STEPS_OF_ALL_MEMBERS // self.recipe.training_steps // 2
+            self.choose(members=min(2 * pairs + 1, _MOST_MEMBERS))
 
     def suit_a_machine(self) -> None:
         longest_run = max(span.length for span in self.data.split.training)

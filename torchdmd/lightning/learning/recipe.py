@@ -19,7 +19,7 @@ FIELDS_OF_A_KIND = {
         *("modes", "shift_axes", "window_columns", "components", "latent", "encoder_width"),
         *("dictionary_width", "decoder_sines", "decoder_width", "decoder_ridge", "relift_margin"),
         *("pairs", "decoded_pairs", "batch_factor", "stride", "scored_steps", "residual_floor"),
-        "increments",
+        *("increments", "members"),
     ),
     "local": (
         *("grid", "variables", "periodic_axes", "patch", "fine_width", "coarse_width", "levels"),
@@ -77,6 +77,8 @@ class Recipe:
         learning_rate: The peak of the cosine schedule. The optimizer is SOAP.
         warmup_steps: The rate rises for at most so many steps.
         gradient_clip: The bound on the gradient's norm, unless the Trainer has its own.
+        members: Global. `learn` combines the forecasts of up to so many trainings. If it suggested
+            the number itself, it trains the others only where the first leaves doubt.
         pairs: Global, like the next three. Each step fits the operator to so many pairs, shared
             among all processes.
         decoded_pairs: So many of them also give the decoder's last layer and its error.
@@ -142,6 +144,7 @@ class Recipe:
     learning_rate: float = 1.5e-2
     warmup_steps: int = WARMUP_STEPS
     gradient_clip: float = 5.0
+    members: int = 1
 
     pairs: int = 768
     decoded_pairs: int = 512

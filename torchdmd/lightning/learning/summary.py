@@ -6,6 +6,7 @@ from torchdmd.lightning.learning.recipe import Recipe
 from torchdmd.lightning.learning.validation import Backtest
 from torchdmd.models.calibrated import Calibrated
 from torchdmd.models.ensemble import Ensemble
+from torchdmd.models.learned import LearnedModel
 from torchdmd.models.learned_chain import LearnedChain
 from torchdmd.stages import POD
 
@@ -54,6 +55,13 @@ def _of_a_global_model(model: LearnedChain, recipe: Recipe, training_steps: int)
     if recipe.shift_axes:
         text += " The field looks the same everywhere, so shifted copies were used too."
     return text
+
+
+def members(model: LearnedChain) -> list[str]:
+    if not isinstance(model, LearnedModel) or not model.others:
+        return []
+    count = 1 + len(model.others)
+    return [f"Its forecast combines {count} trainings, whose spread widens the intervals."]
 
 
 def blend(weight: float, rival: str) -> str:

@@ -1,13 +1,14 @@
 """The backtest on held-out rows that a learned model and its rivals all take."""
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchdmd.evaluation import intervals
-from torchdmd.evaluation.cases import Forecasts, every_origin, read_cases
+from torchdmd.evaluation.cases import Cases, Forecasts, every_origin, read_cases
 from torchdmd.evaluation.selection.averaging import evidence
 from torchdmd.evaluation.splits import evenly_spaced
 from torchdmd.lightning.data import TrajectoryDataModule
@@ -73,8 +74,7 @@ class Validation:
         squares = size = 0.0
         kept_misses, kept_activity = [], []
         local = local_part(model)
-        blocks = read_cases(self._states, self._controls, self._origins, model.context, self._steps)
-        for cases in blocks:
+        for cases in self._cases(model):
             forecast = cases.forecast_or_inf(model)
             misses = (forecast - cases.truth) / self._scale.unit
             squares += float(misses.square().sum().nan_to_num(math.inf, math.inf))
@@ -123,7 +123,12 @@ class Validation:
         sizes = (spread.squares / spread.rows).sqrt() / unit
         all_valid = backtest.misses.new_ones(backtest.misses.shape[:2])
         widths, quantiles = intervals.calibrate(
-            backtest.misses, all_valid, self._independent, self._columns, sizes
+            backtest.misses,
+            all_valid,
+            self._independent,
+            self._columns,
+            sizes,
+            self._disagreement(model),
         )
         model.calibrate(widths * unit, quantiles)
         local = local_part(model)
@@ -136,6 +141,20 @@ class Validation:
         """By more than chance, which is larger where few forecasts are independent."""
         chance = evidence(self._independent, self._states.features) ** -0.5
         return error < other * min(_MARGIN, math.exp(-chance))
+
+    def _cases(self, model: Forecasts) -> Iterator[Cases]:
+        return read_cases(self._states, self._controls, self._origins, model.context, self._steps)
+
+    @torch.no_grad()
+    def _disagreement(self, model: Calibrated) -> Tensor | None:
+        """Like the misses."""
+        parts = []
+        for cases in self._cases(model):
+            part = model.disagreement(cases.history, self._steps, cases.inputs)
+            if part is None:
+                return None
+            parts.append((part / self._scale.unit)[..., self._columns])
+        return torch.cat(parts)
 
 
 def _rounded(weight: float) -> float:
