@@ -13,9 +13,9 @@ from torch import nn
 import torchdmd
 from tests.helpers import relative
 from tests.learning.test_learn import pulses
+from torchdmd.io.grid import usual_grid
 from torchdmd.io.layout import Layout, Mesh
 from torchdmd.lightning import LearnedDMD, Recipe, TrajectoryDataModule
-from torchdmd.lightning.learning.local.grid import usual_grid
 from torchdmd.models.activity_intervals import ActivityIntervals
 from torchdmd.operators.limiter import Limiter
 

@@ -3,6 +3,7 @@
 import json
 import math
 from argparse import Namespace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -44,6 +45,7 @@ def check(arguments: Namespace) -> None:
 
 
 def read_data(arguments: Namespace, uneven: bool = False) -> Recording:
+    """Holes are filled where cutting at them would lose most of what the fit needs."""
     flags = {name: getattr(arguments, name) for name in READING}
     likely = getattr(arguments, "learn", False)
     if (
@@ -54,6 +56,9 @@ def read_data(arguments: Namespace, uneven: bool = False) -> Recording:
     ):
         flags["runs"] = True  # Several runs in one file can be nothing else.
     options = Options(**flags, snapshot=arguments.snapshot_files, runs_are_likely=likely)
+    sizes = (getattr(arguments, name, None) for name in ("delays", "horizon", "steps"))
+    stretch = 1 + max(sum(size for size in sizes if isinstance(size, int)), 1)
+    options = replace(options, holes="fill", stretch=stretch)
     return read_with(arguments.data, options, arguments.dt, uneven)
 
 

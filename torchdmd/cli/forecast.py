@@ -21,6 +21,7 @@ from torchdmd.io.reader import read_like
 from torchdmd.io.recording import Recording, layout_from
 from torchdmd.io.time.clock import Stamps
 from torchdmd.io.writer import Forecast, check_suffix, write_forecast
+from torchdmd.operators.forecaster import Forecaster
 
 
 def run(arguments: Namespace) -> None:
@@ -29,7 +30,7 @@ def run(arguments: Namespace) -> None:
     model, about = model_file.read(arguments.model)
     if not hasattr(model, "forecast"):
         raise ValueError(f"{arguments.model} holds a {type(model).__name__}, not a whole model")
-    recording, layout = _read(arguments, about)
+    recording, layout = _read(arguments, about, _for_holes(model, about))
     forcing = _inputs(arguments, about, steps)
     if "inputs" in about:
         recording = split_inputs(recording, about["inputs"])
@@ -89,11 +90,18 @@ def _bounds(arguments: Namespace, model: Any, start: Any, forcing: Any) -> dict[
     return dict(zip(paths, bounds, strict=True))
 
 
-def _read(arguments: Namespace, about: dict[str, Any]) -> tuple[Recording, Layout]:
+def _for_holes(model: Forecaster, about: dict[str, Any]) -> Options:
+    """A learned model fills its own history, unless the holes may be among its inputs."""
+    if getattr(model, "fills_holes", False) and "inputs" not in about:
+        return Options(holes="keep")
+    return Options(holes="fill", stretch=model.context + 1)
+
+
+def _read(arguments: Namespace, about: dict[str, Any], base: Options) -> tuple[Recording, Layout]:
     """The data, which may hold only a model's sensors; and the layout of a whole state."""
     whole = layout_from(about)
     try:
-        recording = _read_like(arguments, about, whole)
+        recording = _read_like(arguments, about, whole, base)
         return recording, recording.layout
     except ValueError:
         if "sensors" not in about or whole is None:
@@ -104,16 +112,18 @@ def _read(arguments: Namespace, about: dict[str, Any]) -> tuple[Recording, Layou
         )
     names = whole.feature_names and [whole.feature_names[index] for index in about["sensors"]]
     few = Layout((len(about["sensors"]),), names=names)
-    return _read_like(arguments, about | {"options": {}}, few), whole
+    return _read_like(arguments, about | {"options": {}}, few, base), whole
 
 
-def _read_like(arguments: Namespace, about: dict[str, Any], layout: Layout | None) -> Recording:
+def _read_like(
+    arguments: Namespace, about: dict[str, Any], layout: Layout | None, base: Options
+) -> Recording:
     """With the flags of the fit where none are given; if those do not suit this file, without."""
     given = {name: getattr(arguments, name) for name in READING}
     given = {name: value for name, value in given.items() if value is not None}
 
     def attempt(flags: dict[str, Any]) -> Recording:
-        options = Options(**flags, snapshot=arguments.snapshot_files)
+        options = replace(base, **flags, snapshot=arguments.snapshot_files)
         return read_like(arguments.data, options, None, True, layout)
 
     remembered = {k: v for k, v in about.get("options", {}).items() if v is not None}

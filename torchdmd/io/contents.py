@@ -3,7 +3,7 @@
 import re
 from collections.abc import Container
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -35,6 +35,8 @@ class Options:
     runs_are_likely: bool = False
     missing: str | None = None
     drop: str | None = None
+    holes: Literal["cut", "fill", "keep"] = "cut"
+    stretch: int | None = None  # Holes are cut all the same if most stretches so long survive that.
 
 
 @dataclass

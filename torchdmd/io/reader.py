@@ -3,36 +3,28 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import compress, pairwise
+from itertools import compress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from torchdmd._support import checks
 from torchdmd._support.progress import progress
 from torchdmd.io.contents import Options, Raw, listing
+from torchdmd.io.cutting import Run, cut, with_holes_handled
 from torchdmd.io.formats.detect import open_raw
 from torchdmd.io.layout import Layout
 from torchdmd.io.on_disk import Field, part, scan
 from torchdmd.io.paths import Paths, expand, natural, times_in_names
-from torchdmd.io.recording import Ending, Recording
+from torchdmd.io.recording import Recording
 from torchdmd.io.removals import WithGaps, codes_in, dropped
 from torchdmd.io.series import gathered
 from torchdmd.io.suspects import account, suspects
-from torchdmd.io.time.clock import Clock, Stamps, read_clock
+from torchdmd.io.time.clock import read_clock
 from torchdmd.linalg.plan import ensure_memory
 
 _IN_MEMORY = 2**25  # Arrays of more elements stay on disk.
-
-
-class _Run(NamedTuple):
-    """All snapshots of one file, or of one trajectory in a batch."""
-
-    rows: Any
-    clock: Clock | None
-    missing_by_row: np.ndarray
-    missing_by_cell: np.ndarray
 
 
 def read(
@@ -50,6 +42,7 @@ def read(
     runs: bool | None = None,
     missing: float | str | Sequence[float] | None = None,
     drop: str | int | None = None,
+    fill: bool = False,
 ) -> Recording:
     """Read snapshots from arrays, tables, meshes, PIV frames, images, video or instruments.
 
@@ -70,6 +63,8 @@ def read(
         runs: Whether axis 0 of an array numbers runs, as in (N, T, *shape).
         missing: Values that mark gaps.
         drop: Features to leave out, by name or number, separated by commas.
+        fill: Estimate missing values, in place of splitting the trajectories at them. A snapshot
+            of which less than a fifth was seen still splits its trajectory.
     """
     if decimal not in (None, ".", ",") or date_order not in (None, "dmy", "mdy"):
         raise ValueError(
@@ -81,7 +76,7 @@ def read(
     )
     codes = None if missing is None else ",".join(map(repr, codes_in(missing)))
     options = replace(options, missing=codes, drop=None if drop is None else str(drop))
-    return read_with(paths, options, dt, uneven)
+    return read_with(paths, replace(options, holes="fill" if fill else "cut"), dt, uneven)
 
 
 def read_with(paths: Paths, options: Options, dt: float | None, uneven: bool) -> Recording:
@@ -132,12 +127,14 @@ def read_like(
         )
         runs = [_without(run, masked) for run in runs]
     step, unit, spread = _step(runs, dt, uneven, notes)
-    trajectories, times, endings, places, numbers = _cut(runs, spread, layout, notes)
+    gaps = sum(int(run.missing_by_row.sum()) for run in runs)
+    if gaps and not spread and options.holes != "cut":
+        runs = with_holes_handled(runs, layout, options, notes)
+    trajectories, times, endings, places, numbers = cut(runs, spread, layout, notes)
     axis = first.time_axis or 0
     notes += suspects(trajectories, layout) if trajectories and like is None else []
     clock = f"{first.stamps.name!r}" if first.stamps else "the order of the snapshots"
     clock += f", dt = {step:g}{' ' + unit if unit else ''}"
-    gaps = sum(int(run.missing_by_row.sum()) for run in runs)
     notes.append(account(clock, layout, gaps, left_out))
     timed = dt is None and any(run.clock and run.clock.dt for run in runs)
     return Recording(
@@ -192,7 +189,7 @@ def _aligned(raw: Raw, layout: Layout, spare_columns: bool) -> Raw:
     return raw
 
 
-def _runs(raw: Raw, notes: list[str]) -> list[_Run]:
+def _runs(raw: Raw, notes: list[str]) -> list[Run]:
     axis, shape = raw.time_axis or 0, raw.values.shape
     length, cells = shape[axis], math.prod(shape) // max(shape[axis], 1)
     count = shape[0] if raw.batched else 1
@@ -211,18 +208,18 @@ def _runs(raw: Raw, notes: list[str]) -> list[_Run]:
         rows = np.array(rows[:, :], order="C")
     width = cells // count
     members = [part(rows, columns=slice(i * width, (i + 1) * width)) for i in range(count)]
-    return [_Run(member, clock, *scan(member)) for member in members]
+    return [Run(member, clock, *scan(member)) for member in members]
 
 
-def _without(run: _Run, masked: np.ndarray) -> _Run:
+def _without(run: Run, masked: np.ndarray) -> Run:
     rows = part(run.rows, columns=np.flatnonzero(~masked))
     if (run.missing_by_cell[masked] < len(rows)).any():
-        return _Run(rows, run.clock, *scan(rows))
-    return _Run(rows, run.clock, run.missing_by_row - masked.sum(), run.missing_by_cell[~masked])
+        return Run(rows, run.clock, *scan(rows))
+    return Run(rows, run.clock, run.missing_by_row - masked.sum(), run.missing_by_cell[~masked])
 
 
 def _step(
-    runs: list[_Run], dt: float | None, uneven: bool, notes: list[str]
+    runs: list[Run], dt: float | None, uneven: bool, notes: list[str]
 ) -> tuple[float, str | None, bool]:
     """The step, its unit, and whether the stamps are uneven."""
     clocks = [run.clock for run in runs if run.clock and len(run.clock.ticks) > 1]
@@ -254,36 +251,3 @@ def _step(
     unit = first.unit and first.unit.partition(" since ")[0]
     notes.append(f"dt = {first.dt:g}{' ' + unit if unit else ''}, from {first.stamps.name!r}.")
     return first.dt, unit, spread
-
-
-def _cut(
-    runs: list[_Run], spread: bool, layout: Layout, notes: list[str]
-) -> tuple[list[Any], list[np.ndarray], list[Ending], list[Stamps | None], list[int]]:
-    """Split at missing values and at jumps in time."""
-    trajectories, times, endings, stamps, lost = [], [], [], [], 0
-    numbers = []
-    for number, run in enumerate(runs):
-        present = run.missing_by_row == 0
-        joined = present[:-1] & present[1:]
-        if run.clock is not None and not spread:
-            joined &= run.clock.joined
-        lost += int((~joined).sum())
-        edges = [0, *(np.flatnonzero(~joined) + 1).tolist(), len(present)]
-        pieces = [slice(start, stop) for start, stop in pairwise(edges) if present[start]]
-        if pieces:
-            endings.append(Ending(part(run.rows, pieces[-1]), run.clock, pieces[-1].stop - 1))
-        for piece in pieces:
-            if piece.stop - piece.start > 1:
-                numbers.append(number)
-                trajectories.append(part(run.rows, piece))
-                times.append(run.clock.ticks[piece] if run.clock else np.empty(0))
-                own = run.clock.stamps if run.clock else None
-                stamps.append(replace(own, values=own.values[piece]) if own else None)
-    if lost:
-        pairs = sum(len(run.rows) - 1 for run in runs)
-        notes.append(f"Gaps in time dropped {lost:,} of {pairs:,} pairs.")
-    if holes := sum(np.count_nonzero(run.missing_by_row) for run in runs):
-        worst = int(np.argmax(sum(run.missing_by_cell for run in runs)))
-        name = repr(layout.feature_names[worst]) if layout.feature_names else f"feature {worst}"
-        notes.append(f"{holes:,} snapshot(s) have missing values (NaN), most of them in {name}.")
-    return trajectories, times, endings, stamps, numbers

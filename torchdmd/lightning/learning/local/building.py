@@ -4,7 +4,7 @@ import torch
 
 from torchdmd.lightning.data import TrajectoryDataModule
 from torchdmd.lightning.learning.building import take_facts
-from torchdmd.lightning.learning.local.grid import Cells, variable_count
+from torchdmd.io.grid import Cells, variable_count
 from torchdmd.lightning.learning.recipe import Recipe
 from torchdmd.linalg.spread import Spread
 from torchdmd.models.local import LocalModel

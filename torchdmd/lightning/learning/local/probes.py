@@ -12,11 +12,11 @@ from torch import Tensor
 from torchdmd._support.seeds import seeded
 from torchdmd.distributed.team import Team
 from torchdmd.evaluation.splits import Span, evenly_spaced
+from torchdmd.io.grid import Cells
 from torchdmd.lightning.data import TrajectoryDataModule
 from torchdmd.lightning.learning.epochs import Share
 from torchdmd.lightning.learning.local import building
 from torchdmd.lightning.learning.local.crops import Crops, CropSampler
-from torchdmd.lightning.learning.local.grid import Cells
 from torchdmd.lightning.learning.local.loss import Loss, Recent
 from torchdmd.lightning.learning.local.runs import runs_to_crop
 from torchdmd.lightning.learning.recipe import Recipe

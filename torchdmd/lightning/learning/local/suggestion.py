@@ -3,11 +3,11 @@
 import math
 from collections.abc import Mapping
 
+from torchdmd.io.grid import Cells, usual_grid, variable_count, why_no_grid
 from torchdmd.lightning.data import TrajectoryDataModule
 from torchdmd.lightning.learning.draft import Draft, longest_window
 from torchdmd.lightning.learning.local import probes
 from torchdmd.lightning.learning.local.crops import crop_within
-from torchdmd.lightning.learning.local.grid import Cells, usual_grid, variable_count, why_no_grid
 from torchdmd.lightning.learning.recipe import Recipe, Setting, sizes_in
 from torchdmd.stages.patches import patch_counts
 

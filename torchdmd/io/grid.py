@@ -60,6 +60,16 @@ class Cells(NamedTuple):
         outer, *coordinates, inner = np.unravel_index(layout.cells, (before, *grid, after))
         return cls(tuple(coordinates), variable=outer * after + inner)
 
+    def neighbours(self, grid: tuple[int, ...]) -> np.ndarray:
+        """For each side of each feature, the next feature there, or else itself: (sides, n)."""
+        own = np.arange(len(self.variable))
+        features = np.full((self.variable.max() + 1, *(size + 2 for size in grid)), -1)
+        places = np.stack(self.coordinates) + 1
+        features[self.variable, *places] = own
+        shifts = np.concatenate([np.eye(len(grid), dtype=int), -np.eye(len(grid), dtype=int)])
+        found = np.stack([features[self.variable, *(places + shift[:, None])] for shift in shifts])
+        return np.where(found < 0, own, found)
+
     def adjacent(self, grid: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
         """Pairs of features that are neighbours along the grid's longest axis."""
         features = np.full((self.variable.max() + 1, *grid), -1)
