@@ -149,6 +149,8 @@ class TrajectoryDataModule(LightningDataModule):
             dt=opened.dt or dt,
             device=device,
         )
+        if runs.note_on_holes is not None:
+            self.notes.append(runs.note_on_holes)
         self._as_given = None if opened.is_simulated else runs
         if names_columns:
             runs = self._with_input_columns(runs, str(inputs))

@@ -11,8 +11,10 @@ import torch
 from torch import Tensor
 
 from torchdmd._support import checks
+from torchdmd._support.errors import NonFiniteError
 from torchdmd._support.tensors import Array, Arrays, OnDisk, Trajectories
 from torchdmd.evaluation.splits import Span, whole_runs
+from torchdmd.io.holes import filled
 from torchdmd.io.inputs import other_columns, undriven
 from torchdmd.io.layout import Layout
 from torchdmd.io.on_disk import Field, part
@@ -30,6 +32,7 @@ class Runs:
     layout: Layout
     dt: float
     device: torch.device  # where they are read to
+    note_on_holes: str | None = None
 
     @classmethod
     def of(
@@ -71,7 +74,12 @@ class Runs:
                 layout = replace(layout, kept=kept)
                 states = [part(run, columns=np.flatnonzero(kept)) for run in states]
                 snapshots = from_trajectories(states, torch.device("cpu"), snapshots.device)
-        snapshots.require_finite()
+        note = None
+        try:
+            snapshots.require_finite()
+        except NonFiniteError:
+            whole, note = filled(states, layout)
+            states = [run.to(snapshots.device) for run in whole]
         input_rows = snapshot_inputs(inputs, snapshots)
         if parameters is None:
             known = torch.empty(len(states), 0, dtype=torch.float64, device=snapshots.device)
@@ -84,6 +92,7 @@ class Runs:
             layout=layout,
             dt=1.0 if dt is None else checks.positive("dt", dt),
             device=snapshots.device,
+            note_on_holes=note,
         )
 
     @property

@@ -96,6 +96,13 @@ class Blend(Validated, name="Blend"):
     def estimate(self, history: Array, inputs: Array | None = None) -> Tensor:
         return self.learned.estimate(history, inputs)
 
+    def mended(self, history: Tensor, rows: int) -> Tensor:
+        return self.learned.mended(history, rows)
+
+    def warn_if_unfamiliar(self, history: Tensor) -> None:
+        if self.weight:
+            self.learned.warn_if_unfamiliar(history)
+
     def keep(self, index: Array) -> Forecaster:  # type: ignore[override]
         return self._shown.keep(index)
 

@@ -31,7 +31,7 @@ class Calibrated(Forecaster):
         self._store(spread=spread, quantiles=quantiles)
 
     def forecast(self, history: Array, steps: int, inputs: Array | None = None) -> Tensor:
-        history, grid = self._flat(history)
+        history, grid = self._history(history)
         return self._shaped(super().forecast(history, steps, inputs), grid)
 
     def forward(self, history: Array, steps: int = 1, *, inputs: Array | None = None) -> Tensor:
@@ -40,7 +40,7 @@ class Calibrated(Forecaster):
 
     def at(self, history: Array, t: Any) -> Tensor:
         """The state `t` whole steps after the end of `history`, for one `t` or a list."""
-        history, grid = self._flat(history)
+        history, grid = self._history(history)
         return self._shaped(super().at(self._window(history), t), grid)
 
     def interval(
@@ -56,7 +56,7 @@ class Calibrated(Forecaster):
                 f"the intervals were calibrated for {len(self.spread)} steps, got {steps}: "
                 "choose the model again with more steps"
             )
-        rows, grid = self._flat(history)
+        rows, grid = self._history(history)
         window, u = self._start_of(rows, steps, inputs)
         middle = self.rollout(window, steps, u)
         if middle.is_complex():
@@ -79,12 +79,26 @@ class Calibrated(Forecaster):
         """How far the forecasts of several trained members lie from `rollout`, if there are any."""
         return None
 
+    def mended(self, history: Tensor, rows: int) -> Tensor:
+        """A history (..., T, n), with any holes in its last `rows` filled if this model can."""
+        return history
+
+    def warn_if_unfamiliar(self, history: Tensor) -> None:
+        """Of a mended history that lies where this model's forecasts do not hold."""
+
     def summary(self) -> str:
         """What was chosen, and how it compares with the baselines."""
         raise NotImplementedError
 
     def extra_repr(self) -> str:
         return self.summary()
+
+    def _history(self, history: Array) -> tuple[Tensor, list[int]]:
+        """`_flat`, ready for a forecast."""
+        rows, grid = self._flat(history)
+        rows = self.mended(rows, self.context)
+        self.warn_if_unfamiliar(rows)
+        return rows, grid
 
     def _flat(self, history: Array) -> tuple[Tensor, list[int]]:
         """The history as (..., T, n), and the shape that it gave a state."""

@@ -17,7 +17,8 @@ from torchdmd._support.tensors import (
     no_autocast,
     require_finite,
 )
-from torchdmd.linalg.delays import rows_left, spread_over, windows
+from torchdmd.linalg import gaps
+from torchdmd.linalg.delays import rows_left, spread_over, stretch_starts, stretches_at, windows
 from torchdmd.linalg.ridge import NormalEquations
 from torchdmd.models.chain import decoded_directions
 from torchdmd.models.encoded_runs import EncodedRuns
@@ -35,6 +36,7 @@ from torchdmd.stages.observed import Observed
 from torchdmd.stages.shifts import shifted
 
 _HELD_OUT_PAIRS = 1024
+_SENSOR_WINDOWS = 4096
 
 
 class LearnedModel(LearnedChain, name="LearnedModel"):
@@ -43,7 +45,9 @@ class LearnedModel(LearnedChain, name="LearnedModel"):
     operator: LiftedDynamics
     _modes: Tensor  # the least-squares map from ψ to what the decoder gives
     _target_bound: Tensor  # A linear forecast of that stays within ± this.
-    _exact = (*LearnedChain._exact, "_modes", "_target_bound")  # noqa: SLF001
+    _window_modes: Tensor  # They fill the holes of a history; see `gaps`.
+    _sensor_windows: Tensor  # With sensors, these do.
+    _exact = (*LearnedChain._exact, "_modes", "_target_bound", "_window_modes")  # noqa: SLF001
 
     def __init__(
         self,
@@ -59,7 +63,7 @@ class LearnedModel(LearnedChain, name="LearnedModel"):
         self.sensors = sensors
         self.autoencoder.reads_sensors = bool(sensors)
         self.shift_axes = list(shift_axes)
-        self._declare("_modes", "_target_bound")
+        self._declare("_modes", "_target_bound", "_window_modes", "_sensor_windows")
 
     def arguments(self) -> dict[str, Any]:
         ours = {"sensors": self.sensors, "shift_axes": self.shift_axes, "others": self.others}
@@ -85,7 +89,7 @@ class LearnedModel(LearnedChain, name="LearnedModel"):
         return stage if isinstance(stage, Increments) else None
 
     def estimate(self, history: Array, inputs: Array | None = None) -> Tensor:
-        states, grid = self._flat(history)
+        states, grid = self._history(history)
         window = self._window(states)
         length = states.shape[-2]
         if self._parameters_are_open:  # They need a row even where no input has acted yet.
@@ -103,6 +107,7 @@ class LearnedModel(LearnedChain, name="LearnedModel"):
         The levels of any increments follow z as further columns, so that `decode` has them.
         """
         rows = self._flat(states)[0]
+        rows = self.mended(rows, rows.shape[-2] if rows.ndim > 1 else 1)
         self._window(rows)
         controls = self.scaled_controls(None, rows.shape[-2])
         return self._latent_and_levels(self._usable(rows, "states"), controls)
@@ -169,6 +174,21 @@ class LearnedModel(LearnedChain, name="LearnedModel"):
 
         to_states = partial(decoded_directions, model.stages[:-1])
         return MappedSpectrum(model.operator.spectrum_of_features(modes.mT), features, to_states)
+
+    def mended(self, history: Tensor, rows: int) -> Tensor:
+        if self.sensors and self._holds_whole_states(history):  # Other columns may hold anything.
+            history = history[..., self.sensors]
+        return super().mended(history, rows)
+
+    def prepare_for_holes(self, seen: list[Tensor], lost_variance: float) -> None:
+        """From the training runs' coordinates, or their sensors' columns."""
+        if self.sensors:
+            starts = stretch_starts([len(run) for run in seen], self.context)
+            starts = spread_over(starts, _SENSOR_WINDOWS)
+            self._store(_sensor_windows=stretches_at(torch.cat(seen), starts, self.context).float())
+        else:
+            lost = lost_variance if len(self.linear_stages) > 1 else None
+            self._store(_window_modes=gaps.window_modes(seen, self.features, lost))
 
     def solve_on(self, observed: Observed) -> None:
         self.solve(self.encode_runs(observed))
@@ -268,6 +288,21 @@ class LearnedModel(LearnedChain, name="LearnedModel"):
                 f"{self.sensors}, with T of at least {self.context}; got {tuple(history.shape)}"
             )
         return self._usable(history[..., -self.context :, :], "history")
+
+    def _columns_of(self, history: Tensor) -> list[int] | None:
+        return None if self._holds_whole_states(history) else self.sensors
+
+    def _filled(self, history: Tensor, rows: int) -> Tensor:
+        scale, *reduction = self.stages[: len(self.linear_stages)]
+        if self.sensors:
+            scaled = scale.encode_columns(history[-max(rows, self.context) :], self.sensors)
+            filled = gaps.filled_by_likeness(scaled, self._sensor_windows)
+            return filled * scale.unit[self.sensors] + scale.mean[self.sensors]
+        scaled = scale.encode(history[-(rows + len(self._window_modes)) :])
+        origin, basis = (reduction[0].origin, reduction[0].basis) if reduction else (0, None)
+        return scale.decode(
+            gaps.filled_by_modes(scaled - origin, self._window_modes, basis) + origin
+        )
 
     def _holds_whole_states(self, rows: Tensor) -> bool:
         """As against only the sensors' columns, which win where both are as many."""

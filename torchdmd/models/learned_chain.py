@@ -1,5 +1,6 @@
 """What both kinds of learned model share: their controls, their mask, and fitting again."""
 
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import torch
@@ -7,8 +8,17 @@ from torch import Tensor, nn
 
 from torchdmd._support.errors import warn
 from torchdmd._support.module import frozen, restored_on_failure
-from torchdmd._support.tensors import Array, as_tensor, fitting, require_finite, working_dtype
+from torchdmd._support.tensors import (
+    Array,
+    as_tensor,
+    fitting,
+    has_values,
+    holds_nan_or_inf,
+    require_finite,
+    working_dtype,
+)
 from torchdmd.linalg.spread import Spread
+from torchdmd.models.history import warn_if_unfamiliar, with_holes_filled
 from torchdmd.models.validated import ValidatedChain
 from torchdmd.operators.forecaster import Forecaster
 from torchdmd.operators.learned_operator import LearnedOperator
@@ -37,6 +47,7 @@ class LearnedChain(ValidatedChain):
     known: Tensor  # the parameters of the training runs, (N, p)
     parameter: Tensor  # the one that `model` fixed; otherwise empty
     kept: Tensor  # which cells of a whole state are features; empty if all are
+    _familiar: Tensor  # see `familiar_range`; empty in files of format 3
     _exact: ClassVar[tuple[str, ...]] = (
         "spread",
         "quantiles",
@@ -45,6 +56,7 @@ class LearnedChain(ValidatedChain):
         "known",
         "parameter",
         "kept",
+        "_familiar",
     )
     _waits_for_checks = False  # Its forecasts are bounded, so only NaN in gives NaN out.
     _spectrum_is_due = False  # A search over parameters should not wait for spectra.
@@ -54,7 +66,7 @@ class LearnedChain(ValidatedChain):
 
     def __init__(self, *stages: Stage, **rest: Any) -> None:
         super().__init__(*stages, **rest)
-        self._declare("control_mean", "control_unit", "known", "parameter", "kept")
+        self._declare("control_mean", "control_unit", "known", "parameter", "kept", "_familiar")
 
     @property
     def relift(self) -> bool:
@@ -164,8 +176,41 @@ class LearnedChain(ValidatedChain):
         """`kept` has the shape of a whole state, and is true where there is a feature."""
         self._store(kept=kept)
 
+    def adopt_range(self, bounds: Tensor) -> None:
+        self._store(_familiar=bounds)
+
+    @property
+    def fills_holes(self) -> bool:
+        """A model from a file of format 3 does not."""
+        return bool(self._familiar.numel())
+
+    def mended(self, history: Tensor, rows: int) -> Tensor:
+        if not self._may_look_at(history) or not holds_nan_or_inf(history[..., -rows:, :]):
+            return history
+        return with_holes_filled(history, rows, partial(self._filled, rows=rows))
+
+    def warn_if_unfamiliar(self, history: Tensor) -> None:
+        if self._may_look_at(history):
+            window = history[..., -self.context :, :]
+            warn_if_unfamiliar(window, self._familiar, self._columns_of(history))
+
     def window_of(self, x0: Array, name: str = "x0") -> Tensor:
         return self._window(as_tensor(x0, name, self.device))
+
+    def _may_look_at(self, history: Tensor) -> bool:
+        """Not where that would stop a GPU. A history of the wrong kind is left to later checks."""
+        is_plain = history.is_cpu and history.device == self.device and not history.is_complex()
+        if not (is_plain and self.fills_holes and history.ndim > 1 and has_values(history)):
+            return False
+        return history.shape[-1] == len(self._columns_of(history) or range(self.features))
+
+    def _columns_of(self, history: Tensor) -> list[int] | None:
+        """Those of a state that it holds, unless that is all."""
+        return None
+
+    def _filled(self, history: Tensor, rows: int) -> Tensor:
+        """At least the last `rows` of one history (T, n), with estimates for their NaN."""
+        raise NotImplementedError
 
     def _warn_of_extrapolation(self, values: Tensor) -> None:
         low, high = self.known.aminmax(dim=0)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchdmd._support import memory
 from torchdmd._support.tensors import Array, require_finite
-from torchdmd.linalg import grids
+from torchdmd.linalg import gaps, grids
 from torchdmd.linalg.delays import spread_over, stretch_starts, stretches_at
 from torchdmd.linalg.snapshots import Snapshots
 from torchdmd.models.activity_intervals import ActivityIntervals
@@ -40,10 +40,15 @@ class LocalModel(LearnedChain, name="LocalModel"):
     """
 
     operator: LocalDynamics
+    _neighbours: Tensor  # of each feature on the grid, from which holes are filled
 
     def __init__(self, *stages: Stage, **rest: Any) -> None:
         super().__init__(*stages, **rest)
         self.by_activity = ActivityIntervals()
+        self._declare("_neighbours")
+
+    def prepare_for_holes(self, neighbours: Tensor) -> None:
+        self._store(_neighbours=neighbours.int())
 
     @property
     def relift(self) -> bool:
@@ -55,12 +60,14 @@ class LocalModel(LearnedChain, name="LocalModel"):
             raise ValueError("patches act on each other through the network, so it must lift again")
 
     def estimate(self, history: Array, inputs: Array | None = None) -> Tensor:
-        states, grid = self._flat(history)
+        states, grid = self._history(history)
         return self._shaped(self._window(states)[..., -1, :].clone(), grid)
 
     def encode(self, states: Array) -> Tensor:
         """z, (..., T − context + 1, m)."""
-        return super().encode(self._flat(states)[0])[..., self.context - 1 :, :]
+        rows = self._flat(states)[0]
+        rows = self.mended(rows, rows.shape[-2] if rows.ndim > 1 else 1)
+        return super().encode(rows)[..., self.context - 1 :, :]
 
     def rollout(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor:
         memory.ensure_forecast(window[..., 0, :], steps, 4 * self.operator.features)
@@ -120,6 +127,11 @@ class LocalModel(LearnedChain, name="LocalModel"):
             self._fit_spectrum_at_held_controls()
         else:
             self.operator.fit_spectrum(self._series(states, patches))
+
+    def _filled(self, history: Tensor, rows: int) -> Tensor:
+        scale = self.stages[0]
+        scaled = scale.encode(history[-(rows + 1) :])
+        return scale.decode(gaps.filled_smoothly(scaled, self._neighbours))
 
     def _pairs(self, observed: Observed, starts: Tensor) -> LatentPairs:
         states, delays, like = observed.snapshots, self.context, self.operator.present

@@ -57,7 +57,7 @@ def upgrade(module: Any, state: dict[str, Any], prefix: str) -> None:
     elif kind == "Reduced" and "unit" in keys:
         _reduced(module, keys)
     elif kind == "LearnedModel" and "known" in keys:
-        for name in ("kept", "_target_bound"):
+        for name in ("kept", "_target_bound", "_familiar", "_window_modes", "_sensor_windows"):
             keys[name] = keys.pop(name, keys["known"].new_empty(0))
     elif kind == "LiftedDynamics" and "L" in keys and "change" not in keys:
         _full_rank(module, keys)

@@ -1,6 +1,7 @@
 """From a recipe to an untrained model; and from the training data to its linear stages."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import nn
@@ -18,6 +19,7 @@ from torchdmd.lightning.learning.recipe import (
     window_columns,
     window_rows,
 )
+from torchdmd.models.history import familiar_range
 from torchdmd.models.learned import LearnedModel
 from torchdmd.models.learned_chain import LearnedChain
 from torchdmd.operators.lifted_dynamics import LiftedDynamics
@@ -25,6 +27,9 @@ from torchdmd.stages import POD, Scale, Stage
 from torchdmd.stages.autoencoder import Autoencoder
 from torchdmd.stages.increments import Increments
 from torchdmd.stages.networks import MLP, Network, built
+
+_SAMPLED_VALUES = 2**22  # that show the range of the training data
+_FEWEST_SAMPLED = 16  # snapshots
 
 
 def untrained_model(
@@ -105,12 +110,21 @@ def fit_linear_stages(model: LearnedModel, recipe: Recipe, data: TrajectoryDataM
         components = Components.of(seen, window_rows(recipe), window_columns(recipe), count)
     unused = count - len(components.sizes)  # The data may span fewer than the encoder takes.
     model.autoencoder.start_from(pad(components.projection, (0, unused)), components.sizes)
-    take_facts(model, data)
+    has_free_modes = recipe.increments and recipe.modes is not None
+    take_facts(model, data, free=range(runs.features) if has_free_modes else recipe.increments)
+    with fitting(runs.device):
+        model.prepare_for_holes(coordinates.training.seen, coordinates.lost_variance)
 
 
-def take_facts(model: LearnedChain, data: TrajectoryDataModule) -> None:
-    """The scale of the controls, any mask and the data's type, after the linear stages."""
+def take_facts(model: LearnedChain, data: TrajectoryDataModule, free: Sequence[int] = ()) -> None:
+    """The scale of the controls, any mask, and the data's range and type, after the linear stages.
+
+    `free` features may take any level.
+    """
     runs = data.runs
+    training = runs.read(data.split.training).snapshots
+    sample = training.sample(max(_SAMPLED_VALUES // runs.features, _FEWEST_SAMPLED))
+    model.adopt_range(familiar_range(sample, model.stages[0].unit, runs.layout.is_field, free))
     model.scale_controls(data.reduction.control_spread, runs.parameters)
     if runs.layout.kept is not None:
         kept = torch.as_tensor(runs.layout.kept, device=runs.device)

@@ -52,7 +52,8 @@ def learn(
 
     Args:
         trajectories: (T, n), (N, T, n), (N, T, *shape), a list of runs, or a recording from
-            `torchdmd.read`. Sources may stay on disk. Cells that are always NaN are left out.
+            `torchdmd.read`. Sources may stay on disk. Cells that are always NaN are left out,
+            and other NaN are filled.
         steps: How far ahead forecasts should be good.
         inputs: Control inputs, as in `LowRankDMD.fit`. They may act nonlinearly.
         shape: That of one state. With it, a 3-D array is one movie, and not several runs.

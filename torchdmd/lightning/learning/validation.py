@@ -1,12 +1,14 @@
 """The backtest on held-out rows that a learned model and its rivals all take."""
 
 import math
+import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchdmd._support.errors import NumericalWarning
 from torchdmd.evaluation import intervals
 from torchdmd.evaluation.cases import Cases, Forecasts, every_origin, read_cases
 from torchdmd.evaluation.selection.averaging import evidence
@@ -69,8 +71,12 @@ class Validation:
     def is_scarce(self) -> bool:
         return self._independent < _FEWEST_FORECASTS
 
-    @torch.no_grad()
     def backtest(self, model: Forecasts) -> Backtest:
+        with torch.no_grad(), warnings.catch_warnings():
+            warnings.simplefilter("ignore", NumericalWarning)  # Its errors say how well it holds.
+            return self._backtest(model)
+
+    def _backtest(self, model: Forecasts) -> Backtest:
         squares = size = 0.0
         kept_misses, kept_activity = [], []
         local = local_part(model)

@@ -2,9 +2,9 @@
 
 import torch
 
+from torchdmd.io.grid import Cells, variable_count
 from torchdmd.lightning.data import TrajectoryDataModule
 from torchdmd.lightning.learning.building import take_facts
-from torchdmd.io.grid import Cells, variable_count
 from torchdmd.lightning.learning.recipe import Recipe
 from torchdmd.linalg.spread import Spread
 from torchdmd.models.local import LocalModel
@@ -49,6 +49,7 @@ def fit_linear_stages(model: LocalModel, recipe: Recipe, data: TrajectoryDataMod
     model.operator.mask(patches.sources() >= 0)
     scale.adopt(*_unit_and_mean(data, cells))
     take_facts(model, data)
+    model.prepare_for_holes(torch.as_tensor(cells.neighbours(recipe.grid), device=device))
 
 
 def _unit_and_mean(data: TrajectoryDataModule, cells: Cells) -> tuple[torch.Tensor, torch.Tensor]:

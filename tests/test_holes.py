@@ -1,0 +1,165 @@
+"""Missing values: in the mathematics, in files, in training and in histories."""
+
+import warnings
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import torchdmd
+from tests.helpers import relative
+from tests.learning.test_learn import QUICK, pendulums, pulses
+from tests.learning.test_local import fronts
+from torchdmd import NumericalWarning
+from torchdmd.io.grid import Cells
+from torchdmd.io.layout import Layout
+from torchdmd.linalg import gaps
+
+
+def holed(values, share, seed=0):
+    return np.where(np.random.default_rng(seed).random(values.shape) < share, np.nan, values)
+
+
+def waves(rows=300, columns=120):
+    t, x = np.arange(rows)[:, None], np.linspace(0, 6, columns)
+    return np.sin(x - 0.3 * t) + 0.5 * np.cos(7 * x + 0.71 * t)
+
+
+@given(seed=st.integers(0, 999), rows=st.integers(1, 3))
+def test_modes_give_the_conditional_mean_of_a_gaussian(seed, rows):
+    random = np.random.default_rng(seed)
+    vectors = np.linalg.qr(random.standard_normal((12, 5)))[0]
+    variances, noise = random.uniform(0.5, 3, 5), 0.1
+    modes = torch.tensor(vectors * np.sqrt(variances / (variances + noise))).view(3, 4, 5)
+    covariance = (vectors * variances @ vectors.T + noise * np.eye(12))[-4 * rows :, -4 * rows :]
+    window = holed(random.standard_normal(4 * rows), 0.3, seed)
+    seen = ~np.isnan(window)
+    expected = covariance[:, seen] @ np.linalg.solve(covariance[seen][:, seen], window[seen])
+    found = gaps.filled_by_modes(torch.tensor(window).view(rows, 4), modes, None)
+    assert np.allclose(found.flatten(), expected)
+
+
+@given(seed=st.integers(0, 999))
+def test_lines_in_time_are_numpys(seed):
+    series = holed(np.random.default_rng(seed).standard_normal(30), 0.4, seed)
+    seen = np.flatnonzero(~np.isnan(series))
+    found = gaps.filled_in_time(torch.tensor(series)[:, None])[:, 0]
+    assert np.allclose(found, np.interp(np.arange(30), seen, series[seen]))
+
+
+def test_a_smooth_fill_restores_a_cubic_exactly():
+    y, x = np.mgrid[-1:1:14j, -1:1:16j]
+    field = x**3 - 2 * x * y + y**2
+    hidden = field.copy()
+    hidden[4:8, 5:10] = np.nan
+    neighbours = Cells.of(Layout((14, 16)), (14, 16)).neighbours((14, 16))
+    found = gaps.filled_smoothly(torch.tensor(hidden).view(1, -1), torch.tensor(neighbours))
+    assert np.abs(found.view(14, 16).numpy() - field).max() < 1e-3
+
+
+def test_fit_fills_where_cutting_would_lose_most_pairs(cli, tmp_path):
+    np.save(tmp_path / "a.npy", holed(waves(), 0.02))
+    printed = cli("fit", tmp_path / "a.npy", "--rank", 4, "--time-axis", 0, "--out", tmp_path)
+    assert "of 36,000 values (2%) were missing" in printed
+    assert (
+        "300 snapshots" in json.dumps(json.loads((tmp_path / "summary.json").read_text())) + printed
+    )
+    angles = torchdmd.load(tmp_path / "model.pt").spectrum().eigenvalues.angle().abs().sort().values
+    assert np.allclose(angles, [0.3, 0.3, 0.71, 0.71], atol=1e-4)
+    options = ("--from", tmp_path / "a.npy", "--steps", 5, "--out", tmp_path / "next.npy")
+    cli("forecast", tmp_path / "model.pt", *options)
+    assert relative(np.load(tmp_path / "next.npy"), waves(305)[300:]) < 1e-2
+
+
+def test_a_few_holes_and_empty_rows_still_cut(cli, tmp_path):
+    data = waves()
+    data[100, 3] = data[200] = np.nan
+    np.save(tmp_path / "a.npy", data)
+    printed = cli("fit", tmp_path / "a.npy", "--rank", 4, "--time-axis", 0, "--out", tmp_path)
+    assert "dropped 4 of 299 pairs" in printed
+    first, second = torchdmd.read(tmp_path / "a.npy", time_axis=0, fill=True).trajectories
+    assert (len(first), len(second)) == (200, 99)
+    assert first[100, 3] == pytest.approx(waves()[100, 3], abs=0.01)
+
+
+@pytest.fixture(scope="module")
+def from_holes():
+    return torchdmd.learn(holed(pulses(sharpness=10), 0.2), 6, **QUICK | {"effort": 0.03})
+
+
+def test_a_field_is_learned_and_forecast_through_holes(from_holes, tmp_path):
+    assert "(20%) were missing" in from_holes.summary()
+    torchdmd.save(from_holes, tmp_path / "model.pt")
+    model, new = torchdmd.load(tmp_path / "model.pt"), pulses(8, seed=1, sharpness=10)
+    history = torch.tensor(holed(new[:, :12], 0.2, seed=1), requires_grad=True)
+    with pytest.warns(NumericalWarning, match=r"\(\d\d%\) were missing"):
+        forecast = model.forecast(history, 6)
+    whole = relative(model.forecast(new[:, :12], 6), new[:, 12:18])
+    assert relative(forecast.detach(), new[:, 12:18]) < 1.2 * whole < 0.06
+    forecast.sum().backward()
+    assert history.grad.isfinite().all()
+    assert history.grad.any()
+
+
+def test_the_command_lets_a_learned_model_fill_its_history(from_holes, cli, tmp_path):
+    torchdmd.save(from_holes, tmp_path / "model.pt")
+    new = pulses(1, seed=1, sharpness=10)[0]
+    np.save(tmp_path / "a.npy", holed(new[:12], 0.2))
+    options = ("--time-axis", 0, "--steps", 6, "--out", tmp_path / "next.npy")
+    with warnings.catch_warnings(action="ignore"):
+        cli("forecast", tmp_path / "model.pt", "--from", tmp_path / "a.npy", *options)
+    assert relative(np.load(tmp_path / "next.npy"), new[12:18]) < 0.1
+
+
+@pytest.mark.parametrize(
+    ("cells", "value", "message"),
+    [
+        (slice(3, 4), np.inf, "inf at snapshot 11, feature 3"),
+        (slice(55), np.nan, "55 of 64 values"),
+    ],
+)
+def test_inf_and_nearly_empty_rows_are_errors(from_holes, cells, value, message):
+    runs = pulses()[:, :12]
+    runs[2, 11, cells] = value
+    with pytest.raises(ValueError, match=message):
+        from_holes.forecast(runs, 2)
+    with pytest.raises(ValueError, match=message):
+        torchdmd.learn(runs, 2, **QUICK)
+
+
+def test_a_blend_fills_the_longer_history_of_its_closed_form():
+    runs = waves(200, 5)
+    model = torchdmd.learn(runs, 4, effort=0.005, quiet=True)
+    history = runs[:150].copy()
+    history[-5:, 2] = history[-9, 0] = np.nan
+    with pytest.warns(NumericalWarning, match="were missing"):
+        assert relative(model.forecast(history, 4), runs[150:154]) < 1e-3
+
+
+def test_a_failed_sensor_is_estimated_from_the_others():
+    sensors, new = [3, 16, 29, 42, 55], pulses(8, 24, seed=1, sharpness=6)
+    model = torchdmd.learn(pulses(40, 24, sharpness=6), 4, sensors=sensors, **QUICK)
+    seen = new[..., sensors]
+    seen[..., 2] = new.mean()
+    stuck = relative(model.estimate(seen), new[:, -1])
+    seen[..., 2] = np.nan
+    with pytest.warns(NumericalWarning, match=r"\(20%\) were missing"):
+        assert relative(model.estimate(seen), new[:, -1]) < min(0.05, stuck / 4)
+
+
+def test_a_local_model_fills_from_neighbours():
+    runs, new = (fronts((14, 12), (False, True), rows=14, seed=seed) for seed in (0, 1))
+    recipe = {"kind": "local", "delays": 1, "training_steps": 5, "refitted_pairs": 4096}
+    model = torchdmd.learn(holed(runs, 0.03), 3, recipe=recipe, fallback=False, quiet=True)
+    with pytest.warns(NumericalWarning, match="were missing"):
+        forecast = model.forecast(holed(new[:, :10], 0.03), 3)
+    assert relative(forecast, model.forecast(new[:, :10], 3)) < 0.05
+
+
+def test_a_history_far_outside_the_training_data_is_named():
+    model, new = torchdmd.learn(pendulums(), 4, **QUICK), pendulums(seed=1)
+    model.forecast(new, 4)
+    with pytest.warns(NumericalWarning, match="feature 1 of the history lies far outside"):
+        model.interval(new + np.array([0, 6]), 4)
