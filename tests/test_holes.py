@@ -63,9 +63,7 @@ def test_fit_fills_where_cutting_would_lose_most_pairs(cli, tmp_path):
     np.save(tmp_path / "a.npy", holed(waves(), 0.02))
     printed = cli("fit", tmp_path / "a.npy", "--rank", 4, "--time-axis", 0, "--out", tmp_path)
     assert "of 36,000 values (2%) were missing" in printed
-    assert (
-        "300 snapshots" in json.dumps(json.loads((tmp_path / "summary.json").read_text())) + printed
-    )
+    assert "300 snapshots of 120 features." in printed
     angles = torchdmd.load(tmp_path / "model.pt").spectrum().eigenvalues.angle().abs().sort().values
     assert np.allclose(angles, [0.3, 0.3, 0.71, 0.71], atol=1e-4)
     options = ("--from", tmp_path / "a.npy", "--steps", 5, "--out", tmp_path / "next.npy")

@@ -12,6 +12,7 @@ from torch import nn
 import torchdmd
 from tests.helpers import relative
 from tests.learning.test_learn import QUICK, pendulums
+from torchdmd import NumericalWarning
 from torchdmd.lightning import Recipe, TrajectoryDataModule
 from torchdmd.models.member import combined
 
@@ -92,3 +93,15 @@ def test_members_are_suggested_for_few_rows_only():
 def test_members_with_an_encoder_of_the_users_are_refused():
     with pytest.raises(ValueError, match="one member"):
         torchdmd.learn(pendulums(), 4, encoder=nn.Linear, recipe={"members": 3}, **QUICK)
+
+
+def test_where_a_polynomial_runs_away_the_networks_go_on_alone():
+    u, y = np.random.default_rng(0).uniform(-1, 1, (700, 1)), [0.0]
+    for push in u[:-1, 0]:
+        y.append(0.5 * y[-1] + 0.5 * y[-1] ** 3 + 0.18 * push)
+    model = torchdmd.learn(np.array(y)[:, None], 4, u, effort=0.005, quiet=True)
+    history, push = np.zeros((model.context, 1)), np.full((model.context + 199, 1), 1.5)
+    with pytest.warns(NumericalWarning, match="ran away at step"):
+        forecast = model.forecast(history, 200, push)
+    assert torch.equal(forecast[:3], model.closed_form.forecast(history, 3, push))
+    assert torch.equal(forecast[50:], model.learned.forecast(history, 200, push)[50:])

@@ -3,10 +3,12 @@
 import copy
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
+from torchdmd._support.errors import warn
 from torchdmd._support.module import restored_on_failure
-from torchdmd._support.tensors import Array
+from torchdmd._support.tensors import Array, has_values
 from torchdmd.models.calibrated import Calibrated
 from torchdmd.models.learned_chain import LearnedChain
 from torchdmd.models.local import LocalModel
@@ -22,9 +24,12 @@ class Blend(Validated, name="Blend"):
     Each forecasts on its own. The spectrum, R, S and L are the learned model's if `shows_learned`,
     and else the closed form's. `encode`, `decode`, `estimate` and `relift` are always the learned
     model's. Neither depends on the weight.
+
+    A closed form that passes any `limit`, in the learned model's standard units, has run away. From
+    that step on, the forecast is the learned model's alone.
     """
 
-    _settings = ("weight", "shows_learned")
+    _settings = ("weight", "shows_learned", "limit")
     _exact = ("spread", "quantiles")
 
     def __init__(
@@ -34,6 +39,7 @@ class Blend(Validated, name="Blend"):
         weight: float,
         findings: list[list[Any]] | None = None,
         shows_learned: bool = True,
+        limit: float | None = None,
     ) -> None:
         super().__init__()
         self._declare(*self._exact)
@@ -42,6 +48,7 @@ class Blend(Validated, name="Blend"):
         self.shape = learned.shape
         self._take_findings(findings)
         self.shows_learned = shows_learned
+        self.limit = limit
         self.weight = weight
 
     def arguments(self) -> dict[str, Any]:
@@ -51,6 +58,7 @@ class Blend(Validated, name="Blend"):
             "weight": self.weight,
             "findings": self._findings_as_pairs(),
             "shows_learned": self.shows_learned,
+            "limit": self.limit,
         }
 
     def __getattr__(self, name: str) -> Any:
@@ -77,7 +85,10 @@ class Blend(Validated, name="Blend"):
 
     @property
     def context(self) -> int:
-        return max(self._shown.context, *(each.context for _, each in self._weighted_members()))
+        forecasting = [self.closed_form] if self.weight < 1 else []
+        if self.weight > 0 or self.limit is not None:
+            forecasting.append(self.learned)
+        return max(each.context for each in (self._shown, *forecasting))
 
     @property
     def mask(self) -> Tensor | None:
@@ -130,10 +141,15 @@ class Blend(Validated, name="Blend"):
             self.closed_form.fit_observed(observed)
 
     def rollout(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor:
-        total = window.new_zeros(())
-        for weight, member in self._weighted_members():
-            total = total + weight * member.rollout_from_longer(window, steps, u)
-        return total
+        if self.weight == 1:
+            return self.learned.rollout_from_longer(window, steps, u)
+        theirs = self.closed_form.rollout_from_longer(window, steps, u)
+        has_run_away = self._has_run_away(theirs)
+        if self.weight == 0 and has_run_away is None:
+            return theirs
+        ours = self.learned.rollout_from_longer(window, steps, u)
+        blend = self.weight * ours + (1 - self.weight) * theirs
+        return blend if has_run_away is None else torch.where(has_run_away, ours, blend)
 
     def half_width(
         self, window: Tensor, u: Tensor | None, forecast: Tensor, level: float
@@ -154,9 +170,21 @@ class Blend(Validated, name="Blend"):
     def _shown(self) -> Calibrated:
         return self.learned if self.shows_learned else self.closed_form
 
-    def _weighted_members(self) -> list[tuple[float, Calibrated]]:
-        members = [(self.weight, self.learned), (1 - self.weight, self.closed_form)]
-        return [(weight, member) for weight, member in members if weight > 0]
+    def _has_run_away(self, forecast: Tensor) -> Tensor | None:
+        """At each step, (..., steps, 1); or None if it is known that it never does."""
+        if self.limit is None:
+            return None
+        is_beyond = (
+            self.learned.stages[0].encode(forecast).abs().amax(-1, keepdim=True) > self.limit
+        )
+        if forecast.is_cpu and has_values(forecast):
+            if not is_beyond.any():
+                return None
+            warn(
+                f"the polynomial ran away at step {int(is_beyond.nonzero()[:, -2].min()) + 1:,}, "
+                "so from there the forecast is the networks' alone"
+            )
+        return is_beyond.cumsum(-2) > 0
 
 
 def local_part(model: object) -> LocalModel | None:

@@ -82,15 +82,21 @@ class Polynomial(Dictionary, name="Polynomial"):
 
 
 class RecentPolynomial(Dictionary, name="RecentPolynomial"):
-    """1, x, and the higher monomials of only its last `count` entries: the newest of its delays."""
+    """1, x, and the higher monomials of only its last `count` entries: the newest of its delays.
 
-    _arguments = ("degree", "count")
+    With a `bound`, x is first clipped to ± that, so that a re-lifted forecast cannot overflow.
+    """
 
-    def __init__(self, degree: int, count: int) -> None:
+    _arguments = ("degree", "count", "bound")
+
+    def __init__(self, degree: int, count: int, bound: float | None = None) -> None:
         super().__init__()
+        self.bound = bound
         self.degree, self.count, self.monomials = degree, count, Polynomial(degree)
 
     def forward(self, x: Tensor) -> Tensor:
+        if self.bound is not None:
+            x = x.clamp(-self.bound, self.bound)
         terms = self.monomials(x[..., -self.count :])
         return torch.cat([terms[..., :1], x, terms[..., 1 + self.count :]], -1)
 

@@ -24,6 +24,14 @@ def evidence(forecasts: float, features: int) -> float:
     return forecasts * min(features, _INDEPENDENT_FEATURES) ** 0.5
 
 
+def luck_of_a_search(amount: float) -> float:
+    """By how much the best of many settings looks better than it is, with so much evidence.
+
+    It is the logarithm of a ratio of squared errors.
+    """
+    return _LUCK / amount
+
+
 def weigh(trial: Trial, candidates: list[Candidate]) -> Tensor:
     """(candidates, n), or (candidates, 1) for many features. Negligible weights are zero.
 
@@ -40,9 +48,8 @@ def weigh(trial: Trial, candidates: list[Candidate]) -> Tensor:
         losses = (losses + loss(squares)) / 2
     kinds = Counter(candidate.kind for candidate in candidates)
     priors = losses.new_tensor([math.log(c.prior / kinds[c.kind]) for c in candidates])
-    # The best of many settings looks better than it is.
     amount = evidence(trial.independent, trial.rows.shape[1])
-    luck = losses.new_tensor([c.searched for c in candidates]) * _LUCK / amount
+    luck = losses.new_tensor([c.searched for c in candidates]) * luck_of_a_search(amount)
     sharpness = min(_SHARPNESS * amount**_GROWTH, _SHARPEST)
     weights = (priors[:, None] - sharpness * (losses + luck[:, None])).softmax(0)
     # A forecast that is far worse than the best spoils an average even at a small weight.

@@ -83,6 +83,7 @@ def _one_member(blend: Any, keys: _Keys) -> None:
         keys[f"{member}.{key.removeprefix(keys.prefix)}"] = keys.state.pop(key)
     keys.state.update(getattr(blend, other).state_dict(prefix=f"{keys.prefix}{other}."))
     keys["weight"] = torch.tensor(float(is_learned), dtype=torch.float64)
+    keys["limit"] = torch.tensor(torch.inf, dtype=torch.float64)
     keys["shows_learned"] = torch.tensor(is_learned)
     for name in ("spread", "quantiles"):
         keys[name] = keys[f"{member}.{name}"]

@@ -193,7 +193,9 @@ class Contest:
         if best is not None:
             for each in (self.closed_forms[0], best):
                 backtests[each.rival.label] = each.backtest
-            weight = self.validation.weight_of(learned.backtest, best.backtest)
+            weight = self.validation.weight_of(
+                learned.backtest, best.backtest, best.rival.is_one_of_many
+            )
 
         model: Validated = learned.model
         lines = []
@@ -215,11 +217,13 @@ class Contest:
         self, learned: LearnedChain, closed_form: _ClosedForm, weight: float
     ) -> tuple[Blend, Backtest]:
         """With its intervals; and its backtest."""
-        backtest = closed_form.backtest
+        backtest, limit = closed_form.backtest, closed_form.rival.limit(weight)
         if weight > 0:
-            backtest = self.validation.backtest(Blend(learned, closed_form.model, weight))
+            backtest = self.validation.backtest(
+                Blend(learned, closed_form.model, weight, limit=limit)
+            )
         refitted = closed_form.rival.fit(self.data.runs.whole)
-        model = Blend(learned, refitted, weight).to(learned.device)
+        model = Blend(learned, refitted, weight, limit=limit).to(learned.device)
         if weight == 0 and isinstance(refitted, Ensemble):  # Its own backtest had more data.
             model.calibrate(refitted.spread, refitted.quantiles)
         else:

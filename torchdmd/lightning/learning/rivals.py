@@ -6,6 +6,8 @@ import warnings
 from dataclasses import dataclass
 from itertools import product
 
+import torch
+
 from torchdmd._support.errors import NumericalWarning
 from torchdmd._support.module import frozen
 from torchdmd.evaluation.selection.choice import choose, has_room
@@ -27,6 +29,10 @@ _DEGREES = (2, 3)
 _RECENT = (1, 3, 9)  # how many of the delays enter the polynomial
 _MOST_FEATURES = 400
 _ROWS_A_FEATURE = 15
+# How far a polynomial's forecast may go, in multiples of the largest training value:
+_LIMIT_IN_A_BLEND = 2
+_LIMIT_ALONE = 8
+_CLIPPED = 16
 
 
 @dataclass(frozen=True)
@@ -37,6 +43,11 @@ class Selection:
     recipe: Recipe
     label = "select"
     name = "select"
+    is_one_of_many = False
+
+    def limit(self, weight: float) -> float | None:
+        """See `Blend`. A linear model may rightly follow a trend as far as it goes."""
+        return None
 
     def fit(self, spans: list[Span]) -> Ensemble | ValidatedChain:
         data, runs = self.data, self.data.runs
@@ -71,6 +82,7 @@ class Autoregression:
     degree: int
     recent: int
     label = "polynomial"
+    is_one_of_many = True
 
     @property
     def name(self) -> str:
@@ -89,12 +101,24 @@ class Autoregression:
 
     def fit(self, spans: list[Span]) -> ValidatedChain:
         runs = self.data.runs
-        dictionary = RecentPolynomial(self.degree, self.recent * runs.features)
+        dictionary = RecentPolynomial(
+            self.degree, self.recent * runs.features, _CLIPPED * self._largest
+        )
         operator = ExtendedDMD(dictionary, ridge=0.0, dt=runs.dt, delays=self.delays, relift=True)
         model = ValidatedChain(Scale(center=True), operator=operator, shape=list(self.recipe.shape))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", NumericalWarning)  # Validation judges each fit.
             return refit(model, *in_double(runs.read(spans)))
+
+    def limit(self, weight: float) -> float:
+        """A polynomial can pass every validation, and run away just outside what it has seen."""
+        return (_LIMIT_IN_A_BLEND if weight else _LIMIT_ALONE) * self._largest
+
+    @property
+    def _largest(self) -> float:
+        """Of the training states, in standard units."""
+        states = torch.cat(self.data.runs.read(self.data.split.training).runs())
+        return float(self.data.reduction.scale.encode(states).abs().max())
 
 
 Rival = Selection | Autoregression

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchdmd._support.errors import NumericalWarning
 from torchdmd.evaluation import intervals
 from torchdmd.evaluation.cases import Cases, Forecasts, every_origin, read_cases
-from torchdmd.evaluation.selection.averaging import evidence
+from torchdmd.evaluation.selection.averaging import evidence, luck_of_a_search
 from torchdmd.evaluation.splits import evenly_spaced
 from torchdmd.lightning.data import TrajectoryDataModule
 from torchdmd.lightning.learning.free_runs import FreeRun, FreeRuns
@@ -96,7 +96,7 @@ class Validation:
             free_run=self.free_runs.backtest(model),
         )
 
-    def weight_of(self, learned: Backtest, rival: Backtest) -> float:
+    def weight_of(self, learned: Backtest, rival: Backtest, is_best_of_many: bool = False) -> float:
         """The learned model's share in a blend with its rival.
 
         The plain choice is the rival, or the learned model if it is clearly better. Without free
@@ -106,10 +106,8 @@ class Validation:
         if not math.isfinite(learned.score + rival.score):
             return choice
         if learned.free_run is not None and rival.free_run is not None:
-            if (
-                self.is_scarce
-            ):  # Nothing tells how the errors go together: take them as independent.
-                return _rounded(rival.score**2 / max(rival.score**2 + learned.score**2, 1e-300))
+            if self.is_scarce:
+                return self._as_independent(learned.score, rival.score, is_best_of_many)
             free_runs = (learned.free_run.misses, rival.free_run.misses)
             return _best_for_both([(learned.misses, rival.misses), free_runs])
         if self.is_scarce:
@@ -147,6 +145,12 @@ class Validation:
         """By more than chance, which is larger where few forecasts are independent."""
         chance = evidence(self._independent, self._states.features) ** -0.5
         return error < other * min(_MARGIN, math.exp(-chance))
+
+    def _as_independent(self, ours: float, theirs: float, is_best_of_many: bool) -> float:
+        """The weight by inverse variances, where nothing tells how the errors go together."""
+        luck = luck_of_a_search(evidence(self._independent, self._states.features))
+        variance = theirs**2 * math.exp(luck * is_best_of_many)
+        return _rounded(variance / max(variance + ours**2, 1e-300))
 
     def _cases(self, model: Forecasts) -> Iterator[Cases]:
         return read_cases(self._states, self._controls, self._origins, model.context, self._steps)
