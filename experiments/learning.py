@@ -10,16 +10,14 @@ import time
 import warnings
 
 import numpy as np
-import torch
 from scipy.io import loadmat
 
 import torchdmd
 from experiments import common
 from experiments import learning_tasks as tasks
-from experiments.identification import free_run
 from torchdmd.systems import fields
 
-NOISE, WINDOW, DRIVEN_STEPS = 0.1, 16, 48
+NOISE, WINDOW = 0.1, 16
 
 
 def timed(job, *args, **options):
@@ -107,25 +105,13 @@ def tanks_data(folder):
     return table[:, [0, 2, 1, 3]].T[..., None]
 
 
-def run_free(model, y, u):
-
-    return free_run(model, torch.tensor(y), u, max(50, model.context))
-
-
-def tanks(folder, seed):
-    u, y, new_u, new_y = tanks_data(folder)
-    model, found = learned(y, DRIVEN_STEPS, u, seed=seed)
-    return found | {"error": run_free(model, new_y, new_u), "context": model.context}
-
-
-def silverbox(folder, seed):
+def silverbox_data(folder):
+    """y and u for training, for the multisine, and for the arrow."""
     content = loadmat(folder / "silverbox/SNLS80mV.mat")
     u, y = (content[name].reshape(-1, 1) for name in ("V1", "V2"))
-    u, train = np.roll(u, -1, 0), slice(40650, 105712)  # The output at t may use the input at t.
-    model, found = learned(y[train], DRIVEN_STEPS, u[train], seed=seed)
-    tests = (slice(105712, 127400), slice(100, 40575))
-    multisine, arrow = (1e3 * run_free(model, y[rows], u[rows]) for rows in tests)
-    return found | {"error": multisine, "arrow": arrow, "context": model.context}
+    u = np.roll(u, -1, 0)  # The output at t may use the input at t.
+    parts = slice(40650, 105712), slice(105712, 127400), slice(100, 40575)
+    return [(y[rows], u[rows]) for rows in parts]
 
 
 def sensor_examples(runs, name):
@@ -156,10 +142,8 @@ ROWS = {
     "lasdi": lasdi,
     "ball": functools.partial(ball, 0.0),
     "noisy ball": functools.partial(ball, 0.2),
-    "tanks": tanks,
-    "silverbox": silverbox,
 }
-WITH_A_BASELINE = list(ROWS)[:-5]
+WITH_A_BASELINE = list(ROWS)[:-3]
 
 
 def recorded(path):

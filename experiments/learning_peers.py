@@ -187,8 +187,9 @@ def main():
         return next(e for e in learning.recorded(path) if key.items() <= e.items())["seconds"]
 
     for row in arguments.rows:
-        if row in others:  # in the time that experiments.learning recorded for us
-            entries = learning.recorded(arguments.out / "learning.jsonl")
+        if row in others:  # in the time that was recorded for us
+            name = "machines" if row == "tanks" else "learning"
+            entries = learning.recorded(arguments.out / f"{name}.jsonl")
             seconds = next(e["seconds"] for e in entries if (e["row"], e["seed"]) == (row, 0))
             measured(row, *others[row], arguments.data.resolve(), seconds)
         else:

@@ -26,7 +26,8 @@ WAKES = ("wake, settled", "wake, whole", "second wake, settled", "second wake, w
 
 
 def learned(system, seed):
-    options = {"dt": system.dt, "seed": seed, "quiet": True}
+    """The spectrum is the first member's, so the others are not trained."""
+    options = {"dt": system.dt, "seed": seed, "quiet": True, "recipe": {"members": 1}}
     return torchdmd.learn(system.runs, STEPS, system.inputs, **options).spectrum()
 
 
