@@ -154,3 +154,15 @@ def test_a_state_dict_with_a_users_encoder_opens_in_a_model_learned_again(releas
     found = learned.results("own_encoder", model)
     for name in ("forecast", "interval", "estimate"):
         assert relative(found[name], expected[name]) < 1e-4
+
+
+@pytest.mark.filterwarnings("ignore::torchdmd.NumericalWarning")
+@pytest.mark.parametrize("release", WITH_LEARNED, ids=lambda path: path.name)
+def test_a_machines_state_dict_opens_in_a_model_of_todays_sizes(release):
+    name = "learned_forced"
+    model = learned.made(name)
+    model.load_state_dict(torch.load(release / f"learned/{name}.pt")["state"])
+    expected = torch.load(release / "learned/expected.pt")[name]
+    found = learned.results(name, model)
+    for result in ("forecast", "interval", "estimate", "spectral radius"):
+        assert relative(found[result], expected[result]) < 1e-4

@@ -5,6 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchdmd.io.legacy.learned_sizes import take_sizes
+
 _NOT_IN_FORMAT_1 = (
     *("offset", "_lagged", "_recall", "_generator", "fitted_scale"),
     *("_spread_rows", "_spread_mean", "_spread_squares"),
@@ -57,6 +59,8 @@ def upgrade(module: Any, state: dict[str, Any], prefix: str) -> None:
     elif kind == "Reduced" and "unit" in keys:
         _reduced(module, keys)
     elif kind == "LearnedModel" and "known" in keys:
+        if "_familiar" not in keys:
+            take_sizes(module, {key.removeprefix(prefix): value for key, value in state.items()})
         for name in ("kept", "_target_bound", "_familiar", "_window_modes", "_sensor_windows"):
             keys[name] = keys.pop(name, keys["known"].new_empty(0))
     elif kind == "LiftedDynamics" and "L" in keys and "change" not in keys:
