@@ -129,7 +129,7 @@ def test_vectors_that_are_missing_in_every_frame_are_filled_with_a_note(tmp_path
         valid = 1.0 * (np.arange(12) != index)
         (tmp_path / f"{index}.vec").write_text(PIV["insight.vec"](values, valid))
     recording = torchdmd.read(tmp_path)
-    assert "24 of them" in " ".join(recording.notes)
+    assert "24 of 288 values" in " ".join(recording.notes)
     assert 0 < relative(whole(recording), ON_GRID) < 0.02
 
 

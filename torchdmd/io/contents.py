@@ -50,6 +50,7 @@ class Raw:
     batched: bool = False  # Axis 0 numbers trajectories.
     notes: list[str] = field(default_factory=list)
     left_out: list[str] = field(default_factory=list)  # the names of columns
+    is_patchy: bool = False  # Most snapshots lack a few vectors, so holes are filled unasked.
 
 
 def one_time(name: str, value: float | None) -> Stamps | None:

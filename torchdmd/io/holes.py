@@ -38,6 +38,10 @@ class Filled(NamedTuple):
     note: str
 
 
+def fit_in_memory(values: int) -> bool:
+    return _BYTES_A_VALUE * values < memory.available() / 2
+
+
 def filled(runs: Sequence[Tensor | OnDisk], layout: Layout) -> Filled:
     """Real runs (T, n) with NaN. They are read whole."""
     size = sum(math.prod(run.shape) for run in runs)

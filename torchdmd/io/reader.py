@@ -128,6 +128,8 @@ def read_like(
         runs = [_without(run, masked) for run in runs]
     step, unit, spread = _step(runs, dt, uneven, notes)
     gaps = sum(int(run.missing_by_row.sum()) for run in runs)
+    if first.is_patchy and options.holes != "keep":
+        options = replace(options, holes="fill", stretch=None)
     if gaps and not spread and options.holes != "cut":
         runs = with_holes_handled(runs, layout, options, notes)
     trajectories, times, endings, places, numbers = cut(runs, spread, layout, notes)

@@ -8,12 +8,14 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import torch
 
-from torchdmd._support import memory
 from torchdmd._support.progress import progress
+from torchdmd.io import holes
 from torchdmd.io.contents import Raw
 from torchdmd.io.formats.variables import whole
 from torchdmd.io.time.clock import Stamps
+from torchdmd.linalg.gaps import filled_in_time
 from torchdmd.linalg.snapshots import spans
 
 _IN_MEMORY = 2**28  # bytes
@@ -98,8 +100,10 @@ def gathered(snapshots: Iterable[tuple[str, Raw]]) -> Raw:
     order = f"{len(names):,} snapshots, from {names[0]!r} to {names[-1]!r}."
     if moves:
         order += " Their points differ. They are matched by their order, and drawn as in the first."
-    notes = [*first.notes, order, *_mend(array, first)]
-    return Raw(array, 0, first.layout, stamps, notes=notes, left_out=first.left_out)
+    raw = Raw(array, 0, first.layout, stamps, notes=[*first.notes, order], left_out=first.left_out)
+    if first.layout.components:
+        _mend(array.reshape(len(array), -1), raw)
+    return raw
 
 
 def _in_order(array: np.ndarray, stamps: Stamps) -> Stamps:
@@ -116,32 +120,32 @@ def _in_order(array: np.ndarray, stamps: Stamps) -> Stamps:
     return replace(stamps, values=stamps.values[order])
 
 
-def _mend(array: np.ndarray, first: Raw) -> list[str]:
-    """Where most frames lack a few vectors, as in PIV, dropping them would leave nothing to fit."""
-    if not first.layout.components:
-        return []
-    rows = array.reshape(len(array), -1)
+def _mend(rows: np.ndarray, raw: Raw) -> None:
+    """Where most frames lack a few vectors, as in PIV, dropping them would leave nothing to fit.
+
+    The reader fills them. Only a series that is too large for that is filled here, in place.
+    """
     blocks = spans(0, len(rows), 2**23 // max(rows.shape[1], 1) + 1)
     counts = sum(np.isnan(rows[start:stop]).sum(0) for start, stop in blocks)
     patchy = np.flatnonzero((counts > 0) & (counts < len(rows)))
     if not len(patchy):
-        return []
+        return
     whole_rows = np.concatenate([~np.isnan(rows[a:b][:, patchy]).any(1) for a, b in blocks])
     if 2 * np.count_nonzero(whole_rows[1:] & whole_rows[:-1]) >= len(rows) - 1:
-        return []
-    times, filled, dropped = np.arange(len(rows)), 0, 0
-    width = max(int(min(2**23, memory.available() / 64)) // len(rows), 1)
-    for start, stop in progress(spans(0, len(patchy), width), "Filling gaps"):
-        block = rows[:, patchy[start:stop]]
-        for column in block.T:
-            gaps = np.isnan(column)
-            if 2 * gaps.sum() > len(rows):
-                column[:], dropped = math.nan, dropped + 1
-            else:
-                column[gaps] = np.interp(times[gaps], times[~gaps], column[~gaps])
-                filled += int(gaps.sum())
-        rows[:, patchy[start:stop]] = block
-    return [
-        f"Most snapshots have missing values, so {filled:,} of them ({filled / rows.size:.2%}) "
-        f"were interpolated in time, and {dropped:,} cells that are mostly missing were left out."
-    ]
+        return
+    is_rare = 2 * np.asarray(counts)[patchy] > len(rows)
+    if is_rare.any():
+        rows[:, patchy[is_rare]] = math.nan
+        raw.notes.append(f"{is_rare.sum():,} cells that are mostly missing were left out.")
+    raw.is_patchy = True
+    if holes.fit_in_memory(rows.size):
+        return
+    patchy = patchy[~is_rare]
+    for start, stop in progress(spans(0, len(patchy), 2**22 // len(rows) + 1), "Filling gaps"):
+        block = torch.from_numpy(rows[:, patchy[start:stop]])
+        rows[:, patchy[start:stop]] = filled_in_time(block).numpy()
+    count = int(np.asarray(counts)[patchy].sum())
+    raw.notes.append(
+        f"{count:,} values ({count / rows.size:.2%}) were missing, and were filled by lines in "
+        "time, since the series is too large for any other method."
+    )
