@@ -106,10 +106,12 @@ class Validation:
         if not math.isfinite(learned.score + rival.score):
             return choice
         if learned.free_run is not None and rival.free_run is not None:
-            if self.is_scarce:
-                return self._as_independent(learned.score, rival.score, is_best_of_many)
             free_runs = (learned.free_run.misses, rival.free_run.misses)
-            return _best_for_both([(learned.misses, rival.misses), free_runs])
+            best = _best_for_both([(learned.misses, rival.misses), free_runs])
+            if not self.is_scarce:
+                return best
+            # So few rows can show that a rival adds nothing, but not that it deserves much.
+            return max(best, self._as_independent(learned.score, rival.score, is_best_of_many))
         if self.is_scarce:
             return choice
         advantage = (rival.misses - learned.misses).double()
