@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 from torchdmd._support import checks, memory
+from torchdmd._support.clock import Stamps
 from torchdmd.cli.common import READING, read_inputs
 from torchdmd.cli.console import say
 from torchdmd.io import model_file
@@ -19,7 +20,6 @@ from torchdmd.io.layout import Layout
 from torchdmd.io.parameters import read_parameters
 from torchdmd.io.reader import read_like
 from torchdmd.io.recording import Recording, layout_from
-from torchdmd.io.time.clock import Stamps
 from torchdmd.io.writer import Forecast, check_suffix, write_forecast
 from torchdmd.operators.forecaster import Forecaster
 

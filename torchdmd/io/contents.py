@@ -1,22 +1,13 @@
 """What a format's reader is asked, and what it gives back."""
 
-import re
 from collections.abc import Container
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
 
+from torchdmd._support.clock import Stamps
 from torchdmd.io.layout import Layout
-from torchdmd.io.time.clock import Stamps
-
-_TIME_NAME = re.compile(
-    r"(t|tt|ts|tspan|tvec|times?|timestamps?|date|dates|datetime|zeit|datum|x-axis|x_value|temps|tiempo|fecha"
-    r"|(physical time: )?(flow|physical|solution|sim|simulation)[-_ ]?time"
-    r"|(valid|elapsed|date)[_ ]?time|time[_ ]?(stamp|s|sec|seconds|ms|min|h|hours|days|utc))"
-    r"\s*([\[(](?P<unit>.*)[\])])?",
-    re.IGNORECASE,
-)
 
 
 @dataclass(frozen=True)
@@ -74,15 +65,6 @@ def asked(var: str | None, known: Container[str]) -> list[str | None]:
     if len(set(names)) < len(names):
         raise ValueError(f"--var {var} names a variable twice")
     return names
-
-
-def is_time_name(name: str) -> bool:
-    return _TIME_NAME.fullmatch(name.rsplit("/", 1)[-1].strip()) is not None
-
-
-def unit_in(name: str) -> str | None:
-    match = _TIME_NAME.fullmatch(name.strip())
-    return match["unit"] if match else None
 
 
 def listing(names: Any, most: int = 12) -> str:

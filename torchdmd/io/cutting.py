@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from torchdmd._support.clock import Clock, Stamps
 from torchdmd.io.contents import Options
 from torchdmd.io.holes import filled
 from torchdmd.io.layout import Layout
 from torchdmd.io.on_disk import part, scan
 from torchdmd.io.recording import Ending
-from torchdmd.io.time.clock import Clock, Stamps
 from torchdmd.linalg.gaps import has_enough
 
 

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from torchdmd._support.clock import Stamps, read_clock
 from torchdmd.io.formats import foam_case, images, vtk
-from torchdmd.io.time.clock import Stamps, read_clock
 
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 _BESIDE = re.compile(

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from torchdmd._support import checks
+from torchdmd._support.clock import read_clock
 from torchdmd._support.progress import progress
 from torchdmd.io.contents import Options, Raw, listing
 from torchdmd.io.cutting import Run, cut, with_holes_handled
@@ -21,7 +22,6 @@ from torchdmd.io.recording import Recording
 from torchdmd.io.removals import WithGaps, codes_in, dropped
 from torchdmd.io.series import gathered
 from torchdmd.io.suspects import account, suspects
-from torchdmd.io.time.clock import read_clock
 from torchdmd.linalg.plan import ensure_memory
 
 _IN_MEMORY = 2**25  # Arrays of more elements stay on disk.

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from torchdmd._support.clock import Clock, Stamps
 from torchdmd.io.layout import Layout
-from torchdmd.io.time.clock import Clock, Stamps
 
 
 class Ending(NamedTuple):

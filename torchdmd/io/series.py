@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchdmd._support.clock import Stamps
 from torchdmd._support.progress import progress
 from torchdmd.io import holes
 from torchdmd.io.contents import Raw
 from torchdmd.io.formats.variables import whole
-from torchdmd.io.time.clock import Stamps
 from torchdmd.linalg.gaps import filled_in_time
 from torchdmd.linalg.snapshots import spans
 

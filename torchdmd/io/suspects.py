@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from torchdmd._support.clock import is_steady
 from torchdmd.io.contents import listing
 from torchdmd.io.layout import Layout
-from torchdmd.io.time.clock import is_steady
 
 _ELEMENTS, _OUTER_COLUMNS, _FEWEST_ROWS = 2**22, 32, 8
 _APART = 3.0  # times the range of the other values

@@ -9,11 +9,11 @@ import numpy as np
 import torch
 
 from torchdmd._support.atomic import replacing
+from torchdmd._support.clock import Stamps
 from torchdmd._support.errors import require
 from torchdmd._support.text import spelled_out
 from torchdmd.io import vtk_writer
 from torchdmd.io.layout import Layout
-from torchdmd.io.time.clock import Stamps
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": "\t", ".dat": "\t"}
 SUFFIXES = (*_DELIMITERS, ".xlsx", ".npy", ".npz", ".pt", ".mat", ".h5", ".hdf5", ".nc")

@@ -1,9 +1,9 @@
 """What a fit found, in a few plain sentences."""
 
+from torchdmd._support.time_units import SECONDS, name_of
 from torchdmd.evaluation.assessment import Assessment, HeldOut
 from torchdmd.evaluation.cycles.content import Cycle
 from torchdmd.evaluation.modes import belongs
-from torchdmd.io.time.units import SECONDS, name_of
 from torchdmd.spectrum import standing
 
 _CYCLES = {"a yearly": SECONDS["year"], "a half-yearly": SECONDS["year"] / 2}

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
-from torchdmd.io.time.clock import Stamps
+from torchdmd._support.clock import Stamps
 from torchdmd.report.canvas import plain
 
 

@@ -6,13 +6,14 @@ from pathlib import Path
 import numpy as np
 
 from torchdmd._support import memory
+from torchdmd._support.clock import Stamps
 from torchdmd._support.errors import require
-from torchdmd.io.contents import Options, Raw, asked, at_steps, is_time_name, listing
+from torchdmd._support.time_units import is_time_name
+from torchdmd.io.contents import Options, Raw, asked, at_steps, listing
 from torchdmd.io.formats.archives import CONVERT
 from torchdmd.io.tables import cells
 from torchdmd.io.tables.columns import from_table
 from torchdmd.io.tables.table import Table
-from torchdmd.io.time.clock import Stamps
 
 
 def from_lvm(lines: list[str], options: Options) -> Raw:

@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from torchdmd._support import time_units
+from torchdmd._support.clock import Stamps
 from torchdmd._support.errors import require
-from torchdmd.io.contents import Options, Raw, asked, checked_axis, choose_variable, is_time_name
+from torchdmd._support.time_units import is_time_name
+from torchdmd.io.contents import Options, Raw, asked, checked_axis, choose_variable
 from torchdmd.io.formats.joined import joined
 from torchdmd.io.formats.packing import Unpacked, unpacked
 from torchdmd.io.layout import Layout
-from torchdmd.io.time import units as time_units
-from torchdmd.io.time.clock import Stamps
 
 
 def from_netcdf(path: Path, options: Options, classic: bool) -> Raw:

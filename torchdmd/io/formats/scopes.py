@@ -6,12 +6,13 @@ from itertools import compress, pairwise
 
 import numpy as np
 
-from torchdmd.io.contents import Options, Raw, at_steps, is_time_name, listing
+from torchdmd._support.clock import Stamps
+from torchdmd._support.time_units import is_time_name
+from torchdmd.io.contents import Options, Raw, at_steps, listing
 from torchdmd.io.tables import cells
 from torchdmd.io.tables.columns import from_table
 from torchdmd.io.tables.sheet import Row, Sheet
 from torchdmd.io.tables.table import Table
-from torchdmd.io.time.clock import Stamps
 
 _STEP, _UNITS = ("sample interval", "xinc", "increment"), ("vertical units", "yunits")
 _NAMES = ("source", "channel name", "channel")

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from torchdmd._support import memory
+from torchdmd._support.clock import Stamps, is_steady
+from torchdmd._support.time_units import is_time_name
 from torchdmd.io.contents import (
     Options,
     Raw,
@@ -15,12 +17,10 @@ from torchdmd.io.contents import (
     at_steps,
     checked_axis,
     choose_variable,
-    is_time_name,
     listing,
 )
 from torchdmd.io.formats.joined import joined
 from torchdmd.io.layout import Layout
-from torchdmd.io.time.clock import Stamps, is_steady
 
 _STEP = re.compile(r"(?i:dt|delta_?t|time_?step|sampl(e|ing)_?(time|interval|period))|Ts")
 _RATE = re.compile(r"fs|fps|srate|(sampl(e|ing)|frame)_?(rate|freq(uency)?)", re.IGNORECASE)

@@ -7,11 +7,12 @@ from itertools import takewhile
 
 import numpy as np
 
+from torchdmd._support.clock import Stamps, is_steady
 from torchdmd._support.errors import require
-from torchdmd.io.contents import Options, is_time_name, listing, unit_in
+from torchdmd._support.time_units import is_time_name, unit_in
+from torchdmd.io.contents import Options, listing
+from torchdmd.io.tables.dates import is_time_of_day, read_dates
 from torchdmd.io.tables.table import Table
-from torchdmd.io.time.clock import Stamps, is_steady
-from torchdmd.io.time.dates import is_time_of_day, read_dates
 
 _INDEX_NAME = re.compile(
     r"|unnamed: ?\d+|index|idx|id|no\.?|nr\.?|#|n|i|k|rownames|step|time[ _]?step|iter(ation)?"

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from torchdmd._support.clock import Stamps
 from torchdmd.io.contents import Options, Raw, asked, checked_axis, listing
 from torchdmd.io.layout import Layout
 from torchdmd.io.tables import points
@@ -12,7 +13,6 @@ from torchdmd.io.tables.calendar import find_time
 from torchdmd.io.tables.codes import without_codes
 from torchdmd.io.tables.long_form import widened
 from torchdmd.io.tables.table import Table
-from torchdmd.io.time.clock import Stamps
 
 _FLAG = re.compile(
     r"(.*[ _.-])?(flags?|qc|qa|qflag|status|valid)|(qc|flag)[ _].*|quality", re.IGNORECASE

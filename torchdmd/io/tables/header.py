@@ -6,7 +6,7 @@ from collections.abc import Callable
 from itertools import pairwise
 from typing import NamedTuple
 
-from torchdmd.io.contents import is_time_name
+from torchdmd._support.time_units import is_time_name
 from torchdmd.io.tables.cells import is_unit, kind_of
 from torchdmd.io.tables.sheet import Row
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from torchdmd._support import memory
+from torchdmd._support.clock import Stamps
 from torchdmd.io.tables.table import Table
-from torchdmd.io.time.clock import Stamps
 
 _SUFFIX = r"[ _]?(id|no\.?|nr\.?|name|number|code)?"
 _PLACE = re.compile(

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from torchdmd.io.contents import Options, Raw, asked, is_time_name, listing, one_time
+from torchdmd._support.time_units import is_time_name
+from torchdmd.io.contents import Options, Raw, asked, listing, one_time
 from torchdmd.io.layout import Layout, Mesh
 from torchdmd.io.series import gathered
 from torchdmd.io.tables.cells import is_unit

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from torchdmd.io.time.units import SECONDS
+from torchdmd._support.time_units import SECONDS
 
 _JITTER = 0.1
 _LONGEST_HOLIDAY = 5

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from torchdmd._support.clock import Stamps, read_clock
 from torchdmd._support.errors import require
 from torchdmd.io.tables.cells import kind_of
-from torchdmd.io.time.clock import Stamps, read_clock
 
 _TIME_OF_DAY = re.compile(r"\d\d?:\d\d.*")
 _EITHER_ORDER = re.compile(r"\d\d?[-/]\d\d?[-/]\d\d")

@@ -1,4 +1,4 @@
-"""Units of time, as the CF conventions and people spell them."""
+"""Names and units of time, as the CF conventions and people spell them."""
 
 import re
 
@@ -17,6 +17,22 @@ _SHORT |= {
     "ns": "nanosecond",
 }
 _EPOCH = re.compile(r"\s*(\S+)\s+(?:since|after|from|ref|@)\s+(\S.*)", re.IGNORECASE)
+_TIME_NAME = re.compile(
+    r"(t|tt|ts|tspan|tvec|times?|timestamps?|date|dates|datetime|zeit|datum|x-axis|x_value|temps|tiempo|fecha"
+    r"|(physical time: )?(flow|physical|solution|sim|simulation)[-_ ]?time"
+    r"|(valid|elapsed|date)[_ ]?time|time[_ ]?(stamp|s|sec|seconds|ms|min|h|hours|days|utc))"
+    r"\s*([\[(](?P<unit>.*)[\])])?",
+    re.IGNORECASE,
+)
+
+
+def is_time_name(name: str) -> bool:
+    return _TIME_NAME.fullmatch(name.rsplit("/", 1)[-1].strip()) is not None
+
+
+def unit_in(name: str) -> str | None:
+    match = _TIME_NAME.fullmatch(name.strip())
+    return match["unit"] if match else None
 
 
 def name_of(unit: str | None) -> str | None:

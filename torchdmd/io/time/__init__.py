@@ -1,1 +1,0 @@
-"""Time stamps: their spellings, their step and their gaps."""
