@@ -138,3 +138,10 @@ def test_where_nothing_is_confirmed_the_spectrum_goes_by_weight(monkeypatch, wei
     model = torchdmd.learn(noise, 2, effort=0.005, quiet=True)
     assert torch.equal(model.S, getattr(model, shown).S)
     assert not model.spectrum().confirmed.any()
+
+
+def test_given_delays_bound_the_history_of_the_whole_blend():
+    wave = np.sin(0.3 * np.arange(300))[:, None] + np.random.default_rng(0).normal(0, 0.3, (300, 1))
+    assert torchdmd.select(wave, 8, quiet=True).context > 3
+    model = torchdmd.learn(wave, 8, recipe={"delays": 3}, effort=0.005, quiet=True)
+    assert model.context == model.closed_form.context == 3

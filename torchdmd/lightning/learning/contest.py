@@ -1,6 +1,8 @@
 """The trained models and the closed-form ones, judged alike; and the result of that."""
 
 import math
+import sys
+from collections.abc import Collection
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -60,12 +62,13 @@ class Contest:
     """All models are fitted to the training part, and take the same backtest on the rest."""
 
     def __init__(
-        self, training: Training, recipes: dict[str, Recipe], fallback: bool, all_members: bool
+        self, training: Training, recipes: dict[str, Recipe], fallback: bool, fixed: Collection[str]
     ) -> None:
-        """With `all_members`, a recipe's members are trained whether or not they seem needed."""
+        """`fixed` names the values that the user chose. Such members are all trained, and such
+        delays bound every model's history."""
         self.training = training
         self.data = data = training.data
-        self.all_members = all_members
+        self.all_members = "members" in fixed
         self.was_interrupted = False
         self.recipes = recipes
         self.remarks: list[str] = []
@@ -77,11 +80,12 @@ class Contest:
             self.remarks.append(data.runs.note_on_holes)
         if data.repeats:
             self.remarks.append(data.repeats.in_words())
+        most_context = recipes["full"].delays if "delays" in fixed else sys.maxsize
         entrants: list[Rival] = []
         if fallback:
             obstacle = rivals.why_none(data)
             if obstacle is None:
-                entrants = rivals.rivals_for(data, recipes["full"])
+                entrants = rivals.rivals_for(data, recipes["full"], most_context)
             else:
                 self.remarks.append(obstacle)
         fitted = [

@@ -35,6 +35,7 @@ class FreeRuns:
         self._scale = data.reduction.scale
         self._context = context
         self._columns = columns
+        self.count = 0
         room = max(span.stop for span in held_out) - context
         affordable = _MOST_VALUES // runs.features
         self.steps = min(room, affordable, _MOST_STEPS, _MOST_FORECASTS_LONG * data.steps)
@@ -49,6 +50,7 @@ class FreeRuns:
             if stop >= context + self.steps
         ]
         scored = evenly_spaced(scored, min(affordable // self.steps, _MOST_RUNS))
+        self.count = len(scored)
         whole = [span._replace(start=span.stop - self.steps - context) for span in scored]
         self._states = torch.stack(runs.read(whole).runs())
         self._controls = torch.stack([runs.controls(span)[:-1] for span in whole])

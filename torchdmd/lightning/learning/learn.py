@@ -72,6 +72,7 @@ def learn(
         encoder: `encoder(inputs, outputs)` gives your own network, which maps rows to rows.
             The model is then of the global kind.
         recipe: Values that replace those of `Recipe.suggest`, by name; or a whole `Recipe`.
+            Delays that are given by name bound the fallback's history too.
         trainer: Arguments of Lightning's `Trainer`, such as `devices` and `callbacks`.
         checkpoints: A folder for them. The same call again resumes from there, and ends with the
             weights of an unbroken run. Other data or another recipe is refused.
@@ -132,8 +133,8 @@ def learn_by(
         seeded(data.seed, torch.device("cpu")),
     ):
         recipes = _recipes(training, fixed, checks.positive("effort", effort))
-        all_members = isinstance(fixed, Recipe) or "members" in fixed
-        return Contest(training, recipes, fallback, all_members).result()
+        chosen = ["members"] if isinstance(fixed, Recipe) else list(fixed)
+        return Contest(training, recipes, fallback, chosen).result()
 
 
 def _recipes(

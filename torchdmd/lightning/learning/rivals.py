@@ -1,7 +1,6 @@
 """The closed-form models of the same data, which a learned one has to beat."""
 
 import math
-import sys
 import warnings
 from dataclasses import dataclass
 from itertools import product
@@ -41,6 +40,7 @@ class Selection:
 
     data: TrajectoryDataModule
     recipe: Recipe
+    most_context: int
     label = "select"
     name = "select"
     is_one_of_many = False
@@ -53,9 +53,10 @@ class Selection:
         data, runs = self.data, self.data.runs
         observed = runs.read(spans)
         inputs = observed.input_runs()
-        most_context = sys.maxsize
+        most_context = self.most_context
         if len(runs.states) > 1 and spans != runs.whole:  # Validation must have room for it.
-            most_context = max(span.stop for span in data.split.validation) - data.steps
+            room = max(span.stop for span in data.split.validation) - data.steps
+            most_context = min(most_context, room)
         shape = list(self.recipe.shape)
         if sum(runs.lengths) * runs.features <= _IN_MEMORY:
             unit = data.reduction.scale.unit
@@ -133,10 +134,11 @@ def why_none(data: TrajectoryDataModule) -> str | None:
     return None
 
 
-def rivals_for(data: TrajectoryDataModule, recipe: Recipe) -> list[Rival]:
-    rivals: list[Rival] = [Selection(data, recipe)]
+def rivals_for(data: TrajectoryDataModule, recipe: Recipe, most_context: int) -> list[Rival]:
+    rivals: list[Rival] = [Selection(data, recipe, most_context)]
     if recipe.inputs:
-        for delays, degree, recent in product(_DELAYS, _DEGREES, _RECENT):
+        windows = sorted({min(delays, most_context) for delays in _DELAYS})
+        for delays, degree, recent in product(windows, _DEGREES, _RECENT):
             rival = Autoregression(data, recipe, delays=delays, degree=degree, recent=recent)
             if rival.suits_the_data():
                 rivals.append(rival)

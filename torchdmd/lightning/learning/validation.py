@@ -108,9 +108,9 @@ class Validation:
         if learned.free_run is not None and rival.free_run is not None:
             free_runs = (learned.free_run.misses, rival.free_run.misses)
             best = _best_for_both([(learned.misses, rival.misses), free_runs])
-            if not self.is_scarce:
+            if not self.is_scarce and self.free_runs.count >= _FEWEST_FORECASTS:
                 return best
-            # So few rows can show that a rival adds nothing, but not that it deserves much.
+            # So few runs can show that a rival adds nothing, but not that it deserves much.
             return max(best, self._as_independent(learned.score, rival.score, is_best_of_many))
         if self.is_scarce:
             return choice
