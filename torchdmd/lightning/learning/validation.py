@@ -111,7 +111,8 @@ class Validation:
             if not self.is_scarce and self.free_runs.count >= _FEWEST_FORECASTS:
                 return best
             # So few runs can show that a rival adds nothing, but not that it deserves much.
-            return max(best, self._as_independent(learned.score, rival.score, is_best_of_many))
+            by_size = self._as_independent(learned.score, rival.score, is_best_of_many)
+            return max(choice, best, by_size)
         if self.is_scarce:
             return choice
         advantage = (rival.misses - learned.misses).double()
