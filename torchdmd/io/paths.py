@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from torchdmd._support.clock import Stamps, read_clock
-from torchdmd.io.formats import foam_case, images, vtk
+from torchdmd.io.formats import foam_case, images, netcdf, vtk
 
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 _BESIDE = re.compile(
@@ -64,16 +64,20 @@ def times_in_names(files: list[Path]) -> Stamps | None:
 
 
 def expand(paths: Paths) -> tuple[list[Path], list[str]]:
-    """The files, or folders of OpenFOAM cases; and notes on what a folder holds besides."""
+    """The files, OpenFOAM cases and Zarr stores; and notes on what a folder holds besides."""
     files, notes = [], list[str]()
     for path in map(Path, [paths] if isinstance(paths, str | os.PathLike) else paths):
         if path.suffix in (".foam", ".OpenFOAM") and path.is_file():
             found = [path.parent]
+        elif netcdf.is_zarr(path):
+            found = [path]
         elif path.is_dir():
             found = _in_folder(path, notes)
         else:
             matches = [path] if path.is_file() else map(Path, glob.glob(str(path)))
-            found = natural([match for match in matches if match.is_file()])
+            found = natural(
+                [match for match in matches if match.is_file() or netcdf.is_zarr(match)]
+            )
         if not found:
             raise FileNotFoundError(f"{path}: no such file")
         files += found

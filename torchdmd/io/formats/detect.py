@@ -13,6 +13,7 @@ from torchdmd.io.formats import (
     scopes,
     tecplot,
     text,
+    video,
     vtk,
 )
 from torchdmd.io.formats.davis import from_davis
@@ -20,10 +21,11 @@ from torchdmd.io.formats.excel import from_xlsx
 from torchdmd.io.formats.foam_case import from_case
 from torchdmd.io.formats.hdf5 import open_hdf5
 from torchdmd.io.formats.matlab import open_mat
-from torchdmd.io.formats.netcdf import from_netcdf
+from torchdmd.io.formats.netcdf import from_netcdf, from_zarr, is_zarr
 from torchdmd.io.formats.npy import open_npy, open_npz
 from torchdmd.io.formats.parquet import from_parquet
 from torchdmd.io.formats.pytorch import open_pt
+from torchdmd.io.formats.sound import from_wav
 from torchdmd.io.formats.variables import from_arrays
 from torchdmd.io.tables.columns import from_table
 from torchdmd.io.tables.sheet import Sheet
@@ -42,10 +44,10 @@ _BINARY: tuple[str, ...] = (
     ".xlsx",
     *_NETCDF,
 )
-_BINARY += (".parquet", ".tdms", ".tif", ".tiff")
+_BINARY += (".parquet", ".tdms", ".tif", ".tiff", ".wav")
 _BY_SUFFIX = dict.fromkeys(vtk.SUFFIXES, vtk.from_vtk) | dict.fromkeys(vtk.INDEXES, vtk.from_index)
 _BY_SUFFIX |= dict.fromkeys(images.STILLS, images.from_image)
-_BY_SUFFIX |= dict.fromkeys(images.VIDEOS, images.from_video)
+_BY_SUFFIX |= dict.fromkeys(video.SUFFIXES, video.from_video)
 _EXPORT = {
     ".xls": "the old Excel format is not read: save it as .xlsx or .csv",
     ".vc7": "DaVis's own format is not read: export the vectors as text or for Tecplot",
@@ -54,14 +56,16 @@ _EXPORT = {
 
 
 def open_raw(path: Path, options: Options) -> Raw:
-    """A file, or the folder of an OpenFOAM case."""
+    """A file, or the folder of an OpenFOAM case or a Zarr store."""
     head = b""
     if path.is_file():
         with path.open("rb") as file:
             if not (head := file.read(520)):
                 raise ValueError(f"{path}: it is empty")
     try:
-        return _dispatch(path, head, options) if head else from_case(path, options)
+        if head:
+            return _dispatch(path, head, options)
+        return from_zarr(path, options) if is_zarr(path) else from_case(path, options)
     except ImportError:
         raise
     except Exception as error:
@@ -102,6 +106,13 @@ def _dispatch(path: Path, head: bytes, options: Options) -> Raw:
         return from_arrays(open_mat(path), options, spot_clock=True)
     if head.startswith((b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")):
         return images.from_tiff(path, options)
+    if head.startswith((b"RIFF", b"RIFX", b"RF64")) and head[8:12] == b"WAVE":
+        return from_wav(path, options)
+    if suffix in (".edf", ".bdf") and head.startswith((b"0       ", b"\xffBIOSEMI")):
+        raise ValueError(
+            "EDF and BDF recordings are not read: export the channels of one rate as a table or "
+            "an array, as pyedflib or MNE can"
+        )
     if head.startswith(b"TDSm"):
         return labview.from_tdms(path, options)
     if head.startswith(b"PAR1"):
@@ -121,7 +132,7 @@ def _dispatch(path: Path, head: bytes, options: Options) -> Raw:
 
 def _from_text(path: Path, options: Options) -> Raw:
     lines, notes = text.read_lines(path, options)
-    if lines[0].startswith("LabVIEW Measurement"):
+    if labview.is_lvm(lines):
         return labview.from_lvm(lines, options)
     if lines[0].startswith("#DaVis"):
         return from_davis(lines, options)

@@ -1,9 +1,8 @@
-"""Images, stacks of them, and video."""
+"""Images, and stacks of them."""
 
 import contextlib
 import math
 import re
-import subprocess
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
@@ -18,19 +17,18 @@ from torchdmd.io.layout import Layout
 from torchdmd.io.series import Spool
 
 STILLS = (".png", ".jpg", ".jpeg", ".bmp", ".pgm", ".ppm", ".gif", ".webp")
-VIDEOS = (".mp4", ".m4v", ".avi", ".mov", ".mkv", ".webm", ".mpg", ".mpeg", ".wmv", ".ogv")
 _CHANNELS = {"r": 0, "red": 0, "g": 1, "green": 1, "b": 2, "blue": 2}
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 
 
-def _require_room(shape: Iterable[int]) -> None:
+def require_room(shape: Iterable[int]) -> None:
     size = " x ".join(map(str, shape := tuple(shape)))
     memory.ensure(
         64 * math.prod(shape), f"A frame of {size}", "Shrink it, unless its header is damaged."
     )
 
 
-def _frames(
+def from_frames(
     frames: Iterable[np.ndarray], coloured: bool, options: Options, step: tuple[float, str] | None
 ) -> Raw:
     """Frames have their colours last. The first row of a picture is its top."""
@@ -85,7 +83,7 @@ def from_tiff(path: Path, options: Options) -> Raw:
         time = axes.find("T") if "T" in axes else re.sub("[^C]", "T", axes).find("T")
         numbers = np.arange(math.prod(sizes)).reshape(sizes)
         numbers = np.moveaxis(numbers, time, 0) if time >= 0 else numbers[None]
-        _require_room((*numbers.shape[1:], *page.shape))
+        require_room((*numbers.shape[1:], *page.shape))
         samples = page.axes.find("S")
         coloured = samples >= 0 and page.photometric in (2, 6)  # RGB, or JPEG's YCbCr
         # ImageJ's large files have one page for all planes.
@@ -103,7 +101,7 @@ def from_tiff(path: Path, options: Options) -> Raw:
         frames: Any = (frame(np.asarray(planes)) for planes in progress(numbers, "Reading"))
         if not axes and samples == 0 and not coloured and not options.among_others:
             frames = next(frames)  # Libraries store a short stack as the planes of one page.
-        raw = _frames(frames, coloured, options, _tiff_step(file))
+        raw = from_frames(frames, coloured, options, _tiff_step(file))
     if axes.replace("T", "").replace("I", ""):
         along = f"time runs along {axes[time]}" if time >= 0 else "none is the time"
         raw.notes.append(f"Its axes are {series.axes}, of which {along}.")
@@ -140,7 +138,7 @@ def _tiff_step(file: Any) -> tuple[float, str] | None:
 
 def from_image(path: Path, options: Options) -> Raw:
     with require("PIL.Image", "Reading images").open(path) as image:
-        _require_room((*image.size, 3))
+        require_room((*image.size, 3))
         coloured = image.mode not in ("1", "L", "LA", "I", "F") and not image.mode.startswith("I;")
         duration = image.info.get("duration")
 
@@ -150,45 +148,6 @@ def from_image(path: Path, options: Options) -> Raw:
                 mode = "RGB" if coloured else "L" if image.mode in ("1", "LA") else None
                 yield np.asarray(image.convert(mode) if mode else image)
 
-        return _frames(
+        return from_frames(
             frames(), coloured, options, (duration / 1000, "second") if duration else None
         )
-
-
-def from_video(path: Path, options: Options) -> Raw:
-    ffmpeg = require("imageio_ffmpeg", "Reading video", extra=True)
-    # A container may name other sources, of which none is opened.
-    source, guard = str(path.resolve()), ["-protocol_whitelist", "file"]
-    command = [ffmpeg.get_ffmpeg_exe(), "-hide_banner", *guard, "-i", source]
-    printed = subprocess.run(command, capture_output=True, stdin=subprocess.DEVNULL).stderr
-    stream = re.search(r"(?m)^\s*Stream #.*Video:.*", printed.decode(errors="replace"))
-    depth = re.search(r"(gray|\w+p|rgba?|bgra?)(9|1[0246]|48|64)[lb]e", stream[0] if stream else "")
-    grey = bool(depth and depth[1] == "gray")
-    form, channels = ("gray16le", 1) if grey else ("rgb48le" if depth else "rgb24", 3)
-    dtype = np.dtype("<u2" if depth else "u1")
-    rate = _frame_rate(stream[0] if stream else "")
-    reader = ffmpeg.read_frames(
-        source,
-        form,
-        input_params=guard,
-        bits_per_pixel=8 * dtype.itemsize * channels,
-    )
-    try:
-        width, height = next(reader)["size"]
-        _require_room((width, height, 3))
-        shape = (height, width) if grey else (height, width, 3)
-        frames = (np.frombuffer(data, dtype).reshape(shape) for data in progress(reader, "Reading"))
-        return _frames(frames, not grey, options, (1 / rate, "second") if rate else None)
-    finally:
-        reader.close()
-
-
-def _frame_rate(stream: str) -> float:
-    """From ffmpeg's line on a stream, which spells 2,000 as 2k. It is 0 if there is none."""
-    if not (
-        found := re.search(r"([\d.]+)(k?) fps", stream) or re.search(r"([\d.]+)(k?) tbr", stream)
-    ):
-        return 0.0
-    rate = float(found[1]) * (1000 if found[2] else 1)
-    # ffmpeg prints two decimals, and television's rates are a thousandth below whole ones.
-    return round(rate) / 1.001 if rate % 1 and abs(rate - round(rate) / 1.001) < 0.006 else rate

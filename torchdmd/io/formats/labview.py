@@ -18,7 +18,8 @@ from torchdmd.io.tables.table import Table
 
 def from_lvm(lines: list[str], options: Options) -> Raw:
     """Every segment may repeat its header. There may be no time column, one, or one a channel."""
-    separator = "," if any(line.startswith("Separator,") for line in lines[:12]) else "\t"
+    commas = any(line.startswith(("Separator,", "X_Value,")) for line in lines[:12])
+    separator = "," if commas else "\t"
     settings: dict[str, list[str]] = {}
     titles, inside = None, False
     rows: dict[int, list[str]] = {}
@@ -36,9 +37,10 @@ def from_lvm(lines: list[str], options: Options) -> Raw:
             rows[number] = row + [""] * len(titles or [])
     if titles is None or not rows:
         raise ValueError("it has no line of channel names, X_Value, followed by numbers")
-    decimal = options.decimal or (settings.get("Decimal_Separator") or ["."])[0] or "."
+    decimal = options.decimal or (settings.get("Decimal_Separator") or [""])[0]
+    decimal = decimal or cells.decimal_mark(zip(*rows.values(), strict=False), separator)
     channels = [i for i, title in enumerate(titles) if title not in ("X_Value", "Comment", "")]
-    empty = [i for i in channels if not any(row[i] for row in rows.values())]
+    empty = [i for i in channels if all(row[i].lower() in cells.MISSING for row in rows.values())]
     if not (channels := [index for index in channels if index not in empty]):
         raise ValueError("all of its channels are empty")
     rows = {number: row for number, row in rows.items() if any(row[i] for i in channels)}
@@ -61,13 +63,21 @@ def from_lvm(lines: list[str], options: Options) -> Raw:
     times = column(max(i for i in range(channels[0]) if titles[i] == "X_Value")).real
     stamps = at_steps("Delta_X", len(rows), steps.pop(), unit) if steps else None
     # The column is rounded to six decimals, so it serves only where it tells something else.
-    if np.isfinite(times).all() and not (
-        stamps and np.allclose(times - times[0], stamps.values, 0, 1e-6)
+    varies = len(times) < 2 or np.ptp(times) > 0  # Segments of one row all start at 0.
+    if (
+        np.isfinite(times).all()
+        and varies
+        and not (stamps and np.allclose(times - times[0], stamps.values, 0, 1e-6))
     ):
         stamps = Stamps("X_Value", times, unit)
     elif stamps and np.isfinite(times[0]):
         stamps = replace(stamps, values=stamps.values + times[0])
     return from_table(table, options, stamps)
+
+
+def is_lvm(lines: list[str]) -> bool:
+    """LabVIEW can leave out all of the header but its names."""
+    return lines[0].startswith(("LabVIEW Measurement", "X_Value\t", "X_Value,"))
 
 
 def from_tdms(path: Path, options: Options) -> Raw:

@@ -1,4 +1,4 @@
-"""NetCDF files, in any calendar."""
+"""NetCDF files and Zarr stores, in any calendar."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -15,20 +15,35 @@ from torchdmd.io.formats.joined import joined
 from torchdmd.io.formats.packing import Unpacked, unpacked
 from torchdmd.io.layout import Layout
 
+_UNDECODED = dict.fromkeys(("decode_times", "decode_timedelta", "mask_and_scale", "cache"), False)
+
 
 def from_netcdf(path: Path, options: Options, classic: bool) -> Raw:
     xarray = require("xarray", "Reading NetCDF files")
     require("netCDF4", "Reading NetCDF files")
     # netCDF4 fills a truncated classic file with zeros; scipy notices.
     engine = "scipy" if classic else "netcdf4"
-    file = xarray.open_dataset(
-        path,
-        engine=engine,
-        decode_times=False,
-        decode_timedelta=False,
-        mask_and_scale=False,
-        cache=False,
-    )
+    return _from_dataset(xarray.open_dataset(path, engine=engine, **_UNDECODED), options)
+
+
+def is_zarr(folder: Path) -> bool:
+    return any((folder / name).is_file() for name in (".zgroup", ".zarray", "zarr.json"))
+
+
+def from_zarr(folder: Path, options: Options) -> Raw:
+    xarray = require("xarray", "Reading Zarr stores")
+    require("zarr", "Reading Zarr stores", extra=True)
+    try:
+        file = xarray.open_dataset(folder, engine="zarr", consolidated=False, **_UNDECODED)
+    except (KeyError, ValueError, OSError) as error:
+        raise ValueError(
+            "it is a Zarr store, but no dataset whose dimensions have names, as xarray writes "
+            "them. Save it with xarray's to_zarr, or as .npy or HDF5"
+        ) from error
+    return _from_dataset(file, options)
+
+
+def _from_dataset(file: Any, options: Options) -> Raw:
     names = asked(options.var, file.variables)
     return joined([from_variable(file, replace(options, var=name)) for name in names])
 
