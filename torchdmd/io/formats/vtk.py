@@ -97,6 +97,8 @@ def on_mesh(arrays: dict[str, np.ndarray], mesh: Mesh | None) -> Raw:
 
 def _joined(data: Any) -> Any:
     """One grid from blocks. OpenFOAM's boundary patches only repeat its internal mesh."""
+    if isinstance(data, _pyvista().PartitionedDataSet):
+        data = _pyvista().MultiBlock(list(data))
     if not isinstance(data, _pyvista().MultiBlock):
         return data
     inner = next((name for name in data.keys() if name in ("internal", "internalMesh")), None)  # noqa: SIM118
@@ -170,9 +172,12 @@ def from_index(path: Path, options: Options) -> Raw:
 
 def _series(path: Path, grids: Iterator[tuple[float, Any]], options: Options) -> Raw:
     def snapshots() -> Iterator[tuple[str, Raw]]:
-        mesh = None
+        mesh = points = None
         for time, grid in grids:
-            raw = _snapshot(grid, options, mesh)
+            has_moved = points is None or not np.array_equal(points, grid.points)
+            raw = _snapshot(grid, options, None if has_moved else mesh)
+            if has_moved:
+                points = np.array(grid.points)
             mesh, raw.stamps = raw.layout.mesh, one_time(path.name, time)
             yield f"time {time:g}", raw
 
@@ -207,10 +212,12 @@ def _xdmf(path: Path) -> Iterator[tuple[float, Any]]:
     if series is None:
         reader = pyvista.XdmfReader(path)
         for index, time in enumerate(progress(reader.time_values or [0.0], "Reading")):
-            with pyvista.VtkErrorCatcher(send_to_logging=False):
+            with (caught := pyvista.VtkErrorCatcher(send_to_logging=False)):
                 if reader.time_values:
                     reader.set_active_time_point(index)
                 grid = _joined(reader.read())
+            if caught.error_events:
+                raise OSError(caught.error_events[0].alert)
             yield time, grid
         return
     with series:

@@ -94,6 +94,7 @@ def snapshot(table: Table, options: Options, every_column: bool = False) -> Raw:
         [i for i in numbers if kind.fullmatch(labels[i])] for kind in (_VALID, _INVALID)
     )
     clerical = {*axes.values(), *times, *valid, *invalid}
+    invalid = [index for index in invalid if not _holds_status_bits(numbers[index])]
     clerical |= _grid_indices(table)
     others = [i for i in numbers if i not in clerical and not _CLERICAL.fullmatch(labels[i])]
     paraview = any(labels[index].lower().startswith("point") for index in axes.values())
@@ -143,6 +144,11 @@ def snapshot(table: Table, options: Options, every_column: bool = False) -> Raw:
         notes=notes,
         left_out=left,
     )
+
+
+def _holds_status_bits(flags: np.ndarray) -> bool:
+    """A flag that most points have, with several values, says how they were found."""
+    return bool(2 * np.count_nonzero(flags) > len(flags) and flags.real.max() > 1)
 
 
 def _grid_indices(table: Table) -> set[int]:
