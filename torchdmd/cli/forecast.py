@@ -32,12 +32,7 @@ def run(arguments: Namespace) -> None:
         raise ValueError(f"{arguments.model} holds a {type(model).__name__}, not a whole model")
     recording, layout = _read(arguments, about, _for_holes(model, about))
     forcing = _inputs(arguments, about, steps)
-    if "inputs" in about:
-        recording = split_inputs(recording, about["inputs"])
-        layout = (
-            other_columns(layout, about["inputs"])[1] if "sensors" in about else recording.layout
-        )
-    elif forcing is not None:
+    if forcing is not None and "inputs" not in about:
         recording = _with_past_inputs(arguments, recording, forcing, model.context)
     model = _at_parameters(arguments, recording, model)
     say("\n".join(recording.notes))
@@ -102,17 +97,28 @@ def _read(arguments: Namespace, about: dict[str, Any], base: Options) -> tuple[R
     whole = layout_from(about)
     try:
         recording = _read_like(arguments, about, whole, base)
-        return recording, recording.layout
     except ValueError:
         if "sensors" not in about or whole is None:
             raise
+        return _read_sensors(arguments, about, whole, base)
     if "inputs" in about:
-        raise ValueError(
-            "a model with both sensors and columns of inputs needs all columns of DATA"
-        )
-    names = whole.feature_names and [whole.feature_names[index] for index in about["sensors"]]
-    few = Layout((len(about["sensors"]),), names=names)
-    return _read_like(arguments, about | {"options": {}}, few, base), whole
+        recording = split_inputs(recording, about["inputs"])
+    return recording, recording.layout
+
+
+def _read_sensors(
+    arguments: Namespace, about: dict[str, Any], whole: Layout, base: Options
+) -> tuple[Recording, Layout]:
+    """Without names, the file has the sensors in their order, and then any inputs."""
+    inputs = about.get("inputs", [])
+    states = other_columns(whole, inputs)[0] if inputs else whole.cells.tolist()
+    columns = [*(states[index] for index in about["sensors"]), *inputs]
+    few = Layout((len(columns),), names=whole.names and [whole.names[i] for i in columns])
+    recording = _read_like(arguments, about | {"options": {}}, few, base)
+    if inputs:
+        recording = split_inputs(recording, list(range(len(columns) - len(inputs), len(columns))))
+        whole = other_columns(whole, inputs)[1]
+    return recording, whole
 
 
 def _read_like(
