@@ -9,6 +9,8 @@ import numpy as np
 from torchdmd._support.time_units import SECONDS
 
 _JITTER = 0.1
+_REPEATED = 0.1  # With this share of stamps like the one before, the clock may be coarse.
+_PAUSE = 4  # A step of so many of its ticks is a gap.
 _LONGEST_HOLIDAY = 5
 WORKING_DAY = "working day"
 
@@ -35,6 +37,7 @@ class Clock:
     unit: str | None
     joined: np.ndarray  # whether each stamp is one step before the next
     even: bool  # All steps are whole multiples of dt, or nearly all.
+    is_coarse: bool = False  # Its stamps repeat, and were spread evenly.
 
     def after(self, index: int, steps: int, dt: float, unit: str | None) -> Stamps:
         """The stamps that follow one of ours, at a step of `dt` in `unit`."""
@@ -75,9 +78,14 @@ def read_clock(stamps: Stamps) -> Clock:
     if not (steps > 0).any():
         return Clock(stamps, ticks, None, unit, steps > 0, not len(steps))
     base = float(np.quantile(steps[steps > 0], 0.5, method="lower"))
+    if (coarse := _coarse_clock(stamps, ticks, base, unit)) is not None:
+        return coarse
+    if len(steps) > 3 and steps[0] == 0 and (steps[1:] > 0).all():  # A loop's timer starts late.
+        ticks = np.concatenate([ticks[:1] - base, ticks[1:]])
+        steps = np.diff(ticks)
     # Stamps rounded to a last digit make a steady step wobble by that digit.
     digit = _last_digit(ticks, base) if not stamps.dated else 0.0
-    slack = max(_JITTER * base, 1.01 * digit if 2.5 * digit <= base else 0)
+    slack = max(1.001 * _JITTER * base, 1.01 * digit if 2.5 * digit <= base else 0)
     joined = np.abs(steps - base) <= slack
     dt = float(steps[joined].mean())
     whole = (
@@ -89,6 +97,29 @@ def read_clock(stamps: Stamps) -> Clock:
     if even and np.ptp(steps[joined]) > 1e-9 * dt:
         dt = _slope(ticks, joined)
     return Clock(stamps, ticks, float(f"{dt:.12g}"), unit, joined, even)
+
+
+def _coarse_clock(stamps: Stamps, ticks: np.ndarray, tick: float, unit: str | None) -> Clock | None:
+    """Snapshots at a steady rate, whose clock moves more seldom than they come."""
+    steps = np.diff(ticks)
+    if (steps < 0).any() or (steps == 0).mean() < _REPEATED or np.count_nonzero(steps) < 3:
+        return None
+    joined = steps <= _PAUSE * tick
+    longest = max(np.split(ticks, np.flatnonzero(~joined) + 1), key=len)
+    moves = np.flatnonzero(np.diff(longest)) + 1  # The first and the last tick may be cut short.
+    if len(moves) < 3:
+        return None
+    dt = float(np.polyfit(moves, longest[moves] - longest[0], 1)[0])
+    marks = moves[
+        np.unique(np.linspace(0, len(moves) - 1, min(len(moves) // 8, 8) + 2).astype(int))
+    ]
+    spans = np.diff(longest[marks])
+    is_steady = bool((np.abs(spans - dt * np.diff(marks)) <= _JITTER * spans + dt).all())
+    if unit in SECONDS and stamps.dated and unit not in ("month", "year"):
+        seconds = dt * SECONDS[unit]
+        finer = _unit_of_a_step(seconds, weekly=False)
+        ticks, dt, unit = ticks * SECONDS[unit] / SECONDS[finer], seconds / SECONDS[finer], finer
+    return Clock(stamps, ticks, float(f"{dt:.6g}"), unit, joined, is_steady, is_coarse=True)
 
 
 def _slope(ticks: np.ndarray, joined: np.ndarray) -> float:
@@ -121,11 +152,17 @@ def _date_ticks(dates: Any, weekly: bool) -> tuple[np.ndarray, str]:
             return (months / 12, "year") if yearly else (months, "month")
     if abs(step / SECONDS["day"] - 1) < 0.05 and (ticks := _working_days(dates)) is not None:
         return ticks, WORKING_DAY
-    for unit in ("week",) * weekly + ("day", "hour", "minute", "second"):
-        size = SECONDS[unit]
-        if step >= 0.99 * size and abs(step / size - round(step / size)) < 0.01:
-            return seconds / size, unit
-    return seconds, "second"
+    unit = _unit_of_a_step(step, weekly)
+    return seconds / SECONDS[unit], unit
+
+
+def _unit_of_a_step(seconds: float, weekly: bool) -> str:
+    """The largest of which it is a whole number."""
+    for unit in ("week",) * weekly + ("day", "hour", "minute"):
+        count = seconds / SECONDS[unit]
+        if count >= 0.99 and abs(count - round(count)) < 0.01:
+            return unit
+    return "second"
 
 
 def _working_days(dates: Any) -> np.ndarray | None:
@@ -146,7 +183,9 @@ def is_steady(values: np.ndarray) -> bool:
     values = values[np.isfinite(values)]  # A clock with a missing stamp is still no feature.
     if len(values) < 4 or values.dtype.kind == "c":
         return False
-    if not (np.diff(values) > 0).all():
+    if values[0] == values[1]:  # as in `read_clock`
+        values = values[1:]
+    if len(values) < 4 or not (np.diff(values) > 0).all():
         return False
     clock = read_clock(Stamps("", values))
     if not clock.even or clock.dt is None or clock.joined.mean() < 0.75:

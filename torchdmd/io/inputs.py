@@ -51,7 +51,7 @@ def find_columns(layout: Layout, wanted: str, flag: str = "--inputs") -> list[in
 def other_columns(layout: Layout, columns: list[int]) -> tuple[list[int], Layout]:
     states = [index for index in range(layout.shape[0]) if index not in columns]
     names = layout.names and [layout.names[index] for index in states]
-    return states, replace(layout, shape=(len(states),), names=names)
+    return states, replace(layout, shape=(len(states),), names=names, places=None)
 
 
 def split_inputs(recording: Recording, columns: list[int]) -> Recording:

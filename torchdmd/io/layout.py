@@ -26,6 +26,7 @@ class Layout:
         components: The names along the last axis, of a vector or of joined variables.
         mesh: The `points` of a field that has no grid.
         mixed: Whether the columns or components may be in different units.
+        places: For a table without names, the number of each column in its file.
     """
 
     shape: tuple[int, ...]
@@ -39,6 +40,12 @@ class Layout:
     mesh: Mesh | None = None
     column_units: dict[str, str] = field(default_factory=dict)
     mixed: bool = False
+    places: list[int] | None = None
+
+    @property
+    def labels(self) -> list[str] | None:
+        """What notes call the columns of a table, with or without names."""
+        return self.names or (self.places and [f"column {place}" for place in self.places]) or None
 
     def restore(self, values: Any) -> np.ndarray:
         """(..., n) → (..., *shape), with NaN in the masked cells."""

@@ -118,12 +118,12 @@ def read_like(
             notes.append(
                 f"{masked.sum():,} of {masked.size:,} cells are always masked, so left out."
             )
-        masked |= dropped(options.drop, layout)
+        masked |= dropped(options.drop, layout, notes)
     left_out = [*first.left_out]
     if masked.any():
         layout = replace(layout, kept=~masked)
         left_out += (
-            compress(layout.names, masked) if layout.names else [f"{masked.sum():,} cell(s)"]
+            compress(layout.labels, masked) if layout.labels else [f"{masked.sum():,} cell(s)"]
         )
         runs = [_without(run, masked) for run in runs]
     step, unit, spread = _step(runs, dt, uneven, notes)
@@ -239,6 +239,11 @@ def _step(
     first = clocks[0]
     if first.dt is None or (spread and not uneven):
         steps = np.diff(next(clock for clock in clocks if not clock.even).ticks)
+        if any(clock.is_coarse and not clock.even for clock in clocks) or not steps.any():
+            raise ValueError(
+                f"the stamps of {first.stamps.name!r} repeat, and not at a steady rate. Give --dt "
+                "to treat the snapshots as evenly spaced, or --time-column to choose another column"
+            )
         raise ValueError(
             f"the time {first.stamps.name!r} is uneven, with steps from {steps.min():g} to "
             f"{steps.max():g}. Use --method optimized, which takes uneven times; or --dt to treat "
@@ -252,4 +257,9 @@ def _step(
             )
     unit = first.unit and first.unit.partition(" since ")[0]
     notes.append(f"dt = {first.dt:g}{' ' + unit if unit else ''}, from {first.stamps.name!r}.")
+    if first.is_coarse:
+        notes.append(
+            "Its stamps repeat, so the clock was taken to be coarse, and the rows to be evenly "
+            "spaced. If rows of one stamp are different stations, add a column that names them."
+        )
     return first.dt, unit, spread

@@ -30,16 +30,28 @@ def codes_in(missing: Any) -> list[float]:
         raise ValueError(f"expected --missing to be numbers, got {missing!r}") from None
 
 
-def dropped(drop: str | int | None, layout: Layout) -> np.ndarray:
-    """A flat mask of the cells, which are given by name or by number."""
-    mask, names = np.zeros(int(np.prod(layout.shape)), bool), layout.names or []
+def dropped(drop: str | int | None, layout: Layout, notes: list[str]) -> np.ndarray:
+    """A flat mask of the cells, which are given by name or by number.
+
+    A number counts the features. One beyond those can only mean a column of the file.
+    """
+    mask, names = np.zeros(int(np.prod(layout.shape)), bool), layout.labels or []
     for name in map(str, [] if drop is None else asked(str(drop), names)):
-        if name not in names and not (name.isdigit() and int(name) < len(mask)):
+        if name in names:
+            mask[names.index(name)] = True
+        elif name.isdigit() and int(name) < len(mask):
+            mask[int(name)] = True
+            if layout.places and layout.places[int(name)] != int(name):
+                notes.append(
+                    f"--drop {name} counts the features, so it left out {names[int(name)]!r}."
+                )
+        elif f"column {name}" in names:
+            mask[names.index(f"column {name}")] = True
+        else:
             known = f", or names among {listing(names)}" if names else ""
             raise ValueError(
                 f"expected --drop to be numbers below {len(mask)}{known}; got {name!r}"
             )
-        mask[names.index(name) if name in names else int(name)] = True
     if mask.all():
         raise ValueError("--drop leaves no feature")
     return mask

@@ -31,7 +31,7 @@ def suspects(trajectories: list[Any], layout: Layout) -> list[str]:
     if layout.is_picture:
         return [*_far_values(rows.reshape(-1, 1))]
     cells = range(n) if layout.kept is None else np.flatnonzero(layout.kept)
-    names, kinds = layout.names or [str(cell) for cell in range(cells[-1] + 1)], {}
+    names, kinds = layout.labels or [str(cell) for cell in range(cells[-1] + 1)], {}
     longest = max(blocks, key=len)
     outer = sorted({*range(min(n, _OUTER_COLUMNS)), *range(max(n - _OUTER_COLUMNS, 0), n)})
     for index in outer if len(longest) >= _FEWEST_ROWS else []:
@@ -56,6 +56,10 @@ def _kind(column: np.ndarray, name: str) -> str | None:
         return "a counter" if whole and abs(np.median(steps)) == 1 else "a clock"
     if one_way and column.min() > 3e8 and np.ptp(column) < 0.1 * column.min():
         return "a clock"  # seconds or less since an epoch
+    length = int(np.argmax(steps < 0)) + 1
+    is_a_ramp = length > 1 and np.allclose(steps[: length - 1], steps[0]) and steps[0] > 0
+    if is_a_ramp and not whole and np.array_equal(column[length:], column[:-length]):
+        return "a clock that starts again"
     # Equal steps that rest or start again, as hours do, or the lines of a grid.
     moves = steps[steps != 0]
     usual = np.median(moves)

@@ -17,6 +17,7 @@ _SYMBOL = (
     r"(?:[pnuµμmchkMG]?(?:m|g|s|A|V|W|Wh|J|N|Nm|Pa|bar|Hz|K|T|L|l|F|S|Ω|[Oo]hms?|mol|rad|VA|var|t)"
     r"|(?i:(?:milli|micro|kilo)?(?:volt|amp|ampere|watt|sec|second|met(?:er|re)|pascal|newton|hertz)s?"
     r"|(?:minute|hour|day|year|degree|count|knot|sequence|percent|unitless|kelvin|celsius)s?"
+    r"|yr|mo|dy|mn"
     r"|min|hr?|deg ?[cft]?|psi[ag]?|rpm|pp[mb]|db[mv]?|ft|in|lbf?|mph|kt|px|pix|pixels?|psu|a\.u\.)"
     r"|[°º] ?[CF]?|C|%|‰|d)(?:\^?-?\d|[²³])?"
 )
@@ -26,7 +27,8 @@ _MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 _DATE = re.compile(
     r"\d{4}([-/.])\d\d?\1\d\d?(?:[ T].*)?|\d\d?([-/.])\d\d?\2\d\d(?:\d\d)?(?:,? .*)?"
     r"|\d{4}[-/]\d\d?|\d\d?/\d{4}|\d{4}[- ]?Q[1-4]|\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]m)?"
-    rf"|\d{{8}}T\d{{4,6}}Z?|(?=.*\d)(?:\w+,? )?(?:\d+\w*[-./ ]*)?"
+    rf"|(?:1[89]|2[01])\d\d[01]\d[0-3]\d[T:_ -]\d\d(?:\d\d){{0,2}}Z?"
+    r"|(?=.*\d)(?:\w+,? )?(?:\d+\w*[-./ ]*)?"
     rf"(?:{_MONTHS})[a-z]*\.?[-/, ]*\d[\d\s:,./+\-apmthsndrz]*",
     re.IGNORECASE,
 )

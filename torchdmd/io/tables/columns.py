@@ -10,7 +10,7 @@ from torchdmd.io.contents import Options, Raw, asked, checked_axis, listing
 from torchdmd.io.layout import Layout
 from torchdmd.io.tables import points
 from torchdmd.io.tables.calendar import find_time
-from torchdmd.io.tables.codes import without_codes
+from torchdmd.io.tables.codes import NINES, without_codes
 from torchdmd.io.tables.long_form import widened
 from torchdmd.io.tables.table import Table
 
@@ -54,7 +54,8 @@ def from_table(table: Table, options: Options, stamps: Stamps | None = None) -> 
                 f"it has no numeric column {listing(unknown)}; it has {listing(choices)}"
             )
         features, flags = [labels.index(str(name)) for name in wanted], []
-    sparse = [] if options.var or across or options.snapshot else _sparse(table, features)
+    measured, codes = without_codes({index: table.numbers[index] for index in features})
+    sparse = [] if options.var or across or options.snapshot else _sparse(measured, codes)
     unused = {*flags, *sparse}
     if not (features := [index for index in features if index not in unused]):
         raise ValueError(
@@ -75,12 +76,9 @@ def from_table(table: Table, options: Options, stamps: Stamps | None = None) -> 
         if columns:
             left_out += [labels[index] for index in columns]
             notes.append(f"{what}, so left out: {listing(labels[i] for i in columns)}.")
-    values, codes = zip(*(without_codes(table.numbers[index]) for index in features), strict=True)
-    matrix = np.stack(values, 1)
-    if found := sorted({code for some in codes for code in some}):
-        count = sum(
-            np.isin(table.numbers[i], c).sum() for i, c in zip(features, codes, strict=True)
-        )
+    matrix = np.stack([measured[index] for index in features], 1)
+    if found := sorted({code for index in features for code in codes[index]}):
+        count = sum(np.isin(table.numbers[index], codes[index]).sum() for index in features)
         notes.append(
             f"{count:,} value(s) of {' or '.join(f'{c:g}' for c in found)} were taken as missing."
         )
@@ -95,7 +93,8 @@ def from_table(table: Table, options: Options, stamps: Stamps | None = None) -> 
     ]:
         notes.append(f"Units: {listing(apart)}.")
     common = {table.units.get(index) for index in features}
-    layout = Layout((len(features),), names=names, column_units=units, mixed=True)
+    places = features if names is None else None
+    layout = Layout((len(features),), names=names, column_units=units, mixed=True, places=places)
     return Raw(
         matrix,
         0,
@@ -106,12 +105,13 @@ def from_table(table: Table, options: Options, stamps: Stamps | None = None) -> 
     )
 
 
-def _sparse(table: Table, features: list[int]) -> list[int]:
+def _sparse(columns: dict[int, np.ndarray], codes: dict[int, list[float]]) -> list[int]:
     """Columns that are measured so seldom that they would leave hardly a pair of snapshots."""
-    pairs = {i: ~np.isnan(table.numbers[i][1:] + table.numbers[i][:-1]) for i in features}
+    pairs = {index: ~np.isnan(values[1:] + values[:-1]) for index, values in columns.items()}
     rare = [index for index, known in pairs.items() if known.sum() < 0.05 * len(known)]
-    rare = [index for index in rare if not np.isnan(table.numbers[index]).all()]
-    return rare if len(rare) < len(features) else []
+    # The reader masks a column that is always missing, so that a forecast has it too.
+    rare = [i for i in rare if not np.isnan(columns[i]).all() or max(codes[i], default=0) in NINES]
+    return rare if len(rare) < len(columns) else []
 
 
 def _without_measurements(table: Table, spare: set[int]) -> Table:

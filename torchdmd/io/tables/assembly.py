@@ -1,0 +1,341 @@
+"""Assemble a time from several columns: a date, whole or in parts, and then a clock.
+
+Columns are tried in every part that their names, or without names their places, allow. The steps
+that result decide between those readings.
+"""
+
+import re
+from collections.abc import Iterator
+from itertools import product, takewhile
+from typing import NamedTuple
+
+import numpy as np
+
+from torchdmd._support.clock import Stamps, read_clock
+from torchdmd._support.time_units import SECONDS, is_time_name
+from torchdmd.io.contents import listing
+from torchdmd.io.tables import dates
+from torchdmd.io.tables.table import Table
+
+Form = tuple[str, ...]  # some parts, in their order
+Reading = dict[str, int]  # the column of each part
+
+_NAMES = {
+    "year": r"years?|yr|yy|yyyy|jahr|a[nñ]o|ann[ée]e",
+    "month": r"months?|mon?|mm|mth|monat|mes|mois",
+    "day": r"days?|dd?|dy|tag|d[ií]a|jour",
+    "doy": r"doy|day[ _]?of[ _]?(the[ _])?year|j(ulian)?[ _]?day|yday|days?|jd",
+    "hour": r"hours?|hr|hh?|stunde|hora|heure",
+    "hhmm": r"hours?|hr|hh|hhmm|hour[ _]?minute|hr[ _]?mn",
+    "hhmmss": r"hhmmss",
+    "minute": r"minutes?|min|mn|mm|mi",
+    "second": r"seconds?|sec|ss",
+    "millisecond": r"milliseconds?|msec|millis|ms",
+}
+_DECORATION = re.compile(r"^#\s*|\s*[(\[].*[)\]]$|[ _](utc|gmt|l[sd]?t|local)$", re.IGNORECASE)
+# Where two readings are as good, the earlier wins. A part that repeats others must agree with them.
+_DATES: tuple[Form, ...] = (
+    ("written",),
+    ("compact",),
+    ("year", "doy", "month", "day"),
+    ("year", "month", "day", "doy"),
+    ("year", "month", "day"),
+    ("year", "doy"),
+    ("day", "month", "year"),
+    ("month", "day", "year"),
+    ("year", "month"),
+)
+_WITHOUT_A_YEAR: tuple[Form, ...] = (
+    ("month", "day"),
+    ("doy",),
+    (),
+)  # only by name, and before a clock
+_CLOCKS: tuple[Form, ...] = (
+    (),
+    ("time of day",),
+    ("time of day", "millisecond"),
+    ("hour",),
+    ("hour", "minute"),
+    ("hour", "minute", "second"),
+    ("hour", "minute", "second", "millisecond"),
+    ("hhmm",),
+    ("hhmm", "second"),
+    ("hhmmss",),
+    ("seconds of the day",),
+)
+_GUESSED = ("hour", "hhmm", "hhmmss", "seconds of the day")  # These may go by any name.
+_LIMITS = {"hour": 24, "minute": 60, "second": 61, "millisecond": 1000}
+_LIMITS |= {"seconds of the day": 86400}
+_MOST_UNNAMED = 7
+_REGULAR = 0.9  # of the steps, which a guess must make equal
+_REGULAR_DATES = 0.3  # Unnamed dates that rise may have many gaps.
+
+
+class Assembled(NamedTuple):
+    stamps: Stamps
+    columns: set[int]
+
+
+class _InvalidError(ValueError):
+    def __init__(self, message: str, is_rare: bool) -> None:
+        super().__init__(message)
+        self.is_rare = is_rare  # Then it is a fault in the file, and not in the reading.
+
+
+class _Merit(NamedTuple):
+    named: int  # parts
+    regular: float  # the share of equal steps
+    parts: int
+
+
+class _Tried(NamedTuple):
+    merit: _Merit
+    reading: Reading
+    stamps: Stamps
+
+
+def assembled(table: Table, date_order: str | None) -> Assembled | None:
+    """None if no columns go together. A single column of written dates is no such case."""
+    parser = _Parser(table, date_order)
+    tried: list[_Tried] = []
+    faults: dict[int, ValueError] = {}  # of readings by name alone, by their number of parts
+    for reading in _named_readings(table) if table.names else _placed_readings(table):
+        try:
+            tried += _judged(table, reading, parser.stamps(reading))
+        except ValueError as error:
+            if _named_count(table, reading) == len(reading) > 1 and _has_a_year(reading):
+                faults.setdefault(len(reading), error)
+    best = max(tried, key=lambda each: each.merit, default=None)
+    if faults and (best is None or max(faults) > best.merit.named):
+        fault = faults[max(faults)]
+        is_rare = isinstance(fault, _InvalidError) and fault.is_rare
+        if best is None or best.merit.regular < _REGULAR or is_rare:
+            raise fault
+    if best is None or list(best.reading) == ["written"]:
+        return None
+    if "written" in best.reading:
+        index = best.reading["written"]
+        as_good = (
+            each.stamps
+            for each in tried
+            if (each.merit, each.reading) == (best.merit, best.reading)
+        )
+        if any(not best.stamps.values.equals(each.values) for each in as_good):
+            raise dates.unclear_order(table.labels[index], table.texts[index])
+    return Assembled(best.stamps, {*best.reading.values(), *_repeats(table, best)})
+
+
+def _judged(table: Table, reading: Reading, options: list[Stamps]) -> Iterator[_Tried]:
+    """Names count most, and then equal steps. A guess must give such steps."""
+    named = _named_count(table, reading)
+    for stamps in options:
+        clock = read_clock(stamps)
+        steps = np.diff(clock.ticks)
+        if (steps < 0).sum() > (steps > 0).sum():
+            clock = read_clock(Stamps(stamps.name, stamps.values[::-1], stamps.unit))
+        regular = float(clock.joined.mean()) if len(steps) and not clock.is_coarse else 0.0
+        is_strict = len(steps) > 2 and ((steps > 0).all() or (steps < 0).all())
+        has_a_guessed_clock = any(
+            not _is_named(table, part, index) for part, index in reading.items() if part in _GUESSED
+        )
+        is_undated = not stamps.dated
+        if has_a_guessed_clock or is_undated:
+            if regular < _REGULAR or len(steps) < 3:
+                continue
+        elif named < len(reading) and not (is_strict and regular >= _REGULAR_DATES):
+            continue
+        if not _needs_its_clock(table, reading):
+            continue
+        yield _Tried(_Merit(named, round(regular, 3), len(reading)), reading, stamps)
+
+
+def _needs_its_clock(table: Table, reading: Reading) -> bool:
+    """A last part that is a guess must tell stamps apart; or, among unnamed columns, be fixed."""
+    *earlier, (part, index) = reading.items()
+    if _is_named(table, part, index) or not any(part in form for form in _CLOCKS):
+        return True
+    if not np.ptp(table.numbers[index].real):
+        return not table.names and part in ("hour", "minute", "second")
+    columns = table.texts | table.numbers
+    rows = list(zip(*(columns[each] for _, each in earlier), strict=True))
+    return len(set(rows)) < len(rows)
+
+
+def _is_named(table: Table, part: str, index: int) -> bool:
+    if part in ("written", "time of day"):
+        return True
+    if not table.names:
+        return False
+    name = _DECORATION.sub("", table.labels[index])
+    if part == "compact":
+        return bool(is_time_name(name) or re.search("date|datum|stamp|yyyymm", name, re.IGNORECASE))
+    return re.fullmatch(_NAMES.get(part, "(?!)"), name, re.IGNORECASE) is not None
+
+
+def _has_a_year(reading: Reading) -> bool:
+    return bool({"year", "written", "compact"} & reading.keys())
+
+
+def _named_count(table: Table, reading: Reading) -> int:
+    return sum(_is_named(table, part, index) for part, index in reading.items())
+
+
+def _columns_by_part(table: Table) -> dict[str, list[int]]:
+    """Those that their kind or their name allows."""
+    clocks = [
+        i for i in table.dated if dates.is_time_of_day(table.texts[i][0], len(table.dated) > 1)
+    ]
+    found = {part: [i for i in table.numbers if _is_named(table, part, i)] for part in _NAMES}
+    found["written"] = [index for index in table.dated if index not in clocks][:1]
+    found["time of day"] = clocks[:1]
+    found["compact"] = [i for i, v in table.numbers.items() if dates.is_compact(v.real)][:1]
+    if len(table.dated) > len(found["written"]) + len(found["time of day"]):
+        return {}  # The table has several times, among which the user must choose.
+    return found
+
+
+def _named_readings(table: Table) -> Iterator[Reading]:
+    columns = _columns_by_part(table)
+    if not columns:
+        return
+    forms = [(date, clock) for date in _DATES for clock in _CLOCKS]
+    forms += [(date, clock) for date in _WITHOUT_A_YEAR for clock in _CLOCKS[3:-1]]
+    for date, clock in forms:
+        if (clock and date == ("year", "month")) or (columns["written"] and date != ("written",)):
+            continue
+        for of_the_date in product(*(columns[part] for part in date)):
+            options = [columns.get(part, []) for part in clock]
+            if date and clock[:1] and clock[0] in _GUESSED:  # It may stand beside the date.
+                beside = (min(of_the_date) - 1, max(of_the_date) + 1)
+                options[0] = [*options[0], *(i for i in beside if i in table.numbers)]
+            for of_the_clock in product(*options):
+                chosen = (*of_the_date, *of_the_clock)
+                if len(set(chosen)) == len(chosen) and (len(chosen) > 1 or date in _DATES):
+                    yield dict(zip(date + clock, chosen, strict=True))
+
+
+def _placed_readings(table: Table) -> Iterator[Reading]:
+    """Without names, the parts are the first columns, in their usual orders."""
+
+    def may_be_a_part(index: int) -> bool:
+        if index in table.numbers:
+            return not (table.numbers[index].real % 1).any()
+        return index in table.dated
+
+    columns = _columns_by_part(table)
+    if columns and columns["written"] and columns["time of day"]:
+        yield {part: columns[part][0] for part in ("written", "time of day")}
+        return
+    first = list(takewhile(may_be_a_part, range(min(table.width - 1, _MOST_UNNAMED))))
+    for date, clock in product(_DATES, _CLOCKS):
+        parts = date + clock
+        if len(parts) <= len(first) and not (clock and date == ("year", "month")):
+            reading = dict(zip(parts, first, strict=False))
+            if all(_suits(table, columns, part, index) for part, index in reading.items()):
+                yield reading
+
+
+def _suits(table: Table, columns: dict[str, list[int]], part: str, index: int) -> bool:
+    if part in ("written", "time of day", "compact"):
+        return index in columns.get(part, [])
+    if index not in table.numbers:
+        return False
+    values = table.numbers[index].real
+    return part != "year" or bool(values.min() >= 1700 and values.max() <= 2200)
+
+
+def _repeats(table: Table, best: _Tried) -> Iterator[int]:
+    """Further columns that are named as parts of that time, or are compact dates as well."""
+    if not best.stamps.dated:
+        return
+    parts = dates.parts_of(best.stamps)
+    for index, values in table.numbers.items():
+        named = (known for part, known in parts.items() if _is_named(table, part, index))
+        is_compact = "compact" in best.reading and dates.is_compact(values.real)
+        if is_compact or any(np.array_equal(values, known) for known in named):
+            yield index
+
+
+class _Parser:
+    """Many readings share their date, so each is worked out once."""
+
+    def __init__(self, table: Table, date_order: str | None) -> None:
+        self._table = table
+        self._date_order = date_order
+        self._dates: dict[tuple[tuple[str, int], ...], list[Stamps]] = {}
+
+    def stamps(self, reading: Reading) -> list[Stamps]:
+        """Two, if written dates may start with the day or the month. A misfit is a ValueError."""
+        clock = {part: i for part, i in reading.items() if any(part in form for form in _CLOCKS)}
+        date = {part: index for part, index in reading.items() if part not in clock}
+        seconds = sum(self._seconds(part, index) for part, index in clock.items())
+        if not _has_a_year(date):
+            return [self._undated(date, np.asarray(seconds))]
+        key = tuple(date.items())
+        if key not in self._dates:
+            self._dates[key] = self._date(date)
+        if not clock:
+            return self._dates[key]
+        return [dates.with_clock(each, np.asarray(seconds)) for each in self._dates[key]]
+
+    def _date(self, reading: Reading) -> list[Stamps]:
+        table = self._table
+        if "written" in reading:
+            index = reading["written"]
+            return dates.readings(
+                table.labels[index], table.texts[index], table.lines, self._date_order
+            )
+        if "compact" in reading:
+            index = reading["compact"]
+            cells = [f"{value:.0f}" for value in table.numbers[index].real]
+            return dates.readings(table.labels[index], cells, table.lines, None)
+        parts = {part: table.numbers[index].real for part, index in reading.items()}
+        stamps, is_valid = dates.from_parts(parts)
+        self._require(is_valid, "date", reading)
+        return [stamps]
+
+    def _seconds(self, part: str, index: int) -> np.ndarray:
+        table = self._table
+        if part == "time of day":
+            seconds = dates.seconds_of_the_day(table.texts[index])
+            self._require(np.isfinite(seconds), "time of day", {part: index})
+            return seconds
+        values = table.numbers[index].real
+        if part in _LIMITS:
+            self._require((values >= 0) & (values <= _LIMITS[part]), part, {part: index})
+            return values * SECONDS.get(part, 1.0)
+        packed = values * 100 if part == "hhmm" else values
+        hours, minutes, seconds = packed // 10_000, packed // 100 % 100, packed % 100
+        self._require(
+            (values >= 0) & (hours <= 24) & (minutes < 60) & (seconds < 60),
+            "time of day",
+            {part: index},
+        )
+        return 3600 * hours + 60 * minutes + seconds
+
+    def _undated(self, date: Reading, seconds: np.ndarray) -> Stamps:
+        """Numbers, in the largest unit that the step fills. The year is taken from the days."""
+        parts = {part: self._table.numbers[index].real for part, index in date.items()}
+        if "month" in parts:
+            is_leap = ((parts["month"] == 2) & (parts["day"] == 29)).any()
+            stamps, is_valid = dates.from_parts(
+                parts | {"year": np.full(len(seconds), 2001 - is_leap)}
+            )
+            self._require(is_valid, "date", date)
+            parts = dates.parts_of(stamps)
+        if parts:
+            seconds = seconds + SECONDS["day"] * (parts["doy"] - 1)
+        else:
+            seconds = np.unwrap(seconds, period=SECONDS["day"])
+        step = np.median(np.abs(np.diff(seconds))) if len(seconds) > 1 else 1
+        unit = next((u for u in ("hour", "minute") if step and not step % SECONDS[u]), "second")
+        return Stamps("time", seconds / SECONDS[unit], unit)
+
+    def _require(self, is_valid: np.ndarray, what: str, reading: Reading) -> None:
+        if not is_valid.all():
+            line = self._table.lines[int(np.argmin(is_valid))]
+            names = listing(self._table.labels[index] for index in reading.values())
+            message = (
+                f"line {line} has no valid {what} in the column{'s' * (len(reading) > 1)} {names}"
+            )
+            raise _InvalidError(message, is_rare=bool(is_valid.mean() >= _REGULAR))
