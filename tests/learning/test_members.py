@@ -87,7 +87,7 @@ def test_members_are_suggested_for_few_rows_only():
         y, u = machine(0, rows)
         return Recipe.suggest(TrajectoryDataModule(y, 8, inputs=u, test_part=False)).members
 
-    assert (members(400), members(20_000)) == (7, 1)
+    assert (members(400), members(20_000)) == (9, 1)
 
 
 def test_members_with_an_encoder_of_the_users_are_refused():

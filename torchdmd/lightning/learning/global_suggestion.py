@@ -53,17 +53,17 @@ _MACHINE_ROLLOUT = 128
 _ROLLOUTS_A_RUN = 4
 _NEARLY_LINEAR = 2e-3  # With a linear fit's error below this, a window tells enough.
 _AS_GOOD_LINEARLY = 1.02
-_LEAST_MACHINE_LATENT = 4
 
 _ROWS_FOR_ONE_MEMBER = 8000  # With fewer, chance decides much of what a training learns.
 _STEPS_OF_ALL_MEMBERS = 7200  # about
-_MOST_MEMBERS = 7
+_MOST_MEMBERS = 9
 
 _FEW_ROWS = 2000  # They may be too few for the suggested model, so a small one is tried too.
 _SMALL_TABLE_DELAYS = 8
 _SMALL_ENCODER_WIDTH = 16
 _SMALL_DICTIONARY_WIDTH = 24
 _SMALL_RIDGE = 1e-3
+_SMALL_MACHINE_STEPS = 400
 
 
 def suggested(data: TrajectoryDataModule, fixed: Mapping[str, Setting], plain: bool) -> Recipe:
@@ -82,7 +82,7 @@ def suggested(data: TrajectoryDataModule, fixed: Mapping[str, Setting], plain: b
     if draft.is_a_machine:
         draft.suit_a_machine()
     if not plain:
-        draft.choose_members()
+        draft.choose(members=_members(data, draft.recipe))
     return draft.recipe
 
 
@@ -111,15 +111,24 @@ def small_variant(
         "ridge": _SMALL_RIDGE,
         "decoder_ridge": _SMALL_RIDGE,
     }
-    most_latent = _LEAST_LATENT
     if is_a_machine(recipe) and not plain:
-        small["training_steps"] = _FEWEST_STEPS
-        most_latent = max(2 * data.runs.features, _LEAST_MACHINE_LATENT)
-    with fitting(data.runs.device):
-        variant = suggested(data, small | dict(fixed), plain)
+        small["training_steps"] = _SMALL_MACHINE_STEPS
+    with fitting(data.runs.device):  # On few rows, a machine does better with the plain sizes.
+        variant = suggested(data, small | dict(fixed), plain=True)
     if "latent" not in fixed:
-        variant = replace(variant, latent=min(variant.latent, most_latent))
+        variant = replace(variant, latent=min(variant.latent, _LEAST_LATENT))
+    if "members" not in fixed and not plain:
+        variant = replace(variant, members=_members(data, variant))
     return None if variant == recipe else variant
+
+
+def _members(data: TrajectoryDataModule, recipe: Recipe) -> int:
+    """An odd number, which has a middle."""
+    new_rows = sum(span.length for span in data.repeats.distinct)
+    if new_rows >= _ROWS_FOR_ONE_MEMBER or recipe.shift_axes:
+        return 1
+    pairs = _STEPS_OF_ALL_MEMBERS // recipe.training_steps // 2
+    return min(2 * pairs + 1, _MOST_MEMBERS)
 
 
 def _encoder_width(recipe: Recipe, width: int) -> int:
@@ -204,13 +213,6 @@ class _Draft(Draft):
     def choose_training_steps(self) -> None:
         rows = self.data.reduction.row_count(self.recipe.shift_axes)
         self.choose(training_steps=min(max(rows, _FEWEST_STEPS), _MOST_STEPS))
-
-    def choose_members(self) -> None:
-        """An odd number, which has a middle."""
-        new_rows = sum(span.length for span in self.data.repeats.distinct)
-        if new_rows < _ROWS_FOR_ONE_MEMBER and not self.recipe.shift_axes:
-            pairs = _STEPS_OF_ALL_MEMBERS // self.recipe.training_steps // 2
-            self.choose(members=min(2 * pairs + 1, _MOST_MEMBERS))
 
     def suit_a_machine(self) -> None:
         longest_run = max(span.length for span in self.data.split.training)
