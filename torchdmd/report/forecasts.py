@@ -45,13 +45,15 @@ class _Frames:
         truths = [places.components(array(example.truth[step]).real) for step in steps]
         self.main = int(np.nanvar(truths[0], 0).argmax())
         self.bounds = limits(np.stack([self._shown(truth) for truth in truths]))
-        self.colours = (
-            "gray"
-            if places.labels[1] == "row"
-            else places.colours
-            if places.is_vector
-            else "RdBu_r"
-        )
+        self.colours = self._palette()
+
+    def _palette(self) -> str:
+        """Only values of both signs have a middle that means something."""
+        if self.places.labels[1] == "row":
+            return "gray"
+        if self.places.is_vector:
+            return self.places.colours
+        return "RdBu_r" if self.bounds[0] == -self.bounds[1] else "viridis"
 
     def _shown(self, parts: np.ndarray) -> np.ndarray:
         return np.linalg.norm(parts, axis=1) if self.places.is_vector else parts[:, self.main]

@@ -106,9 +106,8 @@ def _fade(row: Any) -> None:
 def _over_places(figure: Figure, row: Any, mode: np.ndarray, places: Places, label: str) -> None:
     parts = places.components(mode)
     sizes = np.linalg.norm(parts, axis=1)
-    low, top = limits(sizes)
-    bounds = (low if 0.5 * top < low < 0.9999 * top else 0, top)
-    figure.colorbar(places.paint(row[0], sizes, places.colours, bounds), label=label)
+    top = limits(sizes)[1]
+    figure.colorbar(places.paint(row[0], sizes, places.colours, (0, top)), label=label)
     if places.is_vector:
         places.arrows(row[0], parts.real, top)
     main = int(np.nansum(np.abs(parts) ** 2, 0).argmax())
@@ -131,6 +130,7 @@ def _over_features(row: Any, mode: np.ndarray, layout: Layout, label: str) -> No
         cells, np.angle(line[cells], deg=True), "o", color=ORANGE, markersize=5 if few else 1.5
     )
     row[0].set_ylabel(label)
+    row[0].set_ylim(0, 1.05 * np.nanmax(np.abs(line)) or 1)
     row[1].set(ylabel="degrees", ylim=(-195, 195), yticks=[-180, -90, 0, 90, 180])
     row[1].set_title("phase", fontsize=10)
     for axes in row[:2]:

@@ -65,7 +65,8 @@ class Places:
             lines[1][::stride],
             lines[0][::stride],
         )
-        self._lengths = self.labels[0][:1].lower() == "x" or self.labels[0] == "column"
+        are_lengths = self.labels[0][:1].lower() == "x" or self.labels[0] == "column"
+        self._lengths = are_lengths or not self._coords  # Cells of unknown size are square.
 
     def _on_mesh(self, points: np.ndarray) -> None:
         extents = np.ptp(points, axis=0)
