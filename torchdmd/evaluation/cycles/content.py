@@ -12,6 +12,9 @@ from torchdmd.evaluation.cycles.peaks import Peak, find_peaks
 from torchdmd.evaluation.cycles.segments import Segments
 
 LEAST_SHARE = 0.01
+_LEAST_OF_THE_REST = 0.05  # A weaker cycle counts if it has so much of what a trend leaves.
+_LEAST_LEFT = 1e-6  # Less may be the rounding of a ramp.
+_MANY_TURNS = 5
 _MOST_EXPONENTIALS, _LINE_BINS = 12, 3
 _EXACT, _EXACT_IN_ONE_TURN = 1e-4, 1e-8  # of the variance
 
@@ -27,6 +30,7 @@ class Cycle(NamedTuple):
 class Content(NamedTuple):
     cycles: list[Cycle]  # by falling share
     trend: float  # the share of a straight line, beyond the cycles'
+    left: float = 1.0  # the share that a trend leaves, where it holds most of the variance
 
 
 def find_content(data: Segments, eigenvalues: Sequence[complex] = ()) -> Content:
@@ -37,7 +41,8 @@ def find_content(data: Segments, eigenvalues: Sequence[complex] = ()) -> Content
     if (cycles := _of_exponentials(data, eigenvalues)) is not None:
         return Content(_ranked(cycles), 0.0)
     rest = _residual(values, _design(length, []))
-    peaks = find_peaks(rest, LEAST_SHARE / 4 * length * data.squares / 2)
+    left = _left_by_a_trend(data, rest)
+    peaks = find_peaks(rest, left * LEAST_SHARE / 4 * length * data.squares / 2)
     peaks = sorted(peaks, key=lambda peak: peak.centre)
     lines = [float(peak.top) for peak in peaks]
     for _ in range(2 if len(lines) > 1 else 1):
@@ -62,14 +67,26 @@ def find_content(data: Segments, eigenvalues: Sequence[complex] = ()) -> Content
         change = _change(rest, centre, tolerance)
         tolerance = max(tolerance / 2, 0.03 * centre) / length
         cycles.append(Cycle(centre / length, tolerance, share, regular, change))
-    cycles = _ranked(cycles)
-    return Content(cycles, max(min(trend, 1 - sum(cycle.share for cycle in cycles)), 0.0))
+    # A few slow swings that are so weak may be bends of the trend.
+    cycles = [c for c in cycles if c.share >= LEAST_SHARE or c.frequency * length >= _MANY_TURNS]
+    cycles = _ranked(cycles, min(left * _LEAST_OF_THE_REST, LEAST_SHARE))
+    return Content(cycles, max(min(trend, 1 - sum(cycle.share for cycle in cycles)), 0.0), left)
 
 
-def _ranked(cycles: list[Cycle]) -> list[Cycle]:
+def _left_by_a_trend(data: Segments, beside_a_line: np.ndarray) -> float:
+    """The trend may bend. One that holds less than half of the variance hides nothing."""
+    if np.square(beside_a_line).sum() > data.squares / 2:
+        return 1.0
+    cubics = np.polynomial.legendre.legvander(np.linspace(-1, 1, len(data.values)), 3)
+    unseen = max(data.squares - float(np.square(data.values).sum()), 0)
+    left = (float(np.square(_residual(data.values, cubics)).sum()) + unseen) / data.squares
+    return max(left, _LEAST_LEFT)
+
+
+def _ranked(cycles: list[Cycle], least: float = LEAST_SHARE) -> list[Cycle]:
     """Waves that are not quite orthogonal may add up to more than all."""
     total = max(sum(max(cycle.share, 0) for cycle in cycles), 1)
-    kept = [c._replace(share=c.share / total) for c in cycles if c.share >= LEAST_SHARE]
+    kept = [c._replace(share=c.share / total) for c in cycles if c.share >= least]
     return sorted(kept, key=lambda cycle: -cycle.share)
 
 
