@@ -3,13 +3,14 @@
 from argparse import Namespace
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from torchdmd._support.atomic import replacing_results
-from torchdmd.cli import common, learning, results
+from torchdmd.cli import common, delays, learning, results
 from torchdmd.cli.balance import balance
 from torchdmd.cli.console import say
 from torchdmd.cli.models import build_model, fewest_snapshots, unshardable
@@ -56,7 +57,13 @@ def run(arguments: Namespace, configured: learning.Configured | None = None) -> 
             analysis = Analysis(lambda: learner, launch, steps, learner)
         else:
             recording.notes.extend(balance(arguments, recording))
-            analysis = Analysis(lambda: build_model(arguments, recording.dt), launch, steps)
+            if arguments.delays == "auto":
+                arguments = delays.resolved(arguments, recording)
+                recording.notes.append(f"--delays auto chose {delays.spelled(arguments)}.")
+            second = partial(delays.second_fit, arguments) if launch.alone else None
+            analysis = Analysis(
+                partial(build_model, arguments, recording.dt), launch, steps, second_fit=second
+            )
         analysis.run(title, recording, arguments.holdout, arguments.out, about, arguments.vtk)
 
 
@@ -72,7 +79,9 @@ class Analysis:
         launch: Launch,
         steps: int | None = None,
         learner: learning.Learner | None = None,
+        second_fit: Callable[[Recording, Assessment], delays.SecondFit | None] | None = None,
     ) -> None:
+        self.second_fit = second_fit
         self.build = build
         self.launch = launch
         self.steps = steps
@@ -138,9 +147,9 @@ class Analysis:
                 assessment = assess(model, trajectories, held_out, recording.times)
                 if assessment.spectrum.confirmed is not None:  # The file is to hold that verdict.
                     model_file.write(model, out / "model.pt", about)
-                results.report(
-                    title, facts, replace(recording, stamps=stamps), model, assessment, out
-                )
+                second = None if self.second_fit is None else self.second_fit(recording, assessment)
+                shown = replace(recording, stamps=stamps)
+                results.report(title, facts, shown, model, assessment, out, second)
         return assessment if leading else None
 
     def _fit(self, model: Any, trajectories: list[Any], times: list[np.ndarray] | None) -> Any:

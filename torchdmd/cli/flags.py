@@ -16,7 +16,12 @@ def _ridge(text: str) -> float | str:
     return text if text == "auto" else float(text)
 
 
-_rank.__name__, _ridge.__name__ = "rank", "ridge"  # argparse names the type in its messages
+def _delays(text: str) -> int | str:
+    return text if text == "auto" else int(text)
+
+
+# argparse names the type in its messages.
+_rank.__name__, _ridge.__name__, _delays.__name__ = "rank", "ridge", "delays"
 
 
 def _add_reading(command: argparse.ArgumentParser) -> None:
@@ -132,7 +137,12 @@ def parser() -> argparse.ArgumentParser:
         help="keep the learned model alone, and do not blend it with --auto's",
     )
     add = fit.add_argument_group("other coordinates").add_argument
-    add("--delays", type=int, metavar="D", help="stack D consecutive states")
+    add(
+        "--delays",
+        type=_delays,
+        metavar="D",
+        help="stack D consecutive states; 'auto' resolves the data's cycles",
+    )
     add("--kernel", choices=("rbf", "laplacian", "polynomial", "linear"), help="kernel DMD")
     add("--dictionary", choices=("polynomial", "rbf", "fourier"), help="extended DMD")
     add("--relift", action="store_true", help="return to states at each step of a forecast")

@@ -7,6 +7,7 @@ import torch
 
 from torchdmd import dictionaries
 from torchdmd._support import checks
+from torchdmd._support.tensors import Array
 from torchdmd.evaluation.selection.choice import needed, select
 from torchdmd.models.recipes import DelayDMD, ExtendedDMD, KernelDMD
 from torchdmd.operators.forecaster import Forecaster
@@ -49,10 +50,14 @@ def fewest_snapshots(model: Any) -> int:
     return model.context + model.horizon if isinstance(model, Forecaster) else model.fewest
 
 
+def scale_of(arguments: Namespace) -> str | Array | None:
+    is_none = isinstance(arguments.scale, str) and arguments.scale == "none"
+    return None if is_none else arguments.scale
+
+
 def build_model(arguments: Namespace, dt: float) -> Any:
-    scale = (
-        None if isinstance(arguments.scale, str) and arguments.scale == "none" else arguments.scale
-    )
+    """Until `--delays auto` is resolved, its model serves only to check the other flags."""
+    scale = scale_of(arguments)
     chooser = "--learn" if arguments.learn else "--auto"
     if (arguments.auto or arguments.learn) != (arguments.steps is not None):
         raise ValueError(
@@ -75,6 +80,11 @@ def build_model(arguments: Namespace, dt: float) -> Any:
                     f"{chooser} chooses the model itself, so it takes no --{name.replace('_', '-')}"
                 )
         return Automatic(checks.integer("--steps", arguments.steps), dt, scale)
+    if arguments.delays == "auto" and (arguments.kernel or arguments.dictionary):
+        raise ValueError(
+            "--delays auto resolves cycles by a linear fit: give a lifted one a number"
+        )
+    delays = 1 if arguments.delays in (None, "auto") else arguments.delays
     rank, method, center = arguments.rank, arguments.method, arguments.center
     ridge = arguments.ridge
     if ridge is None:
@@ -101,7 +111,7 @@ def build_model(arguments: Namespace, dt: float) -> Any:
                 "--kernel and --dictionary take neither --method nor --center: their fit is the "
                 "optimal one, and their features hold any offset"
             )
-        common["delays"] = 1 if arguments.delays is None else arguments.delays
+        common["delays"] = delays
         common["relift"] = arguments.relift
         if arguments.kernel:
             return KernelDMD(arguments.kernel, rank, ridge, dt, **given, **common)
@@ -110,7 +120,6 @@ def build_model(arguments: Namespace, dt: float) -> Any:
     if arguments.relift:
         raise ValueError("--relift needs --kernel or --dictionary: a linear model lifts nothing")
     if arguments.delays is not None or arguments.horizon is not None:
-        delays = 1 if arguments.delays is None else arguments.delays
         return DelayDMD(delays, rank, ridge, dt, method=method, center=center, **common)
     return LowRankDMD(rank, ridge, method, dt, center, **common)
 

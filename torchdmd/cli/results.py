@@ -8,11 +8,13 @@ import numpy as np
 from torchdmd._support.atomic import require_space, write_bytes, write_text
 from torchdmd.cli import common
 from torchdmd.cli.console import say
+from torchdmd.cli.delays import SecondFit
 from torchdmd.evaluation.assessment import Assessment
 from torchdmd.io import vtk_writer
 from torchdmd.io.layout import Layout
 from torchdmd.io.recording import Recording
 from torchdmd.report import page, tables, tensorboard
+from torchdmd.report.canvas import png
 from torchdmd.report.finding import finding
 from torchdmd.report.modes import turned
 from torchdmd.report.timeline import Timeline
@@ -32,7 +34,13 @@ NAMES += ("forecast.gif", *(f"{name}.png" for name in page.PICTURES))
 
 
 def report(
-    title: str, facts: list[str], recording: Recording, model: Any, result: Assessment, out: Path
+    title: str,
+    facts: list[str],
+    recording: Recording,
+    model: Any,
+    result: Assessment,
+    out: Path,
+    second: SecondFit | None,
 ) -> None:
     from torch.utils.tensorboard import SummaryWriter
 
@@ -42,11 +50,21 @@ def report(
     fitted += ", centred." if made["center"] else "."
     if "scores" in made:
         fitted = f"by backtest. {model.summary()}"
-    found = finding(result, recording.unit, recording.dt)
+    found = finding(result, recording.unit, recording.dt, another_matches=second is not None)
     say(f"\n{found}")
     say(f"\nFitted {fitted}\n\n{tables.mode_table(result.modes[:_PRINTED_MODES], recording.unit)}")
     if len(result.modes) > _PRINTED_MODES:
         say(f"... and {len(result.modes) - _PRINTED_MODES} weaker modes, in the report")
+    aside = None
+    if second is not None:
+        caption = (
+            f"The same command with --delays auto gives this fit, as {second.flags}. "
+            "It is not the model in model.pt, and the errors below are not its own."
+        )
+        aside = page.Aside(
+            caption, tables.mode_table(second.assessment.modes[:_PRINTED_MODES], recording.unit)
+        )
+        say(f"\n{aside.caption}\n\n{aside.modes}")
     say(f"\n{tables.error_table(result)}\n")
     for warning in result.warnings:
         say(f"Warning: {warning}")
@@ -78,18 +96,26 @@ def report(
                 }
                 for mode in result.modes
             ],
+            "delays_auto": second
+            and {"flags": second.flags, "frequency": second.assessment.spectrum.frequency.tolist()},
             "notes": facts,
             "warnings": result.warnings,
         },
     )
     timeline = Timeline(recording.dt, recording.unit, recording.stamps)
     pictures = page.draw(result, recording.layout, timeline, len(model.fitted_scale) > 0)
+    if second is not None:
+        times = Timeline(recording.dt, recording.unit, second.stamps)
+        figure = page.modes_figure(second.assessment, recording.layout, times)
+        pictures["modes_with_delays"] = png(figure)
     animations = page.animate(result, recording.layout, timeline)
     files = {f"{name}.png": content for name, content in pictures.items()}
     files |= {f"{name}.gif": content for name, content in animations.items()}
     for name, content in files.items():
         write_bytes(out / name, content)
-    html = page.render(title, found, [*facts, fitted], result, recording.unit, pictures, animations)
+    html = page.render(
+        title, found, [*facts, fitted], result, recording.unit, pictures, animations, aside
+    )
     write_text(out / "report.html", html)
     require_space(out, 2 * sum(map(len, pictures.values())))  # Its thread could report no failure.
     with SummaryWriter(str(out / "tensorboard"), filename_suffix=tensorboard.SUFFIX) as writer:

@@ -15,8 +15,16 @@ from torchdmd.evaluation import scores, splits
 from torchdmd.evaluation.cycles.content import Content, find_content
 from torchdmd.evaluation.cycles.segments import segments
 from torchdmd.evaluation.evidence import evidence
-from torchdmd.evaluation.modes import Mode, amplitudes_in, describe_modes, shares_in, with_shares_of
+from torchdmd.evaluation.modes import (
+    Mode,
+    amplitudes_in,
+    belongs,
+    describe_modes,
+    shares_in,
+    with_shares_of,
+)
 from torchdmd.evaluation.scores import Score
+from torchdmd.evaluation.significance import is_clearly_better
 from torchdmd.operators.confirmation import Evidence, carried_over
 from torchdmd.spectrum import Spectrum, Verdict
 
@@ -34,6 +42,25 @@ class HeldOut(NamedTuple):
     example: scores.Example
     ridge: float
     by_horizon: dict[str, Tensor]  # the RMSE at each step, of the model and then the baselines
+    rows: int  # that were held out
+
+    def gains(self) -> tuple[list[float], list[bool]]:
+        """At each step: the share by which the error is below the best baseline's, and whether
+        that is beyond chance. Where a baseline is exact, to be exact too is no gain."""
+        ours, *others = (curve.tolist() for curve in self.by_horizon.values())
+        exact = max(1e-6 * max(map(max, others)), 1e-300)
+        best = [max(min(errors), exact) for errors in zip(*others, strict=True)]
+        ratios = [max(error, exact) / theirs for error, theirs in zip(ours, best, strict=True)]
+        features = self.example.truth.shape[1]
+        wins = [
+            is_clearly_better(ratio, self.rows / step, features)
+            for step, ratio in enumerate(ratios, 1)
+        ]
+        # The table of errors has more forecasts at two horizons, and must agree.
+        for steps, score in ((1, self.one_step), (self.steps, self.several_steps)):
+            if steps <= len(wins) and score.model > max(score.persistence, 1e-6):
+                wins[steps - 1] = False
+        return [1 - ratio for ratio in ratios], wins
 
 
 def hold_out(
@@ -60,6 +87,7 @@ def hold_out(
         example,
         model.fitted_ridge,
         curves,
+        rows=sum(len(rows) - model.context for rows in tail),
     )
 
 
@@ -80,6 +108,11 @@ class Assessment:
     latent_paths: list[Tensor]  # of such a model, if it has a small state
     content: Content
     scaled: bool  # Shares and errors are in units of the model's scale.
+
+    @property
+    def lacks_the_main_cycle(self) -> bool:
+        main = self.content.cycles[:1]
+        return bool(main) and not any(belongs(mode.eigenvalue, main[0]) for mode in self.modes)
 
 
 def assess(
@@ -172,7 +205,7 @@ def _advice(
             "forecasts will blow up."
         )
     if _lacks_memory(model, train):
-        more = "more --delays" if model.context > 1 else "time delays, as in --delays 10"
+        more = "more --delays" if model.context > 1 else "time delays, as in --delays auto"
         advice.append(
             "The state does not seem to determine its own future, as with few sensors or a "
             f"standing wave. Try {more}."

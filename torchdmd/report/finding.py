@@ -3,7 +3,6 @@
 from torchdmd._support.time_units import SECONDS, name_of
 from torchdmd.evaluation.assessment import Assessment, HeldOut
 from torchdmd.evaluation.cycles.content import Cycle
-from torchdmd.evaluation.modes import belongs
 from torchdmd.spectrum import standing
 
 _CYCLES = {"a yearly": SECONDS["year"], "a half-yearly": SECONDS["year"] / 2}
@@ -12,6 +11,8 @@ _CYCLES |= {
     "a daily": SECONDS["day"],
     "a half-daily": SECONDS["day"] / 2,
 }
+_HIDING = 0.1  # A trend that leaves less than this share hides the size of the cycles.
+_TIE = 0.02
 _PLACES = ("first", "second", "third")
 _MOST_NAMED, _NOTABLE_TREND = len(_PLACES), 0.2
 
@@ -44,15 +45,23 @@ def _fate(cycle: Cycle) -> str | None:
 
 
 def _percent(share: float) -> str:
+    if share < 0.0095:
+        return f"{100 * share:.1g}%" if share >= 1e-4 else "under 0.01%"
     return "over 99%" if 0.995 <= share < 0.99995 else f"{share:.0%}"
 
 
-def _dynamics(result: Assessment, unit: str | None, dt: float) -> list[str]:
+def _dynamics(result: Assessment, unit: str | None, dt: float, another_matches: bool) -> list[str]:
     """Every claim is measured on the data. The model only says whether it has those cycles."""
     cycles, trend = result.content.cycles[:_MOST_NAMED], result.content.trend
     drift = []
     if trend > _NOTABLE_TREND:
         drift.append(f"A straight-line trend explains {_percent(trend)} of the variance.")
+    if cycles and result.content.left < _HIDING:
+        share = min(sum(cycle.share for cycle in cycles) / result.content.left, 1)
+        which = "cycle holds" if len(cycles) == 1 else "cycles hold"
+        drift.append(f"The {which} {_percent(share)} of what a smooth trend leaves.")
+    if not cycles and result.is_from_learn:
+        return drift
     if not cycles:
         weak = "" if result.scaled else ", and --scale std one in a weak feature"
         remedy = f"A longer record may show a slow one{weak}."
@@ -72,11 +81,14 @@ def _dynamics(result: Assessment, unit: str | None, dt: float) -> list[str]:
             ending = f"; each {fates[0]}" if len(set(fates)) == 1 else f"; {_joined(each)}"
         said = [f"The main cycles have periods of {periods}."]
         said.append(f"They explain {shares} of the variance{ending}.")
-    if not any(belongs(mode.eigenvalue, cycles[0]) for mode in result.modes):
+    if result.lacks_the_main_cycle:
         which = "it" if len(cycles) == 1 else "the first"
-        chosen = result.made["method"] in ("select", "learned")
-        remedy = f": {'more ' * (result.context > 1)}--delays, or --auto --steps H, may help"
-        said.append(f"No mode of this fit matches {which}{remedy * (not chosen)}.")
+        if another_matches:
+            said.append(f"A fit with --delays auto has a mode for {which}, and is shown too.")
+        else:
+            chosen = result.made["method"] in ("select", "learned")
+            remedy = ": --delays auto, or --auto --steps H, may help"
+            said.append(f"No mode of this fit matches {which}{remedy * (not chosen)}.")
     return [*said, *drift]
 
 
@@ -86,16 +98,15 @@ def _skill(held_out: HeldOut | None, unit: str | None, dt: float, is_judged: boo
         return f"No data was held out, so {untested} tested."
     if not held_out.by_horizon:
         return "On held-out data the forecast overflows."
-    ours, *others = (curve.tolist() for curve in held_out.by_horizon.values())
     names = list(held_out.by_horizon)[1:]
-    exact = 1e-6 * max(map(max, others))
-    wins = [error < max(min(rivals), exact) for error, *rivals in zip(ours, *others, strict=True)]
-    # The table of errors has more forecasts at two horizons, and must agree.
-    for steps, score in ((1, held_out.one_step), (held_out.steps, held_out.several_steps)):
-        if steps <= len(wins) and score.model > max(score.persistence, 1e-6):
-            wins[steps - 1] = False
+    gains, wins = held_out.gains()
     if not any(wins):
-        best = min(zip(map(sum, others), names, strict=True))[1]
+        curves = held_out.by_horizon
+        tie = next((step for step, gain in enumerate(gains) if gain > -_TIE), None)
+        if tie is not None:
+            best = min(names, key=lambda name: float(curves[name][tie]))
+            return f"On held-out data the forecast is no better than the {best}, beyond chance."
+        best = min(names, key=lambda name: float(curves[name].sum()))
         return f"On held-out data the forecast never beats the best baseline, the {best}."
     first = wins.index(True)
     last = [*wins, False].index(False, first)
@@ -109,12 +120,35 @@ def _skill(held_out: HeldOut | None, unit: str | None, dt: float, is_judged: boo
     extent += f" {duration(last * dt, unit, dt)} ahead"
     if last == len(wins):
         extent += ", as far as was tested"
-    return f"On held-out data the forecast beats the baselines ({', '.join(names)}) {extent}."
+    gain = _percent(sum(gains[first:last]) / (last - first))
+    return (
+        f"On held-out data the forecast beats the baselines ({', '.join(names)}) {extent}. "
+        f"Its error there is {gain} below the best of theirs."
+    )
 
 
-def finding(result: Assessment, unit: str | None, dt: float) -> str:
-    said = _dynamics(result, unit, dt)
+def _accuracy(held_out: HeldOut | None) -> list[str]:
+    if held_out is None or not held_out.by_horizon:
+        return []
+    ours, mean = (float(held_out.by_horizon[name].norm()) for name in ("this model", "mean"))
+    steps = len(held_out.by_horizon["mean"])
+    if not mean:
+        return []
+    percent = float(f"{100 * ours / mean:.2g}")
+    ahead = "1 step" if steps == 1 else f"{steps:,} steps"
+    return [f"Over {ahead}, it misses by {percent:g}% of the data's spread."]
+
+
+def finding(result: Assessment, unit: str | None, dt: float, another_matches: bool = False) -> str:
+    """If `another_matches`, the report shows a second fit that has the main cycle.
+
+    A learned model is made for forecasts, so those come first.
+    """
+    said = _dynamics(result, unit, dt, another_matches)
     is_judged = result.spectrum.confirmed is not None
     if is_judged:
         said.append(standing(result.spectrum))
-    return " ".join([*said, _skill(result.held_out, unit, dt, is_judged)])
+    skill = _skill(result.held_out, unit, dt, is_judged)
+    if "curve" in result.made:
+        return " ".join([skill, *_accuracy(result.held_out), *said])
+    return " ".join([*said, skill])

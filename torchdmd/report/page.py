@@ -2,8 +2,10 @@
 
 import base64
 from importlib.resources import files
+from typing import NamedTuple
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from torchdmd import __version__
 from torchdmd._support.errors import require
@@ -17,6 +19,7 @@ from torchdmd.report.timeline import Timeline
 SHOWN = 4
 PICTURES = (
     "modes",
+    "modes_with_delays",
     "eigenvalues",
     "error_by_rank",
     "forecast",
@@ -28,17 +31,29 @@ PICTURES = (
 _COURSE_ROWS = 1500
 
 
+class Aside(NamedTuple):
+    """The modes of a second fit."""
+
+    caption: str
+    modes: tables.Table
+
+
+def modes_figure(result: Assessment, layout: Layout, timeline: Timeline) -> Figure:
+    shown = [mode.position for mode in result.modes[:SHOWN]]
+    run = max(range(len(result.courses)), key=lambda index: len(result.courses[index]))
+    amplitudes = array(result.courses[run][-_COURSE_ROWS:])
+    rows = np.arange(-len(amplitudes), 0) + len(result.courses[run]) + result.context - 1
+    courses = modes.Courses(timeline.at(run, rows), amplitudes)
+    return modes.draw_modes(result.spectrum, layout, shown, timeline, courses)
+
+
 def draw(result: Assessment, layout: Layout, timeline: Timeline, scaled: bool) -> dict[str, bytes]:
     """The pictures of a fit as PNG files, for the page, the folder and TensorBoard."""
     spectrum, shown = result.spectrum, [mode.position for mode in result.modes[:SHOWN]]
     errors = result.error_by_rank[1 : max(4 * len(spectrum), 30) + 1]
     curves = {"optimum, training": (range(1, len(errors) + 1), errors)}
-    run = max(range(len(result.courses)), key=lambda index: len(result.courses[index]))
-    amplitudes = array(result.courses[run][-_COURSE_ROWS:])
-    rows = np.arange(-len(amplitudes), 0) + len(result.courses[run]) + result.context - 1
-    courses = modes.Courses(timeline.at(run, rows), amplitudes)
     figures = {
-        "modes": modes.draw_modes(spectrum, layout, shown, timeline, courses),
+        "modes": modes_figure(result, layout, timeline),
         "eigenvalues": draw_spectrum(spectrum, None, None, timeline, shown),
         "error_by_rank": error_figure(curves, len(spectrum)),
     }
@@ -88,6 +103,7 @@ def render(
     unit: str | None,
     pictures: dict[str, bytes],
     animations: dict[str, bytes],
+    aside: Aside | None = None,
 ) -> str:
     jinja = require("jinja2", "Writing the report")
     source = files("torchdmd.report").joinpath("page.html").read_text(encoding="utf-8")
@@ -98,6 +114,7 @@ def render(
         title=title,
         finding=finding,
         facts=facts,
+        aside=aside,
         animations={name: base64.b64encode(data).decode() for name, data in animations.items()},
         warnings=assessment.warnings,
         errors=tables.error_table(assessment),
