@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import torchdmd
 from tests.helpers import relative
-from tests.learning.test_learn import QUICK, pendulums, pulses
+from tests.learning.test_learn import QUICK, pendulums, pulses, simulate
 from tests.learning.test_local import fronts
 from torchdmd import NumericalWarning
 from torchdmd.io.grid import Cells
@@ -161,3 +161,16 @@ def test_a_history_far_outside_the_training_data_is_named():
     model.forecast(new, 4)
     with pytest.warns(NumericalWarning, match="feature 1 of the history lies far outside"):
         model.interval(new + np.array([0, 6]), 4)
+
+
+def test_a_failed_sensor_beside_inputs_and_parameters():
+    random = np.random.default_rng(0)
+    speeds, pushes = np.linspace(0.4, 0.8, 20), 300 + random.uniform(-1, 1, (20, 59, 1))
+    runs = simulate(speeds, pushes)
+    family = torchdmd.learn(runs, 4, pushes, parameters=speeds, sensors=[0, 1], **QUICK)
+    model, seen = family.model(speeds[8]), runs[8, :30, :2].copy()
+    seen[:, 1] = np.nan
+    with pytest.warns(NumericalWarning, match="were missing"):
+        forecast = model.forecast(seen, 4, pushes[8])
+    truth = runs[8, 30:34]
+    assert relative(forecast, truth) < 0.5 * relative(runs[:, 30:34].mean(0), truth)

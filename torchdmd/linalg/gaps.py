@@ -12,7 +12,6 @@ from torch import Tensor
 from torchdmd._support.errors import NonFiniteError
 from torchdmd.linalg.cutoffs import identity, reciprocal
 from torchdmd.linalg.delays import spread_over, stretch_starts, stretches_at
-from torchdmd.linalg.ridge import ridge_factor
 from torchdmd.linalg.snapshots import spans
 
 LEAST_SEEN = 0.2  # of a row. With less, the rest would be a guess.
@@ -25,9 +24,6 @@ _LONGEST_FIELD_WINDOW = 7
 _SAMPLED_WINDOWS = 8192
 _LEAST_NOISE = 1e-6
 _NOISE_MARGIN = 3.0  # What modes leave out is not white, and misleads more than noise would.
-
-_NEIGHBOURS = 100
-_NEIGHBOURS_RIDGE = 1e-6
 
 _FRAMES_AT_ONCE = 8
 _MOST_ITERATIONS = 300
@@ -137,33 +133,6 @@ def _loads(holes: Tensor, modes: Tensor, basis: Tensor | None) -> Tensor:
     if basis is None:
         return modes[holes]
     return torch.cat([basis[row].double() @ part for row, part in zip(holes, modes, strict=True)])
-
-
-def filled_by_likeness(rows: Tensor, known: Tensor) -> Tensor:
-    """By linear fits among the most alike of the `known` complete windows, (count, length, n).
-
-    It serves a few sensors that lie far apart, and so are no linear function of each other.
-    """
-    length = min(known.shape[1], len(rows))
-    blocks = []
-    for start, stop in spans(0, len(rows), length):
-        block = rows[start:stop]
-        if block.isnan().any():
-            block = _likeliest(rows[stop - length : stop], known[:, -length:])[start - stop :]
-        blocks.append(block)
-    return torch.cat(blocks)
-
-
-def _likeliest(window: Tensor, known: Tensor) -> Tensor:
-    holes = window.isnan().flatten()
-    values, known = window.nan_to_num(0.0).flatten().double(), known.flatten(1).double()
-    distances = (known[:, ~holes] - values[~holes]).square().sum(1)
-    nearest = known[distances.topk(min(_NEIGHBOURS, len(known)), largest=False).indices]
-    mean = nearest.mean(0)
-    x, y = (nearest - mean)[:, ~holes], (nearest - mean)[:, holes]
-    K = torch.cholesky_solve(x.mT @ y, ridge_factor(x.mT @ x, _NEIGHBOURS_RIDGE))
-    estimates = mean[holes] + (values - mean)[~holes] @ K
-    return values.masked_scatter(holes, estimates).view(window.shape).to(window.dtype)
 
 
 def filled_smoothly(rows: Tensor, neighbours: Tensor) -> Tensor:

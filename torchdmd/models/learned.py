@@ -14,14 +14,24 @@ from torchdmd._support.tensors import (
     Array,
     as_tensor,
     fitting,
+    holds_nan_or_inf,
     no_autocast,
     require_finite,
+    working_dtype,
 )
 from torchdmd.linalg import gaps
-from torchdmd.linalg.delays import rows_left, spread_over, stretch_starts, stretches_at, windows
+from torchdmd.linalg.delays import (
+    rows_left,
+    spread_over,
+    stretch_starts,
+    stretches,
+    stretches_at,
+    windows,
+)
 from torchdmd.linalg.ridge import NormalEquations
 from torchdmd.models.chain import decoded_directions
 from torchdmd.models.encoded_runs import EncodedRuns
+from torchdmd.models.failed_sensors import Windows, latents_despite_holes
 from torchdmd.models.learned_chain import LearnedChain
 from torchdmd.models.member import Member, combined
 from torchdmd.operators.forecaster import Forecaster
@@ -36,7 +46,7 @@ from torchdmd.stages.observed import Observed
 from torchdmd.stages.shifts import shifted
 
 _HELD_OUT_PAIRS = 1024
-_SENSOR_WINDOWS = 4096
+_SENSOR_WINDOWS = 2048
 
 
 class LearnedModel(LearnedChain, name="LearnedModel"):
@@ -46,7 +56,8 @@ class LearnedModel(LearnedChain, name="LearnedModel"):
     _modes: Tensor  # the least-squares map from ψ to what the decoder gives
     _target_bound: Tensor  # A linear forecast of that stays within ± this.
     _window_modes: Tensor  # They fill the holes of a history; see `gaps`.
-    _sensor_windows: Tensor  # With sensors, these do.
+    _sensor_windows: Tensor  # some from training, which stand in for failed sensors
+    _sensor_conditions: Tensor  # their inputs and parameters
     _exact = (*LearnedChain._exact, "_modes", "_target_bound", "_window_modes")  # noqa: SLF001
 
     def __init__(
@@ -63,7 +74,8 @@ class LearnedModel(LearnedChain, name="LearnedModel"):
         self.sensors = sensors
         self.autoencoder.reads_sensors = bool(sensors)
         self.shift_axes = list(shift_axes)
-        self._declare("_modes", "_target_bound", "_window_modes", "_sensor_windows")
+        self._declare("_modes", "_target_bound", "_window_modes")
+        self._declare("_sensor_windows", "_sensor_conditions")
 
     def arguments(self) -> dict[str, Any]:
         ours = {"sensors": self.sensors, "shift_axes": self.shift_axes, "others": self.others}
@@ -110,7 +122,7 @@ class LearnedModel(LearnedChain, name="LearnedModel"):
         rows = self.mended(rows, rows.shape[-2] if rows.ndim > 1 else 1)
         self._window(rows)
         controls = self.scaled_controls(None, rows.shape[-2])
-        return self._latent_and_levels(self._usable(rows, "states"), controls)
+        return self._latent_and_levels(self._usable_history(rows, "states"), controls)
 
     def decode(self, z: Array) -> Tensor:
         latent = as_tensor(z, "z", self.device)
@@ -180,15 +192,23 @@ class LearnedModel(LearnedChain, name="LearnedModel"):
             history = history[..., self.sensors]
         return super().mended(history, rows)
 
-    def prepare_for_holes(self, seen: list[Tensor], lost_variance: float) -> None:
-        """From the training runs' coordinates, or their sensors' columns."""
-        if self.sensors:
-            starts = stretch_starts([len(run) for run in seen], self.context)
-            starts = spread_over(starts, _SENSOR_WINDOWS)
-            self._store(_sensor_windows=stretches_at(torch.cat(seen), starts, self.context).float())
-        else:
-            lost = lost_variance if len(self.linear_stages) > 1 else None
-            self._store(_window_modes=gaps.window_modes(seen, self.features, lost))
+    def prepare_for_holes(self, seen: list[Tensor], controls: list[Tensor], lost: float) -> None:
+        """From the training runs' coordinates or sensors, and their scaled controls.
+
+        `lost` is the variance outside any POD modes.
+        """
+        if not self.sensors:
+            outside = lost if len(self.linear_stages) > 1 else None
+            self._store(_window_modes=gaps.window_modes(seen, self.features, outside))
+            return
+        starts = stretch_starts([len(run) for run in seen], self.context)
+        starts = spread_over(starts, _SENSOR_WINDOWS)
+        known, acting = (
+            stretches_at(torch.cat(runs), starts, self.context) for runs in (seen, controls)
+        )
+        self._store(
+            _sensor_windows=known.float(), _sensor_conditions=self._conditions(acting)[:, 0].float()
+        )
 
     def solve_on(self, observed: Observed) -> None:
         self.solve(self.encode_runs(observed))
@@ -287,17 +307,22 @@ class LearnedModel(LearnedChain, name="LearnedModel"):
                 f"expected history of shape (..., T, {len(self.sensors)}), from the sensors "
                 f"{self.sensors}, with T of at least {self.context}; got {tuple(history.shape)}"
             )
-        return self._usable(history[..., -self.context :, :], "history")
+        return self._usable_history(history[..., -self.context :, :], "history")
+
+    def _usable_history(self, rows: Tensor, name: str) -> Tensor:
+        """The NaN of failed sensors stay, once `mended` has allowed them."""
+        if not (self.sensors and self._may_look_at(rows) and holds_nan_or_inf(rows)):
+            return self._usable(rows, name)
+        gaps.require_fillable(rows, f"the {name}")
+        return rows.to(working_dtype(rows.dtype))
 
     def _columns_of(self, history: Tensor) -> list[int] | None:
         return None if self._holds_whole_states(history) else self.sensors
 
     def _filled(self, history: Tensor, rows: int) -> Tensor:
+        if self.sensors:  # They are estimated together with z.
+            return history
         scale, *reduction = self.stages[: len(self.linear_stages)]
-        if self.sensors:
-            scaled = scale.encode_columns(history[-max(rows, self.context) :], self.sensors)
-            filled = gaps.filled_by_likeness(scaled, self._sensor_windows)
-            return filled * scale.unit[self.sensors] + scale.mean[self.sensors]
         scaled = scale.encode(history[-(rows + len(self._window_modes)) :])
         origin, basis = (reduction[0].origin, reduction[0].basis) if reduction else (0, None)
         return scale.decode(
@@ -308,16 +333,20 @@ class LearnedModel(LearnedChain, name="LearnedModel"):
         """As against only the sensors' columns, which win where both are as many."""
         return rows.shape[-1:] == (self.features,) and self.features != len(self.sensors or [])
 
-    def _encoder_inputs(self, seen: Tensor, controls: Tensor) -> Tensor:
-        """For each window: its components, the inputs that acted within it, and the parameters."""
+    def _conditions(self, controls: Tensor) -> Tensor:
+        """For each window: the inputs that acted within it, and the parameters."""
         rows = self.autoencoder.context
-        if self.increments is not None:
-            seen, controls = self.increments.encode(seen), controls[..., 1:, :]
+        controls = controls[..., self.context - rows :, :]  # An increment takes the first row.
         inputs, parameters = controls.tensor_split([self._inputs], -1)
-        conditions = parameters[..., rows - 1 :, :]
-        if self._inputs and rows > 1:
-            conditions = torch.cat([windows(inputs[..., :-1, :], rows - 1), conditions], -1)
-        return self.autoencoder.encoder_inputs(seen, conditions)
+        parameters = parameters[..., rows - 1 :, :]
+        if not self._inputs or rows == 1:
+            return parameters
+        return torch.cat([windows(inputs[..., :-1, :], rows - 1), parameters], -1)
+
+    def _encoder_inputs(self, seen: Tensor, controls: Tensor) -> Tensor:
+        if self.increments is not None:
+            seen = self.increments.encode(seen)
+        return self.autoencoder.encoder_inputs(seen, self._conditions(controls))
 
     def _encoded(
         self, seen: Tensor, targets: Tensor, u: Tensor | None, is_copy: bool = False
@@ -354,20 +383,27 @@ class LearnedModel(LearnedChain, name="LearnedModel"):
             return self._sensed(states)
         return self.stages[0].encode_columns(states, self.sensors)
 
-    def _latent(self, encoder_inputs: Tensor) -> Tensor:
+    def _latents(self, seen: Tensor, controls: Tensor, members: list[Member]) -> list[Tensor]:
+        """z: its own, and then that of each of these other members."""
+        autoencoders = [self.autoencoder, *(member.autoencoder for member in members)]
         with evaluating(self.autoencoder.encoder):
-            return self.autoencoder.latent_of(encoder_inputs)
+            if self.sensors and seen.is_cpu and holds_nan_or_inf(seen):
+                ours = Windows(stretches(seen, self.context), self._conditions(controls))
+                known = Windows(self._sensor_windows, self._sensor_conditions)
+                return latents_despite_holes(ours, known, autoencoders)
+            encoder_inputs = self._encoder_inputs(seen, controls)
+            return [autoencoder.latent_of(encoder_inputs) for autoencoder in autoencoders]
 
     def _members_targets(self, window: Tensor, steps: int, u: Tensor | None) -> list[Tensor]:
         """The coordinates that each member forecasts, its own first."""
         memory.ensure_forecast(window[..., 0, :], steps, 3 * self.features + 1000)
         controls = self.scaled_controls(u, self.context - 1 + steps)
         seen = self._seen(window)
-        encoder_inputs = self._encoder_inputs(seen, controls[..., : self.context, :])
+        others = self._others() if self.relift else []
+        own, *theirs = self._latents(seen, controls[..., : self.context, :], others)
         ahead = controls[..., self.context - 1 :, :]
-        targets = [self.targets_after(self._latent(encoder_inputs), ahead, self.relift)]
-        if self.relift:
-            targets += [member.targets_after(encoder_inputs, ahead) for member in self._others()]
+        targets = [self.targets_after(own, ahead, self.relift)]
+        targets += [each.targets_after(z, ahead) for each, z in zip(others, theirs, strict=True)]
         dtype = self._answer_dtype(window)
         return [self.added_up(seen[..., -1:, :], each.to(dtype)) for each in targets]
 
@@ -376,7 +412,7 @@ class LearnedModel(LearnedChain, name="LearnedModel"):
 
     def _latent_and_levels(self, states: Tensor, controls: Tensor) -> Tensor:
         seen = self._seen(states)
-        z = self._latent(self._encoder_inputs(seen, controls))
+        (z,) = self._latents(seen, controls, members=[])
         if self.increments is None:
             return z
         levels = seen[..., self.context - 1 :, self.increments.columns]

@@ -21,9 +21,8 @@ class Member(Model, name="Member"):
         self.autoencoder = autoencoder
         self.operator = operator
 
-    def targets_after(self, encoder_inputs: Tensor, controls: Tensor) -> Tensor:
+    def targets_after(self, z: Tensor, controls: Tensor) -> Tensor:
         """The re-lifted forecast, with a step for each row of the scaled controls."""
-        z = self.autoencoder.latent_of(encoder_inputs)
         paths = self.operator.rollout(z, controls.shape[-2], controls, relift=True)
         return self.autoencoder.decode(paths)
 

@@ -11,6 +11,10 @@ _NOT_IN_FORMAT_1 = (
     *("offset", "_lagged", "_recall", "_generator", "fitted_scale"),
     *("_spread_rows", "_spread_mean", "_spread_squares"),
 )
+_NOT_IN_FORMAT_3 = (
+    *("kept", "_target_bound", "_familiar"),
+    *("_window_modes", "_sensor_windows", "_sensor_conditions"),
+)
 
 
 class _Keys:
@@ -61,7 +65,7 @@ def upgrade(module: Any, state: dict[str, Any], prefix: str) -> None:
     elif kind == "LearnedModel" and "known" in keys:
         if "_familiar" not in keys:
             take_sizes(module, {key.removeprefix(prefix): value for key, value in state.items()})
-        for name in ("kept", "_target_bound", "_familiar", "_window_modes", "_sensor_windows"):
+        for name in _NOT_IN_FORMAT_3:
             keys[name] = keys.pop(name, keys["known"].new_empty(0))
     elif kind == "LiftedDynamics" and "L" in keys and "change" not in keys:
         _full_rank(module, keys)

@@ -1,0 +1,75 @@
+"""The latent state where sensors have failed, from the training windows that look like the rest.
+
+A few sensors are no linear function of each other, and an encoder that is given a guess for one of
+them strays far. So a kernel fit goes from the working sensors straight to the latent state.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdmd.linalg.gaps import filled_in_time
+from torchdmd.linalg.kernels import squared_distances
+from torchdmd.solvers.kernel_ridge import dual, rational
+from torchdmd.stages.autoencoder import Autoencoder
+
+_WIDTH = 0.3  # in median distances
+_PENALTY = 1e-3
+_WEAKEST = 1e-4  # of the first component's variance
+_SAMPLED = 512  # windows that give the median distance
+
+
+class Windows(NamedTuple):
+    sensors: Tensor  # (..., T, sensors), in standard units
+    conditions: Tensor  # the inputs that acted within each, and the parameters, (..., c)
+
+    def encoder_inputs(self, autoencoder: Autoencoder) -> Tensor:
+        return autoencoder.encoder_inputs(self.sensors, self.conditions[:, None])[:, 0]
+
+    def without(self, failed: Tensor) -> Tensor:
+        """All else that they hold, as rows."""
+        return torch.cat([self.sensors[..., ~failed].flatten(1), self.conditions], 1).double()
+
+
+def latents_despite_holes(
+    windows: Windows, known: Windows, autoencoders: list[Autoencoder]
+) -> list[Tensor]:
+    """The z of windows with NaN, by each autoencoder. `known` are complete ones from training."""
+    batch = torch.broadcast_shapes(windows.sensors.shape[:-2], windows.conditions.shape[:-1])
+    sensors, has_failed = _bridged(windows.sensors.expand(*batch, -1, -1).flatten(0, -3))
+    windows = Windows(sensors, windows.conditions.expand(*batch, -1).flatten(0, -2))
+
+    def latents(some: Windows) -> Tensor:
+        return torch.cat([each.latent_of(some.encoder_inputs(each)) for each in autoencoders], 1)
+
+    z, known_z = latents(windows), latents(known)
+    for failed in has_failed.unique(dim=0):
+        if failed.any():
+            which = (has_failed == failed).all(1).nonzero()[:, 0]
+            estimates = _kernel_fit(known.without(failed), known_z, windows.without(failed)[which])
+            z = z.index_copy(0, which, estimates)
+    return list(z.unflatten(0, batch).chunk(len(autoencoders), -1))
+
+
+def _bridged(windows: Tensor) -> tuple[Tensor, Tensor]:
+    """Windows (count, T, sensors) with lines across their holes; and which sensors have failed.
+
+    One has failed if it has under half of its values, unless none has more.
+    """
+    seen = (~windows.isnan()).sum(1)
+    has_failed = (2 * seen < windows.shape[1]) & (seen < seen.amax(1, keepdim=True))
+    columns = filled_in_time(windows.transpose(0, 1).flatten(1))
+    return columns.unflatten(1, (len(windows), -1)).transpose(0, 1), has_failed
+
+
+def _kernel_fit(x: Tensor, y: Tensor, new_x: Tensor) -> Tensor:
+    """Weak components of x are raised halfway to the strongest, as the encoder's are."""
+    variances, vectors = torch.linalg.eigh(torch.atleast_2d(x.mT.cov(correction=0)))
+    projection = vectors / (variances.clamp(min=0) + _WEAKEST * variances[-1] + 1e-30) ** 0.25
+    x, new_x = x @ projection, new_x @ projection
+    median = float(squared_distances(x[:_SAMPLED], x[:_SAMPLED]).median())
+    width = _WIDTH * math.sqrt(median) or 1.0
+    duals = dual(rational(x, x, width), y.double(), _PENALTY)
+    return (rational(new_x, x, width) @ duals).to(y.dtype)
