@@ -13,6 +13,7 @@ from PIL import Image
 import torchdmd
 from tests.helpers import python
 from tests.io.test_instruments import LVM, WAVES, A, B, T, rows
+from tests.io.writers import annulus
 
 BOTH, COUNT = WAVES[:, :2], np.arange(60)
 DAYS = np.datetime64("2023-12-01") + COUNT
@@ -300,3 +301,30 @@ def test_the_work_on_a_table_grows_as_its_columns(from_text):
 
     from_text("a\n1\n2\n")
     assert lines(800) < 4.4 * lines(200)
+
+
+def test_a_mesh_that_moves_gets_a_note(tmp_path):
+    sets = []
+    for step in range(3):
+        grid = annulus().translate((0.1 * step, 0, 0))
+        grid.point_data["p"] = np.sin(step + np.arange(grid.n_points))
+        grid.save(tmp_path / f"{step}.vtu")
+        sets.append(f'<DataSet timestep="{step}" file="{step}.vtu"/>')
+    (tmp_path / "a.pvd").write_text(f"<VTKFile><Collection>{''.join(sets)}</Collection></VTKFile>")
+    assert "Their points differ" in " ".join(torchdmd.read(tmp_path / "a.pvd").notes)
+
+
+def test_xdmf_whose_arrays_are_gone_is_an_error(tmp_path):
+    item = '<DataItem Format="HDF" Dimensions="{}">gone.h5:/{}</DataItem>'
+    origin = '<DataItem Format="XML" Dimensions="2">{0} {0}</DataItem>'
+    grid = (
+        '<Grid><Time Value="{}"/><Topology TopologyType="2DCoRectMesh" Dimensions="3 4"/>'
+        f'<Geometry GeometryType="ORIGIN_DXDY">{origin.format(0)}{origin.format(1)}</Geometry>'
+        f'<Attribute Name="p" Center="Node">{item.format("3 4", "p")}</Attribute></Grid>'
+    )
+    (tmp_path / "a.xmf").write_text(
+        '<Xdmf Version="2.0"><Domain><Grid GridType="Collection" CollectionType="Temporal">'
+        f"{grid.format(0)}{grid.format(1)}</Grid></Domain></Xdmf>"
+    )
+    with pytest.raises(ValueError, match="damaged"):
+        torchdmd.read(tmp_path / "a.xmf")

@@ -3,7 +3,9 @@
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
+from scipy.signal import lfilter
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchdmd
@@ -155,3 +157,21 @@ def test_settings_that_do_not_fit_a_learn_section(tmp_path, cli, flags, message)
 def test_flags_that_do_not_fit(tmp_path, cli, flags, message):
     np.save(tmp_path / "a.npy", rotations()[0])
     assert message in cli("fit", tmp_path / "a.npy", *flags, "--out", tmp_path / "fit", status=2)
+
+
+def test_a_forecast_needs_only_the_sensors_and_the_inputs(cli, tmp_path):
+    u = np.random.default_rng(0).standard_normal(200)
+    states = [lfilter([0, 1], [1, -pole], u) for pole in (0.3, 0.6, 0.8)]
+    table = pd.DataFrame(dict(zip("abc", states, strict=True)) | {"u": u})[["a", "u", "b", "c"]]
+    table.to_csv(tmp_path / "all.csv", index=False)
+    table[["u", "b"]].to_csv(tmp_path / "few.csv", index=False)
+    table[["u"]].to_csv(tmp_path / "u.csv", index=False)
+    flags = ("--learn", "--steps", 3, "--effort", 0.003, "--inputs", "u", "--sensors", "b")
+    printed = cli("fit", tmp_path / "all.csv", *flags, "--out", tmp_path)
+    assert "\n\nOn held-out data the forecast" in printed
+    for name in ("all", "few"):
+        files = ("--from", tmp_path / f"{name}.csv", "--out", tmp_path / f"from_{name}.csv")
+        cli("forecast", tmp_path / "model.pt", *files, "--steps", 3, "--inputs", tmp_path / "u.csv")
+    found = [pd.read_csv(tmp_path / f"from_{name}.csv") for name in ("all", "few")]
+    assert list(found[1]) == ["a", "b", "c"]
+    pd.testing.assert_frame_equal(*found)
