@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch._subclasses.fake_tensor import is_fake
 
-from torchdmd._support import memory, products
+from torchdmd._support import labelled, memory, products
 from torchdmd._support.errors import NonFiniteError
 
 
@@ -36,6 +36,8 @@ def as_tensor(data: Any, name: str, device: torch.device | None = None) -> Tenso
     """Make a floating tensor, sharing memory if possible. `device` is for data that has none."""
     if isinstance(data, Tensor):
         return data if data.is_floating_point() or data.is_complex() else data.double()
+    if (axes := labelled.axes_of(data)) is not None:
+        data = labelled.as_rows(data, axes)
     try:
         array = np.asanyarray(data)
     except ValueError as error:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from torchdmd._support.atomic import replacing_results
+from torchdmd._support.labels import Labels
 from torchdmd.cli import common, delays, learning, results
 from torchdmd.cli.balance import balance
 from torchdmd.cli.console import say
@@ -141,6 +142,7 @@ class Analysis:
                 held_out = hold_out(model, head, trajectories, self.steps) if leading else None
             model = self.build() if self.learner is None else model
         model = self._fit(model, trajectories, recording.times)
+        model.labels = Labels(columns=recording.layout.feature_names or [])
         with self.launch.together():
             if leading:
                 model_file.write(model, out / "model.pt", about)

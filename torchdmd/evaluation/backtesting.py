@@ -14,6 +14,7 @@ from torchdmd.evaluation import baselines
 from torchdmd.evaluation.cases import BLOCK_ELEMENTS, Cases, Forecasts
 from torchdmd.linalg.cutoffs import energy
 from torchdmd.linalg.snapshots import Snapshots, spans
+from torchdmd.operators.forecaster import Forecaster
 from torchdmd.stages import trajectories as data
 
 _SEASON_FEATURES, _SEASON_ROWS = 64, 2**16
@@ -65,6 +66,9 @@ def backtest(
     steps, stride = checks.integer("steps", steps), checks.integer("stride", stride)
     context, device = model.context, device_of(model)
     start = context if start is None else checks.integer("start", start, least=context)
+    if isinstance(model, Forecaster):
+        trajectories = model.labels.matched(trajectories)
+        inputs = model.input_labels.matched(inputs)
     states = data.from_trajectories(trajectories, device, device)
     lengths = list(states.lengths or [])
     if max(lengths) < start + steps:

@@ -1,7 +1,9 @@
-"""Model files: plain values and tensors only, so that opening one never runs code."""
+"""Model files: plain values and tensors only, so that a sound torch runs no code to open one."""
 
 import copy
+import dataclasses
 import os
+import warnings
 import zipfile
 from collections.abc import Mapping
 from typing import Any, TypeAlias
@@ -10,6 +12,7 @@ import torch
 from torch import nn
 
 from torchdmd._support.atomic import replacing
+from torchdmd._support.labels import Labels
 from torchdmd._support.module import Model
 from torchdmd.io.descriptions import (
     OwnCodeError,
@@ -28,6 +31,7 @@ from torchdmd.stages.networks import Network
 from torchdmd.stages.stage import USERS
 
 FORMAT_VERSION = 4
+_SOUND_TORCH = "2.10"  # torch compares its version with this by number
 _FAULTS = (ValueError, KeyError, TypeError, AttributeError, RuntimeError)  # of a damaged file
 
 SavedModel: TypeAlias = Forecaster | DMDLayer | ParametricDMD | MultiresolutionDMD
@@ -49,7 +53,10 @@ def load(
     encoder: Network | None = None,
     dictionary: Network | None = None,
 ) -> SavedModel:
-    """Open a model file of this or any earlier release. It never runs pickled code.
+    """Open a model file of this or any earlier release.
+
+    It takes only tensors and plain values. Before version 2.10, torch has known flaws by which a
+    crafted file gets past that, so there it warns.
 
     Args:
         path: The file.
@@ -76,6 +83,10 @@ def write(model: nn.Module, path: str | os.PathLike[str], about: dict[str, Any])
         "state": {name: value.cpu() for name, value in model.state_dict().items()},
         "about": about,
     }
+    if isinstance(model, Forecaster):
+        content["labels"] = [
+            dataclasses.asdict(each) for each in (model.labels, model.input_labels)
+        ]
     if any(
         (getattr(part, "registered_name", "") or "").startswith(USERS) for part in model.modules()
     ):
@@ -109,6 +120,8 @@ def read(
     _require_networks(path, missing, set(networks))
     try:
         model = _rebuilt(description, state, networks)
+        if isinstance(model, Forecaster) and "labels" in content:
+            model.labels, model.input_labels = (Labels(**each) for each in content["labels"])
     except UnknownStageError as error:
         raise ValueError(
             f"{path} holds the stage {error}, whose code no model file holds. To register it, "
@@ -123,6 +136,13 @@ def read(
 
 
 def _content(path: str | os.PathLike[str]) -> dict[str, Any]:
+    if torch.__version__ < _SOUND_TORCH:
+        warnings.warn(
+            f"torch {torch.__version__} has known flaws by which a crafted model file can run code "
+            "(CVE-2025-32434, CVE-2026-24747). Open only files that you trust, or upgrade to torch "
+            "2.10",
+            stacklevel=4,
+        )
     with open(path, "rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:

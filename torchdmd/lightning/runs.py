@@ -3,7 +3,7 @@
 import hashlib
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,8 @@ from torch import Tensor
 
 from torchdmd._support import checks
 from torchdmd._support.errors import NonFiniteError
+from torchdmd._support.labelled import is_array
+from torchdmd._support.labels import Labels, alike
 from torchdmd._support.tensors import Array, Arrays, OnDisk, Trajectories
 from torchdmd.evaluation.splits import Span, whole_runs
 from torchdmd.io.holes import filled
@@ -33,6 +35,8 @@ class Runs:
     dt: float
     device: torch.device  # where they are read to
     note_on_holes: str | None = None
+    labels: Labels = field(default_factory=Labels)
+    input_labels: Labels = field(default_factory=Labels)
 
     @classmethod
     def of(
@@ -58,8 +62,11 @@ class Runs:
             layout = trajectories.layout
             if grid is not None:
                 states, layout = _flat_runs(states, grid)
+            labels = Labels(columns=layout.feature_names or [])
         else:
-            states, layout = _flat_runs(trajectories, grid)
+            labels = Labels.of(trajectories)
+            dt = labels.step if dt is None else dt
+            states, layout = _flat_runs(alike(trajectories), grid or _grid_of(trajectories, labels))
 
         snapshots = from_trajectories(states, torch.device("cpu"), device)
         if snapshots.dtype.is_complex:
@@ -93,6 +100,8 @@ class Runs:
             dt=1.0 if dt is None else checks.positive("dt", dt),
             device=snapshots.device,
             note_on_holes=note,
+            labels=labels,
+            input_labels=Labels.of(inputs),
         )
 
     @property
@@ -149,6 +158,7 @@ class Runs:
             states=[table[:, others] for table in tables],
             inputs=[table[:, columns].double() for table in tables],
             layout=layout,
+            labels=Labels(columns=layout.names or []),
         )
 
     def are_inside_the_range(self) -> list[bool]:
@@ -196,9 +206,19 @@ def _checked_shape(shape: int | Sequence[int]) -> tuple[int, ...]:
     return tuple(checks.integer("a size in shape", size) for size in sizes)
 
 
+def _grid_of(data: Any, labels: Labels) -> tuple[int, ...] | None:
+    """That of a DataArray's state."""
+    first = data[0] if isinstance(data, list | tuple) and data else data
+    return tuple(first.sizes[dim] for dim in labels.dims) or None
+
+
 def _flat_runs(data: Any, grid: tuple[int, ...] | None) -> tuple[list[Any], Layout]:
     """Runs (T, n), and the layout of a state."""
-    listed = isinstance(data, list | tuple) and len(data) > 0 and _dimensions(data[0]) > 1
+    listed = (
+        isinstance(data, list | tuple)
+        and len(data) > 0
+        and (_dimensions(data[0]) > 1 or is_array(data[0]))
+    )
     arrays = [opened(array, "the snapshots") for array in (data if listed else [data])]
     if grid is None:
         shape = tuple(arrays[0].shape)

@@ -46,6 +46,7 @@ class Blend(Validated, name="Blend"):
         self.learned = learned
         self.closed_form = closed_form
         self.shape = learned.shape
+        self.labels, self.input_labels = learned.labels, learned.input_labels
         self._take_findings(findings)
         self.shows_learned = shows_learned
         self.limit = limit
@@ -74,6 +75,9 @@ class Blend(Validated, name="Blend"):
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "relift":
             self.learned.relift = value
+        elif name in ("labels", "input_labels"):
+            setattr(self.learned, name, value)
+            nn.Module.__setattr__(self, name, value)
         elif name == "dt":
             self._shown.dt = value
         else:

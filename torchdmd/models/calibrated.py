@@ -1,13 +1,16 @@
 """What the results of `select` and of `learn` share."""
 
 import math
-from typing import Any
+from typing import Any, Self
 
+import torch
 from torch import Tensor
 
 from torchdmd._support import checks
-from torchdmd._support.tensors import Array, as_tensor
+from torchdmd._support.labelled import axes_of
+from torchdmd._support.tensors import Array, Arrays, Trajectories, fitting
 from torchdmd.operators.forecaster import Forecaster
+from torchdmd.stages.observed import Observed
 
 
 class Calibrated(Forecaster):
@@ -29,6 +32,20 @@ class Calibrated(Forecaster):
 
     def calibrate(self, spread: Tensor, quantiles: Tensor) -> None:
         self._store(spread=spread, quantiles=quantiles)
+
+    def fit(
+        self,
+        trajectories: Trajectories,
+        *,
+        inputs: Arrays | None = None,
+        device: torch.device | str | None = None,
+    ) -> Self:
+        """Repeat its closed-form fits on other data. What the backtest chose stays."""
+        states, inputs = self._matched(trajectories), self.input_labels.matched(inputs)
+        observed = Observed.of(states, inputs, self.device, device)
+        with fitting(observed.snapshots.device):
+            self.fit_observed(observed)
+        return self
 
     def forecast(self, history: Array, steps: int, inputs: Array | None = None) -> Tensor:
         history, grid = self._history(history)
@@ -102,11 +119,16 @@ class Calibrated(Forecaster):
 
     def _flat(self, history: Array) -> tuple[Tensor, list[int]]:
         """The history as (..., T, n), and the shape that it gave a state."""
-        history = as_tensor(history, "history", self.device)
+        is_labelled = axes_of(history) is not None
+        history = self._states_in(history, "history")
         kept = self.mask
+        if is_labelled and kept is not None and history.shape[-1] == kept.numel():
+            return history[..., kept.flatten().to(history.device)], list(kept.shape)
         if kept is not None and _ends_in(history, list(kept.shape)):
             return history[..., kept.to(history.device)], list(kept.shape)
         grid = self.shape or []
+        if is_labelled and len(grid) > 1 and history.shape[-1] == math.prod(grid):
+            return history, grid
         if len(grid) > 1 and _ends_in(history, grid):
             return history.flatten(-len(grid)), grid
         return history, [self.features]

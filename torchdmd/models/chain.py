@@ -120,7 +120,7 @@ class Chain(Forecaster, name="Chain"):
     ) -> Self:
         """Fit states `x` (m, n) and their successors `y` (m, n)."""
         observed = Observed.of_pairs(x, y, inputs, self.device, device)
-        with fitting(observed.snapshots.device):
+        with self._labelled_by(x, inputs), fitting(observed.snapshots.device):
             self.fit_observed(observed)
         return self
 
@@ -153,7 +153,7 @@ class Chain(Forecaster, name="Chain"):
 
         An operator over a horizon stacks its own delays, so those rows remain.
         """
-        states = as_tensor(states, "states", self.device)
+        states = self._states_in(states, "states")
         self._window(states)
         with evaluating(self.stages):
             return self._encode(self._usable(states, "states"), self.stages, checked=True)
@@ -211,7 +211,7 @@ class Chain(Forecaster, name="Chain"):
 
     def eigenfunctions(self, x: Array) -> Tensor:
         """The Koopman eigenfunctions at any states: (..., n) → (..., r), in spectrum order."""
-        return self.spectrum().amplitudes(as_tensor(x, "x", self.device))
+        return self.spectrum().amplitudes(self._states_in(x, "x"))
 
     def keep(self, index: Array) -> Self:
         """A model of some modes, which does not re-lift. See `LowRankDMD.keep`."""

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchdmd._support import memory
+from torchdmd._support.labels import Data
 from torchdmd._support.module import evaluating, frozen
 from torchdmd._support.tensors import (
     Array,
@@ -315,6 +316,9 @@ class LearnedModel(LearnedChain, name="LearnedModel"):
             return self._usable(rows, name)
         gaps.require_fillable(rows, f"the {name}")
         return rows.to(working_dtype(rows.dtype))
+
+    def _matched(self, states: Data) -> Data:
+        return self.labels.matched(states, self.sensors)
 
     def _columns_of(self, history: Tensor) -> list[int] | None:
         return None if self._holds_whole_states(history) else self.sensors

@@ -195,7 +195,7 @@ class LearnedChain(ValidatedChain):
             warn_if_unfamiliar(window, self._familiar, self._columns_of(history))
 
     def window_of(self, x0: Array, name: str = "x0") -> Tensor:
-        return self._window(as_tensor(x0, name, self.device))
+        return self._window(self._states_in(x0, name))
 
     def _may_look_at(self, history: Tensor) -> bool:
         """Not where that would stop a GPU. A history of the wrong kind is left to later checks."""

@@ -1,12 +1,16 @@
 """The interface that every model has."""
 
-from typing import Any, ClassVar, Self
+import contextlib
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import torch
 from torch import Tensor
 
 from torchdmd._support import checks, memory
 from torchdmd._support.errors import NotFittedError
+from torchdmd._support.labelled import axes_of, is_table
+from torchdmd._support.labels import Data, Labels
 from torchdmd._support.module import Model
 from torchdmd._support.tensors import (
     Array,
@@ -21,6 +25,10 @@ from torchdmd.operators import times
 from torchdmd.spectrum import Spectrum, Verdict
 from torchdmd.stages.observed import Observed
 
+if TYPE_CHECKING:
+    from pandas import DataFrame
+    from xarray import DataArray
+
 
 class Forecaster(Model):
     """Checks what users pass. A model supplies `fit_observed`, `rollout` and the facts below."""
@@ -31,6 +39,8 @@ class Forecaster(Model):
     controls: Any
     fitted: Any
     dt: Any
+    labels = Labels()  # of the features, where they were a table's or a DataArray's
+    input_labels = Labels()
     _starts_from_a_window: ClassVar[bool] = False  # even where the context is 1
     _waits_for_checks = True  # whether a GPU is stopped to look for NaN in a history
 
@@ -52,7 +62,7 @@ class Forecaster(Model):
     ) -> Self:
         """Fit (T, n), (N, T, n) or a list of (T_i, n), with `inputs` as in `LowRankDMD.fit`."""
         observed = Observed.of(trajectories, inputs, self.device, device)
-        with fitting(observed.snapshots.device):
+        with self._labelled_by(trajectories, inputs), fitting(observed.snapshots.device):
             self.fit_observed(observed)
         return self
 
@@ -63,8 +73,22 @@ class Forecaster(Model):
         are (..., T − 1 + steps, c). Later rows are ignored.
         """
         steps = checks.integer("steps", steps)
-        window, u = self._start_of(as_tensor(history, "history", self.device), steps, inputs)
+        window, u = self._start_of(self._states_in(history, "history"), steps, inputs)
         return self.rollout(window, steps, u)
+
+    def forecast_labelled(
+        self, history: "DataFrame | DataArray", steps: int, inputs: Array | None = None
+    ) -> "DataFrame | DataArray":
+        """`forecast`, as a DataFrame or a DataArray like the history, at the times that follow."""
+        if not is_table(history) and axes_of(history) is None:
+            raise ValueError(
+                "expected the history to be a DataFrame, or a DataArray with a time dimension; "
+                f"got {type(history).__name__}. For other data, use forecast()"
+            )
+        matched = self._matched(history)
+        states = self.forecast(matched, steps, inputs).numpy(force=True)
+        forecast = self.labels.continued(matched, states, steps)
+        return forecast if is_table(history) else forecast.transpose(*history.dims)
 
     def forward(self, x0: Array, steps: int = 1, *, inputs: Array | None = None) -> Tensor:
         """The states 1 to `steps` after `x0`: (..., n) → (..., steps, n).
@@ -108,7 +132,7 @@ class Forecaster(Model):
 
         Pass this model's `spectrum()` to save computing it again.
         """
-        window = self._window(as_tensor(history, "history", self.device))
+        window = self._window(self._states_in(history, "history"))
         return (self.spectrum() if spectrum is None else spectrum).amplitudes(self.x0_of(window))
 
     def describe(self) -> dict[str, Any]:
@@ -157,7 +181,7 @@ class Forecaster(Model):
     def window_of(self, x0: Array, name: str = "x0") -> Tensor:
         """The reverse, with checks."""
         self._require_fit()
-        x0 = as_tensor(x0, name, self.device)
+        x0 = self._states_in(x0, name)
         windowed = self.context > 1 or self._starts_from_a_window
         shape = (self.context, self.features) if windowed else (self.features,)
         if x0.shape[-len(shape) :] != shape:
@@ -167,6 +191,29 @@ class Forecaster(Model):
                 f"got {tuple(x0.shape)}"
             )
         return self._usable(x0 if windowed else x0[..., None, :], name)
+
+    @contextlib.contextmanager
+    def _labelled_by(
+        self, states: object, inputs: object, with_step: bool = True
+    ) -> Iterator[None]:
+        """Around a fit. A DataArray's step becomes `dt`, unless the user has set that."""
+        labels = Labels.of(states)
+        takes_the_step = with_step and labels.step and self.dt in (1, self.labels.step)
+        with contextlib.ExitStack() as on_failure:
+            if takes_the_step:
+                on_failure.callback(setattr, self, "dt", self.dt)
+                self.dt = labels.step
+            yield
+            on_failure.pop_all()
+        self.labels, self.input_labels = labels, Labels.of(inputs)
+
+    def _matched(self, states: Data) -> Data:
+        return self.labels.matched(states)
+
+    def _states_in(self, states: Array, name: str) -> Tensor:
+        if isinstance(states, Tensor):
+            return as_tensor(states, name)
+        return as_tensor(self._matched(states), name, self.device)
 
     def _require_fit(self) -> None:
         if not self.fitted:
@@ -206,7 +253,11 @@ class Forecaster(Model):
             if inputs is not None:
                 raise ValueError("got inputs, but this model was fitted without them")
             return None
-        u = None if inputs is None else as_tensor(inputs, "inputs", self.device)
+        u = (
+            None
+            if inputs is None
+            else as_tensor(self.input_labels.matched(inputs), "inputs", self.device)
+        )
         shape = None if u is None else tuple(u.shape)
         if u is not None and u.ndim > 1 and start is not None:
             u = u[..., :rows, :]

@@ -120,13 +120,14 @@ class LowRankDMD(Operator, name="LowRankDMD"):
                 "time" if each holds some trajectories.
         """
         share = sharing(shard, data.device_of(trajectories, self.R.device, device))
-        with share.together():
-            snapshots = data.from_trajectories(
-                trajectories, self.R.device, device, may_be_empty=shard == "time"
-            )
-            forcing = data.pair_inputs(inputs, snapshots)
-            stamps = data.step_times(times, snapshots, self.dt)
-        return self._fit(Observed(snapshots, forcing, times=stamps), share)
+        with self._labelled_by(trajectories, inputs, with_step=times is None):
+            with share.together():
+                snapshots = data.from_trajectories(
+                    trajectories, self.R.device, device, may_be_empty=shard == "time"
+                )
+                forcing = data.pair_inputs(inputs, snapshots)
+                stamps = data.step_times(times, snapshots, self.dt)
+            return self._fit(Observed(snapshots, forcing, times=stamps), share)
 
     def fit_pairs(
         self,
@@ -141,7 +142,8 @@ class LowRankDMD(Operator, name="LowRankDMD"):
         share = sharing(shard, data.device_of(x, self.R.device, device))
         with share.together():
             observed = Observed.of_pairs(x, y, inputs, self.R.device, device)
-        return self._fit(observed, share)
+        with self._labelled_by(x, inputs):
+            return self._fit(observed, share)
 
     def fit_observed(self, observed: Observed) -> None:
         self._fit(observed, Sharing())
@@ -163,6 +165,16 @@ class LowRankDMD(Operator, name="LowRankDMD"):
                 "whole trajectories need. Give ridge a number (fit() on a sample leaves one in "
                 "fitted_ridge), or use fit()"
             )
+        if not self.fitted:
+            with self._labelled_by(trajectory, inputs):
+                return self._add(trajectory, inputs, forget, solver)
+        return self._add(
+            self._matched(trajectory), self.input_labels.matched(inputs), forget, solver
+        )
+
+    def _add(
+        self, trajectory: Trajectories, inputs: Array | None, forget: float, solver: Solver
+    ) -> Self:
         new = Observed.of(trajectory, inputs, self.R.device, self.R.device if self.fitted else None)
         snapshots, keep, spread = new.snapshots, 1 - forget, None
         now = (snapshots.features, new.controls, snapshots.dtype.is_complex, self.center)

@@ -7,6 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdmd._support import labelled
+from torchdmd._support.labels import alike
 from torchdmd._support.tensors import as_tensor, require_finite, working_dtype
 from torchdmd.linalg.snapshots import Snapshots
 
@@ -25,6 +27,8 @@ class _Member:
 
 def opened(data: Any, name: str) -> Any:
     """A tensor for data in memory. A source on disk stays as it is."""
+    if (axes := labelled.axes_of(data)) is not None:
+        data = labelled.opened_rows(data, axes)
     in_memory = isinstance(data, Tensor | np.ndarray) and not isinstance(data, np.memmap)
     if in_memory or not hasattr(data, "shape") or hasattr(data, "iloc"):
         return as_tensor(data, name).detach()
@@ -69,7 +73,7 @@ def from_trajectories(
 ) -> Snapshots:
     """The work runs on `device`; else where the tensors are; else, for arrays, on `default`."""
     listed = _is_list_of_trajectories(data)
-    parts = [opened(part, "the snapshots") for part in (data if listed else [data])]
+    parts = [opened(part, "the snapshots") for part in (alike(data) if listed else [data])]
     if not parts:
         raise ValueError(f"expected snapshots of shape {_SHAPES}, got an empty list")
     if not listed and len(parts[0].shape) == 3 and parts[0].shape[0]:
@@ -99,7 +103,7 @@ def from_trajectories(
 
 
 def from_pairs(x: Any, y: Any, default: torch.device, device: Any = None) -> Snapshots:
-    parts = [opened(x, "x"), opened(y, "y")]
+    parts = [opened(each, name) for each, name in zip(alike([x, y]), "xy", strict=True)]
     first, second = (tuple(part.shape) for part in parts)
     if first != second or len(first) != 2 or first[0] == 0:
         raise ValueError(
@@ -111,8 +115,9 @@ def from_pairs(x: Any, y: Any, default: torch.device, device: Any = None) -> Sna
 
 def _per_trajectory(values: Any, name: str, ndim: int, snapshots: Snapshots) -> list[Tensor]:
     """One tensor of `ndim` dimensions for each trajectory."""
-    if isinstance(values, list | tuple) and len(values) and np.ndim(values[0]) == ndim:
-        tensors = [as_tensor(value, name) for value in values]
+    is_listed = isinstance(values, list | tuple) and len(values) > 0
+    if is_listed and (np.ndim(values[0]) == ndim or labelled.axes_of(values[0])):
+        tensors = [as_tensor(value, name) for value in alike(values)]
     else:
         whole = as_tensor(values, name)
         tensors = list(whole) if whole.ndim == ndim + 1 else [whole]
@@ -167,11 +172,18 @@ def _with_a_last_row(inputs: Tensor, lengths: Sequence[int]) -> list[Tensor]:
     return [torch.nn.functional.pad(u, (0, 0, 0, 1)) for u in by_run]
 
 
+def _bare(times: Any) -> Any:
+    """A time coordinate is no run of one feature."""
+    if isinstance(times, list | tuple):
+        return [_bare(each) for each in times]
+    return times.to_numpy() if labelled.is_array(times) else times
+
+
 def step_times(times: Any, snapshots: Snapshots, dt: float) -> list[Tensor] | None:
     """Time stamps in units of `dt` from the start of each trajectory."""
     if times is None:
         return None
-    stamps = [tensor.double() for tensor in _per_trajectory(times, "times", 1, snapshots)]
+    stamps = [tensor.double() for tensor in _per_trajectory(_bare(times), "times", 1, snapshots)]
     for tensor, length in zip(stamps, snapshots.lengths or [], strict=True):
         require_finite(tensor, "times")
         if len(tensor) != length or (tensor.diff() <= 0).any():

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchdmd._support import checks, memory
 from torchdmd._support.errors import NumericalWarning
+from torchdmd._support.labels import Labels
 from torchdmd._support.module import frozen
 from torchdmd._support.progress import silenced
 from torchdmd._support.tensors import Array, Arrays, Trajectories, fitting
@@ -61,7 +62,7 @@ def select(
     Args:
         trajectories: As in `LowRankDMD.fit`, like `inputs`.
         steps: How far ahead forecasts should be good.
-        dt: The time between snapshots, for the spectrum.
+        dt: The time between snapshots, for the spectrum. A DataArray has its own.
         scale: The unit in which each feature's error counts: "std", None or (n,).
         quiet: Print neither progress nor the model's `summary()` to standard error.
 
@@ -71,7 +72,11 @@ def select(
     True
     """
     with silenced(quiet):
+        labels = Labels.of(trajectories)
+        if dt == 1 and labels.step is not None:
+            dt = labels.step
         model = choose(trajectories, steps, inputs, dt, scale)
+    model.labels, model.input_labels = labels, Labels.of(inputs)
     if not quiet:
         print(model.summary(), file=sys.stderr)
     return model

@@ -101,6 +101,7 @@ class Trainee(ABC, Generic[TrainingBatch, HeldOutBatch]):
         if not self.has_linear_stages:
             self._fit_linear_stages(data)
         self.model.dt = data.dt
+        self.model.labels, self.model.input_labels = data.runs.labels, data.runs.input_labels
         self._data = data
         self._training_runs = None
         self._has_new_data = True

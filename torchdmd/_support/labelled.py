@@ -1,0 +1,118 @@
+"""The arrays of xarray and the tables of pandas. Neither library is imported until a user has."""
+
+import math
+import re
+import sys
+from typing import TYPE_CHECKING, NamedTuple, TypeGuard
+
+import numpy as np
+
+from torchdmd._support.clock import Clock, Stamps, read_clock
+from torchdmd._support.time_units import is_time_name
+
+if TYPE_CHECKING:
+    from pandas import DataFrame, Index, Series
+    from xarray import DataArray
+
+_RUNS = re.compile(
+    r"(run|member|batch|traj|trajectory|trial|ensemble|reali[sz]ation|experiment|episode|case)s?"
+    r"([ _]?(id|index|number))?|number",
+    re.IGNORECASE,
+)
+_SPACE = re.compile(
+    r"n?[xyzijkr]\w?|(r|n)?(lat|lon)\w*|lev\w*|plev|depth|height|rows?|col\w*|south_north|west_east",
+    re.IGNORECASE,
+)
+_IN_MEMORY = 2**25  # values
+
+
+def is_array(data: object) -> "TypeGuard[DataArray]":
+    return "xarray" in sys.modules and isinstance(data, sys.modules["xarray"].DataArray)
+
+
+def is_table(data: object) -> "TypeGuard[DataFrame]":
+    return "pandas" in sys.modules and isinstance(data, sys.modules["pandas"].DataFrame)
+
+
+def is_row(data: object) -> "TypeGuard[Series]":
+    return "pandas" in sys.modules and isinstance(data, sys.modules["pandas"].Series)
+
+
+class Axes(NamedTuple):
+    """The dimensions of an array that has a time."""
+
+    runs: list[str]
+    time: str
+    state: list[str]
+
+    @property
+    def order(self) -> list[str]:
+        return [*self.runs, self.time, *self.state]
+
+
+def axes_of(data: object) -> Axes | None:
+    """None, unless it is a DataArray with a time dimension."""
+    if not is_array(data):
+        return None
+    dims = [dim for dim in data.dims if isinstance(dim, str)]
+    times = [dim for dim in dims if is_time_name(dim) and dim != "T"]
+    times = times or [dim for dim in dims if _holds_times(data[dim])]
+    if len(times) > 1:
+        raise ValueError(f"expected one time dimension, got {times}: rename the others")
+    if not times or len(dims) < data.ndim:
+        return None
+    runs = [dim for dim in dims if _RUNS.fullmatch(dim)]
+    if len(dims) == 3 and dims[1] == times[0] and not _SPACE.fullmatch(dims[0]):
+        runs = dims[:1]  # as in any (N, T, n)
+    return Axes(runs, times[0], [dim for dim in dims if dim not in (*runs, times[0])])
+
+
+def _holds_times(coordinate: "DataArray") -> bool:
+    return coordinate.dtype.kind in "Mm" or coordinate.attrs.get("axis") == "T"
+
+
+def as_rows(array: "DataArray", axes: Axes) -> np.ndarray:
+    """(T, n); or (N, T, n) if it has runs."""
+    values = array.transpose(*axes.order).to_numpy()
+    runs = [math.prod(values.shape[: len(axes.runs)])] if axes.runs else []
+    return values.reshape(*runs, array.sizes[axes.time], -1)
+
+
+class LazyRows:
+    """`as_rows` of one large run, which may be on disk."""
+
+    def __init__(self, array: "DataArray", axes: Axes) -> None:
+        self._array, self._axes = array, axes
+        self.shape = (array.sizes[axes.time], array.size // array.sizes[axes.time])
+
+    def __getitem__(self, key: tuple[slice, slice]) -> np.ndarray:
+        return as_rows(self._array.isel({self._axes.time: key[0]}), self._axes)[:, key[1]]
+
+
+def opened_rows(array: "DataArray", axes: Axes) -> "DataArray | np.ndarray | LazyRows":
+    """For a fit, which reads a large array in blocks."""
+    if array.size <= _IN_MEMORY:
+        return as_rows(array, axes)
+    if len(axes.state) == 1 and len(axes.runs) <= 1:
+        return array.transpose(*axes.order)
+    return as_rows(array, axes) if axes.runs else LazyRows(array, axes)
+
+
+def times_of(data: object) -> "Index | None":
+    if is_table(data):
+        return data.index
+    axes = axes_of(data)
+    return data.indexes.get(axes.time) if is_array(data) and axes else None
+
+
+def clock_of(times: "Index") -> Clock | None:
+    """None for labels that are no times."""
+    kind = getattr(times.dtype, "kind", "O")
+    if kind == "m":
+        return read_clock(Stamps("time", times.total_seconds().to_numpy(), "second"))
+    if kind in "iuf":
+        return read_clock(Stamps("time", times.to_numpy()))
+    if kind == "M":
+        return read_clock(Stamps("time", times))
+    is_cftime = len(times) > 0 and hasattr(times[0], "calendar")
+    return read_clock(Stamps("time", times.to_numpy())) if is_cftime else None
