@@ -56,6 +56,8 @@ def demo(out):
     print(
         f"Open {out / 'report.html'}, and for the learned model {out / 'learned' / 'report.html'}."
     )
+    print("To be quick, that had 60 runs and a quarter of the usual training, so its error is")
+    print("several times the README's. For that one: torchdmd train --config pendulum_video")
     print(f"For its training, run: {BIN / 'tensorboard'} --logdir {out}")
 
 

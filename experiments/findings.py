@@ -1,7 +1,9 @@
 """How often the report's periods are false, and how often it misses a clear one.
 
 Signals are seeded, and their content is known. A stated period is right within 5%, or within the
-range over which the true one drifts. A clear cycle has a tenth of the variance, and five periods.
+range over which the true one drifts. A clear cycle has a tenth of the variance, and five periods;
+under a strong trend, a tenth of what that leaves. Then, how often it says that a fit beats the
+baselines, on signals that nothing can forecast better, and on some that a fit can.
 """
 
 import warnings
@@ -12,11 +14,23 @@ from scipy.signal import lfilter
 
 from experiments import common
 from torchdmd import LowRankDMD
+from torchdmd.evaluation.assessment import hold_out
 from torchdmd.evaluation.cycles.content import find_content
 from torchdmd.evaluation.cycles.segments import segments
+from torchdmd.evaluation.splits import split_tail
 
 CYCLIC = ("noisy", "trend", "on a walk", "harmonics", "drifting", "oversampled", "transient")
 KINDS = (*CYCLIC, "random walk", "smooth walk", "red noise", "white noise", "step")
+KINDS += ("under a strong trend", "strong trend alone")
+CYCLIC += ("under a strong trend",)
+PERSISTENCE = {"random walk": 1.0, "white noise": 0.0, "red noise, with a gain of 13%": 0.5}
+
+
+def strong_trend(seed, rows, n):
+    """It holds 95 to 99.9% of the variance, and may bend."""
+    random, t = np.random.default_rng(seed), np.linspace(0, 1, rows)[:, None]
+    shape = [t, t + t**2, np.exp(2 * t), np.sqrt(t + 0.1)][random.integers(4)]
+    return random.choice([5, 10, 30]) * random.uniform(0.7, 1.3, n) * shape / shape.std()
 
 
 def signal(kind, seed):
@@ -31,6 +45,8 @@ def signal(kind, seed):
             "smooth walk": noise.cumsum(0).cumsum(0),
             "red noise": lfilter([1], [1, -random.uniform(0.5, 0.98)], noise, axis=0),
             "white noise": noise + 5,
+            "strong trend alone": lfilter([1], [1, -0.6], noise, axis=0)
+            + strong_trend(seed, rows, n),
             "step": 0.2 * noise + (t > random.uniform(0.1, 0.9, n) * rows),
         }[kind], []
     period = np.exp(random.uniform(np.log(4), np.log(rows / 6)))
@@ -55,6 +71,8 @@ def signal(kind, seed):
     if kind == "on a walk":
         data += random.normal(size=(rows, n)).cumsum(0) / np.sqrt(rows)
     shares = [wave.var(0).sum() / data.var(0).sum() for wave in waves]
+    if kind == "under a strong trend":
+        data += strong_trend(seed, rows, n)
     clear = [share > 0.1 and rows > 5 * each for share, each in zip(shares, periods, strict=True)]
     return data, list(zip(periods, [0.05 + drift] * len(periods), clear, strict=True))
 
@@ -75,6 +93,18 @@ def counts(kind, seeds):
     return found
 
 
+def claims_a_win(kind, seed):
+    """As `torchdmd fit --center` would."""
+    random = np.random.default_rng([list(PERSISTENCE).index(kind), seed])
+    rows, n = int(random.choice([150, 400, 1500])), int(random.choice([1, 1, 2, 5]))
+    data = [lfilter([1], [1, -PERSISTENCE[kind]], random.standard_normal((rows, n)), axis=0)]
+    head = split_tail(data, 0.25)[0]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        held_out = hold_out(LowRankDMD(None, "auto", center=True).fit(head), head, data)
+    return any(held_out.gains()[1])
+
+
 def main():
     parser = common.parser(__doc__)
     parser.add_argument("--first-seed", type=int, default=1000, help="lower ones shaped the test")
@@ -83,6 +113,9 @@ def main():
     found["all"] = sum(found.values(), Counter())
     columns = ["stated", "false", "clear", "missed"]
     common.show(["signals", *columns], ([k, *(v[c] for c in columns)] for k, v in found.items()))
+    seeds = range(first, first + 100)
+    wins = ([kind, sum(claims_a_win(kind, seed) for seed in seeds)] for kind in PERSISTENCE)
+    common.show(["signals", "said to beat the baselines, of 100"], wins)
 
 
 if __name__ == "__main__":
