@@ -2,7 +2,7 @@
 
 from torchdmd._support.time_units import SECONDS, name_of
 from torchdmd.evaluation.assessment import Assessment, HeldOut
-from torchdmd.evaluation.cycles.content import Cycle
+from torchdmd.evaluation.cycles.content import HIDING, Cycle
 from torchdmd.spectrum import standing
 
 _CYCLES = {"a yearly": SECONDS["year"], "a half-yearly": SECONDS["year"] / 2}
@@ -11,7 +11,6 @@ _CYCLES |= {
     "a daily": SECONDS["day"],
     "a half-daily": SECONDS["day"] / 2,
 }
-_HIDING = 0.1  # A trend that leaves less than this share hides the size of the cycles.
 _TIE = 0.02
 _PLACES = ("first", "second", "third")
 _MOST_NAMED, _NOTABLE_TREND = len(_PLACES), 0.2
@@ -56,7 +55,7 @@ def _dynamics(result: Assessment, unit: str | None, dt: float, another_matches: 
     drift = []
     if trend > _NOTABLE_TREND:
         drift.append(f"A straight-line trend explains {_percent(trend)} of the variance.")
-    if cycles and result.content.left < _HIDING:
+    if cycles and result.content.left < HIDING:
         share = min(sum(cycle.share for cycle in cycles) / result.content.left, 1)
         which = "cycle holds" if len(cycles) == 1 else "cycles hold"
         drift.append(f"The {which} {_percent(share)} of what a smooth trend leaves.")

@@ -15,6 +15,8 @@ LEAST_SHARE = 0.01
 _LEAST_OF_THE_REST = 0.05  # A weaker cycle counts if it has so much of what a trend leaves.
 _LEAST_LEFT = 1e-6  # Less may be the rounding of a ramp.
 _MANY_TURNS = 5
+_DEGREE = 3
+HIDING = 0.05  # A trend that leaves less than this share hides the cycles.
 _MOST_EXPONENTIALS, _LINE_BINS = 12, 3
 _EXACT, _EXACT_IN_ONE_TURN = 1e-4, 1e-8  # of the variance
 
@@ -41,7 +43,8 @@ def find_content(data: Segments, eigenvalues: Sequence[complex] = ()) -> Content
     if (cycles := _of_exponentials(data, eigenvalues)) is not None:
         return Content(_ranked(cycles), 0.0)
     rest = _residual(values, _design(length, []))
-    left = _left_by_a_trend(data, rest)
+    left, bend = _strong_trend(data, rest)
+    values, rest = values - bend, rest - bend
     peaks = find_peaks(rest, left * LEAST_SHARE / 4 * length * data.squares / 2)
     peaks = sorted(peaks, key=lambda peak: peak.centre)
     lines = [float(peak.top) for peak in peaks]
@@ -73,14 +76,19 @@ def find_content(data: Segments, eigenvalues: Sequence[complex] = ()) -> Content
     return Content(cycles, max(min(trend, 1 - sum(cycle.share for cycle in cycles)), 0.0), left)
 
 
-def _left_by_a_trend(data: Segments, beside_a_line: np.ndarray) -> float:
-    """The trend may bend. One that holds less than half of the variance hides nothing."""
+def _strong_trend(data: Segments, beside_a_line: np.ndarray) -> tuple[float, np.ndarray | float]:
+    """The share of the variance that a smooth trend leaves, and how that departs from a line.
+
+    A trend with less than half of the variance hides nothing. One that leaves much may bend as a
+    slow cycle does, so its bend stays in the data.
+    """
     if np.square(beside_a_line).sum() > data.squares / 2:
-        return 1.0
-    cubics = np.polynomial.legendre.legvander(np.linspace(-1, 1, len(data.values)), 3)
+        return 1.0, 0.0
+    polynomials = np.polynomial.legendre.legvander(np.linspace(-1, 1, len(data.values)), _DEGREE)
+    beside_a_curve = _residual(data.values, polynomials)
     unseen = max(data.squares - float(np.square(data.values).sum()), 0)
-    left = (float(np.square(_residual(data.values, cubics)).sum()) + unseen) / data.squares
-    return max(left, _LEAST_LEFT)
+    left = max((float(np.square(beside_a_curve).sum()) + unseen) / data.squares, _LEAST_LEFT)
+    return left, (beside_a_line - beside_a_curve if left < HIDING else 0.0)
 
 
 def _ranked(cycles: list[Cycle], least: float = LEAST_SHARE) -> list[Cycle]:
