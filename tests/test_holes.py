@@ -168,9 +168,9 @@ def test_a_failed_sensor_beside_inputs_and_parameters():
     speeds, pushes = np.linspace(0.4, 0.8, 20), 300 + random.uniform(-1, 1, (20, 59, 1))
     runs = simulate(speeds, pushes)
     family = torchdmd.learn(runs, 4, pushes, parameters=speeds, sensors=[0, 1], **QUICK)
-    model, seen = family.model(speeds[8]), runs[8, :30, :2].copy()
-    seen[:, 1] = np.nan
+    model, seen = family.model(speeds[:, None]), runs[:, :30, :2].copy()
+    seen[..., 1] = runs[..., 1].mean()
+    stuck = relative(model.forecast(seen, 4, pushes), runs[:, 30:34])
+    seen[..., 1] = np.nan
     with pytest.warns(NumericalWarning, match="were missing"):
-        forecast = model.forecast(seen, 4, pushes[8])
-    truth = runs[8, 30:34]
-    assert relative(forecast, truth) < 0.5 * relative(runs[:, 30:34].mean(0), truth)
+        assert relative(model.forecast(seen, 4, pushes), runs[:, 30:34]) < 0.7 * stuck

@@ -133,6 +133,6 @@ def test_cells_that_are_always_nan_are_left_out_and_come_back_as_nan(tmp_path):
         assert (np.isnan(np.asarray(states)) == is_land).all()
     assert relative(forecast[..., ~is_land], truth[..., ~is_land]) < 0.05
     assert np.array_equal(model.forecast(history[..., ~is_land], 3), forecast[..., ~is_land])
-    runs[3, 7, 0, 0] = np.nan
-    with pytest.raises(ValueError, match="trajectory 3, snapshot 7"):
+    runs[3, 7] = np.nan
+    with pytest.raises(ValueError, match=r"trajectory 3 .* snapshot 7"):
         torchdmd.learn(runs, 3, **QUICK)

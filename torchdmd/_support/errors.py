@@ -10,6 +10,10 @@ class NumericalWarning(UserWarning):
     """A result was returned, but is less accurate or less converged than was asked."""
 
 
+class UnfamiliarWarning(NumericalWarning):
+    """A history lies far outside the training data."""
+
+
 class NotFittedError(ValueError, RuntimeError):
     """A model was used before it was fitted."""
 
@@ -31,8 +35,8 @@ class Terminated(SystemExit):
         super().__init__(self.status)
 
 
-def warn(message: str) -> None:
-    warnings.warn(message, NumericalWarning, stacklevel=3)
+def warn(message: str, category: type[NumericalWarning] = NumericalWarning) -> None:
+    warnings.warn(message, category, stacklevel=3)
 
 
 def require(package: str, purpose: str, *, extra: bool = False) -> ModuleType:

@@ -5,6 +5,7 @@ Rows are numbered through all runs, and an origin is the row of the first state 
 """
 
 import math
+import warnings
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple, Protocol
@@ -12,7 +13,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from torchdmd._support.errors import ForecastOverflowError
+from torchdmd._support.errors import ForecastOverflowError, UnfamiliarWarning
 from torchdmd._support.progress import progress
 from torchdmd.linalg.delays import stretch_starts, stretches_at
 from torchdmd.linalg.snapshots import Snapshots
@@ -71,9 +72,11 @@ class Cases(NamedTuple):
     def forecast(self, model: Forecasts) -> Tensor:
         """A model without inputs need not take that argument."""
         steps = self.truth.shape[1]
-        if self.inputs is None:
-            return model.forecast(self.history, steps)
-        return model.forecast(self.history, steps, inputs=self.inputs)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UnfamiliarWarning)  # The misses show how it holds.
+            if self.inputs is None:
+                return model.forecast(self.history, steps)
+            return model.forecast(self.history, steps, inputs=self.inputs)
 
     def forecast_or_inf(self, model: Forecasts) -> Tensor:
         """For comparing models, where one that overflows is simply the worst."""

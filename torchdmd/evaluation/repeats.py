@@ -67,6 +67,8 @@ class Repeats:
         repeat of its own rows, and none of the others'."""
         distinct = self.distinct
         within = rule(distinct)
+        if not self:
+            return within
 
         def in_place(span: Span) -> Span:
             run, first, _ = distinct[span.run]

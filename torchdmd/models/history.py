@@ -6,10 +6,10 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torchdmd._support.errors import warn
+from torchdmd._support.errors import UnfamiliarWarning, warn
 from torchdmd.linalg.gaps import require_fillable
 
-_MARGIN = 0.5  # of the width of the training range, by which a history may leave it
+_WIDER = 1.5  # A history may widen the training range so many times.
 
 
 def with_holes_filled(history: Tensor, rows: int, fill: Callable[[Tensor], Tensor]) -> Tensor:
@@ -41,10 +41,10 @@ def familiar_range(states: Tensor, unit: Tensor, pooled: bool, free: Sequence[in
     The cells of a field are `pooled`: one that never moved may move as far as any other did.
     `free` features have no bounds.
     """
-    low, high = states.double().aminmax(dim=0)
+    low, high = states.to(unit).aminmax(dim=0)
     widths = (high - low) / unit
     widths = widths.max() if pooled else torch.where(widths > 0, widths, 1)
-    bounds = torch.stack([low - _MARGIN * widths * unit, high + _MARGIN * widths * unit])
+    bounds = torch.stack([high - _WIDER * widths * unit, low + _WIDER * widths * unit])
     bounds[:, list(free)] = bounds.new_tensor([[-math.inf], [math.inf]])
     return bounds
 
@@ -59,5 +59,6 @@ def warn_if_unfamiliar(window: Tensor, bounds: Tensor, columns: Sequence[int] | 
             f"feature {column if columns is None else columns[column]} of the history lies far "
             "outside the training data, where the networks' forecast and its intervals do not "
             "hold. Learn again with such data, or with the recipe's increments for a level that "
-            "drifts"
+            "drifts",
+            UnfamiliarWarning,
         )
