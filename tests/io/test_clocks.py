@@ -20,6 +20,9 @@ LAYOUTS = {  # the header, and the spelling of a row's time
     "a compact date and a clock": ("YYYYMMDD,HH,MM", "%Y%m%d,%H,%M"),
     "the time before the date": ("MST,DATE", "%H:%M,%Y-%m-%d"),
     "a dotted time": ("Date,Time", "%Y-%m-%d,%H.%M.%S"),
+    "a time with its zone": ("Date,Time", "%Y-%m-%d,%H:%M:%S+01:00"),
+    "months by name": ("Year,Month,Day,Hour,Minute", "%Y,%b,%d,%H,%M"),
+    "no names, after a logger's number": (None, "101,%Y,%j,%H%M"),
     "half days": ("Date,Time", "%Y-%m-%d,%I:%M %p"),
     "a compact number": ("TIMESTAMP_START", "%Y%m%d%H%M"),
     "a compact text": ("time(UTC)", "%Y%m%d:%H%M"),
@@ -67,10 +70,16 @@ def test_parts_without_a_year_give_the_step(tmp_path):
     assert (recording.dt, recording.unit, recording.layout.names) == (1, "hour", ["a", "b"])
 
 
-def test_a_measurement_beside_daily_dates_is_no_hour(tmp_path):
+@pytest.mark.parametrize("name", ["visits", "hours"])
+def test_a_measurement_beside_daily_dates_is_no_hour(tmp_path, name):
     days = pd.date_range("2021-01-01", periods=200)
     stamps = [f"{day:%Y-%m-%d},{number % 7}" for number, day in enumerate(days)]
-    assert read(tmp_path, "date,visits", stamps).layout.names == ["visits", "a", "b"]
+    assert read(tmp_path, f"date,{name}", stamps).layout.names == [name, "a", "b"]
+
+
+def test_a_count_beside_years_is_no_day(tmp_path):
+    recording = read(tmp_path, None, [f"{1800 + n},{1 + n * 7 % 20}" for n in range(200)])
+    assert (recording.dt, recording.trajectories[0].shape) == (1, (200, 3))
 
 
 def test_an_impossible_date_names_its_line(tmp_path):

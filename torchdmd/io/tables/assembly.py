@@ -6,12 +6,13 @@ that result decide between those readings.
 
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import product, takewhile
 from typing import NamedTuple
 
 import numpy as np
 
-from torchdmd._support.clock import Stamps, read_clock
+from torchdmd._support.clock import Clock, Stamps, read_clock
 from torchdmd._support.time_units import SECONDS, is_time_name
 from torchdmd.io.contents import listing
 from torchdmd.io.tables import dates
@@ -32,6 +33,7 @@ _NAMES = {
     "second": r"seconds?|sec|ss",
     "millisecond": r"milliseconds?|msec|millis|ms",
 }
+_ALSO_MEASURED = re.compile(r"min|h|hr|ms|hours|minutes|seconds", re.IGNORECASE)
 _DECORATION = re.compile(r"^#\s*|\s*[(\[].*[)\]]$|[ _](utc|gmt|l[sd]?t|local)$", re.IGNORECASE)
 # Where two readings are as good, the earlier wins. A part that repeats others must agree with them.
 _DATES: tuple[Form, ...] = (
@@ -96,6 +98,7 @@ class _Tried(NamedTuple):
 
 def assembled(table: Table, date_order: str | None) -> Assembled | None:
     """None if no columns go together. A single column of written dates is no such case."""
+    table = _with_numbered_months(table)
     parser = _Parser(table, date_order)
     tried: list[_Tried] = []
     faults: dict[int, ValueError] = {}  # of readings by name alone, by their number of parts
@@ -122,7 +125,15 @@ def assembled(table: Table, date_order: str | None) -> Assembled | None:
         )
         if any(not best.stamps.values.equals(each.values) for each in as_good):
             raise dates.unclear_order(table.labels[index], table.texts[index])
-    return Assembled(best.stamps, {*best.reading.values(), *_repeats(table, best)})
+    label = range(0 if table.names else min(best.reading.values()))
+    return Assembled(best.stamps, {*label, *best.reading.values(), *_repeats(table, best)})
+
+
+def _with_numbered_months(table: Table) -> Table:
+    months = {index: dates.month_numbers(cells) for index, cells in table.texts.items()}
+    return replace(
+        table, numbers=table.numbers | {i: v for i, v in months.items() if v is not None}
+    )
 
 
 def _judged(table: Table, reading: Reading, options: list[Stamps]) -> Iterator[_Tried]:
@@ -133,13 +144,18 @@ def _judged(table: Table, reading: Reading, options: list[Stamps]) -> Iterator[_
         steps = np.diff(clock.ticks)
         if (steps < 0).sum() > (steps > 0).sum():
             clock = read_clock(Stamps(stamps.name, stamps.values[::-1], stamps.unit))
-        regular = float(clock.joined.mean()) if len(steps) and not clock.is_coarse else 0.0
+        regular = _share_of_equal_steps(clock)
         is_strict = len(steps) > 2 and ((steps > 0).all() or (steps < 0).all())
         has_a_guessed_clock = any(
             not _is_named(table, part, index) for part, index in reading.items() if part in _GUESSED
         )
         is_undated = not stamps.dated
-        if has_a_guessed_clock or is_undated:
+        has_a_short_year = (
+            not table.names
+            and "year" in reading
+            and table.numbers[reading["year"]].real.max() < 100
+        )
+        if has_a_guessed_clock or is_undated or has_a_short_year:
             if regular < _REGULAR or len(steps) < 3:
                 continue
         elif named < len(reading) and not (is_strict and regular >= _REGULAR_DATES):
@@ -149,13 +165,23 @@ def _judged(table: Table, reading: Reading, options: list[Stamps]) -> Iterator[_
         yield _Tried(_Merit(named, round(regular, 3), len(reading)), reading, stamps)
 
 
+def _share_of_equal_steps(clock: Clock) -> float:
+    steps = np.diff(clock.ticks).round(6)
+    if clock.is_coarse or not (steps > 0).any():
+        return 0.0
+    return float(np.unique(steps[steps > 0], return_counts=True)[1].max() / len(steps))
+
+
 def _needs_its_clock(table: Table, reading: Reading) -> bool:
-    """A last part that is a guess must tell stamps apart; or, among unnamed columns, be fixed."""
+    """A last part that may be a measurement must tell stamps apart, or else be fixed."""
     *earlier, (part, index) = reading.items()
-    if _is_named(table, part, index) or not any(part in form for form in _CLOCKS):
+    if part == "time of day" or not any(part in form for form in _CLOCKS):
+        return True
+    is_named = _is_named(table, part, index)
+    if is_named and not _ALSO_MEASURED.fullmatch(table.labels[index]):
         return True
     if not np.ptp(table.numbers[index].real):
-        return not table.names and part in ("hour", "minute", "second")
+        return is_named or (not table.names and part in ("hour", "minute", "second"))
     columns = table.texts | table.numbers
     rows = list(zip(*(columns[each] for _, each in earlier), strict=True))
     return len(set(rows)) < len(rows)
@@ -226,22 +252,28 @@ def _placed_readings(table: Table) -> Iterator[Reading]:
     if columns and columns["written"] and columns["time of day"]:
         yield {part: columns[part][0] for part in ("written", "time of day")}
         return
-    first = list(takewhile(may_be_a_part, range(min(table.width - 1, _MOST_UNNAMED))))
-    for date, clock in product(_DATES, _CLOCKS):
-        parts = date + clock
-        if len(parts) <= len(first) and not (clock and date == ("year", "month")):
-            reading = dict(zip(parts, first, strict=False))
-            if all(_suits(table, columns, part, index) for part, index in reading.items()):
-                yield reading
+    leading = list(takewhile(may_be_a_part, range(min(table.width - 1, _MOST_UNNAMED + 1))))
+    starts_with_a_label = bool(leading) and 0 in table.numbers and not np.ptp(table.numbers[0].real)
+    for first in [leading, leading[1:]][: 1 + starts_with_a_label]:  # such as a station's number
+        for date, clock in product(_DATES, _CLOCKS):
+            parts = date + clock
+            if len(parts) <= len(first) and not (clock and date == ("year", "month")):
+                reading = dict(zip(parts, first, strict=False))
+                if all(_suits(table, columns, reading, part) for part in parts):
+                    yield reading
 
 
-def _suits(table: Table, columns: dict[str, list[int]], part: str, index: int) -> bool:
+def _suits(table: Table, columns: dict[str, list[int]], reading: Reading, part: str) -> bool:
+    index = reading[part]
     if part in ("written", "time of day", "compact"):
         return index in columns.get(part, [])
     if index not in table.numbers:
         return False
     values = table.numbers[index].real
-    return part != "year" or bool(values.min() >= 1700 and values.max() <= 2200)
+    if part != "year":
+        return True
+    is_short = "day" in reading and values.min() >= 0 and values.max() < 100
+    return bool(is_short or (values.min() >= 1700 and values.max() <= 2200))
 
 
 def _repeats(table: Table, best: _Tried) -> Iterator[int]:

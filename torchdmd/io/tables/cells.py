@@ -27,6 +27,7 @@ _MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 _DATE = re.compile(
     r"\d{4}([-/.])\d\d?\1\d\d?(?:[ T].*)?|\d\d?([-/.])\d\d?\2\d\d(?:\d\d)?(?:,? .*)?"
     r"|\d{4}[-/]\d\d?|\d\d?/\d{4}|\d{4}[- ]?Q[1-4]|\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]m)?"
+    r"(?: ?(?:Z|UTC|GMT|(?<=:\d\d:\d\d)[-+]\d\d:?\d\d))?"
     rf"|(?:1[89]|2[01])\d\d[01]\d[0-3]\d[T:_ -]\d\d(?:\d\d){{0,2}}Z?"
     r"|(?=.*\d)(?:\w+,? )?(?:\d+\w*[-./ ]*)?"
     rf"(?:{_MONTHS})[a-z]*\.?[-/, ]*\d[\d\s:,./+\-apmthsndrz]*",

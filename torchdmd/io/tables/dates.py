@@ -12,7 +12,9 @@ from torchdmd._support.errors import require
 from torchdmd.io.tables.cells import kind_of
 
 _TIME_OF_DAY = re.compile(
-    r"(?P<h>\d\d?)[:.](?P<m>\d\d)(?:[:.](?P<s>\d\d(?:[.,]\d+)?))? ?(?P<half>[ap]m)?", re.IGNORECASE
+    r"(?P<h>\d\d?)[:.](?P<m>\d\d)(?:[:.](?P<s>\d\d(?:[.,]\d+)?))? ?(?P<half>[ap]m)?"
+    r"(?: ?(?:Z|UTC|GMT|(?P<zone>[-+]\d\d):?(?P<zone_minutes>\d\d)))?",
+    re.IGNORECASE,
 )
 _DOTTED_TIME = re.compile(r"([01]\d|2[0-4])\.[0-5]\d\.00")
 _EITHER_ORDER = re.compile(r"\d\d?[-/]\d\d?[-/]\d\d")
@@ -21,6 +23,10 @@ _END_OF_THE_DAY = re.compile(
 )
 _COMPACT = re.compile(r"(1[89]|2[01])\d\d(0[1-9]|1[0-2])[0-3]\d(?:([T:_ -]?)((?:\d\d){1,3})(Z?))?")
 _FIRST_COMPACT = 18000101
+_MONTHS = (
+    *("january", "february", "march", "april", "may", "june"),
+    *("july", "august", "september", "october", "november", "december"),
+)
 _DAY = 86400
 _ROUNDING = 0.05  # seconds
 
@@ -40,8 +46,32 @@ def is_compact(values: np.ndarray) -> bool:
     return len(set(map(len, sample))) == 1 and all(map(_COMPACT.fullmatch, sample))
 
 
+def month_numbers(cells: Sequence[str]) -> np.ndarray | None:
+    """If all cells are English names of months."""
+    numbers = {}
+    for cell in cells:
+        if cell not in numbers:
+            name = cell.lower().rstrip(".")
+            found = [
+                n for n, month in enumerate(_MONTHS, 1) if len(name) > 2 and month.startswith(name)
+            ]
+            if not found:
+                return None
+            numbers[cell] = found[0]
+    return np.array([numbers[cell] for cell in cells], float)
+
+
 def seconds_of_the_day(cells: Sequence[str]) -> np.ndarray:
-    """NaN for a cell that is no time of day. 24:00 is the end of the day."""
+    """NaN for a cell that is no time of day. 24:00 is the end of the day.
+
+    Times in several zones, as in summer and in winter, are given in the zone of the first.
+    """
+    first = _TIME_OF_DAY.fullmatch(cells[0])
+
+    def offset(match: re.Match[str] | None) -> int:
+        if match is None or not match["zone"]:
+            return 0
+        return 3600 * int(match["zone"]) + 60 * int(match["zone"][0] + match["zone_minutes"])
 
     def seconds(cell: str) -> float:
         match = _TIME_OF_DAY.fullmatch(cell)
@@ -50,7 +80,8 @@ def seconds_of_the_day(cells: Sequence[str]) -> np.ndarray:
         hours = int(match["h"])
         if match["half"]:
             hours = hours % 12 + 12 * (match["half"].lower() == "pm")
-        return 3600 * hours + 60 * int(match["m"]) + float((match["s"] or "0").replace(",", "."))
+        local = 3600 * hours + 60 * int(match["m"]) + float((match["s"] or "0").replace(",", "."))
+        return local - offset(match) + offset(first)
 
     known = {cell: seconds(cell) for cell in set(cells)}
     return np.array([known[cell] for cell in cells])

@@ -150,6 +150,8 @@ def _mostly_units(cells: list[str]) -> bool:
 
 
 def _holds_units(cells: list[str]) -> bool:
+    if [cell.lower() for cell in cells[:3]] == ["year", "month", "day"]:
+        return False
     if len(cells[0]) > 2 and is_time_name(cells[0]) and not _mostly_units(cells[1:]):
         return False
     short = all(len(c) <= 4 or c[0] in "[(" or "/" in c or not c.isascii() for c in cells)
