@@ -326,5 +326,8 @@ def test_xdmf_whose_arrays_are_gone_is_an_error(tmp_path):
         '<Xdmf Version="2.0"><Domain><Grid GridType="Collection" CollectionType="Temporal">'
         f"{grid.format(0)}{grid.format(1)}</Grid></Domain></Xdmf>"
     )
-    with pytest.raises(ValueError, match="damaged"):
+    with pytest.raises(ValueError, match=r"'gone\.h5', which is missing"):
+        torchdmd.read(tmp_path / "a.xmf")
+    h5py.File(tmp_path / "gone.h5", "w").close()
+    with pytest.raises(ValueError, match="names the array '/p'"):
         torchdmd.read(tmp_path / "a.xmf")

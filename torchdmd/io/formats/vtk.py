@@ -202,6 +202,7 @@ def _listed(path: Path) -> Iterator[tuple[float, Any]]:
 def _xdmf(path: Path) -> Iterator[tuple[float, Any]]:
     """meshio reads the time series of XDMF 3 that share one mesh, and VTK the other kinds."""
     _check_header(path)
+    _require_heavy_data(path)
     pyvista, meshio = _pyvista(), require("meshio", "Reading XDMF files", extra=True)
     try:
         series = meshio.xdmf.TimeSeriesReader(path)
@@ -227,3 +228,18 @@ def _xdmf(path: Path) -> Iterator[tuple[float, Any]]:
             grid.point_data.update(on_points)
             grid.cell_data.update({name: np.concatenate(parts) for name, parts in on_cells.items()})
             yield time, grid
+
+
+def _require_heavy_data(path: Path) -> None:
+    """VTK reads on without the arrays that it cannot find, and reports nothing."""
+    wanted: dict[Path, set[str]] = {}
+    for item in ElementTree.parse(path).iter("DataItem"):
+        name, _, inside = (item.text or "").strip().rpartition(":")
+        if item.get("Format") == "HDF" and name:
+            wanted.setdefault(path.parent / name, set()).add(inside)
+    for file, arrays in wanted.items():
+        if not file.is_file():
+            raise ValueError(f"its arrays are in {file.name!r}, which is missing")
+        with require("h5py", "Reading XDMF files").File(file, "r") as container:
+            if absent := sorted(array for array in arrays if array not in container):
+                raise ValueError(f"it names the array {absent[0]!r}, which {file.name!r} lacks")
