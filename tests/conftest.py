@@ -37,6 +37,14 @@ SLOW = (
     r"test_two_processes_train_as_one_with_the_same_total_batch",
     r"test_it_runs_and_is_right\[parameters_and_sensors",
     r"test_other_data_under_the_same_path_is_refused\[order",
+    r"test_compiles_to_one_graph\[False",
+    r"test_two_cpu_processes",
+    r"test_grib_by_analyses_by_steps_by_both_and_by_files",
+    r"test_a_masked_flow_gets_a_local_model_a_report_and_a_forecast_in_a_new_process",
+    r"test_a_killed_run_resumes",
+    r"test_it_runs_and_is_right\[flow",
+    r"test_fit_under_torchrun\[shape1-3",
+    r"test_a_forecast_needs_only_the_sensors_and_the_inputs",
     r"test_calendars_and_fill_values\[missing_value-(noleap|360)",
 )
 

@@ -27,6 +27,7 @@ _PERIODS_A_WINDOW = (1, 2, 0.5)
 _WINDOWS_A_RUN = 5
 _MOST_DELAYS = 768
 _WIDEST = 1600  # values of a window, as far as the data has so many directions
+_RIDGE = 1e-4  # It hardly moves a frequency, and to choose one takes ten times as long.
 _FEWEST_DELAYS = 2
 _WITHOUT_CYCLES = (1, 2, 4, 8, 16, 32)
 _WORTH_MORE_DELAYS = 0.98  # of the held-out error
@@ -40,7 +41,7 @@ class SecondFit(NamedTuple):
 
 
 def resolved(arguments: Namespace, recording: Recording) -> Namespace:
-    """The flags, with a number of delays. A rank or a horizon that was given stays."""
+    """The flags, with a number of delays. A rank, a ridge or a horizon that was given stays."""
     observed = Observed.of(undriven(recording.trajectories)[0], None, torch.device("cpu"))
     unit = weighed(observed, check_scale(scale_of(arguments))).unit
     cycles = find_content(segments(recording.trajectories, unit, None)).cycles[:_CYCLES]
@@ -56,6 +57,7 @@ def spelled(arguments: Namespace) -> str:
     flags = [f"--delays {arguments.delays}"]
     flags += [f"--horizon {arguments.horizon}"] if arguments.horizon else []
     flags += [f"--rank {str(arguments.rank).lower()}"]
+    flags += [] if arguments.ridge is None else [f"--ridge {arguments.ridge}"]
     return " ".join(flags + ["--center"] * arguments.center)
 
 
@@ -106,10 +108,13 @@ def _candidates(
     ranks = [least, 2 * least, 4 * least] if arguments.rank == "auto" else [arguments.rank]
     # Over a horizon, noise does not pull the eigenvalues inward.
     has_a_horizon = arguments.method == "optimal" and arguments.max_radius is None
+    ridge = _RIDGE if arguments.ridge is None and has_a_horizon else arguments.ridge
     for rank in ranks:
         for delays in windows:
             horizon = arguments.horizon or (delays if has_a_horizon else None)
-            yield _with(arguments, delays=delays, horizon=horizon, rank=rank, center=True)
+            yield _with(
+                arguments, delays=delays, horizon=horizon, rank=rank, ridge=ridge, center=True
+            )
 
 
 def _for_forecasts(arguments: Namespace, recording: Recording) -> Namespace:
