@@ -29,7 +29,7 @@ _NOISY = 1e-4  # Above this share of noise, a window averages some of it away.
 _DELAYS_IN_NOISE = 4
 _PROBED_STEPS = 4  # how far ahead the probe of the delays predicts
 _AS_GOOD = 1.15  # A shorter window is preferred up to this factor of the least error.
-_RESOLVED = 0.1  # With a probe's error below this, a field's window tells enough.
+_RESOLVED = 0.1  # With a probe's error below this, the window of a field or a machine tells enough.
 _LONGEST_ROLLOUT = 48
 _SPARE_LATENT = 4  # Coordinates beyond an embedding's make the dynamics smoother.
 _LEAST_LATENT = 8
@@ -271,7 +271,9 @@ class _Draft(Draft):
             errors[delays] = probes.prediction_error(
                 training, validation, components, longest, lead
             )
-            if self.recipe.modes is not None and errors[delays] < _RESOLVED:
+            # In a closed loop, a longer window also learns the controller, which other inputs undo.
+            is_enough = self.recipe.modes is not None or self.is_a_machine
+            if is_enough and errors[delays] < _RESOLVED:
                 return delays
             so_far = list(errors.values())
             if min(so_far[-2:]) > min(so_far):  # Two longer windows have not helped.
