@@ -169,8 +169,9 @@ def test_a_failed_sensor_beside_inputs_and_parameters():
     runs = simulate(speeds, pushes)
     family = torchdmd.learn(runs, 4, pushes, parameters=speeds, sensors=[0, 1], **QUICK)
     model, seen = family.model(speeds[:, None]), runs[:, :30, :2].copy()
+    working = model.forecast(seen, 4, pushes)
     seen[..., 1] = runs[..., 1].mean()
-    stuck = relative(model.forecast(seen, 4, pushes), runs[:, 30:34])
+    stuck = relative(model.forecast(seen, 4, pushes), working)
     seen[..., 1] = np.nan
     with pytest.warns(NumericalWarning, match="were missing"):
-        assert relative(model.forecast(seen, 4, pushes), runs[:, 30:34]) < 0.7 * stuck
+        assert relative(model.forecast(seen, 4, pushes), working) < 0.3 * stuck

@@ -68,8 +68,12 @@ def _kernel_fit(x: Tensor, y: Tensor, new_x: Tensor) -> Tensor:
     """Weak components of x are raised halfway to the strongest, as the encoder's are."""
     variances, vectors = torch.linalg.eigh(torch.atleast_2d(x.mT.cov(correction=0)))
     projection = vectors / (variances.clamp(min=0) + _WEAKEST * variances[-1] + 1e-30) ** 0.25
-    x, new_x = x @ projection, new_x @ projection
-    median = float(squared_distances(x[:_SAMPLED], x[:_SAMPLED]).median())
-    width = _WIDTH * math.sqrt(median) or 1.0
-    duals = dual(rational(x, x, width), y.double(), _PENALTY)
-    return (rational(new_x, x, width) @ duals).to(y.dtype)
+    mean = x.mean(0)
+    x, new_x = (x - mean) @ projection, (new_x - mean) @ projection
+    median = float(squared_distances(x[:_SAMPLED], x[:_SAMPLED]).median()) or 1.0
+
+    def kernel(rows: Tensor) -> Tensor:
+        linear = 1 + rows @ x.mT / median  # It reaches where no known window is near.
+        return rational(rows, x, _WIDTH * math.sqrt(median)) + linear
+
+    return (kernel(new_x) @ dual(kernel(x), y.double(), _PENALTY)).to(y.dtype)
