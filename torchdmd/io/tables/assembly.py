@@ -160,7 +160,7 @@ def _judged(table: Table, reading: Reading, options: list[Stamps]) -> Iterator[_
                 continue
         elif named < len(reading) and not (is_strict and regular >= _REGULAR_DATES):
             continue
-        if not _needs_its_clock(table, reading):
+        if not _needs_its_last_part(table, reading):
             continue
         yield _Tried(_Merit(named, round(regular, 3), len(reading)), reading, stamps)
 
@@ -172,16 +172,19 @@ def _share_of_equal_steps(clock: Clock) -> float:
     return float(np.unique(steps[steps > 0], return_counts=True)[1].max() / len(steps))
 
 
-def _needs_its_clock(table: Table, reading: Reading) -> bool:
+def _needs_its_last_part(table: Table, reading: Reading) -> bool:
     """A last part that may be a measurement must tell stamps apart, or else be fixed."""
     *earlier, (part, index) = reading.items()
-    if part == "time of day" or not any(part in form for form in _CLOCKS):
+    is_checked = {"doy", "day"} <= reading.keys() and part in ("doy", "day")
+    if is_checked or part in ("written", "compact", "time of day", "year"):
         return True
     is_named = _is_named(table, part, index)
     if is_named and not _ALSO_MEASURED.fullmatch(table.labels[index]):
         return True
     if not np.ptp(table.numbers[index].real):
-        return is_named or (not table.names and part in ("hour", "minute", "second"))
+        return is_named or (
+            not table.names and part in ("month", "day", "hour", "minute", "second")
+        )
     columns = table.texts | table.numbers
     rows = list(zip(*(columns[each] for _, each in earlier), strict=True))
     return len(set(rows)) < len(rows)
