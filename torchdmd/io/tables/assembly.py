@@ -13,13 +13,18 @@ from typing import NamedTuple
 import numpy as np
 
 from torchdmd._support.clock import Clock, Stamps, read_clock
-from torchdmd._support.time_units import SECONDS, is_time_name
-from torchdmd.io.contents import listing
+from torchdmd._support.time_units import is_time_name
 from torchdmd.io.tables import dates
 from torchdmd.io.tables.table import Table
-
-Form = tuple[str, ...]  # some parts, in their order
-Reading = dict[str, int]  # the column of each part
+from torchdmd.io.tables.time_parts import (
+    CLOCKS,
+    DATES,
+    WITHOUT_A_YEAR,
+    InvalidError,
+    Parser,
+    Reading,
+    has_a_year,
+)
 
 _NAMES = {
     "year": r"years?|yr|yy|yyyy|jahr|a[nñ]o|ann[ée]e",
@@ -35,39 +40,7 @@ _NAMES = {
 }
 _ALSO_MEASURED = re.compile(r"min|h|hr|ms|hours|minutes|seconds", re.IGNORECASE)
 _DECORATION = re.compile(r"^#\s*|\s*[(\[].*[)\]]$|[ _](utc|gmt|l[sd]?t|local)$", re.IGNORECASE)
-# Where two readings are as good, the earlier wins. A part that repeats others must agree with them.
-_DATES: tuple[Form, ...] = (
-    ("written",),
-    ("compact",),
-    ("year", "doy", "month", "day"),
-    ("year", "month", "day", "doy"),
-    ("year", "month", "day"),
-    ("year", "doy"),
-    ("day", "month", "year"),
-    ("month", "day", "year"),
-    ("year", "month"),
-)
-_WITHOUT_A_YEAR: tuple[Form, ...] = (
-    ("month", "day"),
-    ("doy",),
-    (),
-)  # only by name, and before a clock
-_CLOCKS: tuple[Form, ...] = (
-    (),
-    ("time of day",),
-    ("time of day", "millisecond"),
-    ("hour",),
-    ("hour", "minute"),
-    ("hour", "minute", "second"),
-    ("hour", "minute", "second", "millisecond"),
-    ("hhmm",),
-    ("hhmm", "second"),
-    ("hhmmss",),
-    ("seconds of the day",),
-)
 _GUESSED = ("hour", "hhmm", "hhmmss", "seconds of the day")  # These may go by any name.
-_LIMITS = {"hour": 24, "minute": 60, "second": 61, "millisecond": 1000}
-_LIMITS |= {"seconds of the day": 86400}
 _MOST_UNNAMED = 7
 _REGULAR = 0.9  # of the steps, which a guess must make equal
 _REGULAR_DATES = 0.3  # Unnamed dates that rise may have many gaps.
@@ -76,12 +49,6 @@ _REGULAR_DATES = 0.3  # Unnamed dates that rise may have many gaps.
 class Assembled(NamedTuple):
     stamps: Stamps
     columns: set[int]
-
-
-class _InvalidError(ValueError):
-    def __init__(self, message: str, is_rare: bool) -> None:
-        super().__init__(message)
-        self.is_rare = is_rare  # Then it is a fault in the file, and not in the reading.
 
 
 class _Merit(NamedTuple):
@@ -99,19 +66,19 @@ class _Tried(NamedTuple):
 def assembled(table: Table, date_order: str | None) -> Assembled | None:
     """None if no columns go together. A single column of written dates is no such case."""
     table = _with_numbered_months(table)
-    parser = _Parser(table, date_order)
+    parser = Parser(table, date_order)
     tried: list[_Tried] = []
     faults: dict[int, ValueError] = {}  # of readings by name alone, by their number of parts
     for reading in _named_readings(table) if table.names else _placed_readings(table):
         try:
             tried += _judged(table, reading, parser.stamps(reading))
         except ValueError as error:
-            if _named_count(table, reading) == len(reading) > 1 and _has_a_year(reading):
+            if _named_count(table, reading) == len(reading) > 1 and has_a_year(reading):
                 faults.setdefault(len(reading), error)
     best = max(tried, key=lambda each: each.merit, default=None)
     if faults and (best is None or max(faults) > best.merit.named):
         fault = faults[max(faults)]
-        is_rare = isinstance(fault, _InvalidError) and fault.is_rare
+        is_rare = isinstance(fault, InvalidError) and fault.is_rare
         if best is None or best.merit.regular < _REGULAR or is_rare:
             raise fault
     if best is None or list(best.reading) == ["written"]:
@@ -201,10 +168,6 @@ def _is_named(table: Table, part: str, index: int) -> bool:
     return re.fullmatch(_NAMES.get(part, "(?!)"), name, re.IGNORECASE) is not None
 
 
-def _has_a_year(reading: Reading) -> bool:
-    return bool({"year", "written", "compact"} & reading.keys())
-
-
 def _named_count(table: Table, reading: Reading) -> int:
     return sum(_is_named(table, part, index) for part, index in reading.items())
 
@@ -227,8 +190,8 @@ def _named_readings(table: Table) -> Iterator[Reading]:
     columns = _columns_by_part(table)
     if not columns:
         return
-    forms = [(date, clock) for date in _DATES for clock in _CLOCKS]
-    forms += [(date, clock) for date in _WITHOUT_A_YEAR for clock in _CLOCKS[3:-1]]
+    forms = [(date, clock) for date in DATES for clock in CLOCKS]
+    forms += [(date, clock) for date in WITHOUT_A_YEAR for clock in CLOCKS[3:-1]]
     for date, clock in forms:
         if (clock and date == ("year", "month")) or (columns["written"] and date != ("written",)):
             continue
@@ -239,7 +202,7 @@ def _named_readings(table: Table) -> Iterator[Reading]:
                 options[0] = [*options[0], *(i for i in beside if i in table.numbers)]
             for of_the_clock in product(*options):
                 chosen = (*of_the_date, *of_the_clock)
-                if len(set(chosen)) == len(chosen) and (len(chosen) > 1 or date in _DATES):
+                if len(set(chosen)) == len(chosen) and (len(chosen) > 1 or date in DATES):
                     yield dict(zip(date + clock, chosen, strict=True))
 
 
@@ -258,7 +221,7 @@ def _placed_readings(table: Table) -> Iterator[Reading]:
     leading = list(takewhile(may_be_a_part, range(min(table.width - 1, _MOST_UNNAMED + 1))))
     starts_with_a_label = bool(leading) and 0 in table.numbers and not np.ptp(table.numbers[0].real)
     for first in [leading, leading[1:]][: 1 + starts_with_a_label]:  # such as a station's number
-        for date, clock in product(_DATES, _CLOCKS):
+        for date, clock in product(DATES, CLOCKS):
             parts = date + clock
             if len(parts) <= len(first) and not (clock and date == ("year", "month")):
                 reading = dict(zip(parts, first, strict=False))
@@ -289,88 +252,3 @@ def _repeats(table: Table, best: _Tried) -> Iterator[int]:
         is_compact = "compact" in best.reading and dates.is_compact(values.real)
         if is_compact or any(np.array_equal(values, known) for known in named):
             yield index
-
-
-class _Parser:
-    """Many readings share their date, so each is worked out once."""
-
-    def __init__(self, table: Table, date_order: str | None) -> None:
-        self._table = table
-        self._date_order = date_order
-        self._dates: dict[tuple[tuple[str, int], ...], list[Stamps]] = {}
-
-    def stamps(self, reading: Reading) -> list[Stamps]:
-        """Two, if written dates may start with the day or the month. A misfit is a ValueError."""
-        clock = {part: i for part, i in reading.items() if any(part in form for form in _CLOCKS)}
-        date = {part: index for part, index in reading.items() if part not in clock}
-        seconds = sum(self._seconds(part, index) for part, index in clock.items())
-        if not _has_a_year(date):
-            return [self._undated(date, np.asarray(seconds))]
-        key = tuple(date.items())
-        if key not in self._dates:
-            self._dates[key] = self._date(date)
-        if not clock:
-            return self._dates[key]
-        return [dates.with_clock(each, np.asarray(seconds)) for each in self._dates[key]]
-
-    def _date(self, reading: Reading) -> list[Stamps]:
-        table = self._table
-        if "written" in reading:
-            index = reading["written"]
-            return dates.readings(
-                table.labels[index], table.texts[index], table.lines, self._date_order
-            )
-        if "compact" in reading:
-            index = reading["compact"]
-            cells = [f"{value:.0f}" for value in table.numbers[index].real]
-            return dates.readings(table.labels[index], cells, table.lines, None)
-        parts = {part: table.numbers[index].real for part, index in reading.items()}
-        stamps, is_valid = dates.from_parts(parts)
-        self._require(is_valid, "date", reading)
-        return [stamps]
-
-    def _seconds(self, part: str, index: int) -> np.ndarray:
-        table = self._table
-        if part == "time of day":
-            seconds = dates.seconds_of_the_day(table.texts[index])
-            self._require(np.isfinite(seconds), "time of day", {part: index})
-            return seconds
-        values = table.numbers[index].real
-        if part in _LIMITS:
-            self._require((values >= 0) & (values <= _LIMITS[part]), part, {part: index})
-            return values * SECONDS.get(part, 1.0)
-        packed = values * 100 if part == "hhmm" else values
-        hours, minutes, seconds = packed // 10_000, packed // 100 % 100, packed % 100
-        self._require(
-            (values >= 0) & (hours <= 24) & (minutes < 60) & (seconds < 60),
-            "time of day",
-            {part: index},
-        )
-        return 3600 * hours + 60 * minutes + seconds
-
-    def _undated(self, date: Reading, seconds: np.ndarray) -> Stamps:
-        """Numbers, in the largest unit that the step fills. The year is taken from the days."""
-        parts = {part: self._table.numbers[index].real for part, index in date.items()}
-        if "month" in parts:
-            is_leap = ((parts["month"] == 2) & (parts["day"] == 29)).any()
-            stamps, is_valid = dates.from_parts(
-                parts | {"year": np.full(len(seconds), 2001 - is_leap)}
-            )
-            self._require(is_valid, "date", date)
-            parts = dates.parts_of(stamps)
-        if parts:
-            seconds = seconds + SECONDS["day"] * (parts["doy"] - 1)
-        else:
-            seconds = np.unwrap(seconds, period=SECONDS["day"])
-        step = np.median(np.abs(np.diff(seconds))) if len(seconds) > 1 else 1
-        unit = next((u for u in ("hour", "minute") if step and not step % SECONDS[u]), "second")
-        return Stamps("time", seconds / SECONDS[unit], unit)
-
-    def _require(self, is_valid: np.ndarray, what: str, reading: Reading) -> None:
-        if not is_valid.all():
-            line = self._table.lines[int(np.argmin(is_valid))]
-            names = listing(self._table.labels[index] for index in reading.values())
-            message = (
-                f"line {line} has no valid {what} in the column{'s' * (len(reading) > 1)} {names}"
-            )
-            raise _InvalidError(message, is_rare=bool(is_valid.mean() >= _REGULAR))
