@@ -177,11 +177,15 @@ def table(entries):
             ]
 
 
-def main():
-    parser = common.parser(__doc__, data=True)
-    parser.add_argument("rows", nargs="*", help=f"all by default: {', '.join(ROWS)}")
+def rows_and_seeds(description, rows):
+    parser = common.parser(description, data=True)
+    parser.add_argument("rows", nargs="*", help=f"all by default: {', '.join(rows)}")
     parser.add_argument("--seeds", type=int, nargs="*", default=[0, 1, 2])
-    arguments = parser.parse_args()
+    return parser.parse_args()
+
+
+def main():
+    arguments = rows_and_seeds(__doc__, ROWS)
     warnings.simplefilter("ignore")
     path = arguments.out / "learning.jsonl"
     for row in arguments.rows or ROWS:

@@ -12,7 +12,14 @@ import torch
 
 from experiments import common
 from experiments import learning_tasks as tasks
-from experiments.learning import learned, record, recorded, silverbox_data, tanks_data
+from experiments.learning import (
+    learned,
+    record,
+    recorded,
+    rows_and_seeds,
+    silverbox_data,
+    tanks_data,
+)
 
 STEPS = 48
 HIDDEN = 0.2
@@ -142,10 +149,7 @@ def table(entries):
 
 
 def main():
-    parser = common.parser(__doc__, data=True)
-    parser.add_argument("rows", nargs="*", help=f"all by default: {', '.join(ROWS)}")
-    parser.add_argument("--seeds", type=int, nargs="*", default=[0, 1, 2])
-    arguments = parser.parse_args()
+    arguments = rows_and_seeds(__doc__, ROWS)
     warnings.simplefilter("ignore")
     path = arguments.out / "machines.jsonl"
     for row in arguments.rows or ROWS:

@@ -110,7 +110,8 @@ class Contest:
         model, lines = self._judged(learned)
 
         runs = self.data.runs
-        self._add_members(learned, self.data.split._replace(training=runs.whole), members)
+        if model.findings["weights"]["learned"] > 0:
+            self._add_members(learned, self.data.split._replace(training=runs.whole), members)
         with fitting(runs.device):
             learned.model.solve_on(runs.read(runs.whole))
 

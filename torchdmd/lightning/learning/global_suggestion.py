@@ -67,8 +67,11 @@ _SMALL_MACHINE_STEPS = 400
 
 
 def suggested(data: TrajectoryDataModule, fixed: Mapping[str, Setting], plain: bool) -> Recipe:
-    """A `plain` recipe is for a user's own encoder. It makes none of the choices for tables and
-    trends, and must stay as it is: saved state dicts are loaded into a model of those sizes."""
+    """A `plain` recipe has no sizes for a machine, and no increments or members unasked.
+
+    A user's own encoder gets one, so it must stay as it is: saved state dicts are loaded into a
+    model of those sizes.
+    """
     first: dict[str, Setting] = {"delays": 2} if fixed.get("increments") else {}
     draft = _Draft(data, fixed, **first)
     draft.choose_linear_stages()
