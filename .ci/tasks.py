@@ -11,7 +11,7 @@ ROOT = Path(__file__).resolve().parents[1]
 VENV = ROOT / ".venv"
 BIN = VENV / ("Scripts" if os.name == "nt" else "bin")
 OLDEST_TORCH = "2.5"
-LEARNED = "--config pendulum_video --data.count 60 --learn.effort 0.25 --learn.fallback false"
+LEARNED = "--config pendulum_video --learn.effort 0.25 --learn.fallback false"
 
 
 def run(program, *arguments):
@@ -56,8 +56,8 @@ def demo(out):
     print(
         f"Open {out / 'report.html'}, and for the learned model {out / 'learned' / 'report.html'}."
     )
-    print("To be quick, that had 60 runs and a quarter of the usual training, so its error is")
-    print("several times the README's. For that one: torchdmd train --config pendulum_video")
+    print("To be quick, that had a quarter of the usual training, so its error is about four")
+    print("times the README's. For that one: torchdmd train --config pendulum_video")
     print(f"For its training, run: {BIN / 'tensorboard'} --logdir {out}")
 
 
