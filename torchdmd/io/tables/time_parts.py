@@ -1,6 +1,5 @@
 """The parts of a time that columns may hold, and the stamps that one reading of them gives."""
 
-
 import numpy as np
 
 from torchdmd._support.clock import Stamps

@@ -198,9 +198,7 @@ class Contest:
         if best is not None:
             for each in (self.closed_forms[0], best):
                 backtests[each.rival.label] = each.backtest
-            weight = self.validation.weight_of(
-                learned.backtest, best.backtest, best.rival.is_one_of_many
-            )
+            weight = self._weight_of(learned, best)
 
         model: Validated = learned.model
         lines = []
@@ -217,6 +215,16 @@ class Contest:
         lines += summary.free_run_errors(backtests, self.validation.free_runs.steps)
         model.findings = learned.model.findings | {"scores": scores, "weights": weights}
         return model, lines
+
+    def _weight_of(self, learned: _Learned, closed_form: _ClosedForm) -> float:
+        """Of the learned model. Where inputs drive a free level, a rival that depends on that level
+        drifts without bound in a long run, so it must be clearly better to get any weight."""
+        ours, theirs = learned.backtest, closed_form.backtest
+        recipe = self.recipes[learned.name]
+        is_clearly_better = self.validation.is_clearly_lower(theirs.score, ours.score)
+        if recipe.increments and recipe.inputs and not is_clearly_better:
+            return 1.0
+        return self.validation.weight_of(ours, theirs, closed_form.rival.is_one_of_many)
 
     def _blend(
         self, learned: LearnedChain, closed_form: _ClosedForm, weight: float
