@@ -42,6 +42,8 @@ def _shows_the_closed_form(blend: Blend) -> bool:
     theirs = blend.closed_form.spectrum()
     if blend.learned.operator.rank is not None or theirs.confirmed is None:
         return False
+    if blend.controls and blend.weight >= 0.5:  # A linear fit bends its poles to suit the inputs.
+        return False
     ours = blend.learned.spectrum().confirmed_share
     return theirs.confirmed_share > ours + _CLEARLY or (blend.weight < 0.5 and ours < _CLEARLY)
 
