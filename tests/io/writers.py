@@ -1,6 +1,6 @@
 """A travelling wave of 1 Hz, written as solvers and instruments write their files."""
 
-import imageio_ffmpeg
+import av
 import numpy as np
 import pyvista
 
@@ -46,12 +46,12 @@ def frames(count=COUNT, height=32, width=48):
 
 
 def video(path, pictures):
-    size = pictures.shape[:0:-1]
-    writer = imageio_ffmpeg.write_frames(str(path), size, "gray", fps=1 / DT, quality=10)
-    writer.send(None)
-    for picture in pictures:
-        writer.send(picture)
-    writer.close()
+    with av.open(str(path), "w") as container:
+        stream = container.add_stream("libx264", round(1 / DT), options={"crf": "0"})
+        stream.height, stream.width = pictures.shape[1:]
+        for picture in pictures:
+            container.mux(stream.encode(av.VideoFrame.from_ndarray(picture, "gray")))
+        container.mux(stream.encode())
 
 
 def foam_file(path, kind, body, binary=False):
