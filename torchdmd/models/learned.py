@@ -33,6 +33,7 @@ from torchdmd.linalg.ridge import NormalEquations
 from torchdmd.models.chain import decoded_directions
 from torchdmd.models.encoded_runs import EncodedRuns
 from torchdmd.models.failed_sensors import Windows, latents_despite_holes
+from torchdmd.models.free_run_fit import FreeRunFit
 from torchdmd.models.learned_chain import LearnedChain
 from torchdmd.models.member import Member, combined
 from torchdmd.operators.forecaster import Forecaster
@@ -67,11 +68,16 @@ class LearnedModel(LearnedChain, name="LearnedModel"):
         sensors: list[int] | None = None,
         shift_axes: Sequence[int] = (),
         others: Sequence[Member] = (),
+        free_run_steps: int = 0,
         **rest: Any,
     ) -> None:
-        """A re-lifted forecast is combined with those of any `others`. All else is its own."""
+        """A re-lifted forecast is combined with those of any `others`. All else is its own.
+
+        With `free_run_steps`, each fit is corrected on runs of up to that length.
+        """
         super().__init__(*stages, **rest)
         self.others = nn.ModuleList(others)
+        self.free_run_steps = free_run_steps
         self.sensors = sensors
         self.autoencoder.reads_sensors = bool(sensors)
         self.shift_axes = list(shift_axes)
@@ -79,8 +85,8 @@ class LearnedModel(LearnedChain, name="LearnedModel"):
         self._declare("_sensor_windows", "_sensor_conditions")
 
     def arguments(self) -> dict[str, Any]:
-        ours = {"sensors": self.sensors, "shift_axes": self.shift_axes, "others": self.others}
-        return super().arguments() | ours
+        names = ("sensors", "shift_axes", "others", "free_run_steps")
+        return super().arguments() | {name: getattr(self, name) for name in names}
 
     def add_member(self, other: "LearnedModel") -> None:
         """It must have been trained by the same recipe, with the same linear stages."""
@@ -246,15 +252,24 @@ class LearnedModel(LearnedChain, name="LearnedModel"):
         starts = runs.followed_by(1)
         if most is not None:
             starts = spread_over(starts, most)
-        pairs = Member(self.autoencoder, self.operator).solve(runs, starts)
-        for member in self._others():
-            member.solve(runs, starts)
+        own = Member(self.autoencoder, self.operator)
+        pairs, *_ = [self._solve_member(each, runs, starts) for each in (own, *self._others())]
         self._store(
             _modes=self._fit_modes(pairs.before, pairs.controls, runs.targets[starts]),
             _target_bound=BOUND * runs.targets.abs().amax(0),
         )
         self._mark_current()
         self._fit_spectrum(runs.without_copies())
+
+    def _solve_member(self, member: Member, runs: EncodedRuns, starts: Tensor) -> LatentPairs:
+        pairs = member.solve(runs, starts)
+        if self.free_run_steps:
+            with evaluating(member):
+                fit = FreeRunFit(
+                    member.autoencoder, member.operator, self.increments, runs, self.free_run_steps
+                )
+                member.operator.adopt_change(fit.corrected_change(pairs))
+        return pairs
 
     def _fit_modes(self, z: Tensor, u: Tensor, targets: Tensor) -> Tensor:
         blocks = zip(*(part.split(BLOCK_ROWS) for part in (z, u, targets)), strict=True)

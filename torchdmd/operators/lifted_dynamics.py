@@ -94,14 +94,26 @@ class LiftedDynamics(LearnedOperator, name="LiftedDynamics"):
             learned = on_rows(self.dictionary, arguments)
         return torch.cat([torch.ones_like(z[..., :1]), arguments, learned], -1)
 
-    def training_paths(self, z: Tensor, change: Tensor, u: Tensor, bound: float) -> Tensor:
-        """Re-lifted steps z′ = z + ψ `change`, for a loss: (batch, m) → (steps, batch, m).
+    def paths(self, z: Tensor, change: Tensor, u: Tensor, bound: float | None = None) -> Tensor:
+        """Re-lifted steps z′ = z + ψ `change`: (batch, m) → (steps, batch, m).
 
-        `u` is (steps, batch, c). Every state stays within ± `bound`.
+        `u` is (steps, batch, c). Every state stays within ± `bound`, or else the operator's own.
         """
+        limit = self.bound if bound is None else z.new_full((), bound)
+        if self.dictionary is None:
+            return advance(z, self._step(change, u), limit)
+        states = []
+        for controls in u:
+            z = z + self.lift(z, controls) @ change
+            z = z.clamp(-limit, limit)
+            states.append(z)
+        return torch.stack(states)
+
+    def training_paths(self, z: Tensor, change: Tensor, u: Tensor, bound: float) -> Tensor:
+        """The same for a loss, with a fast backward pass."""
         if self.dictionary is None:
             return Rollout.apply(z, bound, *self._step(change, u))
-        return self._paths(z, change, u, bound)
+        return self.paths(z, change, u, bound)
 
     def solve(self, pairs: LatentPairs) -> None:
         """Fit the change of z."""
@@ -111,6 +123,10 @@ class LiftedDynamics(LearnedOperator, name="LiftedDynamics"):
             bound=BOUND * pairs.before.abs().amax(0),
             anchors=rows[:: len(rows) // _ANCHORS + 1],
         )
+
+    def adopt_change(self, change: Tensor) -> None:
+        """In place of the one that `solve` gave."""
+        self._store(change=change)
 
     def fit_observed(self, observed: Observed) -> None:
         """Both fits, to latent states. The dictionary stays as it was trained."""
@@ -155,7 +171,7 @@ class LiftedDynamics(LearnedOperator, name="LiftedDynamics"):
         z = spread_over(z, MOST_ROWS // _FEWEST_FREE_STEPS)
         controls = held.expand(_MOST_FREE_STEPS, 1, -1)
         with evaluating(self):
-            paths = self._paths(z, self.change.to(z), controls, self.bound)
+            paths = self.paths(z, self.change.to(z), controls)
             # Far below the amplitudes of its data, a model's errors outweigh what it has learned.
             spreads = decode(paths).var(1, correction=0).sum(1).sqrt()
             steps = max(int((spreads > _FADED * spreads[0]).sum()), _FEWEST_FREE_STEPS)
@@ -168,7 +184,7 @@ class LiftedDynamics(LearnedOperator, name="LiftedDynamics"):
         z, u = self.anchors.split([self.features, self.controls], 1)
         u = torch.cat([u[:, : -len(parameter)], parameter.to(u).expand(len(u), -1)], 1)
         with evaluating(self):
-            after = self._paths(z, self.change.to(z), u[None], self.bound)[0]
+            after = self.paths(z, self.change.to(z), u[None])[0]
             L = NormalEquations.of(self.lift(z, u), self.lift(after, u)).solve(self.ridge)
         given = self.size - self.width
         L[:, :given] = self.L[:, :given]
@@ -189,7 +205,7 @@ class LiftedDynamics(LearnedOperator, name="LiftedDynamics"):
                 return paths.clamp(-self.bound, self.bound)
             by_history = u[None] if u.ndim == 2 else u.expand(*batch, -1, -1).flatten(0, -3)
             starts = z.reshape(-1, self.features)
-            paths = self._paths(starts, self.change.to(z), by_history.transpose(0, 1), self.bound)
+            paths = self.paths(starts, self.change.to(z), by_history.transpose(0, 1))
         return paths.transpose(0, 1).reshape(*batch, steps, self.features)
 
     def spectrum(self) -> Spectrum:
@@ -207,16 +223,6 @@ class LiftedDynamics(LearnedOperator, name="LiftedDynamics"):
         if holds_nan_or_inf(rows):
             raise ForecastOverflowError("the forecast overflows: forecast fewer steps")
         return rows
-
-    def _paths(self, z: Tensor, change: Tensor, u: Tensor, bound: Tensor | float) -> Tensor:
-        if self.dictionary is None:
-            return advance(z, self._step(change, u), bound)
-        states = []
-        for controls in u:
-            z = z + self.lift(z, controls) @ change
-            z = z.clamp(-bound, bound)  # type: ignore[arg-type]
-            states.append(z)
-        return torch.stack(states)
 
     def _step(self, change: Tensor, u: Tensor) -> Step:
         """The default dictionary and `change` as one small network."""
@@ -240,7 +246,7 @@ class LiftedDynamics(LearnedOperator, name="LiftedDynamics"):
     def _lifted_steps(self, pairs: LatentPairs, held: Tensor) -> list[Tensor]:
         z, u = pairs.before[:, 0], pairs.controls.transpose(0, 1)
         with evaluating(self):
-            forecast = self._paths(z, self.change.to(z), u, self.bound)[0]
+            forecast = self.paths(z, self.change.to(z), u)[0]
             return [self.lift(each, held.to(z)) for each in (z, pairs.after, forecast)]
 
 

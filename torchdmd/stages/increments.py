@@ -50,6 +50,11 @@ class Increments(Stage, name="Increments"):
         rows = rows * self.unit + self.mean
         return torch.where(self.is_level, last + rows.cumsum(-2), rows).to(last.dtype)
 
+    def summed(self, differences: Tensor) -> Tensor:
+        """What such differences between encoded rows make of the rows that `integrate` gives."""
+        differences = differences * self.unit
+        return torch.where(self.is_level, differences.cumsum(-2), differences)
+
     def with_levels(self, levels: Tensor, rows: Tensor) -> Tensor:
         """Encoded rows, with the `levels` (..., columns) in place of their changes."""
         columns = torch.tensor(self.columns, device=rows.device)

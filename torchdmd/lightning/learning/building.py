@@ -48,6 +48,7 @@ def untrained_model(
         shape=list(recipe.shape),
         sensors=None if recipe.sensors is None else list(recipe.sensors),
         shift_axes=recipe.shift_axes,
+        free_run_steps=recipe.free_run_steps,
     )
 
 

@@ -51,6 +51,8 @@ _MACHINE: dict[str, Setting] = {
 _MACHINE_DECODER_WIDTH = 32
 _MACHINE_ROLLOUT = 128
 _ROLLOUTS_A_RUN = 4
+_FORECASTS_A_FREE_RUN = 16
+_LONGEST_FREE_RUN = 2048
 _NEARLY_LINEAR = 2e-3  # With a linear fit's error below this, a window tells enough.
 _AS_GOOD_LINEARLY = 1.02
 
@@ -108,6 +110,7 @@ def small_variant(
         "modes": recipe.modes,
         "shift_axes": recipe.shift_axes,
         "increments": recipe.increments,
+        "free_run_steps": recipe.free_run_steps,
         "delays": delays,
         "encoder_width": _encoder_width(recipe, _SMALL_ENCODER_WIDTH),
         "dictionary_width": _SMALL_DICTIONARY_WIDTH,
@@ -224,6 +227,7 @@ class _Draft(Draft):
             **_MACHINE,
             decoder_width=max(_MACHINE_DECODER_WIDTH, 4 * self.data.runs.features),
             rollout_steps=max(rollout, self.recipe.rollout_steps),
+            free_run_steps=min(_FORECASTS_A_FREE_RUN * self.data.steps, _LONGEST_FREE_RUN),
         )
 
     def _window_against_noise(self, shortest: int, room: int) -> int:

@@ -19,7 +19,7 @@ FIELDS_OF_A_KIND = {
         *("modes", "shift_axes", "window_columns", "components", "latent", "encoder_width"),
         *("dictionary_width", "decoder_sines", "decoder_width", "decoder_ridge", "relift_margin"),
         *("pairs", "decoded_pairs", "batch_factor", "stride", "scored_steps", "residual_floor"),
-        *("increments", "members"),
+        *("increments", "members", "free_run_steps"),
     ),
     "local": (
         *("grid", "variables", "periodic_axes", "patch", "fine_width", "coarse_width", "levels"),
@@ -92,6 +92,8 @@ class Recipe:
             the local kind, of the truth.
         residual_floor: Global. The fit's residual counts only down to this share of the
             reconstruction's error. A lower one is not worth what it costs the other errors.
+        free_run_steps: Global. Outside the training steps, the fit that gives a re-lifted step is
+            corrected on free runs of up to this length. With 0, it is not.
         epochs: Training is cut into at most so many epochs, each with its validation.
         shortest_epoch: An epoch has about so many steps at least.
         refitted_pairs: Before a validation, the closed-form fits are repeated on so many pairs,
@@ -156,6 +158,7 @@ class Recipe:
     scored_steps: int = 2
     latent_bound: float = 8.0
     residual_floor: float = 0.01
+    free_run_steps: int = 0
 
     epochs: int = 10
     shortest_epoch: int = 40
@@ -290,7 +293,7 @@ def encoder_size(recipe: Recipe) -> int:
     return component_count(recipe) + (window_rows(recipe) - 1) * recipe.inputs + recipe.parameters
 
 
-_COUNTS_FROM_ZERO = ("inputs", "parameters", "place_channels", "crop_margin")
+_COUNTS_FROM_ZERO = ("inputs", "parameters", "place_channels", "crop_margin", "free_run_steps")
 _SIZES = ("shape", "grid", "patch", "crop")
 _INDICES = ("sensors", "shift_axes", "periodic_axes", "increments")
 _RATES_FROM_ZERO = (
