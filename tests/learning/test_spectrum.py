@@ -87,8 +87,9 @@ def test_the_verdict_is_saved_and_a_new_fit_renews_it(rotation, tmp_path):
 
 def test_with_inputs_it_has_the_poles_of_the_system_and_of_its_own_jacobian():
     system = known("forced", seed=7)
+    recipe = {"delays": 2, "members": 1}  # The spectrum is that of the first member.
     model = torchdmd.learn(
-        system.runs, 10, system.inputs, recipe={"delays": 2}, **QUICK | {"effort": 0.1}
+        system.runs, 10, system.inputs, recipe=recipe, **QUICK | {"effort": 0.25}
     )
     found = scored(model.spectrum(), system)
     assert found["distance"] < 0.02
