@@ -36,8 +36,7 @@ def test_it_removes_the_bias_that_noise_gives_a_fit_of_single_steps(summed):
     plain.fit(y, inputs=u)
     truth = lag(0, summed=summed)[0]
     errors = [
-        relative(each.forecast(truth[:10], 890, u), truth[10:])
-        for each in (corrected, plain)
+        relative(each.forecast(truth[:10], 890, u), truth[10:]) for each in (corrected, plain)
     ]
     assert errors[0] < 0.6 * errors[1]
 

@@ -79,3 +79,37 @@ def test_a_wave_on_a_trend_goes_on_rising(places):
 def test_increments_that_cannot_be_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         torchdmd.learn(pendulums(), 4, **options, **QUICK)
+
+
+def servo(pushes):
+    """A mass with dry friction follows a sine under feedback, so its force tells its state."""
+    goal = np.sin(0.02 * np.arange(len(pushes))) + 0.002 * np.arange(len(pushes))
+    position, speed, force = np.zeros((3, len(pushes), 1))
+    for t in range(len(pushes) - 1):
+        force[t] = 0.2 * (goal[t] - position[t]) - 0.5 * speed[t] + pushes[t]
+        speed[t + 1] = 0.95 * speed[t] - 0.001 * np.tanh(speed[t] / 0.005) + force[t]
+        position[t + 1] = position[t] + speed[t + 1]
+    return position, force
+
+
+def test_a_law_from_a_closed_loop_holds_under_other_inputs(tmp_path):
+    position, force = servo(np.zeros(1500))
+    recipe = {"increments": [0], "delays": 2, "training_steps": 20, "rollout_steps": 8}
+    new_position, new_force = servo(0.002 * np.sign(np.sin(0.1 * np.arange(600))))
+    errors = []
+    for is_additive in (True, False):
+        given = recipe | {"additive_controls": is_additive}
+        model = torchdmd.learn(position, 12, force, recipe=given, fallback=False, quiet=True)
+        torchdmd.save(model, tmp_path / "model.pt")
+        forecast = torchdmd.load(tmp_path / "model.pt").forecast(new_position[:100], 500, new_force)
+        errors.append(relative(forecast, new_position[100:]))
+    assert errors[0] < min(0.05, errors[1] / 2)
+
+
+def test_the_probe_tells_whether_inputs_act_linearly():
+    random = np.random.default_rng(0)
+    u = random.standard_normal((2000, 1))
+    for force, is_additive in ((u, True), (np.tanh(2 * u), False)):
+        speed = lfilter([0, 0.2], [1, -0.9], force, axis=0)
+        recipe = suggested(speed.cumsum(0) + 0.001 * random.standard_normal(u.shape), u)
+        assert (recipe.increments, recipe.additive_controls) == ((0,), is_additive)

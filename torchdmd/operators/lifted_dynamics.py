@@ -47,12 +47,16 @@ class LiftedDynamics(LearnedOperator, name="LiftedDynamics"):
         dictionary: g, as any module (rows, features + controls) → (rows, width). The default is
             two SiLU layers, whose rollout has a fast backward pass.
         rank: A bound on that of A, or None to let held-out rows choose it.
+        additive_controls: Whether g gets 0 in place of u, which then acts only linearly.
     """
 
     bound: Tensor  # Forecasts of z stay within ± this, so that none can overflow.
     anchors: Tensor  # a sample of the training rows [z, u]
-    _arguments = ("features", "controls", "width", "ridge", "dt", "relift", "dictionary", "rank")
-    _settings = ("dt", "relift")
+    _arguments = (
+        *("features", "controls", "width", "ridge", "dt", "relift", "dictionary", "rank"),
+        "additive_controls",
+    )
+    _settings = ("dt", "relift", "additive_controls")
 
     def __init__(
         self,
@@ -64,6 +68,7 @@ class LiftedDynamics(LearnedOperator, name="LiftedDynamics"):
         relift: bool = True,
         dictionary: nn.Module | None = None,
         rank: int | None = None,
+        additive_controls: bool = False,
     ) -> None:
         super().__init__(dt)
         self.features = features
@@ -72,6 +77,7 @@ class LiftedDynamics(LearnedOperator, name="LiftedDynamics"):
         self.ridge = ridge
         self.rank = rank
         self.relift = relift
+        self.additive_controls = additive_controls
         self.dictionary = dictionary
         if dictionary is None:
             self.first = amplified(nn.Linear(features + controls, width))
@@ -87,12 +93,13 @@ class LiftedDynamics(LearnedOperator, name="LiftedDynamics"):
 
     def lift(self, z: Tensor, u: Tensor) -> Tensor:
         """ψ."""
-        arguments = torch.cat([z, u.expand(*z.shape[:-1], -1)], -1)
+        u = u.expand(*z.shape[:-1], -1)
+        arguments = torch.cat([z, self._for_the_dictionary(u)], -1)
         if self.dictionary is None:
             learned = silu(self.second(silu(self.first(arguments))))
         else:
             learned = on_rows(self.dictionary, arguments)
-        return torch.cat([torch.ones_like(z[..., :1]), arguments, learned], -1)
+        return torch.cat([torch.ones_like(z[..., :1]), z, u, learned], -1)
 
     def paths(self, z: Tensor, change: Tensor, u: Tensor, bound: float | None = None) -> Tensor:
         """Re-lifted steps z′ = z + ψ `change`: (batch, m) → (steps, batch, m).
@@ -224,13 +231,16 @@ class LiftedDynamics(LearnedOperator, name="LiftedDynamics"):
             raise ForecastOverflowError("the forecast overflows: forecast fewer steps")
         return rows
 
+    def _for_the_dictionary(self, u: Tensor) -> Tensor:
+        return torch.zeros_like(u) if self.additive_controls else u
+
     def _step(self, change: Tensor, u: Tensor) -> Step:
         """The default dictionary and `change` as one small network."""
         constant, of_z, of_u, of_g = change.split([1, self.features, self.controls, self.width])
         from_z, from_u = self.first.weight.split([self.features, self.controls], 1)
         return Step(
             W1=from_z.mT,
-            biases=linear(u, from_u) + self.first.bias,
+            biases=linear(self._for_the_dictionary(u), from_u) + self.first.bias,
             W2=self.second.weight.mT,
             b2=self.second.bias,
             A=of_z + identity(self.features, of_z),

@@ -81,6 +81,7 @@ def _full_rank(operator: Any, keys: _Keys) -> None:
     keys["_equilibrium"] = L.new_zeros(len(L))
     keys["_delays"] = L.new_zeros((), dtype=torch.long)
     keys["_held_out"] = L.new_empty(0)
+    keys["additive_controls"] = torch.tensor(False)
 
 
 def _one_member(blend: Any, keys: _Keys) -> None:

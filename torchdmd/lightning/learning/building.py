@@ -79,6 +79,7 @@ def _operator(recipe: Recipe, dictionary: Network | None) -> LiftedDynamics:
         relift=recipe.relift is not False,
         dictionary=network,
         rank=recipe.rank,
+        additive_controls=recipe.additive_controls,
     )
 
 

@@ -27,8 +27,10 @@ _TABLE_DELAYS = (1, 2, 3, 4, 6, 8, 12, 16, 24)
 _SENSOR_DELAYS = 16
 _NOISY = 1e-4  # Above this share of noise, a window averages some of it away.
 _DELAYS_IN_NOISE = 4
-_PROBED_STEPS = 4  # how far ahead the probe of the delays predicts
-_AS_GOOD = 1.15  # A shorter window is preferred up to this factor of the least error.
+_PROBED_STEPS = 4
+_AS_GOOD = (
+    1.15  # A shorter window, or a simpler law, is preferred up to this factor of the least error.
+)
 _RESOLVED = 0.1  # With a probe's error below this, the window of a field or a machine tells enough.
 _LONGEST_ROLLOUT = 48
 _SPARE_LATENT = 4  # Coordinates beyond an embedding's make the dynamics smoother.
@@ -86,6 +88,7 @@ def suggested(data: TrajectoryDataModule, fixed: Mapping[str, Setting], plain: b
     draft.choose_training_steps()
     if draft.is_a_machine:
         draft.suit_a_machine()
+        draft.choose_how_controls_act()
     if not plain:
         draft.choose(members=_members(data, draft.recipe))
     return draft.recipe
@@ -111,6 +114,7 @@ def small_variant(
         "shift_axes": recipe.shift_axes,
         "increments": recipe.increments,
         "free_run_steps": recipe.free_run_steps,
+        "additive_controls": recipe.additive_controls,
         "delays": delays,
         "encoder_width": _encoder_width(recipe, _SMALL_ENCODER_WIDTH),
         "dictionary_width": _SMALL_DICTIONARY_WIDTH,
@@ -230,6 +234,26 @@ class _Draft(Draft):
             free_run_steps=min(_FORECASTS_A_FREE_RUN * self.data.steps, _LONGEST_FREE_RUN),
         )
 
+    def choose_how_controls_act(self) -> None:
+        """A machine with a free level is mostly recorded under feedback, which ties its inputs to
+        its states. A network then has no data on other inputs, where a linear law still holds."""
+        if not self.recipe.increments or self.recipe.parameters:
+            return
+        rows = window_rows(self.recipe)
+        training, validation = self._training, self._validation(rows)
+        components = _components(self.recipe, training.seen)
+        lead = self._lead(training, validation, rows)
+        additive, general = (
+            probes.prediction_error(training, validation, components, rows, lead, is_additive)
+            for is_additive in (True, False)
+        )
+        self.choose(additive_controls=additive <= _AS_GOOD * general)
+
+    def _lead(self, training: ReducedRuns, validation: ReducedRuns, window: int) -> int:
+        """How far ahead a probe predicts."""
+        room = min(max(map(len, runs.seen)) for runs in (training, validation)) - window
+        return min(_PROBED_STEPS * self.recipe.stride, room)
+
     def _window_against_noise(self, shortest: int, room: int) -> int:
         """The shortest one, or a longer one from which a linear fit predicts better."""
         longer = [delays for delays in _TABLE_DELAYS if shortest < delays <= room]
@@ -267,8 +291,7 @@ class _Draft(Draft):
         longest = candidates[-1]
         training = self._training
         validation = self._validation(longest)
-        room = min(max(map(len, runs.seen)) for runs in (training, validation)) - longest
-        lead = min(_PROBED_STEPS * self.recipe.stride, room)
+        lead = self._lead(training, validation, longest)
 
         errors: dict[int, float] = {}
         for delays in candidates:

@@ -16,6 +16,7 @@ from torchdmd.solvers.kernel_ridge import least_held_out_error, rational
 _SAMPLED_WINDOWS = 8192  # for their principal components
 _WEAKEST_COMPONENT = 1e-11  # of the first one's variance
 _KERNEL_WINDOWS = 700  # that a kernel probe fits, and scores
+_ALL = slice(None)
 _LINEAR_RIDGE = 1e-12
 _DIMENSION_POINTS = 1000
 _NEIGHBOURS = 16
@@ -81,7 +82,12 @@ class Components(NamedTuple):
 
 
 def prediction_error(
-    training: ReducedRuns, validation: ReducedRuns, components: Components, longest: int, lead: int
+    training: ReducedRuns,
+    validation: ReducedRuns,
+    components: Components,
+    longest: int,
+    lead: int,
+    additive_controls: bool = False,
 ) -> float:
     """How well a kernel fit on such windows predicts the change over `lead` steps; 1 is not at all.
 
@@ -89,15 +95,22 @@ def prediction_error(
     """
     x, y = _examples(training, components, longest, lead)
     new_x, new_y = _examples(validation, components, longest, lead)
-    return kernel_error(x, y, new_x, new_y)
+    of_the_window = slice(len(components.sizes))
+    return kernel_error(x, y, new_x, new_y, of_the_window if additive_controls else _ALL)
 
 
-def kernel_error(x: Tensor, y: Tensor, new_x: Tensor, new_y: Tensor) -> float:
-    """That of a kernel fit of y on x, on the new rows, relative to their size."""
-    width = float(squared_distances(x, x).median().sqrt()) or 1.0
+def kernel_error(
+    x: Tensor, y: Tensor, new_x: Tensor, new_y: Tensor, nonlinear: slice = _ALL
+) -> float:
+    """That of a kernel fit of y on x, on the new rows, relative to their size.
+
+    The fit is linear in all but the `nonlinear` columns.
+    """
+    curved = x[:, nonlinear]
+    width = float(squared_distances(curved, curved).median().sqrt()) or 1.0
 
     def kernel(rows: Tensor) -> Tensor:
-        return rational(rows, x, width / 2) + rows @ x.mT / width**2
+        return rational(rows[:, nonlinear], curved, width / 2) + rows @ x.mT / width**2
 
     error = least_held_out_error(kernel(x), y, kernel(new_x), new_y)
     return error / max(float(new_y.norm()), 1e-300)

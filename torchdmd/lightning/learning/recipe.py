@@ -19,7 +19,7 @@ FIELDS_OF_A_KIND = {
         *("modes", "shift_axes", "window_columns", "components", "latent", "encoder_width"),
         *("dictionary_width", "decoder_sines", "decoder_width", "decoder_ridge", "relift_margin"),
         *("pairs", "decoded_pairs", "batch_factor", "stride", "scored_steps", "residual_floor"),
-        *("increments", "members", "free_run_steps"),
+        *("increments", "members", "free_run_steps", "additive_controls"),
     ),
     "local": (
         *("grid", "variables", "periodic_axes", "patch", "fine_width", "coarse_width", "levels"),
@@ -41,8 +41,8 @@ class Recipe:
         kind: "global": an encoder gives a few numbers for the whole state. "local": every patch
             of a grid follows one law. A value that is for one kind is refused with the other.
         delays: How many snapshots the networks see.
-        modes: Global, like the next ten. How many POD modes the networks work on, or None for the
-            scaled features themselves.
+        modes: Global, like the next eleven. How many POD modes the networks work on, or None for
+            the scaled features themselves.
         shift_axes: The axes of the grid along which shifted copies join the data.
         increments: The features, or the modes, on whose level the dynamics do not depend. The
             networks see and forecast their changes, so `delays` must be 2 at least.
@@ -51,6 +51,8 @@ class Recipe:
         latent: The size of the latent state z.
         encoder_width: The size of both hidden layers of the default encoder.
         dictionary_width: How many features the dictionary adds to z.
+        additive_controls: Whether the dictionary ignores inputs and parameters, so that a step
+            of z is linear in them.
         decoder_sines: The size of the decoder's first layer, which is of sines.
         decoder_width: The size of its second, which its least-squares layer combines.
         decoder_ridge: That of the decoder's last layer, in training.
@@ -117,6 +119,7 @@ class Recipe:
     latent: int = 8
     encoder_width: int = 64
     dictionary_width: int = 96
+    additive_controls: bool = False
     decoder_sines: int = 64
     decoder_width: int = 96
     decoder_ridge: float = 1e-6
@@ -316,9 +319,10 @@ def _checked(name: str, value: Setting, default: object) -> Setting:
             raise ValueError(f"expected {label} to be a list of integers, got {value!r}")
         least = 1 if name in _SIZES else 0
         return tuple(checks.integer(f"each of {label}", item, least) for item in value)
-    if name == "relift":
+    if name in ("relift", "additive_controls"):
         if not isinstance(value, bool):
-            raise ValueError(f"expected {label} to be True, False or None, got {value!r}")
+            allowed = "True, False or None" if default is None else "True or False"
+            raise ValueError(f"expected {label} to be {allowed}, got {value!r}")
         return value
     if name in _RATES_FROM_ZERO:
         return checks.non_negative(label, value)

@@ -52,6 +52,8 @@ def _of_a_global_model(model: LearnedChain, recipe: Recipe, training_steps: int)
     if recipe.increments:
         what = "the modes" if recipe.modes else f"the features {list(recipe.increments)}"
         text += f" The dynamics do not depend on the level of {what}, so it forecasts increments."
+    if recipe.additive_controls:
+        text += " The controls act linearly."
     if recipe.shift_axes:
         text += " The field looks the same everywhere, so shifted copies were used too."
     return text
