@@ -91,7 +91,7 @@ def rollout(R: Tensor, S: Tensor, L: Tensor, x0: Tensor, steps: int) -> Tensor:
     if x0.ndim == 0 or x0.shape[-1] != R.shape[-2]:
         raise ValueError(f"expected x0 of shape (..., {R.shape[-2]}), got {tuple(x0.shape)}")
     require_broadcast("x0", x0.shape[:-1], R.shape[:-2], grow=True)
-    memory.ensure_forecast(x0, steps, 2 * x0.shape[-1])
+    memory.ensure_forecast(x0[..., None, :], steps, 2 * x0.shape[-1])
     dtype = working_dtype(R.dtype, S.dtype, L.dtype)
     return batched.forecast(batched.Fit(R.to(dtype), S, L, R[..., :0]), x0, steps, None)
 

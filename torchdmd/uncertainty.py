@@ -137,7 +137,9 @@ class Bootstrap:
         frame = None if self._frame is None else to_double(self._frame)
         start = start if frame is None else start @ frame
         steps, generator, paths = checks.integer("steps", steps), self._generator(), []
-        memory.ensure_forecast(start, steps, 4 * (len(self._members) * len(start) + len(model.R)))
+        memory.ensure_forecast(
+            start[..., None, :], steps, 4 * (len(self._members) * len(start) + len(model.R))
+        )
         for (R, L, *_), offset, spread in self._members:
             draws = start.new_empty(steps, len(spread), device="cpu").normal_(generator=generator)
             forcing = draws.to(start.device) @ spread * noise + offset

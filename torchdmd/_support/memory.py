@@ -1,4 +1,4 @@
-"""Refuse work that cannot fit in memory, before it starts."""
+"""Refuse work that cannot fit in memory, before it windows."""
 
 import contextlib
 import math
@@ -62,9 +62,10 @@ def empty(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> t
     return torch.from_numpy(np.empty(shape, str(dtype).removeprefix("torch.")))
 
 
-def ensure_forecast(starts: torch.Tensor, steps: int, width: int) -> None:
-    """For `steps` states of `width` numbers after each of the `starts`, (..., any)."""
-    if not torch.compiler.is_compiling() and not starts.is_meta:
-        size = starts.shape[:-1].numel() * steps * width * max(starts.element_size(), 4)
-        remedy = "Forecast fewer steps, or from fewer states at once."
-        ensure(size, f"A forecast of {steps:,} steps", remedy, starts.device)
+def ensure_forecast(windows: torch.Tensor, steps: int, width: int) -> None:
+    """For `steps` states of `width` numbers after each of the `windows`, (..., T, n)."""
+    if not torch.compiler.is_compiling() and not windows.is_meta:
+        size = windows.shape[:-2].numel() * steps * width * max(windows.element_size(), 4)
+        if size >= _NEGLIGIBLE:
+            remedy = "Forecast fewer steps, or from fewer states at once."
+            ensure(size, f"A forecast of {steps:,} steps", remedy, windows.device)

@@ -171,12 +171,23 @@ def restored_on_failure(root: nn.Module) -> Iterator[None]:
         raise
 
 
-@contextlib.contextmanager
-def evaluating(network: Any) -> Iterator[None]:
+def evaluating(network: object) -> contextlib.AbstractContextManager[None]:
     """Switch off dropout and batch statistics for a while."""
-    training = (
-        [m for m in network.modules() if m.training] if isinstance(network, nn.Module) else []
-    )
+    training = _parts_in_training(network) if isinstance(network, nn.Module) else []
+    return _evaluating(training) if training else contextlib.nullcontext()
+
+
+def _parts_in_training(module: nn.Module) -> list[nn.Module]:
+    """`modules()` builds each part's name too, which a single step of a forecast would feel."""
+    found = [module] if module.training else []
+    for part in vars(module)["_modules"].values():
+        if part is not None:
+            found += _parts_in_training(part)
+    return found
+
+
+@contextlib.contextmanager
+def _evaluating(training: list[nn.Module]) -> Iterator[None]:
     try:
         for module in training:
             vars(module)["training"] = False

@@ -1,5 +1,6 @@
 """Conversion of users' arrays, and the floating-point contexts that we compute in."""
 
+import cmath
 import contextlib
 import functools
 import warnings
@@ -11,6 +12,7 @@ import numpy.typing as npt
 import torch
 from torch import Tensor
 from torch._subclasses.fake_tensor import is_fake
+from torch.autograd import forward_ad
 
 from torchdmd._support import labelled, memory, products
 from torchdmd._support.errors import NonFiniteError
@@ -30,6 +32,7 @@ Arrays: TypeAlias = Array | Sequence[Array]  # one, or one for each trajectory
 Trajectories: TypeAlias = Array | OnDisk | Sequence[Array | OnDisk]
 
 _NATIVE = ("float16", "float32", "float64", "complex64", "complex128")
+_WORKING = (torch.float32, torch.float64, torch.complex64, torch.complex128)
 
 
 def as_tensor(data: Any, name: str, device: torch.device | None = None) -> Tensor:
@@ -56,7 +59,14 @@ def as_tensor(data: Any, name: str, device: torch.device | None = None) -> Tenso
 
 def working_dtype(*dtypes: torch.dtype) -> torch.dtype:
     """The common dtype, at least single precision: decompositions take no less."""
+    if len(set(dtypes)) == 1 and dtypes[0] in _WORKING:
+        return dtypes[0]
     return functools.reduce(torch.promote_types, dtypes, torch.float32)
+
+
+def converted(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    """Even where `to` has nothing to do, it takes time, and leaves two calls in an export."""
+    return tensor if tensor.dtype == dtype else tensor.to(dtype)
 
 
 def double_dtype(dtype: torch.dtype) -> torch.dtype:
@@ -79,25 +89,44 @@ def in_backward() -> bool:
 
 def has_values(tensor: Tensor) -> bool:
     """Whether Python may branch on the tensor's values."""
-    return not (torch.compiler.is_compiling() or transformed() or tensor.is_meta or is_fake(tensor))
+    if torch.compiler.is_compiling() or transformed() or tensor.is_meta:
+        return False
+    return type(tensor) is Tensor or not is_fake(tensor)
+
+
+def is_ordinary(tensor: Tensor) -> bool:
+    """Whether it has values on the CPU, where products now keep all their digits."""
+    if not has_values(tensor) or not tensor.is_cpu:
+        return False
+    return not (torch.is_autocast_enabled("cpu") or products.are_coarse("cpu"))
+
+
+def allow_work_in_place(*tensors: Tensor) -> bool:
+    """They are ordinary, and nothing records what is done with them."""
+    if not is_ordinary(tensors[0]):
+        return False
+    if torch.jit.is_tracing() or forward_ad._current_level >= 0:  # noqa: SLF001
+        return False
+    return not (torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors))
 
 
 def holds_nan_or_inf(tensor: Tensor) -> bool:
     # The sum is one cheap pass; only an overflow of it needs the second look.
-    return has_values(tensor) and not tensor.sum().isfinite() and not tensor.isfinite().all()
+    if not has_values(tensor) or cmath.isfinite(tensor.sum().item()):
+        return False
+    return not tensor.isfinite().all()
 
 
 def times(rows: Tensor, matrix: Tensor) -> Tensor:
     """rows @ matrix in their common dtype, with all of its digits."""
     dtype = working_dtype(rows.dtype, matrix.dtype)
     with no_autocast(rows.device):
-        return rows.to(dtype) @ matrix.to(dtype)
+        return converted(rows, dtype) @ converted(matrix, dtype)
 
 
 def large_product(rows: Tensor, matrix: Tensor) -> Tensor:
     """rows (..., r) @ matrix (r, n), where writing the result takes much of the time."""
-    plain = has_values(rows) and rows.is_cpu and not (rows.requires_grad or matrix.requires_grad)
-    if not plain or rows.shape[:-1].numel() * matrix.shape[1] < 2**22 or products.are_coarse("cpu"):
+    if not allow_work_in_place(rows, matrix) or rows.shape[:-1].numel() * matrix.shape[1] < 2**22:
         return rows @ matrix
     out = memory.empty((*rows.shape[:-1], matrix.shape[1]), rows.dtype, rows.device)
     torch.mm(torch.atleast_2d(rows).flatten(0, -2), matrix, out=out.view(-1, matrix.shape[1]))
@@ -111,10 +140,13 @@ def require_finite(tensor: Tensor, name: str) -> None:
 
 def no_autocast(device: torch.device) -> contextlib.AbstractContextManager[Any]:
     """Products keep all digits of their dtype, whatever autocast or TF32 would allow."""
-    if device.type == "meta":
-        return contextlib.nullcontext()
-    plain = torch.autocast(device.type, enabled=False)
-    if torch.compiler.is_compiling() or not products.are_coarse(device.type):
+    kind = device.type
+    plain: contextlib.AbstractContextManager[Any] = contextlib.nullcontext()
+    if kind == "meta":
+        return plain
+    if torch.is_autocast_enabled(kind):
+        plain = torch.autocast(kind, enabled=False)
+    if torch.compiler.is_compiling() or not products.are_coarse(kind):
         return plain
     return products.in_double(plain)
 
@@ -135,6 +167,13 @@ def fitting(device: torch.device) -> Iterator[None]:
     """Compute plain tensors that can be kept as buffers, whatever mode the caller is in."""
     with torch.inference_mode(False), torch.no_grad(), no_autocast(device):
         yield
+
+
+def common_batch(first: torch.Size, second: torch.Size) -> torch.Size:
+    """`torch.broadcast_shapes`, which takes as long as several small products."""
+    if not second or (len(first) == len(second) and first == second):
+        return first
+    return torch.broadcast_shapes(first, second)
 
 
 def require_broadcast(name: str, shape: torch.Size, batch: torch.Size, *, grow: bool) -> None:

@@ -10,8 +10,15 @@ _GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 def windows(rows: Tensor, delays: int) -> Tensor:
     """(..., T, n) → (..., T − delays + 1, delays · n), oldest first. A view of contiguous rows."""
+    if delays == 1:
+        return rows
     n = rows.shape[-1]
     return rows.flatten(-2).unfold(-1, delays * n, n)
+
+
+def last_rows(rows: Tensor, count: int) -> Tensor:
+    """Up to so many of (..., T, n)."""
+    return rows if rows.shape[-2] <= count else rows[..., -count:, :]
 
 
 def stretches(rows: Tensor, length: int) -> Tensor:

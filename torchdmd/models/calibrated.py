@@ -119,7 +119,7 @@ class Calibrated(Forecaster):
 
     def _flat(self, history: Array) -> tuple[Tensor, list[int]]:
         """The history as (..., T, n), and the shape that it gave a state."""
-        is_labelled = axes_of(history) is not None
+        is_labelled = not isinstance(history, Tensor) and axes_of(history) is not None
         history = self._states_in(history, "history")
         kept = self.mask
         if is_labelled and kept is not None and history.shape[-1] == kept.numel():
@@ -135,6 +135,8 @@ class Calibrated(Forecaster):
 
     def _shaped(self, states: Tensor, grid: list[int]) -> Tensor:
         """The reverse of `_flat`."""
+        if len(grid) == 1 and grid[0] == states.shape[-1]:
+            return states
         kept = self.mask
         if kept is None or grid != list(kept.shape):
             return states.unflatten(-1, grid)

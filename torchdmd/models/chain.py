@@ -169,7 +169,7 @@ class Chain(Forecaster, name="Chain"):
         return states if self._like.is_complex() else states.real
 
     def rollout(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor:
-        memory.ensure_forecast(window[..., 0, :], steps, 3 * self.features if self.stages else 0)
+        memory.ensure_forecast(window, steps, 3 * self.features if self.stages else 0)
         dynamics, decoders = self._dynamics()
         if u is not None and not isinstance(dynamics, AffineMap):
             if u.shape[-2] != self.context - 1 + steps:

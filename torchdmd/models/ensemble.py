@@ -101,7 +101,7 @@ class Ensemble(Calibrated, name="Ensemble"):
         return "\n".join(lines)
 
     def rollout(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor:
-        memory.ensure_forecast(window[..., 0, :], steps, 8 * window.shape[-1])
+        memory.ensure_forecast(window, steps, 8 * window.shape[-1])
         dtype, total = working_dtype(window.dtype, self._like.dtype), window.new_zeros(())
         history = to_double(window)
         inputs = None if u is None else to_double(u)

@@ -415,7 +415,7 @@ class LearnedModel(LearnedChain, name="LearnedModel"):
 
     def _members_targets(self, window: Tensor, steps: int, u: Tensor | None) -> list[Tensor]:
         """The coordinates that each member forecasts, its own first."""
-        memory.ensure_forecast(window[..., 0, :], steps, 3 * self.features + 1000)
+        memory.ensure_forecast(window, steps, 3 * self.features + 1000)
         controls = self.scaled_controls(u, self.context - 1 + steps)
         seen = self._seen(window)
         others = self._others() if self.relift else []

@@ -70,7 +70,7 @@ class LocalModel(LearnedChain, name="LocalModel"):
         return super().encode(rows)[..., self.context - 1 :, :]
 
     def rollout(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor:
-        memory.ensure_forecast(window[..., 0, :], steps, 4 * self.operator.features)
+        memory.ensure_forecast(window, steps, 4 * self.operator.features)
         dtype = self._answer_dtype(window)
         controls = self.scaled_controls(u, self.context - 1 + steps)
         paths = self.operator.rollout(self._encode(window, self.stages), steps, controls)

@@ -1,17 +1,21 @@
 """The rollout of a one-step fit."""
 
+import cmath
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import linear
 
 from torchdmd._support import memory
 from torchdmd._support.errors import ForecastOverflowError
 from torchdmd._support.tensors import (
+    converted,
     has_values,
     holds_nan_or_inf,
+    is_ordinary,
     large_product,
     no_autocast,
     times,
@@ -36,6 +40,27 @@ class Output(NamedTuple):
     origin: Tensor  # empty without centring
 
 
+def quick_step(buffers: Any, x0: Tensor) -> Tensor | None:
+    """`AffineMap.rollout` for one step without inputs, where nothing is to convert or to refuse.
+
+    It is None in any other case. NaN and inf in `x0` show in z, so one look finds all of them.
+    """
+    L, mean = buffers["L"], buffers["mean"]
+    if x0.dtype != L.dtype or L.dtype.itemsize < 4 or not (L.is_cpu and is_ordinary(x0)):
+        return None
+    if x0.ndim != 1 or x0.shape != L.shape[:1] or not L.numel():
+        return None
+    if buffers["B"].numel() or buffers["_shard"].numel():
+        return None
+    is_centred = mean.numel() > 0
+    z = (x0 - mean if is_centred else x0) @ L
+    if not cmath.isfinite(sum(z.tolist())):
+        return None
+    if is_centred:
+        return torch.addmv(mean + buffers["offset"], buffers["R"], z).unsqueeze(0)
+    return (buffers["R"] @ z).unsqueeze(0)
+
+
 class AffineMap:
     """x′ − mean = R Lᵀ (x − mean) + offset + B (u − input_mean), from a `LowRankDMD`'s buffers.
 
@@ -49,9 +74,9 @@ class AffineMap:
         self.mean, self.offset, self.B = buffers["mean"], buffers["offset"], buffers["B"]
         self.input_mean, self.lagged = buffers["input_mean"], buffers["_lagged"]
         self.recall, self.sharded = buffers["_recall"], buffers["_shard"].numel() > 0
-        self.generator = buffers["_generator"] if len(buffers["_generator"]) else None
+        self.generator = buffers["_generator"] if buffers["_generator"].numel() else None
         self.gains = torch.cat([self.lagged, self.B], 1) if self.lagged.numel() else self.B
-        origin = self.mean + self.offset if len(self.mean) else self.mean
+        origin = self.mean + self.offset if self.mean.numel() else self.mean
         self.output = Output(self.R, self.gains, origin)
 
     @cached_property
@@ -84,11 +109,15 @@ class AffineMap:
             )
 
     def rollout(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor:
-        x0, (basis, gains, _) = window[..., 0, :], self.output
-        memory.ensure_forecast(x0, steps, len(basis) * (1 if u is None else 3))
-        with no_autocast(x0.device):
+        basis, gains, _ = self.output
+        memory.ensure_forecast(window, steps, basis.shape[0] * (1 if u is None else 3))
+        with no_autocast(window.device):
+            if steps == 1:
+                forcing = None if u is None else self.stacked_inputs(window[..., 0, :], 1, u)
+                return self._after(self.finite(self._project(self.deviation(window))), forcing)
+            x0 = window[..., 0, :]
             S, first = self._start(x0)
-            memory.ensure_forecast(first, steps, 3 * len(S))
+            memory.ensure_forecast(first[..., None, :], steps, 3 * len(S))
             if u is not None:
                 forcing = self.stacked_inputs(x0, steps, u)
                 dtype = working_dtype(first.dtype, forcing.dtype)
@@ -104,8 +133,7 @@ class AffineMap:
 
     def step(self, x0: Tensor, forcing: Tensor | None) -> Tensor:
         """The next state. It does not look at values, which would make a loop wait for a GPU."""
-        state = self._emit(self._start(x0)[1])
-        return state if forcing is None else state + times(forcing, self.output.gains.mT)
+        return self._after(self._project(self.deviation(x0)), forcing)
 
     def rollout_at(self, window: Tensor, asked: list[Any]) -> Tensor:
         with no_autocast(window.device):
@@ -144,8 +172,8 @@ class AffineMap:
         return windows(u, lags)
 
     def deviation(self, x0: Tensor) -> Tensor:
-        x0 = x0.to(working_dtype(x0.dtype, self.R.dtype))
-        return x0 - self.mean if len(self.mean) else x0
+        x0 = converted(x0, working_dtype(x0.dtype, self.R.dtype))
+        return x0 - self.mean if self.mean.numel() else x0
 
     def finite(self, states: Tensor) -> Tensor:
         if holds_nan_or_inf(states):
@@ -160,6 +188,14 @@ class AffineMap:
         """Lᵀ x, summed over the processes that share space."""
         latent = times(deviation, self.L)
         return pooling.total(latent) if self.sharded else latent
+
+    def _after(self, z: Tensor, forcing: Tensor | None) -> Tensor:
+        """The state that follows the one with this z, which has no 1 at its end."""
+        basis, gains, origin = self.output
+        state = linear(z, converted(basis, z.dtype))
+        if origin.numel():
+            state = state + origin
+        return state if forcing is None else state + times(forcing, gains.mT)
 
     def _start(self, x0: Tensor) -> tuple[Tensor, Tensor]:
         """The matrix that advances z, and the z that gives the state after `x0`."""

@@ -17,10 +17,12 @@ from torchdmd._support.tensors import (
     Arrays,
     Trajectories,
     as_tensor,
+    converted,
     fitting,
     require_finite,
     working_dtype,
 )
+from torchdmd.linalg.delays import last_rows
 from torchdmd.operators import times
 from torchdmd.spectrum import Spectrum, Verdict
 from torchdmd.stages.observed import Observed
@@ -46,6 +48,9 @@ class Forecaster(Model):
 
     @property
     def device(self) -> torch.device:
+        for buffer in self._buffers.values():  # `buffers()` is far slower.
+            if buffer is not None:
+                return buffer.device
         return next(self.buffers()).device
 
     @property
@@ -105,7 +110,7 @@ class Forecaster(Model):
         A power of one operator takes O(r³ log t + rn), and `t` may then lie between steps.
         """
         window, (asked, single) = self.window_of(x0), times.parse(t)
-        memory.ensure_forecast(window[..., 0, :], len(asked), 3 * window.shape[-1])
+        memory.ensure_forecast(window, len(asked), 3 * window.shape[-1])
         states = window[..., -1:, :].expand(*window.shape[:-2], len(asked), -1)
         if any(asked):
             if self.controls:
@@ -190,7 +195,7 @@ class Forecaster(Model):
                 f"expected {name} {content}of shape (..., {', '.join(map(str, shape))}), "
                 f"got {tuple(x0.shape)}"
             )
-        return self._usable(x0 if windowed else x0[..., None, :], name)
+        return self._usable(x0 if windowed else x0.unsqueeze(-2), name)
 
     @contextlib.contextmanager
     def _labelled_by(
@@ -221,19 +226,23 @@ class Forecaster(Model):
 
     def _start_of(self, history: Tensor, steps: int, inputs: Any) -> tuple[Tensor, Tensor | None]:
         """What `rollout` takes of them."""
-        window, length = self._window(history), history.shape[-2]
-        u = self._rows_of_inputs(inputs, length - 1 + steps, window, start=length - self.context)
-        return window, u
+        window = self._window(history)
+        return window, self._inputs_from(window, history.shape[-2], steps, inputs)
+
+    def _inputs_from(self, window: Tensor, length: int, steps: int, inputs: Any) -> Tensor | None:
+        """Those from the window on, which ends a history of this `length`."""
+        start = length - window.shape[-2]
+        return self._rows_of_inputs(inputs, length - 1 + steps, window, start=start)
 
     def _window(self, history: Tensor) -> Tensor:
         self._require_fit()
-        n = self.features
-        if history.ndim < 2 or history.shape[-1] != n or history.shape[-2] < self.context:
+        n, context = self.features, self.context
+        if history.ndim < 2 or history.shape[-1] != n or history.shape[-2] < context:
             raise ValueError(
-                f"expected history of shape (..., T, {n}) with T of at least {self.context}, "
+                f"expected history of shape (..., T, {n}) with T of at least {context}, "
                 f"got {tuple(history.shape)}"
             )
-        return self._usable(history[..., -self.context :, :], "history")
+        return self._usable(last_rows(history, context), "history")
 
     def _usable(self, values: Tensor, name: str) -> Tensor:
         if values.device != self.device:
@@ -242,7 +251,7 @@ class Forecaster(Model):
             )
         if self._waits_for_checks or not values.is_cuda:
             require_finite(values, name)
-        return values.to(working_dtype(values.dtype))
+        return converted(values, working_dtype(values.dtype))
 
     def _rows_of_inputs(
         self, inputs: Any, rows: int, window: Tensor, start: int | None = None

@@ -121,7 +121,7 @@ class HorizonDMD(Operator, name="HorizonFit"):
 
     def rollout(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor:
         d, h, n = self.delays, self.horizon, len(self.mean)
-        memory.ensure_forecast(window[..., 0, :], steps, 3 * n)
+        memory.ensure_forecast(window, steps, 3 * n)
         dtype = working_dtype(window.dtype, self.R.dtype, *([] if u is None else [u.dtype]))
         R, L, B, offset = (part.to(dtype) for part in (self.R, self.L, self.B, self.offset))
         unit = self.fitted_scale if self.shared and len(self.fitted_scale) else 1

@@ -124,7 +124,7 @@ class DMDLayer(Model, name="DMDLayer"):
         start = data.last() if x0 is None else as_tensor(x0, "x0", data.states.device)
         if start.ndim == 0 or start.shape[-1] != self.features:
             raise ValueError(f"expected x0 of shape (N, {self.features}), got {tuple(start.shape)}")
-        memory.ensure_forecast(start, steps, 3 * self.features)
+        memory.ensure_forecast(start[..., None, :], steps, 3 * self.features)
         if fits:
             factors = self._fit_batch(data, remember=not self.per_sample)
         else:

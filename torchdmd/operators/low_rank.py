@@ -26,7 +26,7 @@ from torchdmd.linalg.plan import Plan, ensure_memory
 from torchdmd.linalg.spread import Spread
 from torchdmd.linalg.summary import summarise
 from torchdmd.operators import streaming
-from torchdmd.operators.affine_map import AffineMap
+from torchdmd.operators.affine_map import AffineMap, quick_step
 from torchdmd.operators.chosen_modes import project
 from torchdmd.operators.lifting import lifted
 from torchdmd.operators.operator import Operator
@@ -75,7 +75,7 @@ class LowRankDMD(Operator, name="LowRankDMD"):
     _shard: Tensor  # has one element if the tall buffers hold only this process's features
     _arguments = ("rank", "ridge", "method", "dt", "center", *_OPTIONS)
     _exact = ("_scores", "fitted_scale", *streaming.BUFFERS)
-    features = property(lambda self: len(self.R))
+    features = property(lambda self: self.R.shape[0])
     controls = property(lambda self: self.B.shape[1])
 
     def __init__(
@@ -197,6 +197,15 @@ class LowRankDMD(Operator, name="LowRankDMD"):
             compressed = from_summary(summary, snapshots)
             solution = self._solve(compressed.pairs, snapshots.dtype)
             return self._adopt(new, compressed, solution, Sharing(), spread, remember=True)
+
+    def forward(self, x0: Array, steps: int = 1, *, inputs: Array | None = None) -> Tensor:
+        if type(x0) is Tensor and type(steps) is int and steps == 1 and inputs is None:
+            state = quick_step(self._buffers, x0)
+            if state is not None:
+                return state
+        return super().forward(x0, steps, inputs=inputs)
+
+    forward.__doc__ = Operator.forward.__doc__
 
     def affine_map(self) -> AffineMap:
         """The fitted map, as it is now."""

@@ -54,6 +54,8 @@ def apply(dictionary: Map, states: Tensor) -> Tensor:
 
 def on_rows(network: Map, x: Tensor) -> Tensor:
     """Call it on (rows, n) whatever the leading dimensions, which layers like BatchNorm1d need."""
+    if x.ndim == 2:
+        return network(x)
     rows = network(x.reshape(-1, x.shape[-1]))
     return rows.reshape(*x.shape[:-1], *rows.shape[1:])
 
