@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import silu
 
+from torchdmd._support.tensors import allow_work_in_place
+
 
 class Step(NamedTuple):
     """For given inputs: h = silu(silu(z W1 + biases[t]) W2 + b2), z′ = z A + h G + drifts[t]."""
@@ -24,6 +26,8 @@ class Step(NamedTuple):
 
 def advance(z: Tensor, step: Step, bound: Any, tape: list[Tensor] | None = None) -> Tensor:
     """(batch, latent) → (steps, batch, latent), within ±bound. `tape` takes the activations."""
+    if tape is None and allow_work_in_place(z, *step):
+        return _advance_in_place(z, step, bound).clone()  # An inference tensor has no gradients.
     states, low = [], -bound
     for bias, drift in zip(step.biases.unbind(), step.drifts.unbind(), strict=True):
         first = torch.addmm(bias, z, step.W1)
@@ -34,6 +38,23 @@ def advance(z: Tensor, step: Step, bound: Any, tape: list[Tensor] | None = None)
         if tape is not None:
             tape += (first, second)
     return torch.stack(states)
+
+
+@torch.inference_mode()
+def _advance_in_place(z: Tensor, step: Step, bound: Tensor) -> Tensor:
+    """For a few histories, allocations and autograd's records would take most of the time."""
+    shape, low = (len(step.biases), len(z), -1), -bound
+    firsts, seconds, states = (
+        each.expand(shape).clone(memory_format=torch.contiguous_format)
+        for each in (step.biases, step.b2, step.drifts)
+    )
+    W1, W2, A, G = (each.contiguous() for each in (step.W1, step.W2, step.A, step.G))
+    silu_ = torch._C._nn.silu_  # noqa: SLF001
+    for first, second, state in zip(firsts, seconds, states, strict=True):
+        silu_(first.addmm_(z, W1))
+        silu_(second.addmm_(first, W2))
+        z = state.addmm_(z, A).addmm_(second, G).clamp_(low, bound)
+    return states
 
 
 class Rollout(torch.autograd.Function):
