@@ -1,19 +1,20 @@
 """The global kind of learned model: a chain whose last stage was trained."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from torchdmd._support import memory
+from torchdmd._support import checks, memory
 from torchdmd._support.labels import Data
 from torchdmd._support.module import evaluating, frozen
 from torchdmd._support.tensors import (
     Array,
     as_tensor,
+    converted,
     fitting,
     holds_nan_or_inf,
     no_autocast,
@@ -33,6 +34,7 @@ from torchdmd.linalg.ridge import NormalEquations
 from torchdmd.models.chain import decoded_directions
 from torchdmd.models.encoded_runs import EncodedRuns
 from torchdmd.models.failed_sensors import Windows, latents_despite_holes
+from torchdmd.models.folded import Folded, Parts
 from torchdmd.models.free_run_fit import FreeRunFit
 from torchdmd.models.learned_chain import LearnedChain
 from torchdmd.models.member import Member, combined
@@ -49,12 +51,14 @@ from torchdmd.stages.shifts import shifted
 
 _HELD_OUT_PAIRS = 1024
 _SENSOR_WINDOWS = 2048
+_WORKING_VALUES = 1000  # that the networks hold for each state of a forecast
 
 
 class LearnedModel(LearnedChain, name="LearnedModel"):
     """Scale, any POD and increments, and an autoencoder, around the fit on a dictionary of z."""
 
     operator: LiftedDynamics
+    folded: Folded | None
     _modes: Tensor  # the least-squares map from ψ to what the decoder gives
     _target_bound: Tensor  # A linear forecast of that stays within ± this.
     _window_modes: Tensor  # They fill the holes of a history; see `gaps`.
@@ -77,12 +81,14 @@ class LearnedModel(LearnedChain, name="LearnedModel"):
         """
         super().__init__(*stages, **rest)
         self.others = nn.ModuleList(others)
+        self.folded = None
         self.free_run_steps = free_run_steps
         self.sensors = sensors
         self.autoencoder.reads_sensors = bool(sensors)
         self.shift_axes = list(shift_axes)
         self._declare("_modes", "_target_bound", "_window_modes")
         self._declare("_sensor_windows", "_sensor_conditions")
+        self.register_load_state_dict_post_hook(LearnedModel._fold)
 
     def arguments(self) -> dict[str, Any]:
         names = ("sensors", "shift_axes", "others", "free_run_steps")
@@ -95,7 +101,8 @@ class LearnedModel(LearnedChain, name="LearnedModel"):
 
     @property
     def autoencoder(self) -> Autoencoder:
-        return self.stages[-1]
+        *_, autoencoder = self.stages  # An index takes several times as long.
+        return autoencoder
 
     @property
     def linear_stages(self) -> list[Stage]:
@@ -106,6 +113,18 @@ class LearnedModel(LearnedChain, name="LearnedModel"):
     def increments(self) -> Increments | None:
         stage = self.stages[-2]
         return stage if isinstance(stage, Increments) else None
+
+    def forecast(self, history: Array, steps: int, inputs: Array | None = None) -> Tensor:
+        folded = self.folded
+        if folded is None:
+            return super().forecast(history, steps, inputs)
+        rows, grid = self._flat(history)
+        window = folded.ordinary_window(rows)
+        if window is None:
+            return super().forecast(history, steps, inputs)
+        steps = checks.integer("steps", steps)
+        u = self._inputs_from(window, rows.shape[-2], steps, inputs)
+        return self._shaped(self.rollout(window, steps, u), grid)
 
     def estimate(self, history: Array, inputs: Array | None = None) -> Tensor:
         states, grid = self._history(history)
@@ -139,6 +158,9 @@ class LearnedModel(LearnedChain, name="LearnedModel"):
         return self._states(self._usable(latent, "z"), self._like)
 
     def rollout(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor:
+        folded = self.folded
+        if folded is not None and self.relift and not self.others:
+            return self._folded_rollout(folded, window, steps, u)
         targets = self._members_targets(window, steps, u)
         together = targets[0] if len(targets) == 1 else combined(torch.stack(targets))
         return self._decode(together, self.linear_stages)
@@ -259,7 +281,50 @@ class LearnedModel(LearnedChain, name="LearnedModel"):
             _target_bound=BOUND * runs.targets.abs().amax(0),
         )
         self._mark_current()
+        self._fold()
         self._fit_spectrum(runs.without_copies())
+
+    def _fold(self, incompatible_keys: object = None) -> None:
+        """After any change of the constant maps."""
+        self.folded = None
+        if self.sensors or self.increments is not None or not self.operator.fitted:
+            return
+        scale, *modes = self.stages[:-1]
+        parts = Parts(scale, modes[0] if modes else None, self.autoencoder, self.operator)
+        if parts.are_worth_folding:
+            self.folded = Folded(parts, self._familiar, working_dtype(self._like.dtype))
+            self.folded.train(self.training)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        folded, before = self.folded, self.autoencoder.last_layer
+        self.folded = None  # A cast would round it twice.
+        super()._apply(fn, recurse)
+        if self.autoencoder.last_layer is before:
+            self.folded = folded
+        else:
+            self._fold()
+        return self
+
+    def _folded_rollout(
+        self, folded: Folded, window: Tensor, steps: int, u: Tensor | None
+    ) -> Tensor:
+        memory.ensure_forecast(window, steps, 3 * window.shape[-1] + _WORKING_VALUES)
+        autoencoder, operator = self.autoencoder, self.operator
+        dtype, context = self._answer_dtype(window), window.shape[-2]
+        conditions = ahead = None
+        if operator.controls:
+            controls = self.scaled_controls(u, context - 1 + steps)
+            controls = converted(controls, operator.bound.dtype)
+            conditions = self._conditions(controls[..., :context, :])[..., 0, :]
+            ahead = controls[..., context - 1 :, :]
+        with no_autocast(window.device), evaluating(autoencoder.encoder):
+            z = folded.latent(window, conditions, autoencoder)
+            if steps > 1 or operator.dictionary is not None:
+                states = folded.states(operator.rollout(z.unsqueeze(-2), steps, ahead), autoencoder)
+            else:
+                z = folded.step(z, None if ahead is None else ahead[..., 0, :], operator)
+                states = folded.states(z, autoencoder).unsqueeze(-2)
+        return converted(states, dtype)
 
     def _solve_member(self, member: Member, runs: EncodedRuns, starts: Tensor) -> LatentPairs:
         pairs = member.solve(runs, starts)
@@ -415,7 +480,7 @@ class LearnedModel(LearnedChain, name="LearnedModel"):
 
     def _members_targets(self, window: Tensor, steps: int, u: Tensor | None) -> list[Tensor]:
         """The coordinates that each member forecasts, its own first."""
-        memory.ensure_forecast(window, steps, 3 * self.features + 1000)
+        memory.ensure_forecast(window, steps, 3 * self.features + _WORKING_VALUES)
         controls = self.scaled_controls(u, self.context - 1 + steps)
         seen = self._seen(window)
         others = self._others() if self.relift else []

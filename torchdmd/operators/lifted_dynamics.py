@@ -8,7 +8,14 @@ from torch.nn.functional import linear, silu
 
 from torchdmd._support.errors import ForecastOverflowError
 from torchdmd._support.module import NetworkSize, evaluating, frozen
-from torchdmd._support.tensors import holds_nan_or_inf, no_autocast, require_finite, times
+from torchdmd._support.tensors import (
+    common_batch,
+    converted,
+    holds_nan_or_inf,
+    no_autocast,
+    require_finite,
+    times,
+)
 from torchdmd.linalg.cutoffs import identity
 from torchdmd.linalg.delays import spread_over
 from torchdmd.linalg.lifted_dynamics import Rollout, Step, advance
@@ -93,13 +100,17 @@ class LiftedDynamics(LearnedOperator, name="LiftedDynamics"):
 
     def lift(self, z: Tensor, u: Tensor) -> Tensor:
         """ψ."""
-        u = u.expand(*z.shape[:-1], -1)
-        arguments = torch.cat([z, self._for_the_dictionary(u)], -1)
+        return torch.cat([torch.ones_like(z[..., :1]), *self.features_of(z, u)], -1)
+
+    def features_of(self, z: Tensor, u: Tensor | None) -> list[Tensor]:
+        """The parts of ψ after its 1. An operator without controls needs no `u`."""
+        given, arguments = [z], z
+        if u is not None and self.controls:
+            given.append(u.expand(*z.shape[:-1], -1))
+            arguments = torch.cat([z, self._for_the_dictionary(given[1])], -1)
         if self.dictionary is None:
-            learned = silu(self.second(silu(self.first(arguments))))
-        else:
-            learned = on_rows(self.dictionary, arguments)
-        return torch.cat([torch.ones_like(z[..., :1]), z, u, learned], -1)
+            return [*given, silu(self.second(silu(self.first(arguments))))]
+        return [*given, on_rows(self.dictionary, arguments)]
 
     def paths(self, z: Tensor, change: Tensor, u: Tensor, bound: float | None = None) -> Tensor:
         """Re-lifted steps z′ = z + ψ `change`: (batch, m) → (steps, batch, m).
@@ -201,9 +212,9 @@ class LiftedDynamics(LearnedOperator, name="LiftedDynamics"):
         self, window: Tensor, steps: int, u: Tensor | None, relift: bool | None = None
     ) -> Tensor:
         """`relift` replaces the operator's own setting."""
-        z = window[..., 0, :].to(self.bound.dtype)
-        u = z.new_zeros(steps, 0) if u is None else u.to(z.dtype)
-        batch = torch.broadcast_shapes(z.shape[:-1], u.shape[:-2])
+        z = converted(window[..., 0, :], self.bound.dtype)
+        u = z.new_zeros(steps, 0) if u is None else converted(u, z.dtype)
+        batch = common_batch(z.shape[:-1], u.shape[:-2])
         z = z.expand(*batch, -1)
         with no_autocast(z.device), evaluating(self.dictionary):
             if not (self.relift if relift is None else relift):

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.nn.functional import silu
 
 from torchdmd._support.module import NetworkSize
-from torchdmd._support.tensors import no_autocast, working_dtype
+from torchdmd._support.tensors import common_batch, converted, no_autocast, working_dtype
 from torchdmd.linalg.delays import windows
 from torchdmd.linalg.ridge import NormalEquations
 from torchdmd.stages.features import on_rows
@@ -86,11 +86,18 @@ class Autoencoder(Stage, name="Autoencoder"):
         leading = x[..., :columns].to(self.projection.dtype)
         with no_autocast(x.device):
             components = windows(leading, self.context) @ self.projection
+        return self.beside_conditions(components, conditions)
+
+    def beside_conditions(self, components: Tensor, conditions: Tensor | None) -> Tensor:
+        """`encoder_inputs`, from the principal components of the windows."""
+        count = self.seen - components.shape[-1]
+        if not count and conditions is None:
+            return components
         if conditions is None:
-            return nn.functional.pad(components, (0, self.seen - components.shape[-1]))
-        batch = torch.broadcast_shapes(components.shape[:-1], conditions.shape[:-1])
+            return nn.functional.pad(components, (0, count))
+        batch = common_batch(components.shape[:-1], conditions.shape[:-1])
         components = components.expand(*batch, -1)
-        conditions = conditions.to(components.dtype).expand(*batch, -1)
+        conditions = converted(conditions, components.dtype).expand(*batch, -1)
         return torch.cat([components, conditions], -1)
 
     def raw_latent(self, encoder_inputs: Tensor) -> Tensor:
@@ -118,8 +125,10 @@ class Autoencoder(Stage, name="Autoencoder"):
 
     def decoder_features(self, z: Tensor) -> Tensor:
         """What the last layer combines."""
-        hidden = silu(self.hidden(self.sines(z).sin()))
-        return torch.cat([hidden, z, torch.ones_like(z[..., :1])], -1)
+        return torch.cat([self.hidden_features(z), z, torch.ones_like(z[..., :1])], -1)
+
+    def hidden_features(self, z: Tensor) -> Tensor:
+        return silu(self.hidden(self.sines(z).sin()))
 
     def fit_last_layer(self, blocks: Iterable[tuple[Tensor, Tensor]]) -> None:
         """From blocks of z and the rows that they stand for."""
@@ -135,8 +144,8 @@ class Autoencoder(Stage, name="Autoencoder"):
     def decode(self, z: Tensor) -> Tensor:
         self._require_fit(self.last_layer)
         with no_autocast(z.device):
-            features = self.decoder_features(z.to(self.last_layer.dtype))
-            return (features @ self.last_layer).to(working_dtype(z.dtype))
+            features = self.decoder_features(converted(z, self.last_layer.dtype))
+            return converted(features @ self.last_layer, working_dtype(z.dtype))
 
     def fit_encode(self, observed: Observed) -> Observed:
         self._require_fit(self.last_layer)
