@@ -9,7 +9,7 @@ import torch
 import torchdmd
 from experiments import spurious
 from experiments.known_spectra import known
-from experiments.spectra import scored, with_delays
+from experiments.spectra import scored, selected, with_delays
 from tests.helpers import distance, waves
 from torchdmd import DelayDMD, LowRankDMD
 
@@ -56,6 +56,12 @@ def test_with_delays_few_spurious_modes_pass():
 def test_lines_that_a_short_window_merges_are_not_confirmed():
     system = known("tones", seed=7, noise=0.05)
     assert scored(with_delays(system, 0), system)["false"] == 0
+
+
+@pytest.mark.parametrize(("name", "seed"), [("tones", 10), ("forced", 12)])
+def test_select_confirms_no_merged_lines_and_no_bent_poles(name, seed):
+    system = known(name, seed, noise=0.05)
+    assert scored(selected(system, seed), system)["false"] == 0
 
 
 def test_known_inputs_do_not_count_against_a_mode():

@@ -38,6 +38,7 @@ _SUSTAINED = 0.25  # Pushes make up for at least this share of a driven mode's d
 _LASTING = 0.5  # Late in the runs, it has at least this share of its mean energy.
 _MOST_PERSISTENCE = 0.5  # of its misses
 _CANCELLED = 4.0  # A mode may miss so many times more than the whole state does.
+_CANCELLED_WITH_DELAYS = 1.0  # A window has the rows to tell modes apart.
 _RIVAL = 0.5  # of a mode's share
 
 
@@ -68,7 +69,8 @@ def judge(eigenvalues: Tensor, courses: Courses, variance: Variance, delays: int
     movements = movements_of(eigenvalues, courses, variance.of_modes)
     # Sensor noise pulls an eigenvalue inward by about half its squared residual.
     sampling_errors = residuals / math.sqrt(len(courses.before))
-    uncertainties = STANDARD_ERRORS * sampling_errors + residuals.square() / 2
+    noise_bias = residuals.square() / 2
+    uncertainties = STANDARD_ERRORS * sampling_errors + noise_bias
 
     tight = (_near_one(eigenvalues) + uncertainties).clamp(max=_TOLERANCE)
     is_consistent, precisions = over_lags(eigenvalues, held_out, tight)
@@ -76,11 +78,14 @@ def judge(eigenvalues: Tensor, courses: Courses, variance: Variance, delays: int
 
     loose = _near_one(eigenvalues).clamp(max=_TOLERANCE) + uncertainties
     loose = loose.minimum(eigenvalues.abs() / 4)
-    is_resonance = _is_driven_by_chance(eigenvalues, courses, variance) & (movements <= loose)
+    is_resonance = _is_driven_by_chance(eigenvalues, courses, variance, delays)
+    is_resonance &= movements <= loose
     is_resonance &= turns_with(eigenvalues, held_out.before, held_out.after - held_out.forced)
     for rows in (held_out, courses):
         is_resonance &= over_lags(eigenvalues, rows, loose)[0]
     if delays > 1:
+        # Delays average the noise away, so it no longer excuses the eigenvalue itself.
+        is_resonance &= over_lags(eigenvalues, courses, tight, noise_bias)[0]
         is_resonance &= _stands_alone(eigenvalues, variance.of_modes)
         # Windows overlap, so filtered noise persists too. But it tells nothing of the next state.
         before, news = (part - part.mean(0) for part in (held_out.before, held_out.news))
@@ -133,6 +138,17 @@ def with_decays_seen_in(evidence: Evidence, others: list[Tensor]) -> Evidence:
     return evidence._replace(confirmed=evidence.confirmed & is_seen)
 
 
+def with_resonances_seen_in(evidence: Evidence, other: Tensor) -> Evidence:
+    """A mode that is not sharp stays confirmed only if the `other` eigenvalues have it too.
+
+    A pole that the fit has bent, as it does to suit nonlinear sensors, moves with the window.
+    """
+    if not len(other) or not len(evidence.eigenvalues):
+        return evidence._replace(confirmed=evidence.is_sharp)
+    is_seen = nearest(evidence.eigenvalues, other)[0] <= evidence.tolerances
+    return evidence._replace(confirmed=evidence.is_sharp | (evidence.confirmed & is_seen))
+
+
 def carried_over(eigenvalues: Tensor, evidence: Evidence) -> tuple[Tensor, Tensor]:
     """Whether each eigenvalue of a fit to all rows is confirmed, and its residual.
 
@@ -155,7 +171,9 @@ def _near_one(eigenvalues: Tensor) -> Tensor:
     return _RELATIVE_TOLERANCE * (1 - eigenvalues).abs() + EXACT
 
 
-def _is_driven_by_chance(eigenvalues: Tensor, courses: Courses, variance: Variance) -> Tensor:
+def _is_driven_by_chance(
+    eigenvalues: Tensor, courses: Courses, variance: Variance, delays: int
+) -> Tensor:
     """Whether a mode is strong, and is kept going by pushes that nothing could foresee.
 
     A transient dies away instead. In smooth chaos, the misses persist, or cancel between modes.
@@ -173,7 +191,8 @@ def _is_driven_by_chance(eigenvalues: Tensor, courses: Courses, variance: Varian
     by_chance = 2 / math.sqrt(len(courses.before))
     is_white = persistence_of_misses(eigenvalues, courses) < _MOST_PERSISTENCE + by_chance
     missed = variance.of_modes * courses.residuals(eigenvalues).square()
-    shows = missed <= _CANCELLED * variance.unexplained
+    cancelled = _CANCELLED if delays == 1 else _CANCELLED_WITH_DELAYS
+    shows = missed <= cancelled * variance.unexplained
     return (variance.of_modes >= _STRONG) & is_sustained & is_white & shows
 
 

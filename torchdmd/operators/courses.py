@@ -66,11 +66,13 @@ def turns_with(eigenvalues: Tensor, before: Tensor, after: Tensor) -> Tensor:
     return cosine.atanh() * (freedom - 2).clamp(min=1).sqrt() > _SIGNIFICANT
 
 
-def over_lags(eigenvalues: Tensor, courses: Courses, tolerances: Tensor) -> tuple[Tensor, Tensor]:
+def over_lags(
+    eigenvalues: Tensor, courses: Courses, tolerances: Tensor, noise_bias: Tensor | float = 0.0
+) -> tuple[Tensor, Tensor]:
     """Estimate each eigenvalue anew from lags of 1, 2, 4, … steps, within its mode's life.
 
     Gives whether all estimates agree with it, and the least bound on its error that one of them
-    sets.
+    sets. `noise_bias` is that of the estimate from a lag of 1. Longer lags share it out.
     """
     moduli = eigenvalues.abs().clamp(min=EXACT)
     is_consistent = torch.ones_like(moduli, dtype=torch.bool)
@@ -87,7 +89,8 @@ def over_lags(eigenvalues: Tensor, courses: Courses, tolerances: Tensor) -> tupl
         errors = (lag * energy(products, 0)).sqrt() / slopes  # Stretches of a lag overlap.
 
         is_alive = (lag - 1) * moduli.log().abs() <= 1
-        is_consistent &= ~is_alive | (shifts <= tolerances + STANDARD_ERRORS * errors)
+        allowed = tolerances + noise_bias / lag + STANDARD_ERRORS * errors
+        is_consistent &= ~is_alive | (shifts <= allowed)
         precisions = torch.where(is_alive, precisions.minimum(shifts + errors), precisions)
         misses = torch.where(is_alive, eigenvalues**lag * misses + misses.roll(-lag, 0), 0)
         lag *= 2

@@ -26,7 +26,7 @@ from torchdmd.io.inputs import Driven, undriven
 from torchdmd.linalg.snapshots import Snapshots
 from torchdmd.models.ensemble import Ensemble, in_double
 from torchdmd.models.members import SEPARATE_FEATURES, Reduced
-from torchdmd.operators.confirmation import carried_over
+from torchdmd.operators.confirmation import carried_over, with_resonances_seen_in
 from torchdmd.operators.horizon import HorizonDMD
 from torchdmd.spectrum import Verdict
 from torchdmd.stages.observed import Observed
@@ -34,6 +34,7 @@ from torchdmd.stages.scale import check_scale, weighed
 
 _ANALYSED_COLUMNS = 400
 _COPIES, _CANDIDATES = 16, 4  # of the data; and of the forecasts, for each of those
+_HALVED = 4  # From so many delays on, a fit with half of them checks the resonances.
 _HELD_OUT = 0.2  # of the rows, which judge the spectrum
 _MANY = 5  # So many trajectories need only be longer than the forecast.
 
@@ -136,6 +137,10 @@ def _judge(analysis: Reduced, runs: list[Tensor], inputs: list[Tensor] | None) -
         return
     states, forcing = undriven(head)
     found = evidence(frozen(operator).fit(states, inputs=forcing), head, whole)
+    if context >= _HALVED and (found.confirmed & ~found.is_sharp).any():
+        shorter = HorizonDMD(**operator.arguments() | {"delays": context // 2})
+        shorter.fit(states, inputs=forcing)
+        found = with_resonances_seen_in(found, shorter.spectrum().eigenvalues)
     spectrum = operator.spectrum()
     values = spectrum.eigenvalues
     shares = shares_in(operator, whole, values, amplitudes_in(operator, spectrum, whole))
