@@ -10,12 +10,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchdmd.linalg.cutoffs import identity
+from torchdmd.linalg.delays import spread_over
 from torchdmd.linalg.gaps import filled_in_time
 from torchdmd.linalg.kernels import squared_distances
-from torchdmd.solvers.kernel_ridge import dual, rational
+from torchdmd.solvers.kernel_ridge import dual
 from torchdmd.stages.autoencoder import Autoencoder
 
-_WIDTH = 0.3  # in median distances
+_WIDTH = 3.0  # in median distances, like the next
+_ROUNDED = 0.01  # The kernel's peak is blunted over so much, so that it has a gradient.
+_ROUNDS = 2
 _PENALTY = 1e-3
 _WEAKEST = 1e-4  # of the first component's variance
 _SAMPLED = 512  # windows that give the median distance
@@ -65,15 +69,47 @@ def _bridged(windows: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _kernel_fit(x: Tensor, y: Tensor, new_x: Tensor) -> Tensor:
-    """Weak components of x are raised halfway to the strongest, as the encoder's are."""
+    """Weak components of x are raised halfway to the strongest, as the encoder's are.
+
+    Each round then stretches the directions along which the last fit changed most, as in the
+    recursive feature machines of Radhakrishnan et al.
+    """
     variances, vectors = torch.linalg.eigh(torch.atleast_2d(x.mT.cov(correction=0)))
     projection = vectors / (variances.clamp(min=0) + _WEAKEST * variances[-1] + 1e-30) ** 0.25
     mean = x.mean(0)
     x, new_x = (x - mean) @ projection, (new_x - mean) @ projection
-    median = float(squared_distances(x[:_SAMPLED], x[:_SAMPLED]).median()) or 1.0
+    metric = identity(x.shape[1], x)
+    for _ in range(_ROUNDS):
+        slopes = _LaplaceFit(x @ metric, y).slopes() @ metric.mT
+        sizes, directions = torch.linalg.eigh(slopes.mT @ slopes)
+        metric = directions * sizes.clamp(min=0).sqrt()
+    return _LaplaceFit(x @ metric, y).at(new_x @ metric).to(y.dtype)
 
-    def kernel(rows: Tensor) -> Tensor:
-        linear = 1 + rows @ x.mT / median  # It reaches where no known window is near.
-        return rational(rows, x, _WIDTH * math.sqrt(median)) + linear
 
-    return (kernel(new_x) @ dual(kernel(x), y.double(), _PENALTY)).to(y.dtype)
+class _LaplaceFit:
+    """Its kernel has a linear term too, which reaches where no known window is near."""
+
+    def __init__(self, x: Tensor, y: Tensor) -> None:
+        self._unit = math.sqrt(squared_distances(x[:_SAMPLED], x[:_SAMPLED]).median()) or 1.0
+        self._x = x / self._unit
+        self._weights = dual(self._kernel(self._x), y.double(), _PENALTY)
+
+    def at(self, rows: Tensor) -> Tensor:
+        return self._kernel(rows / self._unit) @ self._weights
+
+    def slopes(self) -> Tensor:
+        """The gradients of all outputs at some of the known points, as rows, up to a factor."""
+        points = spread_over(self._x, _SAMPLED // 2)
+        distances = self._distances(points)
+        pulls = (distances / -_WIDTH).exp() / (_WIDTH * distances)
+        weighted = self._weights[:, :, None] * self._x[:, None]  # (known, outputs, columns)
+        towards_the_known = torch.tensordot(pulls, weighted, 1) + weighted.sum(0)
+        return (towards_the_known - (pulls @ self._weights)[..., None] * points[:, None]).flatten(
+            0, 1
+        )
+
+    def _distances(self, rows: Tensor) -> Tensor:
+        return (squared_distances(rows, self._x) + _ROUNDED**2).sqrt()
+
+    def _kernel(self, rows: Tensor) -> Tensor:
+        return (self._distances(rows) / -_WIDTH).exp() + 1 + rows @ self._x.mT
