@@ -7,6 +7,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.signal import lfilter
 
 import torchdmd
 from tests.helpers import relative
@@ -161,6 +162,17 @@ def test_a_history_far_outside_the_training_data_is_named():
     model.forecast(new, 4)
     with pytest.warns(NumericalWarning, match="feature 1 of the history lies far outside"):
         model.interval(new + np.array([0, 6]), 4)
+
+
+def test_inputs_far_stronger_than_in_training_are_named():
+    pushes = np.random.default_rng(0).uniform(-1, 1, (200, 2))
+    states = lfilter([0, 1], [1, -0.5], pushes.sum(1, keepdims=True), axis=0)
+    model = torchdmd.learn(states, 4, pushes, effort=0.003, quiet=True)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        model.forecast(states[:100], 100, 1.4 * pushes)
+    with pytest.warns(NumericalWarning, match="input 1 goes far beyond"):
+        model.forecast(states[:100], 100, pushes * [1, 1.7])
 
 
 def test_a_failed_sensor_beside_inputs_and_parameters():

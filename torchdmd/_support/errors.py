@@ -11,7 +11,7 @@ class NumericalWarning(UserWarning):
 
 
 class UnfamiliarWarning(NumericalWarning):
-    """A history lies far outside the training data."""
+    """A history or an input lies far outside the training data."""
 
 
 class NotFittedError(ValueError, RuntimeError):

@@ -118,6 +118,9 @@ class Blend(Validated, name="Blend"):
         if self.weight:
             self.learned.warn_if_unfamiliar(history)
 
+    def warn_of_strong_inputs(self, u: Tensor) -> None:
+        self.learned.warn_of_strong_inputs(u)
+
     def keep(self, index: Array) -> Forecaster:  # type: ignore[override]
         return self._shown.keep(index)
 

@@ -103,6 +103,9 @@ class Calibrated(Forecaster):
     def warn_if_unfamiliar(self, history: Tensor) -> None:
         """Of a mended history that lies where this model's forecasts do not hold."""
 
+    def warn_of_strong_inputs(self, u: Tensor) -> None:
+        """The same for checked inputs."""
+
     def summary(self) -> str:
         """What was chosen, and how it compares with the baselines."""
         raise NotImplementedError
@@ -116,6 +119,12 @@ class Calibrated(Forecaster):
         rows = self.mended(rows, self.context)
         self.warn_if_unfamiliar(rows)
         return rows, grid
+
+    def _inputs_from(self, window: Tensor, length: int, steps: int, inputs: Any) -> Tensor | None:
+        u = super()._inputs_from(window, length, steps, inputs)
+        if u is not None:
+            self.warn_of_strong_inputs(u)
+        return u
 
     def _flat(self, history: Array) -> tuple[Tensor, list[int]]:
         """The history as (..., T, n), and the shape that it gave a state."""

@@ -49,6 +49,20 @@ def familiar_range(states: Tensor, unit: Tensor, pooled: bool, free: Sequence[in
     return bounds
 
 
+def warn_of_strong_inputs(u: Tensor, bounds: Tensor) -> None:
+    """`bounds` (2, c) are the least and the largest inputs in training."""
+    low, high = bounds
+    widened = u.maximum(high).amax(-2) - u.minimum(low).amin(-2)
+    is_too_strong = widened > _WIDER * (high - low)
+    if is_too_strong.any():
+        warn(
+            f"input {int(is_too_strong.nonzero()[0, -1])} goes far beyond its range in training. "
+            "The system may answer otherwise there, and the intervals do not allow for that. "
+            "Learn again with such inputs",
+            UnfamiliarWarning,
+        )
+
+
 def warn_if_unfamiliar(window: Tensor, bounds: Tensor, columns: Sequence[int] | None) -> None:
     """`window` may have only these `columns` of a state."""
     low, high = bounds if columns is None else bounds[:, list(columns)]

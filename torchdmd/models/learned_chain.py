@@ -18,7 +18,7 @@ from torchdmd._support.tensors import (
     working_dtype,
 )
 from torchdmd.linalg.spread import Spread
-from torchdmd.models.history import warn_if_unfamiliar, with_holes_filled
+from torchdmd.models.history import warn_if_unfamiliar, warn_of_strong_inputs, with_holes_filled
 from torchdmd.models.validated import ValidatedChain
 from torchdmd.operators.forecaster import Forecaster
 from torchdmd.operators.learned_operator import LearnedOperator
@@ -48,6 +48,7 @@ class LearnedChain(ValidatedChain):
     parameter: Tensor  # the one that `model` fixed; otherwise empty
     kept: Tensor  # which cells of a whole state are features; empty if all are
     _familiar: Tensor  # see `familiar_range`; empty in files of format 3
+    _input_range: Tensor  # the least and the largest in training, (2, inputs); empty there too
     _exact: ClassVar[tuple[str, ...]] = (
         "spread",
         "quantiles",
@@ -57,6 +58,7 @@ class LearnedChain(ValidatedChain):
         "parameter",
         "kept",
         "_familiar",
+        "_input_range",
     )
     _waits_for_checks = False  # Its forecasts are bounded, so only NaN in gives NaN out.
     _spectrum_is_due = False  # A search over parameters should not wait for spectra.
@@ -66,7 +68,8 @@ class LearnedChain(ValidatedChain):
 
     def __init__(self, *stages: Stage, **rest: Any) -> None:
         super().__init__(*stages, **rest)
-        self._declare("control_mean", "control_unit", "known", "parameter", "kept", "_familiar")
+        self._declare("control_mean", "control_unit", "known", "parameter", "kept")
+        self._declare("_familiar", "_input_range")
 
     @property
     def relift(self) -> bool:
@@ -176,8 +179,8 @@ class LearnedChain(ValidatedChain):
         """`kept` has the shape of a whole state, and is true where there is a feature."""
         self._store(kept=kept)
 
-    def adopt_range(self, bounds: Tensor) -> None:
-        self._store(_familiar=bounds)
+    def adopt_ranges(self, of_states: Tensor, of_inputs: Tensor) -> None:
+        self._store(_familiar=of_states, _input_range=of_inputs)
 
     @property
     def fills_holes(self) -> bool:
@@ -193,6 +196,11 @@ class LearnedChain(ValidatedChain):
         if self._may_look_at(history):
             window = history[..., -self.context :, :]
             warn_if_unfamiliar(window, self._familiar, self._columns_of(history))
+
+    def warn_of_strong_inputs(self, u: Tensor) -> None:
+        bounds = self._input_range
+        if bounds.numel() and u.is_cpu and u.is_floating_point() and has_values(u):
+            warn_of_strong_inputs(u.detach()[..., : bounds.shape[1]], bounds)
 
     def window_of(self, x0: Array, name: str = "x0") -> Tensor:
         return self._window(self._states_in(x0, name))

@@ -12,7 +12,7 @@ _NOT_IN_FORMAT_1 = (
     *("_spread_rows", "_spread_mean", "_spread_squares"),
 )
 _NOT_IN_FORMAT_3 = (
-    *("kept", "_target_bound", "_familiar"),
+    *("kept", "_target_bound", "_familiar", "_input_range"),
     *("_window_modes", "_sensor_windows", "_sensor_conditions"),
 )
 

@@ -127,7 +127,9 @@ def take_facts(model: LearnedChain, data: TrajectoryDataModule, free: Sequence[i
     runs = data.runs
     training = runs.read(data.split.training).snapshots
     sample = training.sample(max(_SAMPLED_VALUES // runs.features, _FEWEST_SAMPLED))
-    model.adopt_range(familiar_range(sample, model.stages[0].unit, runs.layout.is_field, free))
+    of_states = familiar_range(sample, model.stages[0].unit, runs.layout.is_field, free)
+    inputs = torch.cat([runs.controls(span) for span in runs.whole])[:, : runs.input_count]
+    model.adopt_ranges(of_states, of_inputs=torch.stack(inputs.aminmax(dim=0)).to(of_states))
     model.scale_controls(data.reduction.control_spread, runs.parameters)
     if runs.layout.kept is not None:
         kept = torch.as_tensor(runs.layout.kept, device=runs.device)
