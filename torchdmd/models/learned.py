@@ -1,6 +1,5 @@
 """The global kind of learned model: a chain whose last stage was trained."""
 
-import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, Self
@@ -9,34 +8,24 @@ import torch
 from torch import Tensor, nn
 
 from torchdmd._support import checks, memory
-from torchdmd._support.labels import Data
 from torchdmd._support.module import evaluating, frozen
 from torchdmd._support.tensors import (
     Array,
     as_tensor,
     converted,
     fitting,
-    holds_nan_or_inf,
     no_autocast,
-    require_finite,
     working_dtype,
 )
-from torchdmd.linalg import gaps
 from torchdmd.linalg.delays import (
-    rows_left,
     spread_over,
-    stretch_starts,
-    stretches,
-    stretches_at,
-    windows,
 )
 from torchdmd.linalg.ridge import NormalEquations
 from torchdmd.models.chain import decoded_directions
 from torchdmd.models.encoded_runs import EncodedRuns
-from torchdmd.models.failed_sensors import Windows, latents_despite_holes
+from torchdmd.models.encoding_chain import EncodingChain
 from torchdmd.models.folded import Folded, Parts
 from torchdmd.models.free_run_fit import FreeRunFit
-from torchdmd.models.learned_chain import LearnedChain
 from torchdmd.models.member import Member, combined
 from torchdmd.operators.forecaster import Forecaster
 from torchdmd.operators.learned_operator import LatentPairs
@@ -44,27 +33,20 @@ from torchdmd.operators.lifted_dynamics import BLOCK_ROWS, BOUND, LiftedDynamics
 from torchdmd.operators.series import Series, last_starts
 from torchdmd.spectrum import MappedSpectrum, Spectrum
 from torchdmd.stages import Stage
-from torchdmd.stages.autoencoder import Autoencoder
-from torchdmd.stages.increments import Increments
 from torchdmd.stages.observed import Observed
-from torchdmd.stages.shifts import shifted
 
 _HELD_OUT_PAIRS = 1024
-_SENSOR_WINDOWS = 2048
 _WORKING_VALUES = 1000  # that the networks hold for each state of a forecast
 
 
-class LearnedModel(LearnedChain, name="LearnedModel"):
+class LearnedModel(EncodingChain, name="LearnedModel"):
     """Scale, any POD and increments, and an autoencoder, around the fit on a dictionary of z."""
 
     operator: LiftedDynamics
     folded: Folded | None
     _modes: Tensor  # the least-squares map from ψ to what the decoder gives
     _target_bound: Tensor  # A linear forecast of that stays within ± this.
-    _window_modes: Tensor  # They fill the holes of a history; see `gaps`.
-    _sensor_windows: Tensor  # some from training, which stand in for failed sensors
-    _sensor_conditions: Tensor  # their inputs and parameters
-    _exact = (*LearnedChain._exact, "_modes", "_target_bound", "_window_modes")  # noqa: SLF001
+    _exact = (*EncodingChain._exact, "_modes", "_target_bound")  # noqa: SLF001
 
     def __init__(
         self,
@@ -79,15 +61,11 @@ class LearnedModel(LearnedChain, name="LearnedModel"):
 
         With `free_run_steps`, each fit is corrected on runs of up to that length.
         """
-        super().__init__(*stages, **rest)
+        super().__init__(*stages, sensors=sensors, shift_axes=shift_axes, **rest)
         self.others = nn.ModuleList(others)
         self.folded = None
         self.free_run_steps = free_run_steps
-        self.sensors = sensors
-        self.autoencoder.reads_sensors = bool(sensors)
-        self.shift_axes = list(shift_axes)
-        self._declare("_modes", "_target_bound", "_window_modes")
-        self._declare("_sensor_windows", "_sensor_conditions")
+        self._declare("_modes", "_target_bound")
         self.register_load_state_dict_post_hook(LearnedModel._fold)
 
     def arguments(self) -> dict[str, Any]:
@@ -98,21 +76,6 @@ class LearnedModel(LearnedChain, name="LearnedModel"):
         """It must have been trained by the same recipe, with the same linear stages."""
         self.others.append(Member(other.autoencoder, other.operator).to(self.device))
         self._mark_current()
-
-    @property
-    def autoencoder(self) -> Autoencoder:
-        *_, autoencoder = self.stages  # An index takes several times as long.
-        return autoencoder
-
-    @property
-    def linear_stages(self) -> list[Stage]:
-        """Those that take each state to its coordinates, and back."""
-        return [stage for stage in self.stages if stage.linear]
-
-    @property
-    def increments(self) -> Increments | None:
-        stage = self.stages[-2]
-        return stage if isinstance(stage, Increments) else None
 
     def forecast(self, history: Array, steps: int, inputs: Array | None = None) -> Tensor:
         folded = self.folded
@@ -216,57 +179,8 @@ class LearnedModel(LearnedChain, name="LearnedModel"):
         to_states = partial(decoded_directions, model.stages[:-1])
         return MappedSpectrum(model.operator.spectrum_of_features(modes.mT), features, to_states)
 
-    def mended(self, history: Tensor, rows: int) -> Tensor:
-        if self.sensors and self._holds_whole_states(history):  # Other columns may hold anything.
-            history = history[..., self.sensors]
-        return super().mended(history, rows)
-
-    def prepare_for_holes(self, seen: list[Tensor], controls: list[Tensor], lost: float) -> None:
-        """From the training runs' coordinates or sensors, and their scaled controls.
-
-        `lost` is the variance outside any POD modes.
-        """
-        if not self.sensors:
-            outside = lost if len(self.linear_stages) > 1 else None
-            self._store(_window_modes=gaps.window_modes(seen, self.features, outside))
-            return
-        starts = stretch_starts([len(run) for run in seen], self.context)
-        starts = spread_over(starts, _SENSOR_WINDOWS)
-        known, acting = (
-            stretches_at(torch.cat(runs), starts, self.context) for runs in (seen, controls)
-        )
-        self._store(
-            _sensor_windows=known.float(), _sensor_conditions=self._conditions(acting)[:, 0].float()
-        )
-
     def solve_on(self, observed: Observed) -> None:
         self.solve(self.encode_runs(observed))
-
-    def encode_runs(self, observed: Observed, shifts: bool = True) -> EncodedRuns:
-        """Take runs as far as the networks, with any shifted copies. They may be on disk."""
-        lengths = list(observed.snapshots.lengths or [])
-        if max(lengths) <= self.context:
-            raise ValueError(f"expected a trajectory of more than {self.context} snapshots")
-        inputs: Sequence[Tensor | None] = observed.input_runs() or [None] * len(lengths)
-        runs = []
-        axes = self.shift_axes if shifts else []
-        for number, copy in enumerate(shifted(observed.snapshots, self.shape, axes)):
-            target_blocks, seen_blocks = [], []
-            for _, block in copy.row_blocks("Reducing"):
-                target_blocks.append(self._reduced(block.to(self.device)))
-                seen_blocks.append(self._sensed(block) if self.sensors else target_blocks[-1])
-            targets = torch.cat(target_blocks)
-            require_finite(targets, "the snapshots")
-            seen = torch.cat(seen_blocks) if self.sensors else targets
-            for run in zip(seen.split(lengths), targets.split(lengths), inputs, strict=True):
-                if len(run[0]) >= self.context:
-                    runs.append(self._encoded(*run, is_copy=number > 0))
-        return EncodedRuns.joined(runs)
-
-    def encode_windows(self, states: Tensor, u: Tensor | None) -> EncodedRuns:
-        """The same for a batch (N, T, n), and its controls (N, T, c). Each window is a run."""
-        targets = self._reduced(states)
-        return self._encoded(self._sensed(states) if self.sensors else targets, targets, u)
 
     @torch.no_grad()
     def solve(self, runs: EncodedRuns, most: int | None = None) -> None:
@@ -375,108 +289,6 @@ class LearnedModel(LearnedChain, name="LearnedModel"):
             own = Member(self.autoencoder, self.operator)
             self.others = nn.ModuleList(frozen(own) for _ in numbers)
         super()._load_from_state_dict(state, prefix, *args)
-
-    def _window(self, history: Tensor) -> Tensor:
-        if not self.sensors or self._holds_whole_states(history):
-            return super()._window(history)
-        if (
-            history.ndim < 2
-            or history.shape[-1] != len(self.sensors)
-            or history.shape[-2] < self.context
-        ):
-            raise ValueError(
-                f"expected history of shape (..., T, {len(self.sensors)}), from the sensors "
-                f"{self.sensors}, with T of at least {self.context}; got {tuple(history.shape)}"
-            )
-        return self._usable_history(history[..., -self.context :, :], "history")
-
-    def _usable_history(self, rows: Tensor, name: str) -> Tensor:
-        """The NaN of failed sensors stay, once `mended` has allowed them."""
-        if not (self.sensors and self._may_look_at(rows) and holds_nan_or_inf(rows)):
-            return self._usable(rows, name)
-        gaps.require_fillable(rows, f"the {name}")
-        return rows.to(working_dtype(rows.dtype))
-
-    def _matched(self, states: Data) -> Data:
-        return self.labels.matched(states, self.sensors)
-
-    def _columns_of(self, history: Tensor) -> list[int] | None:
-        return None if self._holds_whole_states(history) else self.sensors
-
-    def _filled(self, history: Tensor, rows: int) -> Tensor:
-        if self.sensors:  # They are estimated together with z.
-            return history
-        scale, *reduction = self.stages[: len(self.linear_stages)]
-        scaled = scale.encode(history[-(rows + len(self._window_modes)) :])
-        origin, basis = (reduction[0].origin, reduction[0].basis) if reduction else (0, None)
-        return scale.decode(
-            gaps.filled_by_modes(scaled - origin, self._window_modes, basis) + origin
-        )
-
-    def _holds_whole_states(self, rows: Tensor) -> bool:
-        """As against only the sensors' columns, which win where both are as many."""
-        return rows.shape[-1:] == (self.features,) and self.features != len(self.sensors or [])
-
-    def _conditions(self, controls: Tensor) -> Tensor:
-        """For each window: the inputs that acted within it, and the parameters."""
-        rows = self.autoencoder.context
-        controls = controls[..., self.context - rows :, :]  # An increment takes the first row.
-        inputs, parameters = controls.tensor_split([self._inputs], -1)
-        parameters = parameters[..., rows - 1 :, :]
-        if not self._inputs or rows == 1:
-            return parameters
-        return torch.cat([windows(inputs[..., :-1, :], rows - 1), parameters], -1)
-
-    def _encoder_inputs(self, seen: Tensor, controls: Tensor) -> Tensor:
-        if self.increments is not None:
-            seen = self.increments.encode(seen)
-        return self.autoencoder.encoder_inputs(seen, self._conditions(controls))
-
-    def _encoded(
-        self, seen: Tensor, targets: Tensor, u: Tensor | None, is_copy: bool = False
-    ) -> EncodedRuns:
-        """From runs (..., T, ·) of what the encoder sees, and of the states' coordinates."""
-        controls = self.scaled_controls(None if u is None else u.to(self.device), seen.shape[-2])
-        encoder_inputs = self._encoder_inputs(seen, controls)
-        if self.increments is not None:
-            targets = self.increments.encode(targets)
-        *batch, length, _ = encoder_inputs.shape
-        whole_windows = slice(-length, None)
-        runs = EncodedRuns(
-            encoder_inputs=encoder_inputs.flatten(0, -2),
-            targets=targets[..., whole_windows, :].flatten(0, -2),
-            controls=controls[..., whole_windows, :].expand(*batch, -1, -1).flatten(0, -2),
-            rows_left=rows_left([length], self.device).repeat(math.prod(batch)),
-            is_copy=torch.full((math.prod(batch) * length,), is_copy, device=self.device),
-        )
-        return runs.like(encoder_inputs)
-
-    def _reduced(self, states: Tensor) -> Tensor:
-        return self._encode(states, self.linear_stages)
-
-    def _sensed(self, states: Tensor) -> Tensor:
-        """The sensors' columns in standard units, from whole states."""
-        columns = self.sensors or []
-        return self.stages[0].encode_columns(states.to(self.device)[..., columns], columns)
-
-    def _seen(self, states: Tensor) -> Tensor:
-        """The coordinates of a history, or its sensors' columns in standard units."""
-        if not self.sensors:
-            return self._reduced(states)
-        if self._holds_whole_states(states):
-            return self._sensed(states)
-        return self.stages[0].encode_columns(states, self.sensors)
-
-    def _latents(self, seen: Tensor, controls: Tensor, members: list[Member]) -> list[Tensor]:
-        """z: its own, and then that of each of these other members."""
-        autoencoders = [self.autoencoder, *(member.autoencoder for member in members)]
-        with evaluating(self.autoencoder.encoder):
-            if self.sensors and seen.is_cpu and holds_nan_or_inf(seen):
-                ours = Windows(stretches(seen, self.context), self._conditions(controls))
-                known = Windows(self._sensor_windows, self._sensor_conditions)
-                return latents_despite_holes(ours, known, autoencoders)
-            encoder_inputs = self._encoder_inputs(seen, controls)
-            return [autoencoder.latent_of(encoder_inputs) for autoencoder in autoencoders]
 
     def _members_targets(self, window: Tensor, steps: int, u: Tensor | None) -> list[Tensor]:
         """The coordinates that each member forecasts, its own first."""
