@@ -13,7 +13,7 @@ from experiments import common
 def main() -> None:
     parser = common.parser(__doc__)
     parser.add_argument("--device", default="cuda", help="cpu tries the page out, on a pretend GPU")
-    parser.add_argument("--quick", action="store_true", help="benchmark only the rollouts")
+    parser.add_argument("--quick", action="store_true", help="skip the fits, and train briefly")
     arguments = parser.parse_args()
     device, real = arguments.device, arguments.device.startswith("cuda")
     if real and not torch.cuda.is_available():
@@ -38,6 +38,10 @@ def main() -> None:
             *parts,
         ],
         "Batched fits": ["experiments.batched", "--device", device],
+        "A local model": [
+            *("experiments.grid_device", "--device", device),
+            *("--training-steps", "20" if arguments.quick else "400"),
+        ],
     }
     name = torch.cuda.get_device_name(device) if real else "no GPU"
     page = [

@@ -46,6 +46,7 @@ SLOW = (
     r"test_fit_under_torchrun\[shape1-3",
     r"test_a_forecast_needs_only_the_sensors_and_the_inputs",
     r"test_calendars_and_fill_values\[missing_value-(noleap|360)",
+    r"test_a_machine_with_increments_members_holes_and_a_blend_on_the_device",
 )
 
 

@@ -11,6 +11,7 @@ from lightning.pytorch.strategies import SingleDeviceStrategy
 
 import torchdmd
 from tests.helpers import relative, waves
+from tests.learning.test_increments import cart
 from tests.learning.test_learn import QUICK, miss, pulses, rotations
 from tests.learning.test_local import fronts
 from tests.pretend_gpu import PretendAccelerator, pretend_gpu
@@ -275,6 +276,21 @@ def test_a_local_model_is_probed_trained_and_calibrated_on_the_device(gpu, monke
         upper = model.interval(runs, 3)[1].cpu()
         model.cpu()
     assert relative(upper.nan_to_num(), model.interval(runs, 3)[1].nan_to_num()) < 1e-3
+
+
+def test_a_machine_with_increments_members_holes_and_a_blend_on_the_device(gpu):
+    runs, u = cart(0, rows=36, count=5)
+    runs[0, 20, 1] = np.nan
+    recipe = {"increments": [0], "additive_controls": True, "members": 2, "training_steps": 2}
+    recipe |= {"delays": 2, "dictionary_width": 4, "free_run_steps": 6, "rank": 2}
+    with gpu():
+        options = {"recipe": recipe, "trainer": trainer_options(gpu), "quiet": True}
+        model = torchdmd.learn(runs, 4, u, device="cuda:0", **options)
+        assert [name for name, value in model.state_dict().items() if not value.is_cuda] == []
+        assert model.spectrum().modes.is_cuda
+        upper = model.interval(runs[1:, :30], 4, u[1:])[1].cpu()
+        model.cpu()
+    assert relative(upper, model.interval(runs[1:, :30], 4, u[1:])[1]) < 1e-3
 
 
 class CountWaits(Callback):
