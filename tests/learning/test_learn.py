@@ -254,11 +254,13 @@ def test_inputs_parameters_and_sensors_together(tmp_path):
 
 def test_an_exported_step_needs_no_operator_of_ours(quick, tmp_path):
     history = torch.tensor(rotations()[:, : quick.context])
-    program = torch.export.export(quick, (history,))
+    batch = {0: torch.export.Dim("batch")}
+    program = torch.export.export(quick, (history,), dynamic_shapes=(batch,))
     torch.export.save(program, tmp_path / "step.pt2")
     assert all("torchdmd" not in str(node.target) for node in program.graph.nodes)
     step = torch.export.load(tmp_path / "step.pt2").module()
-    assert torch.allclose(step(history), quick.forecast(history, 1), atol=1e-5)
+    for some in (history, history[:1], history[:3]):
+        assert torch.allclose(step(some), quick.forecast(some, 1), atol=1e-5)
 
 
 def test_sensors_are_the_pivots_of_a_qr_factorisation():

@@ -321,3 +321,18 @@ class TestReportsFromOtherTools:
             dmd = LowRankDMD(4).fit(data)
         assert 0 < max(event.self_cpu_memory_usage for event in profile.events()) <= data.nbytes
         assert distance(dmd.spectrum().eigenvalues, values) < 1e-9
+
+
+@pytest.mark.parametrize("center", [False, True])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.complex128])
+def test_one_step_from_one_state_is_the_first_of_a_rollout(center, dtype):
+    states = torch.randn(30, 5, dtype=dtype) + 2
+    dmd = LowRankDMD(3, center=center).fit(states)
+    x = states[-1].clone().requires_grad_()
+    torch.testing.assert_close(dmd(x), dmd(x, 3)[:1])
+    torch.testing.assert_close(dmd(states[-2:]), dmd(states[-2:], 3)[:, :1])
+    gradients = [torch.autograd.grad(dmd(x, steps)[0].real.sum(), x)[0] for steps in (1, 3)]
+    torch.testing.assert_close(*gradients)
+    for bad in (torch.nan, torch.inf):
+        with pytest.raises(ValueError, match="expected x0 to be finite"):
+            dmd(torch.where(torch.arange(5) == 2, bad, states[-1]))

@@ -53,14 +53,16 @@ class Folded(nn.Module):
         """`familiar` holds the bounds of an ordinary history, if any. `dtype` is that of states."""
         super().__init__()
         self.context = parts.autoencoder.context
+        self._change = parts.operator.change
         with fitting(parts.scale.unit.device):
             buffers = _around_the_networks(parts, dtype) | _of_a_step(parts.operator)
             if familiar.numel():
                 largest = torch.finfo(dtype).max
                 low, high = familiar.clamp(-largest, largest).to(dtype)
                 buffers |= {"lowest_state": low, "highest_state": high}
-        for name, value in buffers.items():
-            self.register_buffer(name, value.contiguous(), persistent=False)
+            for name, value in buffers.items():
+                own = value.clone(memory_format=torch.contiguous_format)
+                self.register_buffer(name, own, persistent=False)
 
     def ordinary_window(self, history: Tensor) -> Tensor | None:
         """The end of a history (..., T, n), unless it needs a conversion, a warning or an error.
@@ -84,6 +86,10 @@ class Folded(nn.Module):
         components = components @ maps["to_components"]
         raw = autoencoder.raw_latent(autoencoder.beside_conditions(components, conditions))
         return torch.addcmul(maps["latent_offset"], raw, maps["latent_gain"])
+
+    def has_the_step_of(self, operator: LiftedDynamics) -> bool:
+        """Not if a user's chain shares the operator, and has fitted it again."""
+        return operator.change is self._change or torch.compiler.is_compiling()
 
     def step(self, z: Tensor, u: Tensor | None, operator: LiftedDynamics) -> Tensor:
         """One re-lifted step. `u` must broadcast to z."""

@@ -233,7 +233,7 @@ class LearnedModel(EncodingChain, name="LearnedModel"):
             ahead = controls[..., context - 1 :, :]
         with no_autocast(window.device), evaluating(autoencoder.encoder):
             z = folded.latent(window, conditions, autoencoder)
-            if steps > 1 or operator.dictionary is not None:
+            if steps > 1 or operator.dictionary is not None or not folded.has_the_step_of(operator):
                 states = folded.states(operator.rollout(z.unsqueeze(-2), steps, ahead), autoencoder)
             else:
                 z = folded.step(z, None if ahead is None else ahead[..., 0, :], operator)
