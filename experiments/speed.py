@@ -144,10 +144,14 @@ def choices():
 
 def saving():
     data = torch.randn(2000, 20).double() @ torch.randn(20, 2000).double() + torch.randn(2000, 2000)
-    model, fitting = learning.timed(torchdmd.LowRankDMD(20, 1e-6).fit, data)
-    with tempfile.TemporaryDirectory() as folder:
-        seconds = learning.timed(torchdmd.save, model, Path(folder) / "a.pt")[1]
-    yield "the first save of 2,000 × 2,000, × the fit", seconds / fitting
+    for ridge in (0.0, 1e-6):
+        fits, saves = [], []
+        for _ in range(3):
+            model, seconds = learning.timed(torchdmd.LowRankDMD(20, ridge).fit, data)
+            fits.append(seconds)
+            with tempfile.TemporaryDirectory() as folder:
+                saves.append(learning.timed(torchdmd.save, model, Path(folder) / "a.pt")[1])
+        yield f"the first save of 2,000 × 2,000, ridge {ridge}, × the fit", min(saves) / min(fits)
 
 
 def memory():

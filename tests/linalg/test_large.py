@@ -44,6 +44,27 @@ def test_iteration_gives_the_optimum(calls, T, n, ridge, kind):
     assert relative(dmd.R.mH @ dmd.R, np.eye(4)) < 1e-10
 
 
+@pytest.mark.parametrize("kind", ["plain", "centred", "complex"])
+@pytest.mark.parametrize("ridge", [0.0, 1e-4])
+@pytest.mark.parametrize(("T", "n"), [(270, 330), (330, 280), (700, 270)])
+def test_errors_by_rank_are_those_of_the_full_decomposition(monkeypatch, calls, T, n, ridge, kind):
+    data, found = waves(T, n, decay=1.0, noise=0.1)[0], calls(truncated, "errors_by_rank")
+    if kind == "complex":
+        data = data + 0.1 * randn(np.random.default_rng(1), T, n, complex=True)
+    dmd = LowRankDMD(4, ridge, center=kind == "centred")
+    errors = dmd.fit(data).squared_error_by_rank
+    assert found[0] is not None
+    monkeypatch.setattr(truncated, "worthwhile", lambda pairs, rank: False)
+    expected = dmd.fit(data).squared_error_by_rank
+    np.testing.assert_allclose(errors, expected, rtol=1e-8, atol=1e-13 * expected[0])
+
+
+def test_errors_of_nearly_exact_data_keep_their_digits():
+    data = waves(600, 280, decay=1.0, noise=1e-7)[0]
+    dmd = LowRankDMD(4).fit(data)
+    np.testing.assert_allclose(dmd.squared_error_by_rank[4], dmd.squared_error, rtol=1e-6)
+
+
 def test_errors_by_rank_come_on_demand_and_are_saved(tmp_path):
     data = waves(300, 300, decay=1.0, noise=0.1)[0]
     x, y = data[:-1].copy(), data[1:].copy()

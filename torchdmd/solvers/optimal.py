@@ -16,13 +16,14 @@ _OVERSAMPLING = 10
 
 
 class Deferred(NamedTuple):
-    """The errors by rank of a large problem, which take far longer than its fit."""
+    """The errors by rank of a large problem, which take longer than its fit."""
 
     pairs: Pairs
     penalty: float
 
     def errors(self) -> Tensor:
-        return _in_full(self.pairs, 1, self.penalty)[1]
+        errors = truncated.errors_by_rank(self.pairs, self.penalty)
+        return _in_full(self.pairs, 1, self.penalty)[1] if errors is None else errors
 
 
 def optimum(pairs: Pairs, rank: int, penalty: float) -> tuple[Factors, Tensor | Deferred]:
