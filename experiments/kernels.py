@@ -10,7 +10,8 @@ from scipy.integrate import solve_ivp
 from experiments import common
 from torchdmd import KernelDMD
 
-RANK, RIDGE, STEPS = 20, 1e-6, 10
+RANK, RIDGE, STEPS, SKETCH = 20, 1e-6, 10, 500
+SOLVERS = ("arpack", "randomized")
 
 
 def lorenz63(t, s):
@@ -21,14 +22,17 @@ def lorenz96(t, s):
     return (np.roll(s, -1) - np.roll(s, 2)) * np.roll(s, 1) - s + 8
 
 
-def row(name: str, system, size: int, pairs: int, kernel: str) -> list:
+def row(name: str, system, size: int, pairs: int, kernel: str, width: float = 0) -> list:
     times = 10 + 0.02 * np.arange(pairs + 1001)
     data = solve_ivp(system, (0, times[-1]), np.arange(1.0, size + 1), t_eval=times, rtol=1e-8).y.T
     train, test = np.ascontiguousarray(data[: pairs + 1]), np.ascontiguousarray(data[pairs + 1 :])
-    width = float(KernelDMD(kernel, RANK).fit(train[:: pairs // 200]).dictionary.width)
+    width = width or float(KernelDMD(kernel, RANK).fit(train[:: pairs // 200]).dictionary.width)
     gamma = 1 / (2 * width**2) if kernel == "rbf" else 1 / width
     jobs = {"ours": lambda: KernelDMD(kernel, RANK, RIDGE, bandwidth=width).fit(train)}
-    for solver in ("arpack", "randomized"):  # "dense" is far slower
+    jobs["sketch"] = lambda: KernelDMD(kernel, RANK, RIDGE, bandwidth=width, sketch=SKETCH).fit(
+        train
+    )
+    for solver in SOLVERS:  # "dense" is far slower
         options = {"kernel": kernel, "gamma": gamma, "alpha": RIDGE, "eigen_solver": solver}
         jobs[solver] = lambda o=options: KernelRidge(RANK, random_state=0, **o).fit(train)
     seconds, models = common.best_times(jobs)
@@ -36,16 +40,12 @@ def row(name: str, system, size: int, pairs: int, kernel: str) -> list:
     def error(forecast) -> float:
         return float(np.linalg.norm(forecast - test[STEPS:]) / np.linalg.norm(test[STEPS:]))
 
-    ours = error(models["ours"].at(torch.from_numpy(test[:-STEPS]), STEPS).numpy())
-    peer = min(("arpack", "randomized"), key=seconds.get)
-    theirs = min(error(models[s].predict(test[:-STEPS], STEPS)) for s in ("arpack", "randomized"))
-    return [
-        f"{name}, {kernel}, {pairs:,} pairs",
-        seconds["ours"],
-        seconds[peer] / seconds["ours"],
-        f"{ours:.5f}",
-        f"{theirs:.5f}",
-    ]
+    peer = min(seconds[solver] for solver in SOLVERS)
+    cells = [f"{name}, {kernel}, {pairs:,} pairs"]
+    for job in ("ours", "sketch"):
+        forecast = models[job].at(torch.from_numpy(test[:-STEPS]), STEPS).numpy()
+        cells += [peer / seconds[job], f"{error(forecast):.4f}"]
+    return cells + [f"{error(models[s].predict(test[:-STEPS], STEPS)):.4f}" for s in SOLVERS]
 
 
 def main() -> None:
@@ -54,10 +54,10 @@ def main() -> None:
     cases = [
         ("Lorenz 63", lorenz63, 3, 1000, "rbf"),
         ("Lorenz 63", lorenz63, 3, 4000, "rbf"),
-        ("Lorenz 96", lorenz96, 10, 2000, "rbf"),
-        ("Lorenz 96", lorenz96, 10, 2000, "laplacian"),
+        ("Lorenz 96", lorenz96, 12, 2200, "rbf", 20.0),
+        ("Lorenz 96", lorenz96, 12, 2200, "laplacian", 20.0),
     ]
-    header = ["data", "seconds", "× kooplearn", f"our error, {STEPS} steps", "kooplearn's"]
+    header = ["data", "× kooplearn", "error", f"sketch={SKETCH}: × kooplearn", "error", *SOLVERS]
     common.show(header, (row(*case) for case in cases))
 
 

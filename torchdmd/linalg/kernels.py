@@ -95,14 +95,17 @@ def pivoted_cholesky(kernel: Kernel, points: Tensor, most: int) -> tuple[Tensor,
         count = min(_CANDIDATES, int((weights > 0).sum()))
         drawn = torch.multinomial(weights, count, generator=generator)
         known = factor[:done]
-        block = kernel(points[drawn], points[drawn]) - known[:, drawn].mT @ known[:, drawn].conj()
+        of_the_drawn = known.index_select(1, drawn)
+        block = kernel(points[drawn], points[drawn]) - of_the_drawn.mT @ of_the_drawn.conj()
         order, lower = _greedy(block, least, most - done)
         chosen = drawn[order]
-        columns = kernel(points, points[chosen]) - known.mT @ known[:, chosen].conj()
-        new = torch.linalg.solve_triangular(lower.mH, columns, upper=True, left=False).mT
+        rows = kernel(points, points[chosen]).mT
+        rows = torch.addmm(rows, of_the_drawn.mH[order], known, alpha=-1)
+        new = torch.linalg.solve_triangular(lower.conj(), rows, upper=False)
         if done + len(new) > len(factor):
-            room = min(max(2 * done, done + len(new)), most, len(points)) - done
-            factor = torch.cat([known, known.new_empty(room, len(points))])
+            height = min(max(4 * done, done + len(new)), most, len(points))
+            factor = memory.empty((height, len(points)), known.dtype, known.device)
+            factor[:done] = known
         factor[done : done + len(new)] = new
         left -= energy(new, 0)
         left[drawn if not order else chosen] = 0
@@ -124,7 +127,7 @@ def _greedy(block: Tensor, least: float, most: int) -> tuple[list[int], Tensor]:
     while (done := len(order)) < min(most, len(block)) and left[
         index := int(left.argmax())
     ] > least:
-        column = matrix[:, index] - (columns[:done, index, None].conj() * columns[:done]).sum(0)
+        column = matrix[:, index] - np.einsum("i,ij", columns[:done, index].conj(), columns[:done])
         columns[done] = column / left[index] ** 0.5
         left -= abs(columns[done]) ** 2
         left[index] = 0

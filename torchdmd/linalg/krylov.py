@@ -31,7 +31,7 @@ def leading(times: Operator, size: int, rank: int, like: Tensor) -> tuple[Tensor
     None unless they are sure to rounding: if the iteration stalls, if the weakest is lost beside
     the strongest, or if one repeats so often that a block could miss a copy.
     """
-    block = 4 if rank <= 32 else 8
+    block = 4 if rank <= 16 else 8
     basis = like.new_empty(size // 2, size)
     small = like.new_zeros(size // 2, size // 2)
     rows, check = _orthonormal(random_rows(block, size, like)), 2 * rank + block

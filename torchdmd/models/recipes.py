@@ -182,8 +182,9 @@ class KernelDMD(ExtendedDMD, name="KernelDMD"):
         bandwidth: σ in exp(−‖a − b‖² / 2σ²), exp(−‖a − b‖₁ / σ) and (1 + a·b / σ²)^degree. By
             default it is twice the median distance between snapshots, or their typical norm.
         degree: The degree of the polynomial kernel.
-        nystrom: Work in the span of at most this many snapshots, so that memory does not grow
-            with the square of the data.
+        sketch: Approximate the kernel's space by this many directions, those of as many
+            snapshots. Time and memory then grow only in proportion to the data.
+        nystrom: Another name for `sketch`, after its method.
         delays: As in `ExtendedDMD`, like `relift`, `scale` and `max_radius`.
 
     >>> import torch
@@ -204,6 +205,7 @@ class KernelDMD(ExtendedDMD, name="KernelDMD"):
         *,
         bandwidth: float | None = None,
         degree: int = 2,
+        sketch: int | None = None,
         nystrom: int | None = None,
         delays: int = 1,
         relift: bool = False,
@@ -216,11 +218,14 @@ class KernelDMD(ExtendedDMD, name="KernelDMD"):
             )
         if bandwidth is not None and (callable(kernel) or kernel == "linear"):
             raise ValueError("a linear or callable kernel takes no bandwidth")
+        if sketch is not None and nystrom is not None:
+            raise ValueError("sketch and nystrom are two names for one setting: give only one")
+        most = None if nystrom is None else checks.integer("nystrom", nystrom)
         coordinates = KernelCoordinates(
             kernel,
             None if bandwidth is None else checks.positive("bandwidth", bandwidth),
             checks.integer("degree", degree),
-            None if nystrom is None else checks.integer("nystrom", nystrom),
+            most if sketch is None else checks.integer("sketch", sketch),
         )
         shared: Any = dict(zip(_LIFTING, (delays, relift, scale, max_radius), strict=True))
         super().__init__(coordinates, rank, ridge, dt, **shared)
@@ -229,3 +234,4 @@ class KernelDMD(ExtendedDMD, name="KernelDMD"):
     bandwidth: Any = property(lambda self: self.dictionary.bandwidth)
     degree: Any = property(lambda self: self.dictionary.degree)
     nystrom: Any = property(lambda self: self.dictionary.most)
+    sketch: Any = nystrom
