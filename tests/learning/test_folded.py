@@ -12,6 +12,7 @@ from tests.helpers import relative
 from tests.learning.test_increments import cart
 from tests.learning.test_learn import QUICK, pulses
 from torchdmd import Chain, NumericalWarning
+from torchdmd.linalg.lifted_dynamics import Step, advance
 
 RECIPE = {"kind": "global", "delays": 2, "relift": True, "members": 1}
 
@@ -97,3 +98,12 @@ def test_steps_in_place_keep_both_kinds_of_derivative(model, runs):
     weight = torch.ones((), requires_grad=True)
     (weight * precise(history, 4)).sum().backward()
     assert weight.grad == pytest.approx(float(precise(history, 4).sum()), rel=1e-5)
+
+
+@pytest.mark.parametrize("histories", [1, 3])
+@pytest.mark.parametrize("bound", [0.5, 1e3])
+def test_steps_in_place_are_the_plain_ones_within_any_bound(histories, bound):
+    shapes = [(2, 5), (7, 1, 5), (5, 5), (5,), (2, 2), (5, 2), (7, histories, 2)]
+    step = Step(*(0.5 * torch.randn(shape, dtype=torch.float64) for shape in shapes))
+    z, limit = torch.randn(histories, 2, dtype=torch.float64), torch.tensor([bound, bound])
+    torch.testing.assert_close(advance(z, step, limit), advance(z, step, limit, tape=[]))

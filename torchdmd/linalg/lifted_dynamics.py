@@ -43,17 +43,26 @@ def advance(z: Tensor, step: Step, bound: Any, tape: list[Tensor] | None = None)
 @torch.inference_mode()
 def _advance_in_place(z: Tensor, step: Step, bound: Tensor) -> Tensor:
     """For a few histories, allocations and autograd's records would take most of the time."""
-    shape, low = (len(step.biases), len(z), -1), -bound
-    firsts, seconds, states = (
-        each.expand(shape).clone(memory_format=torch.contiguous_format)
-        for each in (step.biases, step.b2, step.drifts)
-    )
-    W1, W2, A, G = (each.contiguous() for each in (step.W1, step.W2, step.A, step.G))
+    if len(z) == 1:  # It seldom meets the bound, which costs a sixth of each step.
+        states = _steps_in_place(z, step, None)
+        if (states.abs() <= bound).all():
+            return states
+    return _steps_in_place(z, step, (-bound, bound))
+
+
+def _steps_in_place(z: Tensor, step: Step, limits: tuple[Tensor, Tensor] | None) -> Tensor:
+    shape = (len(step.biases), len(z), -1)
+    sums = torch.cat([step.biases.expand(shape), step.drifts.expand(shape)], -1)
+    firsts, states = sums.tensor_split([len(step.W2)], -1)
+    seconds = step.b2.repeat(*shape[:2], 1)
+    from_z, W2, G = torch.cat([step.W1, step.A], 1), step.W2.contiguous(), step.G.contiguous()
     silu_ = torch._C._nn.silu_  # noqa: SLF001
-    for first, second, state in zip(firsts, seconds, states, strict=True):
-        silu_(first.addmm_(z, W1))
-        silu_(second.addmm_(first, W2))
-        z = state.addmm_(z, A).addmm_(second, G).clamp_(low, bound)
+    for both, first, second, state in zip(sums, firsts, seconds, states, strict=True):
+        both.addmm_(z, from_z)
+        second.addmm_(silu_(first), W2)
+        z = state.addmm_(silu_(second), G)
+        if limits is not None:
+            z.clamp_(*limits)
     return states
 
 

@@ -13,7 +13,6 @@ from torchdmd.linalg import gram, krylov
 from torchdmd.linalg.cutoffs import energy, gram_limit, identity
 from torchdmd.linalg.pairs import Pairs
 
-
 _RESOLVED = 1e-7  # Errors above this share of ‖y‖² keep most digits as a difference from it.
 
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear
 
-from torchdmd._support.tensors import converted, fitting, is_ordinary
+from torchdmd._support.tensors import allow_work_in_place, converted, fitting, is_ordinary
 from torchdmd.linalg.cutoffs import identity
 from torchdmd.linalg.delays import last_rows
 from torchdmd.operators.lifted_dynamics import LiftedDynamics
@@ -53,6 +53,7 @@ class Folded(nn.Module):
         """`familiar` holds the bounds of an ordinary history, if any. `dtype` is that of states."""
         super().__init__()
         self.context = parts.autoencoder.context
+        self.dtype = dtype
         self._change = parts.operator.change
         with fitting(parts.scale.unit.device):
             buffers = _around_the_networks(parts, dtype) | _of_a_step(parts.operator)
@@ -102,6 +103,8 @@ class Folded(nn.Module):
         maps = self._buffers
         features = torch.cat([autoencoder.hidden_features(z), z], -1)
         scaled = linear(features, maps["decoder_weight"], maps["decoder_bias"])
+        if z.ndim > 2 and scaled.dtype == self.dtype and allow_work_in_place(scaled):  # a rollout
+            return torch.addcmul(maps["origin"], scaled, maps["unit"], out=scaled)
         return torch.addcmul(maps["origin"], scaled, maps["unit"])
 
 
@@ -117,8 +120,8 @@ def _around_the_networks(parts: Parts, dtype: torch.dtype) -> dict[str, Tensor]:
     to_components = (basis[:, : by_row.shape[1]] @ by_row).flatten(0, 1)
     to_states = (basis @ last_layer.double().mT).to(last_layer)
     return {
-        "gain": 1 / unit,
-        "offset": -origin / unit,
+        "gain": (1 / unit).to(dtype),
+        "offset": (-origin / unit).to(dtype),
         "to_components": to_components.to(projection),
         "latent_gain": 1 / autoencoder.scale,
         "latent_offset": -autoencoder.shift / autoencoder.scale,

@@ -33,6 +33,7 @@ from torchdmd.operators.lifted_dynamics import BLOCK_ROWS, BOUND, LiftedDynamics
 from torchdmd.operators.series import Series, last_starts
 from torchdmd.spectrum import MappedSpectrum, Spectrum
 from torchdmd.stages import Stage
+from torchdmd.stages.networks import MLP
 from torchdmd.stages.observed import Observed
 
 _HELD_OUT_PAIRS = 1024
@@ -85,8 +86,9 @@ class LearnedModel(EncodingChain, name="LearnedModel"):
         window = folded.ordinary_window(rows)
         if window is None:
             return super().forecast(history, steps, inputs)
-        steps = checks.integer("steps", steps)
-        u = self._inputs_from(window, rows.shape[-2], steps, inputs)
+        steps, u = checks.integer("steps", steps), None
+        if inputs is not None or self.operator.controls:
+            u = self._inputs_from(window, rows.shape[-2], steps, inputs)
         return self._shaped(self.rollout(window, steps, u), grid)
 
     def estimate(self, history: Array, inputs: Array | None = None) -> Tensor:
@@ -224,14 +226,16 @@ class LearnedModel(EncodingChain, name="LearnedModel"):
     ) -> Tensor:
         memory.ensure_forecast(window, steps, 3 * window.shape[-1] + _WORKING_VALUES)
         autoencoder, operator = self.autoencoder, self.operator
-        dtype, context = self._answer_dtype(window), window.shape[-2]
+        dtype = window.dtype if window.dtype == folded.dtype else self._answer_dtype(window)
+        context = window.shape[-2]
         conditions = ahead = None
         if operator.controls:
             controls = self.scaled_controls(u, context - 1 + steps)
             controls = converted(controls, operator.bound.dtype)
             conditions = self._conditions(controls[..., :context, :])[..., 0, :]
             ahead = controls[..., context - 1 :, :]
-        with no_autocast(window.device), evaluating(autoencoder.encoder):
+        encoder = autoencoder.encoder
+        with no_autocast(window.device), evaluating(None if type(encoder) is MLP else encoder):
             z = folded.latent(window, conditions, autoencoder)
             if steps > 1 or operator.dictionary is not None or not folded.has_the_step_of(operator):
                 states = folded.states(operator.rollout(z.unsqueeze(-2), steps, ahead), autoencoder)

@@ -109,7 +109,9 @@ class LiftedDynamics(LearnedOperator, name="LiftedDynamics"):
             given.append(u.expand(*z.shape[:-1], -1))
             arguments = torch.cat([z, self._for_the_dictionary(given[1])], -1)
         if self.dictionary is None:
-            return [*given, silu(self.second(silu(self.first(arguments))))]
+            first, second = self.first, self.second
+            hidden = silu(linear(arguments, first.weight, first.bias))
+            return [*given, silu(linear(hidden, second.weight, second.bias))]
         return [*given, on_rows(self.dictionary, arguments)]
 
     def paths(self, z: Tensor, change: Tensor, u: Tensor, bound: float | None = None) -> Tensor:
