@@ -1,13 +1,17 @@
 """Control: steer a ball to a target from its video alone, by model-predictive control.
 
 python control.py [EFFORT] [FRAMES]
+
+At its end it compiles one step, which needs a C++ compiler.
 """
 
 import sys
+import timeit
 
 import matplotlib.pyplot as plt
 import numpy as np
 import torch
+from torch._inductor import aoti_compile_and_package, aoti_load_package
 
 import torchdmd
 from torchdmd.systems import fields
@@ -47,3 +51,16 @@ left.legend()
 right.plot(pushes)
 right.set(xlabel="step", ylabel="force")
 figure.savefig("control.png")
+
+# For a fast loop, compile one step. It takes any number of histories, and runs without torchdmd.
+frames = torch.tensor(history).repeat(2, 1, 1, 1)
+inputs = pushes[-model.context :].repeat(2, 1, 1)
+batch = {0: torch.export.Dim("batch")}
+shapes = {"history": batch, "inputs": batch}
+program = torch.export.export(model, (frames,), {"inputs": inputs}, dynamic_shapes=shapes)
+step = aoti_load_package(aoti_compile_and_package(program, package_path="step.pt2"))
+
+frames, inputs = frames[:1], inputs[:1]
+difference = (step(frames, inputs=inputs) - model(frames, inputs=inputs)).abs().max()
+rate = 2000 / timeit.timeit(lambda: step(frames, inputs=inputs), number=2000)
+print(f"The compiled step runs {rate:,.0f} times a second, and differs by {difference:.0e}")

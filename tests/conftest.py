@@ -42,7 +42,7 @@ SLOW = (
     r"test_grib_by_analyses_by_steps_by_both_and_by_files",
     r"test_a_masked_flow_gets_a_local_model_a_report_and_a_forecast_in_a_new_process",
     r"test_a_killed_run_resumes",
-    r"test_it_runs_and_is_right\[flow",
+    r"test_it_runs_and_is_right\[(flow|control)",
     r"test_fit_under_torchrun\[shape1-3",
     r"test_a_forecast_needs_only_the_sensors_and_the_inputs",
     r"test_calendars_and_fill_values\[missing_value-(noleap|360)",

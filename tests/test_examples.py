@@ -1,6 +1,7 @@
 """Each example at a small size, judged against its own truth."""
 
 import runpy
+import shutil
 import sys
 
 import numpy as np
@@ -21,7 +22,10 @@ CASES = {  # its arguments, and what must hold of its results
     "own_trainer": ([40], lambda found: found["error"] < 0.05),
     "parameters_and_sensors": ([0.2], lambda found: abs(found["path"][-1] - 0.09) < 0.025),
     "spectrum": ([0.03], lambda found: len(found["confirmed"]) >= 4 and found["worst"] < 0.005),
-    "control": ([0.015, 2000], lambda found: found["distance"] < 0.03),
+    "control": (
+        [0.015, 2000],
+        lambda found: found["distance"] < 0.03 and found["difference"] < 1e-3,
+    ),
 }
 
 
@@ -35,6 +39,8 @@ def test_every_example_has_a_case_and_a_picture():
 @pytest.mark.parametrize("name", CASES)
 def test_it_runs_and_is_right(name, tmp_path, monkeypatch):
     arguments, holds = CASES[name]
+    if name == "control" and not shutil.which("c++"):
+        pytest.skip("it needs a C++ compiler")
     monkeypatch.chdir(tmp_path)
     np.savetxt("table.csv", waves(60, 2, noise=0.1)[0], delimiter=",", header="a,b", comments="")
     if name == "real_video":
