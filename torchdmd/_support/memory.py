@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -60,6 +60,14 @@ def empty(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> t
     if device.type != "cpu" or size < 2**22:
         return torch.empty(shape, dtype=dtype, device=device)
     return torch.from_numpy(np.empty(shape, str(dtype).removeprefix("torch.")))
+
+
+def joined(matrices: Sequence[torch.Tensor], dim: int = 0) -> torch.Tensor:
+    """`torch.cat` into such memory. They must have one type, and need no gradients."""
+    first = matrices[0]
+    shape = list(first.shape)
+    shape[dim] = sum(matrix.shape[dim] for matrix in matrices)
+    return torch.cat(list(matrices), dim, out=empty(tuple(shape), first.dtype, first.device))
 
 
 def ensure_forecast(windows: torch.Tensor, steps: int, width: int) -> None:

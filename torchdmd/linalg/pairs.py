@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchdmd.linalg import theorem
 from torchdmd.linalg.cutoffs import pseudo_inverse, squared_norm
-from torchdmd.linalg.gram import Panels
+from torchdmd.linalg.gram import Panels, mirrored
 
 _LARGE = 256
 
@@ -54,8 +54,8 @@ class Pairs:
 
     @cached_property
     def moments_by_fold(self) -> list[tuple[Tensor, Tensor]]:
-        xs, ys = (map(Panels, side.split(self.folds)) for side in (self.x, self.y))
-        return [(x.gram(), x.product(y)) for x, y in zip(xs, ys, strict=True)]
+        blocks = zip(self.x.split(self.folds), self.y.split(self.folds), strict=True)
+        return [_moments(x, y, new=x.shape[1] // self.delays) for x, y in blocks]
 
     @cached_property
     def svd_of_x(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -138,3 +138,12 @@ class Pairs:
         parts = (side.split(self.folds) for side in (self.x, self.y, self.u))
         x, y, u = (torch.cat(blocks[:fold] + blocks[fold + 1 :]) for blocks in parts)
         return replace(self, x=x, y=y, u=u, folds=(len(x),))
+
+
+def _moments(x: Tensor, y: Tensor, new: int) -> tuple[Tensor, Tensor]:
+    """Where all but the `new` columns of y repeat columns of x, so do those of xᴴy."""
+    panels = Panels(x)
+    xx = panels.gram()
+    if new < x.shape[1] and torch.equal(x[:, new:], y[:, :-new]):
+        return xx, torch.cat([mirrored(xx)[:, new:], x.mH @ y[:, -new:]], 1)
+    return xx, panels.product(Panels(y))

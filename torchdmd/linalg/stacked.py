@@ -6,6 +6,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
+from torchdmd._support import memory
 from torchdmd._support.tensors import to_double
 from torchdmd.linalg import gram, hankel, long
 from torchdmd.linalg.cutoffs import gram_limit
@@ -43,10 +44,10 @@ class Stacked(Snapshots):
         factors = [total] if len(grams) == 1 else []
         for each in grams[len(factors) :]:  # A block may be singular, though their sum is not.
             each.diagonal().mul_(1 + 1e-13)
-            factors.append(gram.cholesky_(each).mH)
+            factors.append(gram.cholesky_(each).mH.contiguous().resolve_conj())
         if not torch.stack([upper[-1, -1] for upper in factors]).isfinite().all():
             return None
-        blocks = [torch.cat([upper[:, :-n], upper[:, c + n :]], 1) for upper in factors]
+        blocks = [memory.joined([upper[:, :-n], upper[:, c + n :]], 1) for upper in factors]
         if mean is not None:
             for rows in blocks:  # Only the first row of a triangle has a part in the ones.
                 rows[0, c:] += rows[0, 0] * (level.repeat(self._delays) - mean).repeat(2)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchdmd._support import memory
 from torchdmd._support.progress import progress
 from torchdmd._support.tensors import double_dtype, holds_nan_or_inf, to_double
 from torchdmd.linalg import long
@@ -36,7 +37,7 @@ class Summary:
 
     @property
     def rows(self) -> Tensor:
-        return self.blocks[0] if len(self.blocks) == 1 else torch.cat(list(self.blocks))
+        return self.blocks[0] if len(self.blocks) == 1 else memory.joined(self.blocks)
 
     def about(self, mean: Tensor, input_mean: Tensor) -> "Summary":
         """The same pairs, measured from other means."""

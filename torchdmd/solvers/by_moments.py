@@ -40,7 +40,8 @@ def path(
     V, lower = krylov.random_rows(rank + _OVERSAMPLING, xy.shape[1], xy).mH, torch.empty_like(xx)
     for index, ridge in enumerate(ridges):
         penalty = pairs.penalty(ridge) * (1 - 1 / len(pairs.folds))
-        truncated.cholesky(lower.copy_(xx), penalty).nan_to_num_(1.0)
+        if not truncated.cholesky(lower.copy_(xx), penalty)[-1, -1].isfinite():
+            lower.nan_to_num_(1.0)
         for _ in range(1 if index else 3):  # Each subspace starts from the one before.
             frame = torch.linalg.qr(torch.linalg.solve_triangular(lower, xy @ V, upper=False)).Q
             weights = torch.linalg.solve_triangular(lower.mH, frame, upper=True)
