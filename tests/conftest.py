@@ -32,6 +32,8 @@ SLOW = (
     r"test_it_runs_and_is_right\[jet",
     r"test_the_main_rates_are_confirmed_and_nothing_false\[(cycle|manifold)",
     r"test_lines_that_a_short_window_merges_are_not_confirmed",
+    r"test_select_confirms_no_merged_lines_and_no_bent_poles",
+    r"test_train_runs_the_same_recipe_with_inputs",
     r"test_chaos_confirms_nothing_and_the_summary_says_so",
     r"test_with_inputs_it_has_the_poles_of_the_system",
     r"test_two_processes_train_as_one_with_the_same_total_batch",

@@ -92,6 +92,7 @@ def servo(pushes):
     return position, force
 
 
+@pytest.mark.filterwarnings("ignore:input 0 goes far beyond")
 def test_a_law_from_a_closed_loop_holds_under_other_inputs(tmp_path):
     position, force = servo(np.zeros(1500))
     recipe = {"increments": [0], "delays": 2, "training_steps": 20, "rollout_steps": 8}

@@ -50,6 +50,7 @@ def test_one_stray_member_spoils_no_forecast_and_widens_the_interval(model):
     assert (higher - lower > 10 * (high - low)).all()
 
 
+@pytest.mark.filterwarnings("ignore:input 0 goes far beyond")
 def test_intervals_hold_and_grow_under_inputs_that_no_member_has_seen(model):
     widths = []
     for size in (1.0, 3.0):
