@@ -10,6 +10,7 @@ from torchdmd.linalg.snapshots import spans
 _ROWS_PER_SQUARED_PANEL = 12
 _SMALL = 256  # One product with so few rows and columns cannot keep several threads busy.
 _PANEL = 192
+_ONE_PANEL = 96  # With so few columns, narrower products lose more than they save.
 
 
 def _panels(size: int) -> list[tuple[int, int]]:
@@ -32,6 +33,12 @@ def inner(a: Tensor, b: Tensor) -> Tensor:
     return (a @ b.mH).sum(0)
 
 
+def mixed(weights: Tensor, rows: Tensor) -> list[Tensor]:
+    """weights @ rows, for long rows, as stretches of columns that follow each other."""
+    stretches = rows.unflatten(1, (_shares(rows), -1)).transpose(0, 1)
+    return list(torch.bmm(weights.expand(len(stretches), -1, -1), stretches))
+
+
 def add_lower(gram: Tensor, rows: Tensor) -> Tensor:
     """Add the lower triangle of rows @ rowsᴴ. torch has no `syrk`, so this works in panels."""
     product = inner if len(rows) <= _SMALL else lambda a, b: a @ b.mH
@@ -52,7 +59,7 @@ def of_shifted(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor] | None:
     # The even rows and the odd ones, each followed in memory by its successor.
     both = x.as_strided((2, m // 2, 2 * n), (n, 2 * n, 1))
     products = x.new_zeros(n, 2 * n)
-    for start, stop in spans(0, n, 32):
+    for start, stop in spans(0, n, n if n <= _ONE_PANEL else math.ceil(n / 2)):
         products[start:stop, start:] = (both[..., start:stop].mH @ both[..., start:]).sum(0)
     return mirrored(products[:, :n].mH), products[:, n:]
 

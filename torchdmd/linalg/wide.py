@@ -13,7 +13,7 @@ from torchdmd._support.shelf import Shelf
 from torchdmd._support.tensors import double_dtype, to_double
 from torchdmd.linalg import tsqr
 from torchdmd.linalg.cutoffs import gram_limit
-from torchdmd.linalg.gram import add_lower, mirrored
+from torchdmd.linalg.gram import add_lower, mirrored, mixed
 from torchdmd.linalg.snapshots import Snapshots, spans
 
 GRAM_COLUMNS = 4096
@@ -128,7 +128,10 @@ class GramBasis:
         weights = torch.linalg.solve_triangular(self._lower.mT, small, upper=True)
         weights = weights.mT.to(self._data.dtype).contiguous()
         for columns, block in self._data.blocks(GRAM_COLUMNS, "Lifting"):
-            yield columns, (weights @ block).mT  # The flat product is the faster one.
+            start = columns.start
+            for stretch in mixed(weights, block):  # The flat product is the faster one.
+                yield slice(start, start + stretch.shape[1]), stretch.mT
+                start += stretch.shape[1]
 
 
 class QRBasis:
@@ -162,5 +165,6 @@ def lift(basis: Basis, snapshots: Snapshots, *smalls: Tensor) -> list[Tensor]:
     outputs = [memory.empty((n, width), dtype, device) for width in widths]
     for rows, block in basis.times(torch.cat(smalls, 1)):
         for output, part in zip(outputs, block.split(widths, 1), strict=True):
-            output[rows] = part
+            if part.numel():
+                output[rows] = part
     return outputs
