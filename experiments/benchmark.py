@@ -16,12 +16,12 @@ from torchdmd.report.canvas import BLUE, GREY, ORANGE, panels, save_png
 
 ILL = {"noise": 1e-12, "weakest": 1e-9}
 FITS = {
-    "wide": (151, 89_351, {}),
+    "wide": (173, 80_000, {}),
     "wider": (501, 200_000, {}),
-    "long": (500_000, 64, {}),
-    "wide, ill-conditioned": (151, 89_351, ILL),
+    "long": (400_000, 72, {}),
+    "wide, ill-conditioned": (173, 80_000, ILL),
     "wider, ill-conditioned": (501, 200_000, ILL),
-    "long, ill-conditioned": (500_000, 64, ILL),
+    "long, ill-conditioned": (400_000, 72, ILL),
     "square": (2000, 2000, {}),
 }
 RIGHT = 1e-2  # An answer is right if every eigenvalue is this near the truth.
