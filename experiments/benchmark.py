@@ -170,8 +170,8 @@ def delays(device: str, folder: Path) -> Iterator[list]:
 
 def growth(device: str) -> Iterator[list]:
     for base, larger in (
-        ((151, 89_351), [(1510, 89_351), (151, 893_510)]),
-        ((500_000, 64), [(5_000_000, 64), (500_000, 640)]),
+        ((173, 80_000), [(1730, 80_000), (173, 800_000)]),
+        ((400_000, 72), [(4_000_000, 72), (400_000, 720)]),
     ):
         times = []
         for T, n in (base, *larger):

@@ -122,9 +122,6 @@ def forecasts():
         yield f"a learned forecast of {count:,}, × its own products", ratio(*jobs)
     job = functools.partial(model.forecast, history[:60], runs.shape[1] - 1)
     yield "60 runs of burgers, × as fast as the simulator", ratio(fields.burgers, job)
-    exported = torch.export.export(model, (history[:1],)).module()
-    times = common.best_times({"step": repeated(lambda: exported(history[:1]), 100)})[0]
-    yield "one exported step, milliseconds", 10 * times["step"]
 
 
 def choices():
