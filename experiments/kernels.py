@@ -28,10 +28,11 @@ def row(name: str, system, size: int, pairs: int, kernel: str, width: float = 0)
     train, test = np.ascontiguousarray(data[: pairs + 1]), np.ascontiguousarray(data[pairs + 1 :])
     width = width or float(KernelDMD(kernel, RANK).fit(train[:: pairs // 200]).dictionary.width)
     gamma = 1 / (2 * width**2) if kernel == "rbf" else 1 / width
-    jobs = {"ours": lambda: KernelDMD(kernel, RANK, RIDGE, bandwidth=width).fit(train)}
-    jobs["sketch"] = lambda: KernelDMD(kernel, RANK, RIDGE, bandwidth=width, sketch=SKETCH).fit(
-        train
-    )
+
+    def fit(sketch):
+        return KernelDMD(kernel, RANK, RIDGE, bandwidth=width, sketch=sketch).fit(train)
+
+    jobs = {"ours": lambda: fit(None), "sketch": lambda: fit(SKETCH)}
     for solver in SOLVERS:  # "dense" is far slower
         options = {"kernel": kernel, "gamma": gamma, "alpha": RIDGE, "eigen_solver": solver}
         jobs[solver] = lambda o=options: KernelRidge(RANK, random_state=0, **o).fit(train)

@@ -1,4 +1,4 @@
-"""Refuse work that cannot fit in memory, before it windows."""
+"""Refuse work that cannot fit in memory, before it starts."""
 
 import contextlib
 import math

@@ -165,6 +165,5 @@ def lift(basis: Basis, snapshots: Snapshots, *smalls: Tensor) -> list[Tensor]:
     outputs = [memory.empty((n, width), dtype, device) for width in widths]
     for rows, block in basis.times(torch.cat(smalls, 1)):
         for output, part in zip(outputs, block.split(widths, 1), strict=True):
-            if part.numel():
-                output[rows] = part
+            output[rows] = part
     return outputs

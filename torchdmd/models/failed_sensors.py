@@ -104,9 +104,8 @@ class _LaplaceFit:
         pulls = (distances / -_WIDTH).exp() / (_WIDTH * distances)
         weighted = self._weights[:, :, None] * self._x[:, None]  # (known, outputs, columns)
         towards_the_known = torch.tensordot(pulls, weighted, 1) + weighted.sum(0)
-        return (towards_the_known - (pulls @ self._weights)[..., None] * points[:, None]).flatten(
-            0, 1
-        )
+        from_the_points = (pulls @ self._weights)[..., None] * points[:, None]
+        return (towards_the_known - from_the_points).flatten(0, 1)
 
     def _distances(self, rows: Tensor) -> Tensor:
         return (squared_distances(rows, self._x) + _ROUNDED**2).sqrt()

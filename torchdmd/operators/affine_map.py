@@ -48,7 +48,7 @@ def quick_step(buffers: Any, x0: Tensor) -> Tensor | None:
     L, mean = buffers["L"], buffers["mean"]
     if x0.dtype != L.dtype or L.dtype.itemsize < 4 or not (L.is_cpu and is_ordinary(x0)):
         return None
-    if x0.ndim != 1 or x0.shape != L.shape[:1] or not L.numel():
+    if x0.shape != L.shape[:1] or not L.numel():
         return None
     if buffers["B"].numel() or buffers["_shard"].numel():
         return None

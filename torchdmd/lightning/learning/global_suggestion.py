@@ -28,9 +28,7 @@ _SENSOR_DELAYS = 16
 _NOISY = 1e-4  # Above this share of noise, a window averages some of it away.
 _DELAYS_IN_NOISE = 4
 _PROBED_STEPS = 4
-_AS_GOOD = (
-    1.15  # A shorter window, or a simpler law, is preferred up to this factor of the least error.
-)
+_AS_GOOD = 1.15  # A shorter window or a simpler law is preferred up to this factor of the error.
 _RESOLVED = 0.1  # With a probe's error below this, the window of a field or a machine tells enough.
 _LONGEST_ROLLOUT = 48
 _SPARE_LATENT = 4  # Coordinates beyond an embedding's make the dynamics smoother.
