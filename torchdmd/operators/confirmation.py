@@ -54,6 +54,10 @@ class Evidence(NamedTuple):
     def is_sharp(self) -> Tensor:
         return self.confirmed & (self.tolerances <= _TOLERANCE)
 
+    @property
+    def is_an_inexact_decay(self) -> Tensor:
+        return (self.eigenvalues.abs() <= _LINE) & (self.residuals >= EXACT)
+
 
 class Variance(NamedTuple):
     """Shares of that of the next state."""
@@ -124,29 +128,11 @@ def steps_support(eigenvalues: Tensor, held_out: Courses) -> Tensor:
     return is_consistent & is_coherent & (tolerances < _LOOSEST)
 
 
-def with_decays_seen_in(evidence: Evidence, others: list[Tensor]) -> Evidence:
-    """A decaying mode stays confirmed only if one of these other spectra has it too.
-
-    Lines need no such check, and may need the longest of the windows.
-    """
-    if not others:
-        return evidence
-    values = evidence.eigenvalues
-    distances = nearest(values, torch.cat(others))[0]
-    needs_no_check = (values.abs() > _LINE) | (evidence.residuals < EXACT)
-    is_seen = needs_no_check | (distances <= evidence.tolerances)
-    return evidence._replace(confirmed=evidence.confirmed & is_seen)
-
-
-def with_resonances_seen_in(evidence: Evidence, other: Tensor) -> Evidence:
-    """A mode that is not sharp stays confirmed only if the `other` eigenvalues have it too.
-
-    A pole that the fit has bent, as it does to suit nonlinear sensors, moves with the window.
-    """
-    if not len(other) or not len(evidence.eigenvalues):
-        return evidence._replace(confirmed=evidence.is_sharp)
-    is_seen = nearest(evidence.eigenvalues, other)[0] <= evidence.tolerances
-    return evidence._replace(confirmed=evidence.is_sharp | (evidence.confirmed & is_seen))
+def with_second_opinion(evidence: Evidence, others: Tensor, is_doubtful: Tensor) -> Evidence:
+    """A doubtful eigenvalue stays confirmed only if it is among those of other fits too."""
+    distances = (evidence.eigenvalues[:, None] - others).abs()
+    is_seen = (distances <= evidence.tolerances[:, None]).any(1)
+    return evidence._replace(confirmed=evidence.confirmed & (is_seen | ~is_doubtful))
 
 
 def carried_over(eigenvalues: Tensor, evidence: Evidence) -> tuple[Tensor, Tensor]:

@@ -24,7 +24,7 @@ from torchdmd.operators.confirmation import (
     judge,
     judge_simulated,
     steps_support,
-    with_decays_seen_in,
+    with_second_opinion,
 )
 from torchdmd.operators.courses import Courses
 from torchdmd.operators.series import Series
@@ -52,6 +52,7 @@ _MOST_IN_VAIN = 3  # within so many tries.
 _AS_MUCH = 0.01  # Fits whose sharp modes' shares lie this close count as equal.
 _AS_GOOD = 1.1  # So do those whose squared errors are within this factor,
 _EXACT = 1e-9  # or below this share of the variance.
+_DROWNED = 0.01  # A forecast may miss by this share of the noise's variance more, for sharp modes.
 
 
 class FeatureFit(NamedTuple):
@@ -71,7 +72,7 @@ class FeatureFit(NamedTuple):
 def fit_features(series: Series, rank: int | None, forecasts: bool = False) -> FeatureFit:
     """Held-out rows choose the delays, and the rank unless it is given. All rows give the fit.
 
-    If a model `forecasts` by this fit, only the error of that counts in the choice.
+    If a model `forecasts` by this fit, the error of that comes first in the choice.
     """
     projection = _predictive_projection(series)
     coordinates = series.features @ projection
@@ -170,34 +171,46 @@ class _Candidate(NamedTuple):
 
 def _chosen(series: Series, coordinates: Tensor, rank: int | None, forecasts: bool) -> _Candidate:
     """Of the fits with the most variance in sharp modes, the smallest that forecasts best."""
-    candidates = list(_candidates(series, coordinates, rank))
+    expected, unexplained = _expected_states(series)
+    candidates = list(_candidates(series, coordinates, rank, expected, unexplained))
     if not series.is_simulated:
         candidates = _cross_checked(candidates)
     if rank is not None:  # A short window may have fewer columns.
         reached = max(each.rank for each in candidates)
         candidates = [each for each in candidates if each.rank == reached]
-    if not series.is_simulated and not forecasts:
+    if forecasts:
+        candidates = _best_forecasting(candidates, slack=_DROWNED * unexplained)
+    if not series.is_simulated:
         most = max(each.sharp_share for each in candidates)
         candidates = [each for each in candidates if each.sharp_share >= most - _AS_MUCH]
+    return min(_best_forecasting(candidates), key=lambda each: (each.rank, each.delays))
+
+
+def _best_forecasting(candidates: list[_Candidate], slack: float = 0.0) -> list[_Candidate]:
     least = min(each.error for each in candidates)
-    candidates = [each for each in candidates if each.error <= _AS_GOOD * least + _EXACT]
-    return min(candidates, key=lambda each: (each.rank, each.delays))
+    return [each for each in candidates if each.error <= _AS_GOOD * least + _EXACT + slack]
 
 
 def _cross_checked(candidates: list[_Candidate]) -> list[_Candidate]:
-    """Of so many fits, one may confirm a false decay by chance. Other delays must show it too."""
-    by_falling_error = sorted(candidates, key=lambda each: -each.error)
-    best = {each.delays: each.evidence.eigenvalues for each in by_falling_error}
+    """Of so many fits, one may confirm a false decay by chance. Other delays must confirm it too.
+
+    Lines need no such check, and may need the longest of the windows.
+    """
     checked = []
     for each in candidates:
-        others = [values for delays, values in best.items() if delays != each.delays]
-        checked.append(each._replace(evidence=with_decays_seen_in(each.evidence, others)))
+        others = [other.evidence for other in candidates if other.delays != each.delays]
+        evidence = each.evidence
+        if others:
+            confirmed = torch.cat([other.eigenvalues[other.confirmed] for other in others])
+            evidence = with_second_opinion(evidence, confirmed, evidence.is_an_inexact_decay)
+        checked.append(each._replace(evidence=evidence))
     return checked
 
 
-def _candidates(series: Series, coordinates: Tensor, rank: int | None) -> Iterator[_Candidate]:
+def _candidates(
+    series: Series, coordinates: Tensor, rank: int | None, expected: Tensor, unexplained: float
+) -> Iterator[_Candidate]:
     all_delays = _possible_delays(series)
-    expected, unexplained = _expected_states(series)
     trial = _trial(series, all_delays[-1], expected)
     for delays in all_delays:
         windows = Windows(series, coordinates, delays, rank, sees_all=False)

@@ -26,7 +26,7 @@ from torchdmd.io.inputs import Driven, undriven
 from torchdmd.linalg.snapshots import Snapshots
 from torchdmd.models.ensemble import Ensemble, in_double
 from torchdmd.models.members import SEPARATE_FEATURES, Reduced
-from torchdmd.operators.confirmation import carried_over, with_resonances_seen_in
+from torchdmd.operators.confirmation import carried_over, with_second_opinion
 from torchdmd.operators.horizon import HorizonDMD
 from torchdmd.spectrum import Verdict
 from torchdmd.stages.observed import Observed
@@ -137,10 +137,12 @@ def _judge(analysis: Reduced, runs: list[Tensor], inputs: list[Tensor] | None) -
         return
     states, forcing = undriven(head)
     found = evidence(frozen(operator).fit(states, inputs=forcing), head, whole)
-    if context >= _HALVED and (found.confirmed & ~found.is_sharp).any():
+    is_resonance = found.confirmed & ~found.is_sharp
+    if context >= _HALVED and is_resonance.any():
+        # A pole that the fit has bent, as it does to suit nonlinear sensors, moves with the window.
         shorter = HorizonDMD(**operator.arguments() | {"delays": context // 2})
         shorter.fit(states, inputs=forcing)
-        found = with_resonances_seen_in(found, shorter.spectrum().eigenvalues)
+        found = with_second_opinion(found, shorter.spectrum().eigenvalues, is_resonance)
     spectrum = operator.spectrum()
     values = spectrum.eigenvalues
     shares = shares_in(operator, whole, values, amplitudes_in(operator, spectrum, whole))
