@@ -11,6 +11,7 @@ from tests.helpers import relative
 from tests.learning.test_learn import pendulums, rotations
 from tests.learning.test_local import fronts
 from torchdmd.lightning import TrajectoryDataModule
+from torchdmd.lightning.learning import rivals
 from torchdmd.lightning.learning.validation import Backtest, Validation
 
 
@@ -145,3 +146,47 @@ def test_given_delays_bound_the_history_of_the_whole_blend():
     assert torchdmd.select(wave, 8, quiet=True).context > 3
     model = torchdmd.learn(wave, 8, recipe={"delays": 3}, effort=0.005, quiet=True)
     assert model.context == model.closed_form.context == 3
+
+
+def spring(force, strength, seed, rows=3000):
+    """A damped mass on a spring, under pushes of this strength."""
+    random = np.random.default_rng(seed)
+    pushes, x = strength * random.standard_normal((rows, 1)), [0.0, 0.0]
+    for push in pushes[1:-1, 0]:
+        x.append(1.7 * x[-1] - 0.7 * x[-2] - 0.3 * force(x[-1]) + push)
+    return np.array(x)[:, None] + 1e-3 * random.standard_normal((rows, 1)), pushes
+
+
+def half_a_polynomial(force, monkeypatch):
+    monkeypatch.setattr(Validation, "weight_of", lambda *backtests: 0.5)
+    monkeypatch.setattr(rivals, "rivals_for", only_a_cubic)
+    y, u = spring(force, 0.15, seed=0)
+    recipe = {"training_steps": 10, "delays": 2, "increments": [], "free_run_steps": 0}
+    return torchdmd.learn(y, 8, u, recipe=recipe, quiet=True)
+
+
+def only_a_cubic(data, recipe, most_context):
+    return [rivals.Autoregression(data, recipe, delays=2, degree=3, recent=1)]
+
+
+def test_beyond_the_training_amplitudes_a_true_polynomial_goes_on_alone(monkeypatch, tmp_path):
+    def hardening(x):
+        return x + 0.2 * x**3
+
+    model = half_a_polynomial(hardening, monkeypatch)
+    assert "goes on alone" in model.summary()
+    torchdmd.save(model, tmp_path / "model.pt")
+    y, u = spring(hardening, 0.2, seed=1)
+    ours, networks, polynomial = (
+        each.forecast(y[:2], len(y) - 2, u)
+        for each in (torchdmd.load(tmp_path / "model.pt"), model.learned, model.closed_form)
+    )
+    is_beyond = np.abs(y[2:, 0]) > np.abs(spring(hardening, 0.15, seed=0)[0]).max()
+    assert relative(ours[:5], (networks[:5] + polynomial[:5]) / 2) < 1e-6
+    assert relative(ours[is_beyond][1:], y[2:][is_beyond][1:]) < 0.005
+    assert relative(networks[is_beyond], y[2:][is_beyond]) > 0.01
+
+
+def test_a_polynomial_of_the_wrong_form_never_does(monkeypatch):
+    model = half_a_polynomial(lambda x: np.tanh(2 * x), monkeypatch)
+    assert model.handover is None

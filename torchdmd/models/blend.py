@@ -25,11 +25,12 @@ class Blend(Validated, name="Blend"):
     and else the closed form's. `encode`, `decode`, `estimate` and `relift` are always the learned
     model's. Neither depends on the weight.
 
-    A closed form that passes any `limit`, in the learned model's standard units, has run away. From
-    that step on, the forecast is the learned model's alone.
+    Two optional bounds on the closed form's forecast are in the learned model's standard units.
+    From the step on which it passes `handover`, the networks have no data, and it goes on alone.
+    From that on which it passes `limit`, it has run away, and the networks go on alone.
     """
 
-    _settings = ("weight", "shows_learned", "limit")
+    _settings = ("weight", "shows_learned", "limit", "handover")
     _exact = ("spread", "quantiles")
 
     def __init__(
@@ -40,6 +41,7 @@ class Blend(Validated, name="Blend"):
         findings: list[list[Any]] | None = None,
         shows_learned: bool = True,
         limit: float | None = None,
+        handover: float | None = None,
     ) -> None:
         super().__init__()
         self._declare(*self._exact)
@@ -50,6 +52,7 @@ class Blend(Validated, name="Blend"):
         self._take_findings(findings)
         self.shows_learned = shows_learned
         self.limit = limit
+        self.handover = handover
         self.weight = weight
 
     def arguments(self) -> dict[str, Any]:
@@ -60,6 +63,7 @@ class Blend(Validated, name="Blend"):
             "findings": self._findings_as_pairs(),
             "shows_learned": self.shows_learned,
             "limit": self.limit,
+            "handover": self.handover,
         }
 
     def __getattr__(self, name: str) -> Any:
@@ -156,6 +160,8 @@ class Blend(Validated, name="Blend"):
             return theirs
         ours = self.learned.rollout_from_longer(window, steps, u)
         blend = self.weight * ours + (1 - self.weight) * theirs
+        if self.handover is not None:
+            blend = torch.where(self._has_passed(self.handover, theirs), theirs, blend)
         return blend if has_run_away is None else torch.where(has_run_away, ours, blend)
 
     def half_width(
@@ -181,17 +187,20 @@ class Blend(Validated, name="Blend"):
         """At each step, (..., steps, 1); or None if it is known that it never does."""
         if self.limit is None:
             return None
-        is_beyond = (
-            self.learned.stages[0].encode(forecast).abs().amax(-1, keepdim=True) > self.limit
-        )
+        has_passed = self._has_passed(self.limit, forecast)
         if forecast.is_cpu and has_values(forecast):
-            if not is_beyond.any():
+            if not has_passed.any():
                 return None
             warn(
-                f"the polynomial ran away at step {int(is_beyond.nonzero()[:, -2].min()) + 1:,}, "
+                f"the polynomial ran away at step {int(has_passed.nonzero()[:, -2].min()) + 1:,}, "
                 "so from there the forecast is the networks' alone"
             )
-        return is_beyond.cumsum(-2) > 0
+        return has_passed
+
+    def _has_passed(self, bound: float, forecast: Tensor) -> Tensor:
+        """At each step or before it, (..., steps, 1)."""
+        amplitudes = self.learned.stages[0].encode(forecast).abs().amax(-1, keepdim=True)
+        return (amplitudes > bound).cumsum(-2) > 0
 
 
 def local_part(model: object) -> LocalModel | None:

@@ -4,6 +4,7 @@ import math
 import sys
 from collections.abc import Collection
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -208,9 +209,10 @@ class Contest:
         if best is None or weight == 1:
             self.validation.calibrate(model, learned.backtest)
         else:
-            model, backtests["blend"] = self._blend(learned.model, best, weight)
+            blend, backtests["blend"] = self._blend(learned.model, best, weight)
+            model = blend
             weights[best.rival.label] = round(1 - weight, 2)
-            lines.append(summary.blend(weight, best.rival.name))
+            lines.append(summary.blend(blend, best.rival.name))
 
         scores = {name: backtest.error for name, backtest in backtests.items()}
         lines.append(summary.validation_errors(scores, self.data.steps))
@@ -232,13 +234,15 @@ class Contest:
         self, learned: LearnedChain, closed_form: _ClosedForm, weight: float
     ) -> tuple[Blend, Backtest]:
         """With its intervals; and its backtest."""
-        backtest, limit = closed_form.backtest, closed_form.rival.limit(weight)
+        rival, backtest = closed_form.rival, closed_form.backtest
+        handover = rival.handover() if weight > 0 else None
+        blend_with = partial(
+            Blend, learned, weight=weight, limit=rival.limit(weight), handover=handover
+        )
         if weight > 0:
-            backtest = self.validation.backtest(
-                Blend(learned, closed_form.model, weight, limit=limit)
-            )
-        refitted = closed_form.rival.fit(self.data.runs.whole)
-        model = Blend(learned, refitted, weight, limit=limit).to(learned.device)
+            backtest = self.validation.backtest(blend_with(closed_form.model))
+        refitted = rival.fit(self.data.runs.whole)
+        model = blend_with(refitted).to(learned.device)
         if weight == 0 and isinstance(refitted, Ensemble):  # Its own backtest had more data.
             model.calibrate(refitted.spread, refitted.quantiles)
         else:

@@ -13,6 +13,7 @@ from torchdmd.evaluation.selection.choice import choose, has_room
 from torchdmd.evaluation.splits import Span
 from torchdmd.lightning.data import TrajectoryDataModule
 from torchdmd.lightning.learning.draft import longest_window
+from torchdmd.lightning.learning.extrapolation import amplitudes, extrapolates
 from torchdmd.lightning.learning.recipe import Recipe
 from torchdmd.models.ensemble import Ensemble, in_double
 from torchdmd.models.members import refit
@@ -47,6 +48,10 @@ class Selection:
 
     def limit(self, weight: float) -> float | None:
         """See `Blend`. A linear model may rightly follow a trend as far as it goes."""
+        return None
+
+    def handover(self) -> float | None:
+        """See `Blend`. A linear model is no better a guide to other amplitudes than networks."""
         return None
 
     def fit(self, spans: list[Span]) -> Ensemble | ValidatedChain:
@@ -115,11 +120,14 @@ class Autoregression:
         """A polynomial can pass every validation, and run away just outside what it has seen."""
         return (_LIMIT_IN_A_BLEND if weight else _LIMIT_ALONE) * self._largest
 
+    def handover(self) -> float | None:
+        """If its form is the machine's own, it knows more of other amplitudes than networks do."""
+        return self._largest if extrapolates(self.fit, self.delays, self.data) else None
+
     @property
     def _largest(self) -> float:
         """Of the training states, in standard units."""
-        states = torch.cat(self.data.runs.read(self.data.split.training).runs())
-        return float(self.data.reduction.scale.encode(states).abs().max())
+        return float(torch.cat(amplitudes(self.data)).max())
 
 
 Rival = Selection | Autoregression

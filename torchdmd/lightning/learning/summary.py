@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 from torchdmd.lightning.learning.recipe import Recipe
 from torchdmd.lightning.learning.validation import Backtest
+from torchdmd.models.blend import Blend
 from torchdmd.models.calibrated import Calibrated
 from torchdmd.models.ensemble import Ensemble
 from torchdmd.models.learned import LearnedModel
@@ -66,10 +67,14 @@ def members(model: LearnedChain) -> list[str]:
     return [f"Its forecast combines {count} trainings, whose spread widens the intervals."]
 
 
-def blend(weight: float, rival: str) -> str:
+def blend(model: Blend, rival: str) -> str:
+    weight = model.weight
     if not weight:
         return f"Validation did not clearly prefer it, so all the weight goes to {rival}."
-    return f"The forecast is {weight:.0%} this model's, and {1 - weight:.0%} that of {rival}."
+    text = f"The forecast is {weight:.0%} this model's, and {1 - weight:.0%} that of {rival}."
+    if model.handover is not None:
+        text += " Beyond the amplitudes of the training data, that goes on alone."
+    return text
 
 
 def of_the_closed_form(model: Calibrated) -> list[str]:
