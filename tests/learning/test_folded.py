@@ -53,6 +53,46 @@ def test_with_inputs_and_parameters_whose_batches_broadcast(steps):
     torch.testing.assert_close(ours, theirs, atol=1e-7, rtol=0)
 
 
+MACHINES = {
+    "members": {"members": 3, "increments": []},
+    "increments": {"increments": [0]},
+    "both": {"members": 2, "increments": [0]},
+}
+FIELDS = {
+    "members": {"recipe": RECIPE | {"members": 3}},
+    "increments of some modes": {"recipe": RECIPE | {"delays": 3, "increments": [0, 2]}},
+    "sensors": {"recipe": RECIPE | {"delays": 4}, "sensors": [17, 3, 9]},
+    "sensors and members": {"recipe": RECIPE | {"members": 2}, "sensors": [3, 17]},
+}
+
+
+@pytest.mark.parametrize("name", MACHINES)
+def test_a_machine_with_members_or_increments(name):
+    runs, u = cart(0, rows=40)
+    recipe = RECIPE | {"delays": 4, "free_run_steps": 0, "training_steps": 3} | MACHINES[name]
+    model = torchdmd.learn(runs, 4, u, recipe=recipe, **QUICK).double()
+    for steps in (1, 3):
+        ours, theirs = (each.forecast(runs[:, :9], steps, u) for each in (model, by_stages(model)))
+        torch.testing.assert_close(ours, theirs, atol=1e-7, rtol=0)
+
+
+@pytest.mark.parametrize("name", FIELDS)
+def test_a_field_with_members_increments_or_sensors(runs, name):
+    model = torchdmd.learn(runs, 4, **FIELDS[name], **QUICK).double()
+    for history in (runs[:, :9], runs[0, :9, model.sensors or slice(None)]):
+        for steps in (1, 3):
+            ours, theirs = (each.forecast(history, steps) for each in (model, by_stages(model)))
+            torch.testing.assert_close(ours, theirs, atol=1e-7, rtol=0)
+
+
+def test_a_distant_level_costs_no_digits_of_the_increments():
+    runs, u = cart(0, rows=40)
+    recipe = RECIPE | {"delays": 4, "increments": [0], "free_run_steps": 0}
+    model, far = torchdmd.learn(runs, 4, u, recipe=recipe, **QUICK), np.array([1e6, 0])
+    moved = model.forecast(runs[:, :9] + far, 3, u).numpy() - far
+    assert relative(moved, model.forecast(runs[:, :9], 3, u)) < 1e-4
+
+
 def test_units_beyond_single_precision_cost_no_digits(runs):
     moved = 1e-60 * (runs + 1e6)
     model = torchdmd.learn(moved, 4, recipe=RECIPE, **QUICK)

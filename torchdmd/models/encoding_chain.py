@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from torchdmd._support.labels import Data
-from torchdmd._support.module import evaluating
 from torchdmd._support.tensors import (
     holds_nan_or_inf,
     require_finite,
@@ -69,9 +68,7 @@ class EncodingChain(LearnedChain):
         return stage if isinstance(stage, Increments) else None
 
     def mended(self, history: Tensor, rows: int) -> Tensor:
-        if self.sensors and self._holds_whole_states(history):  # Other columns may hold anything.
-            history = history[..., self.sensors]
-        return super().mended(history, rows)
+        return super().mended(self._columns_seen(history), rows)  # Others may hold anything.
 
     def prepare_for_holes(self, seen: list[Tensor], controls: list[Tensor], lost: float) -> None:
         """From the training runs' coordinates or sensors, and their scaled controls.
@@ -158,15 +155,23 @@ class EncodingChain(LearnedChain):
         """As against only the sensors' columns, which win where both are as many."""
         return rows.shape[-1:] == (self.features,) and self.features != len(self.sensors or [])
 
+    def _columns_seen(self, rows: Tensor) -> Tensor:
+        """Those of any sensors, and else all."""
+        return rows[..., self.sensors] if self.sensors and self._holds_whole_states(rows) else rows
+
+    def _has_failed_sensors(self, rows: Tensor) -> bool:
+        return bool(self.sensors) and rows.is_cpu and holds_nan_or_inf(rows)
+
     def _conditions(self, controls: Tensor) -> Tensor:
         """For each window: the inputs that acted within it, and the parameters."""
         rows = self.autoencoder.context
-        controls = controls[..., self.context - rows :, :]  # An increment takes the first row.
-        inputs, parameters = controls.tensor_split([self._inputs], -1)
-        parameters = parameters[..., rows - 1 :, :]
-        if not self._inputs or rows == 1:
+        context, count = self.context, self._inputs
+        parameters = controls[..., context - 1 :, count:]
+        if not count or rows == 1:
             return parameters
-        return torch.cat([windows(inputs[..., :-1, :], rows - 1), parameters], -1)
+        first = context - rows  # An increment takes the first row.
+        acting = windows(controls[..., first:-1, :count], rows - 1)
+        return torch.cat([acting, parameters], -1) if parameters.shape[-1] else acting
 
     def _encoder_inputs(self, seen: Tensor, controls: Tensor) -> Tensor:
         if self.increments is not None:
@@ -211,8 +216,8 @@ class EncodingChain(LearnedChain):
     def _latents(self, seen: Tensor, controls: Tensor, members: list[Member]) -> list[Tensor]:
         """z: its own, and then that of each of these other members."""
         autoencoders = [self.autoencoder, *(member.autoencoder for member in members)]
-        with evaluating(self.autoencoder.encoder):
-            if self.sensors and seen.is_cpu and holds_nan_or_inf(seen):
+        with self.autoencoder.evaluating_the_encoder():
+            if self._has_failed_sensors(seen):
                 ours = Windows(stretches(seen, self.context), self._conditions(controls))
                 known = Windows(self._sensor_windows, self._sensor_conditions)
                 return latents_despite_holes(ours, known, autoencoders)

@@ -51,7 +51,9 @@ def familiar_range(states: Tensor, unit: Tensor, pooled: bool, free: Sequence[in
 
 def warn_of_strong_inputs(u: Tensor, bounds: Tensor) -> None:
     """`bounds` (2, c) are the least and the largest inputs in training."""
-    low, high = bounds
+    low, high = bounds.unbind()
+    if u.clamp(low, high).equal(u):  # That takes half as long as the rest.
+        return
     widened = u.maximum(high).amax(-2) - u.minimum(low).amin(-2)
     is_too_strong = widened > _WIDER * (high - low)
     if is_too_strong.any():

@@ -17,9 +17,7 @@ from torchdmd._support.tensors import (
     no_autocast,
     working_dtype,
 )
-from torchdmd.linalg.delays import (
-    spread_over,
-)
+from torchdmd.linalg.delays import spread_over
 from torchdmd.linalg.ridge import NormalEquations
 from torchdmd.models.chain import decoded_directions
 from torchdmd.models.encoded_runs import EncodedRuns
@@ -33,11 +31,11 @@ from torchdmd.operators.lifted_dynamics import BLOCK_ROWS, BOUND, LiftedDynamics
 from torchdmd.operators.series import Series, last_starts
 from torchdmd.spectrum import MappedSpectrum, Spectrum
 from torchdmd.stages import Stage
-from torchdmd.stages.networks import MLP
 from torchdmd.stages.observed import Observed
 
 _HELD_OUT_PAIRS = 1024
-_WORKING_VALUES = 1000  # that the networks hold for each state of a forecast
+_COPIES = 3  # of each state of a forecast
+_WORKING_VALUES = 1000  # that the networks hold for each
 
 
 class LearnedModel(EncodingChain, name="LearnedModel"):
@@ -77,6 +75,7 @@ class LearnedModel(EncodingChain, name="LearnedModel"):
         """It must have been trained by the same recipe, with the same linear stages."""
         self.others.append(Member(other.autoencoder, other.operator).to(self.device))
         self._mark_current()
+        self._fold()
 
     def forecast(self, history: Array, steps: int, inputs: Array | None = None) -> Tensor:
         folded = self.folded
@@ -123,9 +122,12 @@ class LearnedModel(EncodingChain, name="LearnedModel"):
         return self._states(self._usable(latent, "z"), self._like)
 
     def rollout(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor:
-        folded = self.folded
-        if folded is not None and self.relift and not self.others:
-            return self._folded_rollout(folded, window, steps, u)
+        folded = self._folded_for(window)
+        if folded is not None and folded.ends_in_states:
+            memory.ensure_forecast(window, steps, folded.features * _COPIES + _WORKING_VALUES)
+            dtype = window.dtype if window.dtype == folded.dtype else self._answer_dtype(window)
+            (states,) = self._folded_forecasts(folded, window, steps, u, as_states=True)
+            return converted(states, dtype)
         targets = self._members_targets(window, steps, u)
         together = targets[0] if len(targets) == 1 else combined(torch.stack(targets))
         return self._decode(together, self.linear_stages)
@@ -203,10 +205,11 @@ class LearnedModel(EncodingChain, name="LearnedModel"):
     def _fold(self, incompatible_keys: object = None) -> None:
         """After any change of the constant maps."""
         self.folded = None
-        if self.sensors or self.increments is not None or not self.operator.fitted:
+        if not self.operator.fitted:
             return
-        scale, *modes = self.stages[:-1]
-        parts = Parts(scale, modes[0] if modes else None, self.autoencoder, self.operator)
+        scale, *modes = self.linear_stages
+        members = [Member(self.autoencoder, self.operator), *self._others()]
+        parts = Parts(scale, modes[0] if modes else None, self.increments, self.sensors, members)
         if parts.are_worth_folding:
             self.folded = Folded(parts, self._familiar, working_dtype(self._like.dtype))
             self.folded.train(self.training)
@@ -221,28 +224,38 @@ class LearnedModel(EncodingChain, name="LearnedModel"):
             self._fold()
         return self
 
-    def _folded_rollout(
-        self, folded: Folded, window: Tensor, steps: int, u: Tensor | None
-    ) -> Tensor:
-        memory.ensure_forecast(window, steps, 3 * window.shape[-1] + _WORKING_VALUES)
+    def _folded_for(self, window: Tensor) -> Folded | None:
+        """Unless the forecast is linear, or a sensor has failed."""
+        folded = self.folded
+        if folded is None or not self.operator.relift or self._has_failed_sensors(window):
+            return None
+        return folded if folded.member_count == 1 + len(self.others) else None
+
+    def _folded_forecasts(
+        self, folded: Folded, window: Tensor, steps: int, u: Tensor | None, as_states: bool
+    ) -> list[Tensor]:
+        """Each member's, as states or as what its decoder gives."""
         autoencoder, operator = self.autoencoder, self.operator
-        dtype = window.dtype if window.dtype == folded.dtype else self._answer_dtype(window)
-        context = window.shape[-2]
         conditions = ahead = None
         if operator.controls:
+            context = folded.context
             controls = self.scaled_controls(u, context - 1 + steps)
             controls = converted(controls, operator.bound.dtype)
             conditions = self._conditions(controls[..., :context, :])[..., 0, :]
             ahead = controls[..., context - 1 :, :]
-        encoder = autoencoder.encoder
-        with no_autocast(window.device), evaluating(None if type(encoder) is MLP else encoder):
-            z = folded.latent(window, conditions, autoencoder)
-            if steps > 1 or operator.dictionary is not None or not folded.has_the_step_of(operator):
-                states = folded.states(operator.rollout(z.unsqueeze(-2), steps, ahead), autoencoder)
-            else:
-                z = folded.step(z, None if ahead is None else ahead[..., 0, :], operator)
-                states = folded.states(z, autoencoder).unsqueeze(-2)
-        return converted(states, dtype)
+
+        parts = [(autoencoder, operator)]
+        if folded.member_count > 1:
+            parts += [(other.autoencoder, other.operator) for other in self._others()]
+        forecasts = []
+        with no_autocast(window.device), autoencoder.evaluating_the_encoder():
+            components = folded.components(self._columns_seen(window))
+            encoder_inputs = autoencoder.beside_conditions(components, conditions)
+            for maps, (autoencoder, operator) in zip(folded.members, parts, strict=True):
+                decode = partial(folded.states, autoencoder) if as_states else autoencoder.decode
+                z = maps.latent(encoder_inputs, autoencoder)
+                forecasts.append(maps.forecast(z, steps, ahead, operator, decode))
+        return forecasts
 
     def _solve_member(self, member: Member, runs: EncodedRuns, starts: Tensor) -> LatentPairs:
         pairs = member.solve(runs, starts)
@@ -296,16 +309,27 @@ class LearnedModel(EncodingChain, name="LearnedModel"):
 
     def _members_targets(self, window: Tensor, steps: int, u: Tensor | None) -> list[Tensor]:
         """The coordinates that each member forecasts, its own first."""
-        memory.ensure_forecast(window, steps, 3 * self.features + _WORKING_VALUES)
+        memory.ensure_forecast(window, steps, self.features * _COPIES + _WORKING_VALUES)
+        folded = self._folded_for(window)
+        if folded is None:
+            targets = self._targets_by_stages(window, steps, u)
+        else:
+            targets = self._folded_forecasts(folded, window, steps, u, as_states=False)
+        dtype = self._answer_dtype(window)
+        targets = [converted(each, dtype) for each in targets]
+        if self.increments is None:
+            return targets
+        last = self._seen(window[..., -1:, :])
+        return [self.added_up(last, each) for each in targets]
+
+    def _targets_by_stages(self, window: Tensor, steps: int, u: Tensor | None) -> list[Tensor]:
         controls = self.scaled_controls(u, self.context - 1 + steps)
-        seen = self._seen(window)
         others = self._others() if self.relift else []
-        own, *theirs = self._latents(seen, controls[..., : self.context, :], others)
+        own, *theirs = self._latents(self._seen(window), controls[..., : self.context, :], others)
         ahead = controls[..., self.context - 1 :, :]
         targets = [self.targets_after(own, ahead, self.relift)]
         targets += [each.targets_after(z, ahead) for each, z in zip(others, theirs, strict=True)]
-        dtype = self._answer_dtype(window)
-        return [self.added_up(seen[..., -1:, :], each.to(dtype)) for each in targets]
+        return targets
 
     def _others(self) -> list[Member]:
         return [member for member in self.others if isinstance(member, Member)]

@@ -163,10 +163,12 @@ class LearnedChain(ValidatedChain):
 
     def scaled_controls(self, u: Tensor | None, rows: int) -> Tensor:
         """(..., rows, c + p), scaled. Where `u` runs out, its last row stays, or the means."""
-        scaled = self.control_mean.new_zeros(rows, self.controls)
-        if u is not None and u.shape[-2]:
+        if u is None or not u.shape[-2]:
+            scaled = self.control_mean.new_zeros(rows, self.controls)
+        else:
             scaled = self._scaled(u)
-            missing = rows - u.shape[-2]
+        missing = rows - scaled.shape[-2]
+        if missing:
             held = scaled[..., -1:, :].expand(*scaled.shape[:-2], missing, -1)
             scaled = torch.cat([scaled, held], -2)
         if not self.parameter.numel():
@@ -305,5 +307,8 @@ class LearnedChain(ValidatedChain):
 
     def _scaled(self, values: Tensor, first: int = 0) -> Tensor:
         """Controls from column `first` on, in standard units."""
-        columns = slice(first, first + values.shape[-1])
-        return (values - self.control_mean[columns]) / self.control_unit[columns]
+        mean, unit = self.control_mean, self.control_unit
+        if values.shape[-1] < mean.shape[0]:
+            columns = slice(first, first + values.shape[-1])
+            mean, unit = mean[columns], unit[columns]
+        return (values - mean) / unit

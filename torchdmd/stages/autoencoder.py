@@ -1,17 +1,18 @@
 """The trained stage of a learned model."""
 
 from collections.abc import Iterable
+from contextlib import AbstractContextManager
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu
 
-from torchdmd._support.module import NetworkSize
+from torchdmd._support.module import NetworkSize, evaluating
 from torchdmd._support.tensors import common_batch, converted, no_autocast, working_dtype
 from torchdmd.linalg.delays import windows
 from torchdmd.linalg.ridge import NormalEquations
 from torchdmd.stages.features import on_rows
-from torchdmd.stages.networks import amplified
+from torchdmd.stages.networks import MLP, amplified
 from torchdmd.stages.observed import Observed
 from torchdmd.stages.stage import Stage
 
@@ -99,6 +100,11 @@ class Autoencoder(Stage, name="Autoencoder"):
         components = components.expand(*batch, -1)
         conditions = converted(conditions, components.dtype).expand(*batch, -1)
         return torch.cat([components, conditions], -1)
+
+    def evaluating_the_encoder(self) -> AbstractContextManager[None]:
+        """The default one has no dropout or batch statistics to switch off."""
+        encoder = self.encoder
+        return evaluating(None if type(encoder) is MLP else encoder)
 
     def raw_latent(self, encoder_inputs: Tensor) -> Tensor:
         """z before it is standardised."""
