@@ -71,7 +71,9 @@ class GlobalTrainee(Trainee[Batch, Rollouts]):
             targets = self.model.targets_after(self._starts(rollouts), rollouts.controls, relift)
         except ForecastOverflowError:
             return rollouts.starts.new_full((len(rollouts.starts),), math.inf)
-        misses = self._added_up(targets) - self._added_up(rollouts.targets)
+        misses = targets - rollouts.targets
+        if self.model.increments is not None:
+            misses = self.model.increments.summed(misses)
         squares = misses.square().sum(-1).mean(1).nan_to_num(math.inf, math.inf)
         return (squares + self.lost_variance) / self.variance
 
@@ -120,7 +122,7 @@ class GlobalTrainee(Trainee[Batch, Rollouts]):
             return self.model.encode_runs(data.runs.read(spans), shifts)
 
     def _added_up(self, targets: Tensor) -> Tensor:
-        """Any increments, from the training mean on. The true start would cancel in a miss."""
+        """Any increments, from the training mean on."""
         return self.model.added_up(torch.zeros_like(targets[..., :1, :]), targets)
 
     def _starts(self, rollouts: Rollouts) -> Tensor:
