@@ -1,5 +1,6 @@
 """Missing values: in the mathematics, in files, in training and in histories."""
 
+import copy
 import warnings
 
 import numpy as np
@@ -146,6 +147,21 @@ def test_a_failed_sensor_is_estimated_from_the_others():
     seen[..., 2] = np.nan
     with pytest.warns(NumericalWarning, match=r"\(20%\) were missing"):
         assert relative(model.estimate(seen), new[:, -1]) < min(0.05, stuck / 4)
+
+
+@pytest.mark.filterwarnings("ignore:.*were missing")
+def test_a_kept_fit_serves_only_its_own_sensors_and_networks():
+    sensors, runs = [3, 29, 55], pulses(12, 24, sharpness=6)
+    model = torchdmd.learn(runs, 4, sensors=sensors, **QUICK)
+    histories = [torch.tensor(runs[..., sensors]) for _ in range(2)]
+    for failed, history in enumerate(histories):
+        history[..., failed] = torch.nan
+    with torch.inference_mode():
+        model.estimate(histories[0])
+    assert model.estimate(histories[0].clone().requires_grad_()).requires_grad
+    assert torch.equal(model.estimate(histories[1]), copy.deepcopy(model).estimate(histories[1]))
+    model.autoencoder.linear_path.weight.mul_(1.1)
+    assert torch.equal(model.estimate(histories[0]), copy.deepcopy(model).estimate(histories[0]))
 
 
 def test_a_local_model_fills_from_neighbours():

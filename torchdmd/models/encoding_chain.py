@@ -23,7 +23,7 @@ from torchdmd.linalg.delays import (
     windows,
 )
 from torchdmd.models.encoded_runs import EncodedRuns
-from torchdmd.models.failed_sensors import Windows, latents_despite_holes
+from torchdmd.models.failed_sensors import StandIns, Windows, latents_despite_holes
 from torchdmd.models.learned_chain import LearnedChain
 from torchdmd.models.member import Member
 from torchdmd.stages import Stage
@@ -50,6 +50,7 @@ class EncodingChain(LearnedChain):
         self.sensors = sensors
         self.autoencoder.reads_sensors = bool(sensors)
         self.shift_axes = list(shift_axes)
+        self._stand_ins = StandIns()
         self._declare("_window_modes", "_sensor_windows", "_sensor_conditions")
 
     @property
@@ -220,6 +221,6 @@ class EncodingChain(LearnedChain):
             if self._has_failed_sensors(seen):
                 ours = Windows(stretches(seen, self.context), self._conditions(controls))
                 known = Windows(self._sensor_windows, self._sensor_conditions)
-                return latents_despite_holes(ours, known, autoencoders)
+                return latents_despite_holes(ours, known, autoencoders, self._stand_ins)
             encoder_inputs = self._encoder_inputs(seen, controls)
             return [autoencoder.latent_of(encoder_inputs) for autoencoder in autoencoders]

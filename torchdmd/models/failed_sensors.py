@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchdmd._support.tensors import fitting
 from torchdmd.linalg.cutoffs import identity
 from torchdmd.linalg.delays import spread_over
 from torchdmd.linalg.gaps import filled_in_time
@@ -22,6 +23,7 @@ _ROUNDED = 0.01  # The kernel's peak is blunted over so much, so that it has a g
 _ROUNDS = 2
 _PENALTY = 1e-3
 _WEAKEST = 1e-4  # of the first component's variance
+_KEPT_FITS = 8
 _SAMPLED = 512  # windows that give the median distance
 
 
@@ -37,8 +39,27 @@ class Windows(NamedTuple):
         return torch.cat([self.sensors[..., ~failed].flatten(1), self.conditions], 1).double()
 
 
+class StandIns:
+    """The latest kernel fits. Each takes about a second, and a sensor fails for many calls."""
+
+    def __init__(self) -> None:
+        self._fits: list[_StandIn] = []
+
+    def estimate(self, known: Tensor, known_z: Tensor, rows: Tensor) -> Tensor:
+        """The z of `rows`, from the `known` rows of the same sensors."""
+        fit = next((each for each in self._fits if each.is_of(known, known_z)), None)
+        if fit is None:
+            with fitting(known.device):
+                fit = _StandIn(known.clone(), known_z.clone())
+            self._fits = [fit, *self._fits[: _KEPT_FITS - 1]]
+        return fit.at(rows)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {"_fits": []}
+
+
 def latents_despite_holes(
-    windows: Windows, known: Windows, autoencoders: list[Autoencoder]
+    windows: Windows, known: Windows, autoencoders: list[Autoencoder], stand_ins: StandIns
 ) -> list[Tensor]:
     """The z of windows with NaN, by each autoencoder. `known` are complete ones from training."""
     batch = torch.broadcast_shapes(windows.sensors.shape[:-2], windows.conditions.shape[:-1])
@@ -52,8 +73,8 @@ def latents_despite_holes(
     for failed in has_failed.unique(dim=0):
         if failed.any():
             which = (has_failed == failed).all(1).nonzero()[:, 0]
-            estimates = _kernel_fit(known.without(failed), known_z, windows.without(failed)[which])
-            z = z.index_copy(0, which, estimates)
+            rows = windows.without(failed)[which]
+            z = z.index_copy(0, which, stand_ins.estimate(known.without(failed), known_z, rows))
     return list(z.unflatten(0, batch).chunk(len(autoencoders), -1))
 
 
@@ -68,22 +89,33 @@ def _bridged(windows: Tensor) -> tuple[Tensor, Tensor]:
     return columns.unflatten(1, (len(windows), -1)).transpose(0, 1), has_failed
 
 
-def _kernel_fit(x: Tensor, y: Tensor, new_x: Tensor) -> Tensor:
+class _StandIn:
     """Weak components of x are raised halfway to the strongest, as the encoder's are.
 
     Each round then stretches the directions along which the last fit changed most, as in the
     recursive feature machines of Radhakrishnan et al.
     """
-    variances, vectors = torch.linalg.eigh(torch.atleast_2d(x.mT.cov(correction=0)))
-    projection = vectors / (variances.clamp(min=0) + _WEAKEST * variances[-1] + 1e-30) ** 0.25
-    mean = x.mean(0)
-    x, new_x = (x - mean) @ projection, (new_x - mean) @ projection
-    metric = identity(x.shape[1], x)
-    for _ in range(_ROUNDS):
-        slopes = _LaplaceFit(x @ metric, y).slopes() @ metric.mT
-        sizes, directions = torch.linalg.eigh(slopes.mT @ slopes)
-        metric = directions * sizes.clamp(min=0).sqrt()
-    return _LaplaceFit(x @ metric, y).at(new_x @ metric).to(y.dtype)
+
+    def __init__(self, x: Tensor, y: Tensor) -> None:
+        self._x = x
+        self._y = y
+        self._mean = x.mean(0)
+        variances, vectors = torch.linalg.eigh(torch.atleast_2d(x.mT.cov(correction=0)))
+        projection = vectors / (variances.clamp(min=0) + _WEAKEST * variances[-1] + 1e-30) ** 0.25
+        components = (x - self._mean) @ projection
+        metric = identity(x.shape[1], x)
+        for _ in range(_ROUNDS):
+            slopes = _LaplaceFit(components @ metric, y).slopes() @ metric.mT
+            sizes, directions = torch.linalg.eigh(slopes.mT @ slopes)
+            metric = directions * sizes.clamp(min=0).sqrt()
+        self._projection = projection @ metric
+        self._fit = _LaplaceFit(components @ metric, y)
+
+    def is_of(self, x: Tensor, y: Tensor) -> bool:
+        return self._y.dtype == y.dtype and self._x.equal(x) and self._y.equal(y)
+
+    def at(self, rows: Tensor) -> Tensor:
+        return self._fit.at((rows - self._mean) @ self._projection).to(self._y.dtype)
 
 
 class _LaplaceFit:
