@@ -52,6 +52,7 @@ _MOST_IN_VAIN = 3  # within so many tries.
 _AS_MUCH = 0.01  # Fits whose sharp modes' shares lie this close count as equal.
 _AS_GOOD = 1.1  # So do those whose squared errors are within this factor,
 _EXACT = 1e-9  # or below this share of the variance.
+_NEARLY_AS_GOOD = 4.0
 _DROWNED = 0.01  # A forecast may miss by this share of the noise's variance more, for sharp modes.
 
 
@@ -180,15 +181,20 @@ def _chosen(series: Series, coordinates: Tensor, rank: int | None, forecasts: bo
         candidates = [each for each in candidates if each.rank == reached]
     if forecasts:
         candidates = _best_forecasting(candidates, slack=_DROWNED * unexplained)
-    if not series.is_simulated:
+    if series.is_simulated:  # The very best may have split a mode, to follow the model's quirks.
+        good = _best_forecasting(candidates, factor=_NEARLY_AS_GOOD)
+        candidates = [each for each in good if each.evidence.confirmed.any()] or candidates
+    else:
         most = max(each.sharp_share for each in candidates)
         candidates = [each for each in candidates if each.sharp_share >= most - _AS_MUCH]
     return min(_best_forecasting(candidates), key=lambda each: (each.rank, each.delays))
 
 
-def _best_forecasting(candidates: list[_Candidate], slack: float = 0.0) -> list[_Candidate]:
+def _best_forecasting(
+    candidates: list[_Candidate], factor: float = _AS_GOOD, slack: float = 0.0
+) -> list[_Candidate]:
     least = min(each.error for each in candidates)
-    return [each for each in candidates if each.error <= _AS_GOOD * least + _EXACT + slack]
+    return [each for each in candidates if each.error <= factor * least + _EXACT + slack]
 
 
 def _cross_checked(candidates: list[_Candidate]) -> list[_Candidate]:
