@@ -41,6 +41,7 @@ SLOW = (
     r"test_other_data_under_the_same_path_is_refused\[order",
     r"test_compiles_to_one_graph\[False",
     r"test_two_cpu_processes",
+    r"test_the_kinds_since_format_4_open_whole\[unreleased",
     r"test_grib_by_analyses_by_steps_by_both_and_by_files",
     r"test_a_masked_flow_gets_a_local_model_a_report_and_a_forecast_in_a_new_process",
     r"test_a_killed_run_resumes",

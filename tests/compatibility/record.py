@@ -16,6 +16,7 @@ import torch
 import torchdmd
 from tests.compatibility.kinds import record_kinds
 from tests.compatibility.learned import record_learned
+from tests.compatibility.learned_since_4 import record_since_4
 from tests.helpers import waves
 from torchdmd import DelayDMD, DMDLayer, ExtendedDMD, KernelDMD, LowRankDMD
 from torchdmd.cli.flags import parser as whole_parser
@@ -115,6 +116,7 @@ def record(folder):
             state.update({k: Path(v).name for k, v in state.items() if isinstance(v, str)})
             state["best_k_models"] = {Path(k).name: v for k, v in state["best_k_models"].items()}
         torch.save(content, path)
+    record_since_4(folder / "learned_since_4")
     forecasts["run"] = torchdmd.load(folder / "run/model.pt")(STATES[0, :2], 4)
     torch.save({"forecasts": forecasts, "state_dicts": states}, folder / "expected.pt")
 

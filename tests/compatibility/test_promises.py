@@ -8,10 +8,10 @@ import pytest
 import torch
 
 import torchdmd
-from tests.compatibility import kinds, learned
+from tests.compatibility import kinds, learned, learned_since_4
 from tests.compatibility.record import BUILDERS, STATES, TRAINING, surface, use
 from tests.helpers import relative
-from torchdmd.lightning import KoopmanAutoencoder
+from torchdmd.lightning import KoopmanAutoencoder, LearnedDMD
 from torchdmd.lightning.soap import soap
 
 RELEASES = sorted(Path(__file__).parent.glob("v*"))
@@ -166,3 +166,20 @@ def test_a_machines_state_dict_opens_in_a_model_of_todays_sizes(release):
     found = learned.results(name, model)
     for result in ("forecast", "interval", "estimate", "spectral radius"):
         assert relative(found[result], expected[result]) < 1e-4
+
+
+@pytest.mark.filterwarnings("ignore::torchdmd.NumericalWarning")
+@pytest.mark.parametrize("release", ["unreleased", *(path.name for path in RELEASES[3:])])
+def test_the_kinds_since_format_4_open_whole(release, tmp_path):
+    folder = FIRST.with_name(release) / "learned_since_4"
+    if release == "unreleased":
+        folder = tmp_path / "recorded"
+        learned_since_4.record_since_4(folder)
+    for name, expected in torch.load(folder / "expected.pt").items():
+        networks = learned_since_4.networks(name)
+        models = [torchdmd.load(folder / f"{name}.pt", **networks)]
+        if name in learned_since_4.CHECKPOINTS:
+            module = LearnedDMD.load_from_checkpoint(folder / f"{name}.ckpt", **networks)
+            models.append(module.to_model())
+        for model in models:
+            kinds.assert_same(learned_since_4.results(name, model), expected, 1e-4)
