@@ -42,8 +42,9 @@ class Split(NamedTuple):
         mean = self.given.mean((0, 1)).ravel()
         return rms(miss) / rms(self.truth[:, self.first :] - mean)
 
-    def error(self, model):
-        history, truth = self.windows(model.context)
+    def error(self, model, rows=1):
+        """A history has so many `rows`, or the model's context if that is longer."""
+        history, truth = self.windows(max(rows, model.context))
         return self.relative(model.forecast(history, self.steps).numpy() - truth)
 
     def coverage(self, model):

@@ -97,12 +97,18 @@ def with_holes(runs, rows, cells, seed):
 
 
 def holes(rows, cells, folder, seed):
-    """The histories of the test have such holes too."""
+    """The histories of the test have such holes too, and the 8 rows that precede the first origin.
+
+    "each" has the errors from whole histories, and from holed ones of only the model's context.
+    """
     split = tasks.split(tasks.simulated("burgers").states)
     given = with_holes(split.given, rows, cells, seed)
     model, found = learned(given, split.steps, seed=seed)
     holed = split._replace(seen=with_holes(split.seen, rows, cells, seed + 100))
-    return found | {"error": holed.error(model), "each": [split.error(model)]}
+    return found | {
+        "error": holed.error(model, rows=8),
+        "each": [split.error(model), holed.error(model)],
+    }
 
 
 def failed_sensor(folder, seed):

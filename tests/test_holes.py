@@ -110,7 +110,9 @@ def test_the_command_lets_a_learned_model_fill_its_history(from_holes, cli, tmp_
     options = ("--time-axis", 0, "--steps", 6, "--out", tmp_path / "next.npy")
     with warnings.catch_warnings(action="ignore"):
         cli("forecast", tmp_path / "model.pt", "--from", tmp_path / "a.npy", *options)
+        from_all_rows = from_holes.forecast(holed(new[:12], 0.2), 6)
     assert relative(np.load(tmp_path / "next.npy"), new[12:18]) < 0.1
+    assert relative(np.load(tmp_path / "next.npy"), from_all_rows) < 1e-5
 
 
 @pytest.mark.parametrize(
@@ -136,6 +138,26 @@ def test_a_blend_fills_the_longer_history_of_its_closed_form():
     history[-5:, 2] = history[-9, 0] = np.nan
     with pytest.warns(NumericalWarning, match="were missing"):
         assert relative(model.forecast(history, 4), runs[150:154]) < 1e-3
+
+
+@pytest.mark.filterwarnings("ignore:.*were missing")
+def test_a_pulse_that_a_hole_hides_is_placed_by_the_earlier_rows():
+    model = torchdmd.learn(pulses(40, 24, sharpness=40), 4, recipe={"kind": "global"}, **QUICK)
+    whole = torch.tensor(pulses(6, 24, seed=1, sharpness=40))[:, :12]
+    history = whole.clone()
+    history[:, -5:][whole[:, -5:] > 0.05] = torch.nan
+    history[0, 0] = torch.nan
+    alone = relative(model.estimate(history[:, -model.context :]), whole[:, -1])
+    assert relative(model.estimate(history), whole[:, -1]) < min(0.15, alone / 3)
+
+    precise, seen = model.double(), ~history[0].isnan()
+    direction = torch.randn_like(history[0]) * seen
+    start = history[0].clone().requires_grad_()
+    (gradient,) = torch.autograd.grad(precise(start).square().sum(), start)
+    ahead, behind = (
+        precise(history[0] + step * direction).square().sum() for step in (1e-7, -1e-7)
+    )
+    assert (gradient * direction).sum() == pytest.approx(float(ahead - behind) / 2e-7, rel=1e-3)
 
 
 def test_a_failed_sensor_is_estimated_from_the_others():

@@ -2,6 +2,7 @@
 
 import math
 from argparse import Namespace
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -19,8 +20,9 @@ from torchdmd.io.inputs import Driven, other_columns, split_inputs, with_inputs
 from torchdmd.io.layout import Layout
 from torchdmd.io.parameters import read_parameters
 from torchdmd.io.reader import read_like
-from torchdmd.io.recording import Recording, layout_from
+from torchdmd.io.recording import Ending, Recording, layout_from
 from torchdmd.io.writer import Forecast, check_suffix, write_forecast
+from torchdmd.models.history import EARLIER_ROWS
 from torchdmd.operators.forecaster import Forecaster
 
 
@@ -43,7 +45,9 @@ def run(arguments: Namespace) -> None:
         raise ValueError(
             f"expected the data to end with {before} complete snapshot(s), got {longest}"
         )
-    start = np.stack([np.asarray(ending.snapshots[-before:, :]) for ending in endings])
+    start = _last_rows(endings, before)
+    if forcing is None and np.isnan(start).any():
+        start = _last_rows(endings, min(before + EARLIER_ROWS, longest))
     size = 32.0 * steps * len(endings) * math.prod(layout.shape)
     memory.ensure(size, f"A forecast of {steps:,} steps", "Forecast fewer steps.")
     if forcing is not None:  # The data has the inputs up to its last snapshot.
@@ -83,6 +87,10 @@ def _bounds(arguments: Namespace, model: Any, start: Any, forcing: Any) -> dict[
         return {}
     paths = [out.with_suffix(f".{side}{out.suffix}") for side in ("lower", "upper")]
     return dict(zip(paths, bounds, strict=True))
+
+
+def _last_rows(endings: Sequence[Ending], count: int) -> np.ndarray:
+    return np.stack([np.asarray(ending.snapshots[-count:, :]) for ending in endings])
 
 
 def _for_holes(model: Forecaster, about: dict[str, Any]) -> Options:

@@ -24,6 +24,7 @@ _LONGEST_FIELD_WINDOW = 7
 _SAMPLED_WINDOWS = 8192
 _LEAST_NOISE = 1e-6
 _NOISE_MARGIN = 3.0  # What modes leave out is not white, and misleads more than noise would.
+_GAIN = 0.99  # Below 1, a mode that lies almost wholly in the holes stays as it was forecast.
 
 _FRAMES_AT_ONCE = 8
 _MOST_ITERATIONS = 300
@@ -33,6 +34,12 @@ _CONVERGED = 1e-4
 def has_enough(missing: Tensor, columns: int) -> Tensor:
     """Whether rows with so many values missing can be filled."""
     return columns - missing >= LEAST_SEEN * columns
+
+
+def fillable_end(rows: Tensor) -> Tensor:
+    """Those after the last of which too little was seen."""
+    empty = (~has_enough(rows.isnan().sum(1), rows.shape[1])).nonzero()
+    return rows[int(empty[-1]) + 1 :] if len(empty) else rows
 
 
 def require_fillable(rows: Tensor, name: str, first: int = 0) -> None:
@@ -133,6 +140,25 @@ def _loads(holes: Tensor, modes: Tensor, basis: Tensor | None) -> Tensor:
     if basis is None:
         return modes[holes]
     return torch.cat([basis[row].double() @ part for row, part in zip(holes, modes, strict=True)])
+
+
+def filled_by_forecasts(
+    rows: Tensor, start: Tensor, step: Callable[[Tensor], Tensor], basis: Tensor
+) -> Tensor:
+    """A filter: each row's holes get its forecast, and the POD modes of that one's misses.
+
+    `start` is the first rows, filled. `step` takes so many rows to the next, (1, n).
+    """
+    modes = _GAIN * identity(basis.shape[1], basis).double()[None]
+    filled = list(start.split(1))
+    for row in rows[len(start) :].split(1):
+        holes = row.isnan()
+        if holes.any():
+            forecast = step(torch.cat(filled[-len(start) :]))
+            misses = (row.nan_to_num(0.0) - forecast).masked_fill(holes, math.nan)
+            row = torch.where(holes, forecast + filled_by_modes(misses, modes, basis), row)
+        filled.append(row)
+    return torch.cat(filled)
 
 
 def filled_smoothly(rows: Tensor, neighbours: Tensor) -> Tensor:

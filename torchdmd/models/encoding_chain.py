@@ -24,9 +24,10 @@ from torchdmd.linalg.delays import (
 )
 from torchdmd.models.encoded_runs import EncodedRuns
 from torchdmd.models.failed_sensors import StandIns, Windows, latents_despite_holes
+from torchdmd.models.history import EARLIER_ROWS
 from torchdmd.models.learned_chain import LearnedChain
 from torchdmd.models.member import Member
-from torchdmd.stages import Stage
+from torchdmd.stages import POD, Stage
 from torchdmd.stages.autoencoder import Autoencoder
 from torchdmd.stages.increments import Increments
 from torchdmd.stages.observed import Observed
@@ -64,6 +65,11 @@ class EncodingChain(LearnedChain):
         return [stage for stage in self.stages if stage.linear]
 
     @property
+    def pod(self) -> POD | None:
+        stage = self.stages[1]
+        return stage if isinstance(stage, POD) else None
+
+    @property
     def increments(self) -> Increments | None:
         stage = self.stages[-2]
         return stage if isinstance(stage, Increments) else None
@@ -77,7 +83,7 @@ class EncodingChain(LearnedChain):
         `lost` is the variance outside any POD modes.
         """
         if not self.sensors:
-            outside = lost if len(self.linear_stages) > 1 else None
+            outside = None if self.pod is None else lost
             self._store(_window_modes=gaps.window_modes(seen, self.features, outside))
             return
         starts = stretch_starts([len(run) for run in seen], self.context)
@@ -145,12 +151,21 @@ class EncodingChain(LearnedChain):
     def _filled(self, history: Tensor, rows: int) -> Tensor:
         if self.sensors:  # They are estimated together with z.
             return history
-        scale, *reduction = self.stages[: len(self.linear_stages)]
-        scaled = scale.encode(history[-(rows + len(self._window_modes)) :])
-        origin, basis = (reduction[0].origin, reduction[0].basis) if reduction else (0, None)
-        return scale.decode(
-            gaps.filled_by_modes(scaled - origin, self._window_modes, basis) + origin
-        )
+        scale, pod = self.stages[0], self.pod
+        origin, basis = (0, None) if pod is None else (pod.origin, pod.basis)
+        modes, context = self._window_modes, self.context
+        centred = scale.encode(history[-(rows + max(len(modes), EARLIER_ROWS)) :]) - origin
+        usable = gaps.fillable_end(centred)
+        if basis is None or self.operator.controls or len(usable) <= context:
+            filled = gaps.filled_by_modes(centred[-(rows + len(modes)) :], modes, basis)
+            return scale.decode(filled + origin)
+
+        def step(window: Tensor) -> Tensor:
+            return scale.encode(self.rollout(scale.decode(window + origin), 1, None)) - origin
+
+        # Modes blur a front that a hole hides, where a forecast from earlier rows places it.
+        start = gaps.filled_by_modes(usable[: context + len(modes) - 1], modes, basis)[:context]
+        return scale.decode(gaps.filled_by_forecasts(usable, start, step, basis) + origin)
 
     def _holds_whole_states(self, rows: Tensor) -> bool:
         """As against only the sensors' columns, which win where both are as many."""

@@ -4,7 +4,7 @@ They follow from other buffers, so no file holds them. The networks stay the mod
 gradients and any later training count.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import torch
@@ -116,6 +116,8 @@ class Folded(_Maps):
     The data's units stay outside the products, since single precision may not hold them.
     """
 
+    members: Iterable[FoldedMember]
+
     def __init__(self, parts: Parts, familiar: Tensor, dtype: torch.dtype) -> None:
         """`familiar` holds the bounds of an ordinary history, if any. `dtype` is that of states."""
         super().__init__()
@@ -125,7 +127,7 @@ class Folded(_Maps):
         self.dtype = dtype
         self.ends_in_states = parts.ends_in_states
         with fitting(parts.scale.unit.device):
-            self.members = nn.ModuleList(map(FoldedMember, parts.members))
+            self.members = nn.ModuleList(map(FoldedMember, parts.members))  # type: ignore[assignment]
             self._hold(_into_the_encoder(parts, dtype))
             if parts.ends_in_states:
                 self._hold(_out_of_the_decoder(parts, dtype))

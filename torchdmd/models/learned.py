@@ -207,9 +207,8 @@ class LearnedModel(EncodingChain, name="LearnedModel"):
         self.folded = None
         if not self.operator.fitted:
             return
-        scale, *modes = self.linear_stages
         members = [Member(self.autoencoder, self.operator), *self._others()]
-        parts = Parts(scale, modes[0] if modes else None, self.increments, self.sensors, members)
+        parts = Parts(self.stages[0], self.pod, self.increments, self.sensors, members)
         if parts.are_worth_folding:
             self.folded = Folded(parts, self._familiar, working_dtype(self._like.dtype))
             self.folded.train(self.training)
