@@ -44,11 +44,12 @@ def linear():
 
 
 @functools.cache
-def burgers():
+def burgers(sensors=None, members=1):
     """A model and a history. How long it was trained does not change its speed."""
     runs = tasks.simulated("burgers").states.astype(np.float32)
-    model = torchdmd.learn(runs, 24, effort=0.01, fallback=False, quiet=True)
-    return model, torch.tensor(runs[:1, : model.context])
+    options = {"sensors": sensors, "recipe": {"members": members, "relift": True}}
+    model = torchdmd.learn(runs, 24, effort=0.01, fallback=False, quiet=True, **options)
+    return model, torch.tensor(runs[:1, : model.context, model.sensors or slice(None)])
 
 
 def sequential(model):
@@ -62,7 +63,7 @@ def sequential(model):
 
     return nn.Sequential(
         nn.Flatten(),
-        nn.Linear(model.context * model.features, seen),
+        nn.Linear(model.context * len(model.sensors or range(model.features)), seen),
         *network(seen, recipe.encoder_width, recipe.encoder_width, latent),
         *network(latent, recipe.dictionary_width, recipe.dictionary_width, latent),
         *network(latent, recipe.decoder_sines, recipe.decoder_width, model.features),
@@ -82,6 +83,16 @@ def learned():
     torch.testing.assert_close(step(history), model(history))
     yield row("the same, exported", lambda: step(history), lambda: plain(history))
     yield row("the same, both exported", lambda: step(history), lambda: plain_step(history))
+
+
+def variants():
+    model, history = burgers(sensors=tuple(tasks.SENSORS["burgers"]))
+    jobs = (functools.partial(each, history) for each in (model, sequential(model)))
+    yield row("a step from three sensors", *jobs)
+    model, history = burgers(members=3)
+    plain = [sequential(model) for _ in range(3)]
+    jobs = (lambda: model(history), lambda: [each(history) for each in plain])
+    yield row("a step of three members, and three of nn.Sequential", *jobs)
 
 
 def compiled():
@@ -106,7 +117,7 @@ def long():
 
 
 def main():
-    parts = {part.__name__: part for part in (linear, learned, compiled, long)}
+    parts = {part.__name__: part for part in (linear, learned, variants, compiled, long)}
     parser = common.parser(__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     warnings.simplefilter("ignore")
