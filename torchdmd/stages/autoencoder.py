@@ -5,7 +5,7 @@ from contextlib import AbstractContextManager
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import silu
+from torch.nn.functional import linear, silu
 
 from torchdmd._support.module import NetworkSize, evaluating
 from torchdmd._support.tensors import common_batch, converted, no_autocast, working_dtype
@@ -114,7 +114,7 @@ class Autoencoder(Stage, name="Autoencoder"):
                 f"expected the encoder to map (rows, {self.seen}) to (rows, {self.latent}), "
                 f"but it gave {tuple(z.shape[-1:])} for each row"
             )
-        return z + self.linear_path(encoder_inputs)
+        return z + linear(encoder_inputs, self.linear_path.weight)
 
     def latent_of(self, encoder_inputs: Tensor) -> Tensor:
         """z, in the networks' type."""
@@ -134,7 +134,9 @@ class Autoencoder(Stage, name="Autoencoder"):
         return torch.cat([self.hidden_features(z), z, torch.ones_like(z[..., :1])], -1)
 
     def hidden_features(self, z: Tensor) -> Tensor:
-        return silu(self.hidden(self.sines(z).sin()))
+        sines, hidden = self.sines, self.hidden  # A module's call takes as long as its product.
+        waves = linear(z, sines.weight, sines.bias).sin()
+        return silu(linear(waves, hidden.weight, hidden.bias))
 
     def fit_last_layer(self, blocks: Iterable[tuple[Tensor, Tensor]]) -> None:
         """From blocks of z and the rows that they stand for."""
