@@ -70,6 +70,28 @@ def joined(matrices: Sequence[torch.Tensor], dim: int = 0) -> torch.Tensor:
     return torch.cat(list(matrices), dim, out=empty(tuple(shape), first.dtype, first.device))
 
 
+class Collector:
+    """`torch.cat` of the results of a loop over large blocks, which have so many `rows` in all.
+
+    A list would leave each small result where a block has just been freed. The C library then
+    takes new memory for the next block, so that the process grows by several times its data.
+    """
+
+    def __init__(self, rows: int) -> None:
+        self._rows = rows
+        self._filled = 0
+        self._whole = torch.empty(0)
+
+    def append(self, block: torch.Tensor) -> None:
+        if not self._filled:
+            self._whole = block.new_empty(self._rows, *block.shape[1:])
+        self._whole[self._filled : self._filled + len(block)] = block
+        self._filled += len(block)
+
+    def joined(self) -> torch.Tensor:
+        return self._whole[: self._filled]
+
+
 def ensure_forecast(windows: torch.Tensor, steps: int, width: int) -> None:
     """For `steps` states of `width` numbers after each of the `windows`, (..., T, n)."""
     if not torch.compiler.is_compiling() and not windows.is_meta:

@@ -3,18 +3,21 @@
 import copy
 import random
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import accumulate
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchdmd._support import memory
 from torchdmd._support.errors import NonFiniteError
 from torchdmd._support.progress import progress
 from torchdmd._support.tensors import as_tensor, double_dtype
 
 _BLOCK_ELEMENTS = 2**19
+_TALL_BLOCK = 64  # rows
+_TALL_BLOCK_ELEMENTS = 2**22
 _DENSE_SAMPLE = 64  # With one row in so many, reading all blocks beats reading each row.
 
 
@@ -89,6 +92,20 @@ class Snapshots:
     def row_blocks(self, label: str) -> Iterator[tuple[int, Tensor]]:
         for start, stop in progress(spans(0, self.rows, self.block_rows()), label):
             yield start, self.read(start, stop)
+
+    def mapped(self, label: str, function: Callable[[Tensor], Tensor]) -> Tensor:
+        """What a `function` of rows gives for all of them.
+
+        Its blocks are taller than others, since it may read a large matrix once for each.
+        """
+        height = max(self.block_rows(), min(_TALL_BLOCK, _TALL_BLOCK_ELEMENTS // self.features))
+        results = memory.Collector(self.rows)
+        for start, stop in progress(spans(0, self.rows, height), label):
+            results.append(function(self.read(start, stop)))
+        return results.joined()
+
+    def columns(self, columns: list[int]) -> Tensor:
+        return self.mapped("Reading", lambda block: block[:, columns])
 
     def row_of(self, pair: int) -> int:
         """The row that holds the first snapshot of a pair."""

@@ -104,13 +104,9 @@ class EncodingChain(LearnedChain):
         runs = []
         axes = self.shift_axes if shifts else []
         for number, copy in enumerate(shifted(observed.snapshots, self.shape, axes)):
-            target_blocks, seen_blocks = [], []
-            for _, block in copy.row_blocks("Reducing"):
-                target_blocks.append(self._reduced(block.to(self.device)))
-                seen_blocks.append(self._sensed(block) if self.sensors else target_blocks[-1])
-            targets = torch.cat(target_blocks)
+            targets = copy.mapped("Reducing", lambda block: self._reduced(block.to(self.device)))
             require_finite(targets, "the snapshots")
-            seen = torch.cat(seen_blocks) if self.sensors else targets
+            seen = self._seen(copy.columns(self.sensors)) if self.sensors else targets
             for run in zip(seen.split(lengths), targets.split(lengths), inputs, strict=True):
                 if len(run[0]) >= self.context:
                     runs.append(self._encoded(*run, is_copy=number > 0))
@@ -119,7 +115,8 @@ class EncodingChain(LearnedChain):
     def encode_windows(self, states: Tensor, u: Tensor | None) -> EncodedRuns:
         """The same for a batch (N, T, n), and its controls (N, T, c). Each window is a run."""
         targets = self._reduced(states)
-        return self._encoded(self._sensed(states) if self.sensors else targets, targets, u)
+        seen = self._seen(states[..., self.sensors]) if self.sensors else targets
+        return self._encoded(seen, targets, u)
 
     def _window(self, history: Tensor) -> Tensor:
         if not self.sensors or self._holds_whole_states(history):
@@ -216,18 +213,12 @@ class EncodingChain(LearnedChain):
     def _reduced(self, states: Tensor) -> Tensor:
         return self._encode(states, self.linear_stages)
 
-    def _sensed(self, states: Tensor) -> Tensor:
-        """The sensors' columns in standard units, from whole states."""
-        columns = self.sensors or []
-        return self.stages[0].encode_columns(states.to(self.device)[..., columns], columns)
-
     def _seen(self, states: Tensor) -> Tensor:
         """The coordinates of a history, or its sensors' columns in standard units."""
         if not self.sensors:
             return self._reduced(states)
-        if self._holds_whole_states(states):
-            return self._sensed(states)
-        return self.stages[0].encode_columns(states, self.sensors)
+        columns = self._columns_seen(states).to(self.device)
+        return self.stages[0].encode_columns(columns, self.sensors)
 
     def _latents(self, seen: Tensor, controls: Tensor, members: list[Member]) -> list[Tensor]:
         """z: its own, and then that of each of these other members."""

@@ -49,15 +49,17 @@ def segments(
 def _reduced(states: Snapshots) -> tuple[np.ndarray, float]:
     """Centred rows; and the data's variance over theirs."""
     width = min(max(_ELEMENTS // states.rows, _SERIES), _FOLDED)
-    first, blocks = to_double(states.read(0, 1)), []
+    first = to_double(states.read(0, 1))
     signs = 2 * torch.randint(2, first.shape, generator=torch.Generator().manual_seed(0)) - 1
-    for _, block in states.row_blocks("Looking for cycles"):
+
+    def folded(block: Tensor) -> Tensor:
         block = block - first
         if states.features > width:  # Sums with random signs keep every share nearly as it is.
             block = torch.nn.functional.pad(block * signs, (0, -states.features % width))
             block = block.unflatten(1, (-1, width)).sum(1)
-        blocks.append(torch.view_as_real(block).flatten(1) if block.is_complex() else block)
-    rows = torch.cat(blocks)
+        return torch.view_as_real(block).flatten(1) if block.is_complex() else block
+
+    rows = states.mapped("Looking for cycles", folded)
     rows = rows / (float(rows.abs().max()) or 1.0)
     rows -= rows.mean(0)
     if rows.shape[1] <= _SERIES or not rows.any():

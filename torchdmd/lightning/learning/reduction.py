@@ -161,19 +161,21 @@ class Coordinates:
 
     def of(self, spans: list[Span]) -> ReducedRuns:
         runs, sensors = self._reduction.runs, self._reduction.sensors
-        seen, targets = [], []
+        states, scale = runs.read(spans).snapshots, self._reduction.scale
         with fitting(runs.device):
-            for _, block in runs.read(spans).snapshots.row_blocks("Reducing"):
-                scaled = reduced = self.stages[0].encode(block)
-                for stage in self.stages[1:]:
-                    reduced = stage.encode(reduced)
-                targets.append(reduced)
-                seen.append(reduced if sensors is None else scaled[:, sensors])
+            seen = targets = states.mapped("Reducing", self._reduced)
+            if sensors is not None:
+                seen = scale.encode_columns(states.columns(sensors), sensors)
         lengths = [span.length for span in spans]
         spread = self._reduction.control_spread
         unit = spread.deviation(torch.float32)
         return ReducedRuns(
-            seen=list(torch.cat(seen).split(lengths)),
-            targets=list(torch.cat(targets).split(lengths)),
+            seen=list(seen.split(lengths)),
+            targets=list(targets.split(lengths)),
             controls=[(runs.controls(span) - spread.mean) / unit for span in spans],
         )
+
+    def _reduced(self, rows: Tensor) -> Tensor:
+        for stage in self.stages:
+            rows = stage.encode(rows)
+        return rows

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchdmd._support.errors import NumericalWarning
+from torchdmd._support.memory import Collector
 from torchdmd.evaluation import intervals
 from torchdmd.evaluation.cases import Cases, Forecasts, every_origin, read_cases
 from torchdmd.evaluation.selection.averaging import evidence, luck_of_a_search
@@ -78,7 +79,7 @@ class Validation:
 
     def _backtest(self, model: Forecasts) -> Backtest:
         squares = size = 0.0
-        kept_misses, kept_activity = [], []
+        kept_misses, kept_activity = Collector(len(self._origins)), Collector(len(self._origins))
         local = local_part(model)
         for cases in self._cases(model):
             forecast = cases.forecast_or_inf(model)
@@ -90,9 +91,9 @@ class Validation:
                 activity = local.activity(cases.history[:, -1], forecast)
                 kept_activity.append(activity[..., self._columns])
         return Backtest(
-            misses=torch.cat(kept_misses),
+            misses=kept_misses.joined(),
             error=math.sqrt(squares / max(size, 1e-300)),
-            activity=torch.cat(kept_activity) if kept_activity else None,
+            activity=None if local is None else kept_activity.joined(),
             free_run=self.free_runs.backtest(model),
         )
 
@@ -161,13 +162,13 @@ class Validation:
     @torch.no_grad()
     def _disagreement(self, model: Calibrated) -> Tensor | None:
         """Like the misses."""
-        parts = []
+        parts = Collector(len(self._origins))
         for cases in self._cases(model):
             part = model.disagreement(cases.history, self._steps, cases.inputs)
             if part is None:
                 return None
             parts.append((part / self._scale.unit)[..., self._columns])
-        return torch.cat(parts)
+        return parts.joined()
 
 
 def _rounded(weight: float) -> float:

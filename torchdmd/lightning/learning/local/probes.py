@@ -52,11 +52,13 @@ def likeness(data: TrajectoryDataModule, grid: tuple[int, ...]) -> Likeness:
     held_out = scale.encode(_evenly_spaced_rows(data.runs.read(validation).snapshots))
     training = data.runs.read(data.split.training).snapshots
 
-    distances = []
-    for _, block in training.row_blocks("Comparing"):
+    def distances_of(block: Tensor) -> Tensor:
+        """Squared, to each held-out state, less that one's own square."""
         rows = scale.encode(block)
-        distances.append(rows.square().sum(1) - 2 * held_out @ rows.mT)
-    nearest = [training.read(row, row + 1) for row in torch.cat(distances, 1).argmin(1).tolist()]
+        return rows.square().sum(1, keepdim=True) - 2 * rows @ held_out.mT
+
+    distances = training.mapped("Comparing", distances_of)
+    nearest = [training.read(row, row + 1) for row in distances.argmin(0).tolist()]
     misses = held_out - scale.encode(torch.cat(nearest))
 
     adjacent = Cells.of(data.layout, grid).adjacent(grid)

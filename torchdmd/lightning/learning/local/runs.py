@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchdmd._support.memory import Collector
 from torchdmd._support.tensors import OnDisk
 from torchdmd.evaluation.splits import Span
 from torchdmd.lightning.learning.local.crops import CroppedRun
@@ -31,9 +32,9 @@ def runs_to_crop(runs: Runs, spans: list[Span], model: LocalModel) -> list[Cropp
 def _recent_changes(states: Snapshots, unit: Tensor) -> Tensor:
     """For each row, the size of the step that led to it. The first takes the second's."""
     unit = unit.to(states.device, states.dtype)
-    sizes = []
+    sizes = Collector(states.pairs)
     for start in range(0, states.pairs, states.block_rows()):
         rows = states.read(start, min(start + states.block_rows() + 1, states.rows))
         sizes.append((rows.diff(dim=0) / unit).norm(dim=1))
-    changes = torch.cat(sizes).cpu()
+    changes = sizes.joined().cpu()
     return torch.cat([changes[:1], changes])
