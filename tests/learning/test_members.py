@@ -71,10 +71,10 @@ def test_all_members_are_saved_loaded_and_fitted_again(model, tmp_path):
     assert "combines 4 trainings" in loaded.summary()
     single = copy.deepcopy(model)
     single.others = nn.ModuleList()
-    alone = single.forecast(y[:50], 8, u)
+    single.load_state_dict(single.state_dict())  # That folds it again.
     loaded_alone = copy.deepcopy(model)
     loaded_alone.load_state_dict(single.state_dict())
-    assert relative(loaded_alone.forecast(y[:50], 8, u), alone) < 1e-4  # Only one is folded.
+    assert torch.equal(loaded_alone.forecast(y[:50], 8, u), single.forecast(y[:50], 8, u))
     single.load_state_dict(model.state_dict())
     for each in (loaded, single):
         assert torch.equal(each.interval(y[:50], 8, u)[0], model.interval(y[:50], 8, u)[0])
