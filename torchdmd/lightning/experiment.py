@@ -77,7 +77,9 @@ class Experiment:
             if isinstance(self.module, KoopmanAutoencoder):  # Its checkpoint may hold an estimate.
                 pairs = self.data.training_pairs(self.trainer.global_rank, self.trainer.world_size)
                 self.module.fit_operator(pairs)
-        model = self.run.best_model(self._validation_mse, self.data.runs.device)
+        model = self.run.best_model(
+            self.module.to_model, self._validation_mse, self.data.runs.device
+        )
         if self.trainer.is_global_zero:
             self._save(model)
 

@@ -87,21 +87,24 @@ class Run:
         """How many it has taken in all. Under `ddp_spawn`, only its checkpoint knows."""
         return self.trainer.global_step or step_of(self._last)
 
-    def best_model(self, error_of: Callable[[M], float] | None, device: torch.device) -> M:
+    def best_model(
+        self, to_model: Callable[[], M], error_of: Callable[[M], float] | None, device: torch.device
+    ) -> M:
         """That of the best checkpoint or of the last weights, whichever has the lower error.
 
+        `to_model` gives that of the module's present weights.
         Give no `error_of` if the last weights were validated: the checkpoint has then beaten them.
         """
-        models: list[Any] = []
+        models: list[M] = []
         if not self._has_best():
-            models.append(self.module.to_model().to(device))
+            models.append(to_model().to(device))
         else:
             if error_of is not None:
                 with contextlib.suppress(DivergedError):
-                    models.append(self.module.to_model().to(device))
+                    models.append(to_model().to(device))
             saved = torch.load(self._best.best_model_path, map_location="cpu", weights_only=True)
             self.module.load_state_dict(saved["state_dict"])
-            models.append(self.module.to_model().to(device))
+            models.append(to_model().to(device))
         if not self._stopping.was_interrupted:  # The first process may now remove the folder.
             self.trainer.strategy.barrier()
         return models[0] if error_of is None else min(models, key=error_of)

@@ -73,6 +73,7 @@ class LearnedModel(EncodingChain, name="LearnedModel"):
 
     def add_member(self, other: "LearnedModel") -> None:
         """It must have been trained by the same recipe, with the same linear stages."""
+        other.operator.postpone_spectrum()  # for good, since only the first member's is shown
         self.others.append(Member(other.autoencoder, other.operator).to(self.device))
         self._mark_current()
         self._fold()
@@ -155,7 +156,7 @@ class LearnedModel(EncodingChain, name="LearnedModel"):
         steps = controls.shape[-2]
         if relift or not self._target_bound.numel():  # Format 3 decodes a linear rollout's z too.
             return self.autoencoder.decode(self.operator.rollout(z, steps, controls, relift))
-        self._current_operator()
+        self.current_operator()
         u = controls[..., 0, :].to(z.dtype)
         start = z[..., 0, :].expand(*torch.broadcast_shapes(z.shape[:-2], u.shape[:-1]), -1)
         targets = self.operator.linear_rollout(start, steps, u, self._modes.mT)
@@ -183,12 +184,12 @@ class LearnedModel(EncodingChain, name="LearnedModel"):
         to_states = partial(decoded_directions, model.stages[:-1])
         return MappedSpectrum(model.operator.spectrum_of_features(modes.mT), features, to_states)
 
-    def solve_on(self, observed: Observed) -> None:
-        self.solve(self.encode_runs(observed))
-
     @torch.no_grad()
     def solve(self, runs: EncodedRuns, most: int | None = None) -> None:
-        """The closed-form fits for the present networks, on up to `most` evenly spread pairs."""
+        """The closed-form fits for the present networks, on up to `most` evenly spread pairs.
+
+        That of the spectrum is postponed.
+        """
         starts = runs.followed_by(1)
         if most is not None:
             starts = spread_over(starts, most)
@@ -200,7 +201,10 @@ class LearnedModel(EncodingChain, name="LearnedModel"):
         )
         self._mark_current()
         self._fold()
-        self._fit_spectrum(runs.without_copies())
+        self._postpone_spectrum(runs.without_copies())
+
+    def _solve_on(self, observed: Observed) -> None:
+        self.solve(self.encode_runs(observed))
 
     def _fold(self, incompatible_keys: object = None) -> None:
         """After any change of the constant maps."""
@@ -272,16 +276,16 @@ class LearnedModel(EncodingChain, name="LearnedModel"):
             lifted = ((self.operator.lift(z, u), rows) for z, u, rows in blocks)
             return NormalEquations.of_blocks(lifted).solve()
 
-    def _fit_spectrum(self, runs: EncodedRuns) -> None:
+    def _postpone_spectrum(self, runs: EncodedRuns) -> None:
         with evaluating(self):
             blocks = runs.encoder_inputs.split(BLOCK_ROWS)
             z = torch.cat([self.autoencoder.latent_of(block) for block in blocks])
         if not self.operator.controls:
-            self.operator.fit_spectrum(self.operator.series_of(z, runs.targets, runs.lengths))
+            self.operator.postpone_spectrum(self.operator.series_of(z, runs.targets, runs.lengths))
             return
         starts = last_starts(runs.followed_by(1), _HELD_OUT_PAIRS)
         self.operator.hold_out(LatentPairs(z[starts], runs.controls[starts], z[starts + 1]))
-        self._fit_spectrum_at_held_controls()
+        self.operator.postpone_spectrum()
 
     def _free_response(self, held: Tensor) -> Series:
         return self.operator.free_response(held, self.known.shape[1], self.autoencoder.decode)

@@ -31,7 +31,7 @@ _RANGE_SLACK = 1e-6  # of a parameter's spread, by which it may pass the trainin
 
 
 def _when_due(name: str) -> Any:
-    return property(lambda self: getattr(self._current_operator(), name))
+    return property(lambda self: getattr(self.current_operator(), name))
 
 
 class LearnedChain(ValidatedChain):
@@ -61,7 +61,6 @@ class LearnedChain(ValidatedChain):
         "_input_range",
     )
     _waits_for_checks = False  # Its forecasts are bounded, so only NaN in gives NaN out.
-    _spectrum_is_due = False  # A search over parameters should not wait for spectra.
     R, S, L = map(_when_due, ("R", "S", "L"))
     squared_error = _when_due("squared_error")
     squared_error_by_rank = _when_due("squared_error_by_rank")
@@ -112,7 +111,7 @@ class LearnedChain(ValidatedChain):
         other = frozen(self)
         other.parameter = point.double()
         if self.operator.fitted_delays:
-            other._spectrum_is_due = True  # noqa: SLF001
+            other.operator.postpone_spectrum()  # A search over parameters should not wait for it.
         else:
             other._fit_as_in_format_3()  # noqa: SLF001
         return other
@@ -121,8 +120,18 @@ class LearnedChain(ValidatedChain):
         """The whole state at the end of `history`, (..., n). `inputs` start where that does."""
         raise NotImplementedError
 
+    def current_operator(self) -> LearnedOperator:
+        """With its spectrum, if that was postponed."""
+        operator = self.operator
+        if operator.due_series is not None:
+            with fitting(self.device):
+                operator.fit_spectrum(operator.due_series)
+        elif operator.spectrum_is_due:
+            self._fit_spectrum_at_held_controls()
+        return operator
+
     def describe(self) -> dict[str, Any]:
-        self._current_operator()
+        self.current_operator()
         return super().describe()
 
     def spectrum_in_words(self) -> str:
@@ -154,7 +163,8 @@ class LearnedChain(ValidatedChain):
 
     def solve_on(self, observed: Observed) -> None:
         """The closed-form fits for the present networks."""
-        raise NotImplementedError
+        self._solve_on(observed)
+        self.current_operator()
 
     def scale_controls(self, spread: Spread, known: Tensor) -> None:
         """By their spread in the training data. `known` are the parameters of its runs."""
@@ -232,6 +242,10 @@ class LearnedChain(ValidatedChain):
                 f"{low.tolist()} to {high.tolist()}, so the model is extrapolated"
             )
 
+    def _solve_on(self, observed: Observed) -> None:
+        """It may postpone the spectrum."""
+        raise NotImplementedError
+
     def _free_response(self, held: Tensor) -> Series:
         raise NotImplementedError
 
@@ -243,17 +257,11 @@ class LearnedChain(ValidatedChain):
         held = self._held_controls()
         with fitting(self.device):
             self.operator.fit_spectrum_at(held, self._free_response(held), self.is_stale)
-        self._spectrum_is_due = False
-
-    def _current_operator(self) -> LearnedOperator:
-        if self._spectrum_is_due:
-            self._fit_spectrum_at_held_controls()
-        return self.operator
 
     def _frozen_for_its_spectrum(self) -> Self:
         """A copy whose spectrum suits its present networks."""
         self._require_fit()
-        self._current_operator()
+        self.current_operator()
         model = frozen(self).eval()
         if self.is_stale:
             warn(
@@ -269,12 +277,9 @@ class LearnedChain(ValidatedChain):
         return self.scaled_controls(None, 1).detach().flatten(0, -2).mean(0)
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        self._current_operator()
+        if self.parameter.numel():  # A training's checkpoints leave it due, and files do not.
+            self.current_operator()
         super()._save_to_state_dict(destination, prefix, keep_vars)
-
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
-        self._spectrum_is_due = False
-        super()._load_from_state_dict(state, prefix, *args)
 
     def _answer_dtype(self, like: Tensor) -> torch.dtype:
         if like.is_complex():

@@ -108,12 +108,12 @@ class LocalModel(LearnedChain, name="LocalModel"):
         width = self.by_activity.half_width(self.activity(window[..., -1, :], forecast), level)
         return self.stages[0].unit * width
 
-    def solve_on(self, observed: Observed) -> None:
-        self.solve(observed, _FITTED_PATCHES)
-
     @torch.no_grad()
     def solve(self, observed: Observed, patches: int, noise: Tensor | None = None) -> None:
-        """Fit the operator to about so many patches, in whole frames from all along the runs."""
+        """Fit the operator to about so many patches, in whole frames from all along the runs.
+
+        The spectrum is postponed.
+        """
         states, delays = observed.snapshots, self.context
         starts = stretch_starts(states.lengths or [], delays + 1)
         if not len(starts):
@@ -124,9 +124,12 @@ class LocalModel(LearnedChain, name="LocalModel"):
         if self.operator.controls:
             held_out = last_starts(starts, self.operator.frames_a_block)
             self.operator.hold_out(self._pairs(observed, held_out))
-            self._fit_spectrum_at_held_controls()
+            self.operator.postpone_spectrum()
         else:
-            self.operator.fit_spectrum(self._series(states, patches))
+            self.operator.postpone_spectrum(self._series(states, patches))
+
+    def _solve_on(self, observed: Observed) -> None:
+        self.solve(observed, _FITTED_PATCHES)
 
     def _filled(self, history: Tensor, rows: int) -> Tensor:
         scale = self.stages[0]

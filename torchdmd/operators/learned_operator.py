@@ -1,7 +1,7 @@
 """What the operators of both kinds of learned model share: the fit on a trained dictionary."""
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -28,6 +28,8 @@ class LearnedOperator(Operator):
 
     `change` takes ψ to the next z − z, and gives the re-lifted forecast. A = R Lᵀ is the optimal
     operator of low rank on windows of ψ, and gives the spectrum. Neither is ever trained.
+
+    The fit of A takes seconds, so it can be postponed until something needs it.
     """
 
     change: Tensor  # (size, the values of z)
@@ -45,6 +47,8 @@ class LearnedOperator(Operator):
     relift: bool  # whether a forecast takes only z from each step, and lifts it again
     method = "learned"
     center = True
+    spectrum_is_due = False
+    due_series: Series | None = None  # what A is then to be fitted to, unless there are controls
 
     def __init__(self, dt: float) -> None:
         super().__init__(dt)
@@ -67,6 +71,10 @@ class LearnedOperator(Operator):
     def fitted_delays(self) -> int:
         """How many snapshots a window of A spans."""
         return int(self._delays)
+
+    def postpone_spectrum(self, series: Series | None = None) -> None:
+        self.spectrum_is_due = True
+        self.due_series = series
 
     def fit_spectrum(self, series: Series) -> None:
         """Fit A to data without controls."""
@@ -103,7 +111,7 @@ class LearnedOperator(Operator):
         self._store(_held_out=torch.cat([part.flatten(1) for part in pairs], 1))
 
     def check_shapes(self) -> None:
-        if not self.fitted:
+        if not self.fitted or self.spectrum_is_due:
             return
         rank = len(self.S)
         shapes = {self._estimator.shape, self._output.shape, (len(self.change), self.R.shape[1])}
@@ -146,3 +154,20 @@ class LearnedOperator(Operator):
         }
         self._store(**{name: value.to(self.change.device) for name, value in buffers.items()})
         self._verdict = fit.verdict
+        self.spectrum_is_due = False
+        self.due_series = None
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self.spectrum_is_due:
+            series = self.due_series
+            destination[prefix + "_due"] = torch.empty(0) if series is None else series.as_table()
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        if prefix + "S" in state:
+            table = state.pop(prefix + "_due", None)
+            self.spectrum_is_due = table is not None
+            self.due_series = None
+            if table is not None and len(table):
+                self.due_series = Series.of_table(table, self.size)
+        super()._load_from_state_dict(state, prefix, *args)

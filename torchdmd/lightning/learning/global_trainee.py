@@ -16,6 +16,7 @@ from torchdmd.lightning.learning.batches import Batch, Rollouts, Sampler
 from torchdmd.lightning.learning.loss import Loss
 from torchdmd.lightning.learning.recipe import Recipe
 from torchdmd.lightning.learning.trainee import Example, StepErrors, Trainee, split_windows
+from torchdmd.linalg.ridge import NormalEquations
 from torchdmd.models.encoded_runs import EncodedRuns
 from torchdmd.models.learned import LearnedModel
 from torchdmd.stages.networks import Network
@@ -71,11 +72,14 @@ class GlobalTrainee(Trainee[Batch, Rollouts]):
             targets = self.model.targets_after(self._starts(rollouts), rollouts.controls, relift)
         except ForecastOverflowError:
             return rollouts.starts.new_full((len(rollouts.starts),), math.inf)
-        misses = targets - rollouts.targets
-        if self.model.increments is not None:
-            misses = self.model.increments.summed(misses)
-        squares = misses.square().sum(-1).mean(1).nan_to_num(math.inf, math.inf)
-        return (squares + self.lost_variance) / self.variance
+        return self._shares_of_the_variance(targets - rollouts.targets)
+
+    def least_linear_squared_errors(self, rollouts: Rollouts) -> Tensor:
+        """Those of a linear map from the first ψ to each step, fitted to these very targets."""
+        features = self.model.operator.lift(self._starts(rollouts)[:, 0], rollouts.controls[:, 0])
+        targets = rollouts.targets.flatten(1)
+        misses = features.double() @ NormalEquations.of(features, targets).solve() - targets
+        return self._shares_of_the_variance(misses.view_as(rollouts.targets))
 
     def example(self, rollouts: Rollouts) -> Example:
         model, z, controls = self.model, self._starts(rollouts), rollouts.controls
@@ -120,6 +124,13 @@ class GlobalTrainee(Trainee[Batch, Rollouts]):
         self._follow_the_networks()
         with full_precision(self.model.device), fitting(self.model.device):
             return self.model.encode_runs(data.runs.read(spans), shifts)
+
+    def _shares_of_the_variance(self, misses: Tensor) -> Tensor:
+        """The mean square of each forecast's misses, with what the modes leave out."""
+        if self.model.increments is not None:
+            misses = self.model.increments.summed(misses)
+        squares = misses.square().sum(-1).mean(1).nan_to_num(math.inf, math.inf)
+        return (squares + self.lost_variance) / self.variance
 
     def _added_up(self, targets: Tensor) -> Tensor:
         """Any increments, from the training mean on."""

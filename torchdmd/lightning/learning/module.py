@@ -71,6 +71,7 @@ class LearnedDMD(TrainingModule):
         self.curve: list[tuple[int, float]] = []  # each validation's step and error
         self._squares: dict[bool, list[Tensor]] = {}  # of the forecasts, by whether they re-lift
         self._first_held_out: CutBatch | None = None
+        self._chooses_the_rollout = False  # in this validation
 
     @property
     def learning_rate(self) -> float:
@@ -161,8 +162,8 @@ class LearnedDMD(TrainingModule):
 
     def on_validation_epoch_end(self) -> None:
         errors = self._pooled_errors()
-        if len(errors) == 2:
-            is_linear = errors[False] < self.recipe.relift_margin * errors[True]
+        if self._chooses_the_rollout:
+            is_linear = errors.get(False, math.inf) < self.recipe.relift_margin * errors[True]
             self._trainee.model.relift = not is_linear
         error = errors.get(self._trainee.model.relift, math.inf)
         if self.trainer.state.fn == "fit" and not self.trainer.sanity_checking:
@@ -189,6 +190,12 @@ class LearnedDMD(TrainingModule):
 
         It has the present weights, and no intervals. `ModelCheckpoint` keeps the best weights.
         """
+        self.refit()
+        self._trainee.fit_spectrum()
+        return self.to_provisional_model()
+
+    def to_provisional_model(self) -> LearnedChain:
+        """For `learn`, which fits it again on all of the data. Its spectrum may still be due."""
         model = self._trainee.snapshot()
         steps = self.curve[-1][0] if self.curve else self.global_step
         model.findings = {
@@ -281,12 +288,25 @@ class LearnedDMD(TrainingModule):
             self._require_training()
         self._first_held_out = None
         self._squares = {}
+        self._chooses_the_rollout = False
         if not self._try_to_refit():
             return
-        if may_choose and self._trainee.may_roll_out_linearly:
-            self._squares = {True: [], False: []}
+        self._chooses_the_rollout = may_choose and self._trainee.may_roll_out_linearly
+        if self._chooses_the_rollout or self._trainee.model.relift:
+            self._squares[True] = []
         else:
-            self._squares = {self._trainee.model.relift: []}
+            self._score_linear_rollouts_too()
+
+    def _score_linear_rollouts_too(self) -> None:
+        """They are powers of the operator that gives the spectrum, so they wait for its fit."""
+        with contextlib.suppress(DivergedError):
+            self._trainee.fit_spectrum()
+            self._squares[False] = []
+
+    def _may_be_better_linearly(self, batch: CutBatch) -> bool:
+        least = self._team().mean(self._trainee.least_linear_squared_errors(batch))
+        relifted = self._team().mean(self._trainee.squared_errors(batch, relift=True))
+        return bool(least < self.recipe.relift_margin**2 * relifted)
 
     def _score(self, batch: CutBatch | Tensor) -> None:
         if not self._squares:
@@ -294,9 +314,12 @@ class LearnedDMD(TrainingModule):
         with full_precision(self.device):
             if not isinstance(batch, CutBatch):
                 batch = self._trainee.held_out_of(batch)
+            is_the_first = self._first_held_out is None
+            if is_the_first and self._chooses_the_rollout and self._may_be_better_linearly(batch):
+                self._score_linear_rollouts_too()
             for relift, squares in self._squares.items():
                 squares.append(self._trainee.squared_errors(batch, relift))
-        if self._first_held_out is None:
+        if is_the_first:
             self._first_held_out = batch
 
     def _pooled_errors(self) -> dict[bool, float]:

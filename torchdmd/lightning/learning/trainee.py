@@ -1,8 +1,9 @@
 """The model that `LearnedDMD` trains, with all in it that is fitted and not trained."""
 
+import contextlib
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Generic, NamedTuple, TypeVar
 
 import torch
@@ -87,6 +88,10 @@ class Trainee(ABC, Generic[TrainingBatch, HeldOutBatch]):
     def squared_errors(self, forecasts: HeldOutBatch, /, relift: bool) -> Tensor:
         """The mean of each forecast, as a share of the variance."""
 
+    def least_linear_squared_errors(self, forecasts: HeldOutBatch, /) -> Tensor:
+        """No linear rollout has a lower mean of them. It is for a kind that may roll out so."""
+        raise NotImplementedError
+
     @abstractmethod
     def example(self, forecasts: HeldOutBatch, /) -> Example: ...
 
@@ -114,15 +119,26 @@ class Trainee(ABC, Generic[TrainingBatch, HeldOutBatch]):
         model = self.model
         if model.operator.fitted and not model.is_stale and not self._has_new_data:
             return
+        with self._fitting():
+            self._solve()
+        self._has_new_data = False
+
+    def fit_spectrum(self) -> None:
+        """`refit` leaves it for later, since a re-lifted forecast does not need it."""
+        with self._fitting():
+            self.model.current_operator()
+
+    @contextlib.contextmanager
+    def _fitting(self) -> Iterator[None]:
+        model = self.model
         try:
             with full_precision(model.device), fitting(model.device), restored_on_failure(model):
-                self._solve()
+                yield
         except (NonFiniteError, torch.linalg.LinAlgError) as error:
             raise DivergedError(
                 "training diverged: the features are NaN or inf. Lower the recipe's learning_rate, "
                 "raise its ridge, or try another seed"
             ) from error
-        self._has_new_data = False
 
     def snapshot(self) -> LearnedChain:
         """A copy of the refitted model, which further training leaves as it is."""

@@ -78,7 +78,7 @@ class Training:
             last_validated = curve[-1][0] if curve else 0
             steps = max(run.steps, last_validated)
             judge = None if last_validated == steps else error_of
-            model = run.best_model(judge, data.runs.device)
+            model = run.best_model(module.to_provisional_model, judge, data.runs.device)
         model.findings["curve"] = [list(point) for point in curve]
         model.findings["summary"] = description(model, recipe, steps)
         return Trained(model, steps, was_interrupted)
