@@ -225,3 +225,25 @@ def test_a_failed_sensor_beside_inputs_and_parameters():
     seen[..., 1] = np.nan
     with pytest.warns(NumericalWarning, match="were missing"):
         assert relative(model.forecast(seen, 4, pushes), working) < 0.3 * stuck
+
+
+@given(seed=st.integers(0, 999))
+def test_the_filter_adds_the_conditional_mean_of_the_misses_to_each_forecast(seed):
+    random = np.random.default_rng(seed)
+    vectors = np.linalg.qr(random.standard_normal((8, 3)))[0]
+    modes = torch.tensor(vectors * np.sqrt(1 / 1.1)).view(2, 4, 3)
+    covariance = vectors @ vectors.T + 0.1 * np.eye(8)
+    A, rows = 0.4 * random.standard_normal((4, 4)), random.standard_normal((7, 4))
+    rows[2:] = holed(rows[2:], 0.2, seed)
+    expected, misses = rows.copy(), np.zeros_like(rows)
+    for t in range(1, 7):
+        forecast = expected[t - 1] @ A
+        misses[t] = rows[t] - forecast
+        window = misses[t - 1 : t + 1].ravel()
+        seen = ~np.isnan(window)
+        mean = covariance[:, seen] @ np.linalg.solve(covariance[seen][:, seen], window[seen])
+        expected[t] = forecast + mean[4:]
+
+    rows, A = torch.tensor(rows), torch.tensor(A)
+    found = gaps.filled_by_forecasts(rows, rows[:1], lambda _, last: last @ A, modes, None)
+    assert np.allclose(found, expected)

@@ -24,7 +24,6 @@ _LONGEST_FIELD_WINDOW = 7
 _SAMPLED_WINDOWS = 8192
 _LEAST_NOISE = 1e-6
 _NOISE_MARGIN = 3.0  # What modes leave out is not white, and misleads more than noise would.
-_GAIN = 0.99  # Below 1, a mode that lies almost wholly in the holes stays as it was forecast.
 
 _FRAMES_AT_ONCE = 8
 _MOST_ITERATIONS = 300
@@ -102,10 +101,11 @@ def window_modes(runs: list[Tensor], features: int, lost: float | None) -> Tenso
     return (vectors[:, -count:] * (kept / (kept + noise)).sqrt()).unflatten(0, (length, -1))
 
 
-def filled_by_modes(rows: Tensor, modes: Tensor, basis: Tensor | None) -> Tensor:
+def filled_by_modes(rows: Tensor, modes: Tensor, basis: Tensor | None, skipped: int = 0) -> Tensor:
     """The mean of each row, given what was seen in a window around it, if windows are Gaussian.
 
-    `modes` are the `window_modes`, and `basis` (n, k) is a field's POD basis.
+    `modes` are the `window_modes`, and `basis` (n, k) is a field's POD basis. So many of the first
+    rows are `skipped`: they only inform the others.
     """
     length = len(modes)
     if length > len(rows):  # Of the rows before the run, nothing was seen.
@@ -121,7 +121,7 @@ def filled_by_modes(rows: Tensor, modes: Tensor, basis: Tensor | None) -> Tensor
 
     blocks = []
     at_once = max(length // 2, 1)
-    for start, stop in spans(0, len(rows), at_once):
+    for start, stop in spans(skipped, len(rows), at_once):
         block = values[start:stop]
         if any(has_holes[start:stop]):
             first = min(max(start - (length - at_once) // 2, 0), len(rows) - length)
@@ -143,20 +143,28 @@ def _loads(holes: Tensor, modes: Tensor, basis: Tensor | None) -> Tensor:
 
 
 def filled_by_forecasts(
-    rows: Tensor, start: Tensor, step: Callable[[Tensor], Tensor], basis: Tensor
+    rows: Tensor,
+    start: Tensor,
+    forecast_of: Callable[[int, Tensor], Tensor],
+    modes: Tensor,
+    basis: Tensor | None,
 ) -> Tensor:
-    """A filter: each row's holes get its forecast, and the POD modes of that one's misses.
+    """A filter: a row's holes get its forecast, plus the mean of that one's misses there.
 
-    `start` is the first rows, filled. `step` takes so many rows to the next, (1, n).
+    `start` is the first rows, filled. `forecast_of` takes the number of a row and so many rows
+    before it, and gives (1, n). `modes` are the `window_modes` of such forecasts' misses.
     """
-    modes = _GAIN * identity(basis.shape[1], basis).double()[None]
-    filled = list(start.split(1))
-    for row in rows[len(start) :].split(1):
-        holes = row.isnan()
-        if holes.any():
-            forecast = step(torch.cat(filled[-len(start) :]))
-            misses = (row.nan_to_num(0.0) - forecast).masked_fill(holes, math.nan)
-            row = torch.where(holes, forecast + filled_by_modes(misses, modes, basis), row)
+    has_holes = rows.isnan().any(1).tolist()
+    filled, misses = list(start.split(1)), []
+    for number in range(len(start), len(rows)):
+        row = rows[number, None]
+        if any(has_holes[number : number + len(modes)]):
+            holes = row.isnan()
+            forecast = forecast_of(number, torch.cat(filled[-len(start) :]))
+            misses.append((row.nan_to_num(0.0) - forecast).masked_fill(holes, math.nan))
+            recent = torch.cat(misses[-len(modes) :])
+            miss = filled_by_modes(recent, modes, basis, skipped=len(recent) - 1)
+            row = torch.where(holes, forecast + miss, row)
         filled.append(row)
     return torch.cat(filled)
 

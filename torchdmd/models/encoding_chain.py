@@ -34,15 +34,18 @@ from torchdmd.stages.observed import Observed
 from torchdmd.stages.shifts import shifted
 
 _SENSOR_WINDOWS = 2048
+_FOR_HOLES = ("_window_modes", "_miss_modes", "_lost_variance")
 
 
 class EncodingChain(LearnedChain):
     """Its stages are a scale, any POD and increments, and an autoencoder."""
 
     _window_modes: Tensor  # They fill the holes of a history; see `gaps`.
+    _miss_modes: Tensor  # the same of the misses of one-step forecasts
+    _lost_variance: Tensor  # that of a state, outside any POD modes
     _sensor_windows: Tensor  # some from training, which stand in for failed sensors
     _sensor_conditions: Tensor  # their inputs and parameters
-    _exact: ClassVar[tuple[str, ...]] = (*LearnedChain._exact, "_window_modes")  # noqa: SLF001
+    _exact: ClassVar[tuple[str, ...]] = (*LearnedChain._exact, *_FOR_HOLES)  # noqa: SLF001
 
     def __init__(
         self, *stages: Stage, sensors: list[int] | None, shift_axes: Sequence[int], **rest: Any
@@ -52,7 +55,7 @@ class EncodingChain(LearnedChain):
         self.autoencoder.reads_sensors = bool(sensors)
         self.shift_axes = list(shift_axes)
         self._stand_ins = StandIns()
-        self._declare("_window_modes", "_sensor_windows", "_sensor_conditions")
+        self._declare(*_FOR_HOLES, "_sensor_windows", "_sensor_conditions")
 
     @property
     def autoencoder(self) -> Autoencoder:
@@ -77,6 +80,28 @@ class EncodingChain(LearnedChain):
     def mended(self, history: Tensor, rows: int) -> Tensor:
         return super().mended(self._columns_seen(history), rows)  # Others may hold anything.
 
+    @property
+    def can_filter(self) -> bool:
+        """It learns that in `learn` or `fit`, unless it reads sensors."""
+        return bool(self._miss_modes.numel())
+
+    def filtered(self, run: Tensor, u: Tensor | None) -> Tensor:
+        """One run (T, n), with its holes filled by forecasts from its earlier rows.
+
+        Modes blur a front that a hole hides, where a forecast places it. `u` is (T, c).
+        """
+        context, modes, centred = self.context, self._window_modes, self._centred(run)
+
+        def forecast_of(row: int, window: Tensor) -> Tensor:
+            acting = None if u is None else u[row - context : row]
+            return self._centred(self.rollout(self._uncentred(window), 1, acting))
+
+        start = gaps.filled_by_modes(centred[: context + len(modes) - 1], modes, self._basis)
+        filled = gaps.filled_by_forecasts(
+            centred, start[:context], forecast_of, self._miss_modes, self._basis
+        )
+        return self._uncentred(filled)
+
     def prepare_for_holes(self, seen: list[Tensor], controls: list[Tensor], lost: float) -> None:
         """From the training runs' coordinates or sensors, and their scaled controls.
 
@@ -85,6 +110,7 @@ class EncodingChain(LearnedChain):
         if not self.sensors:
             outside = None if self.pod is None else lost
             self._store(_window_modes=gaps.window_modes(seen, self.features, outside))
+            self._store(_lost_variance=self._window_modes.new_tensor(lost))
             return
         starts = stretch_starts([len(run) for run in seen], self.context)
         starts = spread_over(starts, _SENSOR_WINDOWS)
@@ -148,21 +174,30 @@ class EncodingChain(LearnedChain):
     def _filled(self, history: Tensor, rows: int) -> Tensor:
         if self.sensors:  # They are estimated together with z.
             return history
-        scale, pod = self.stages[0], self.pod
-        origin, basis = (0, None) if pod is None else (pod.origin, pod.basis)
-        modes, context = self._window_modes, self.context
-        centred = scale.encode(history[-(rows + max(len(modes), EARLIER_ROWS)) :]) - origin
-        usable = gaps.fillable_end(centred)
-        if basis is None or self.operator.controls or len(usable) <= context:
-            filled = gaps.filled_by_modes(centred[-(rows + len(modes)) :], modes, basis)
-            return scale.decode(filled + origin)
+        modes = self._window_modes
+        recent = history[-(rows + max(len(modes), EARLIER_ROWS)) :]
+        usable = gaps.fillable_end(recent)
+        if self.can_filter and not self.operator.controls and len(usable) > self.context:
+            return self.filtered(usable, None)
+        centred = self._centred(recent[-(rows + len(modes)) :])
+        return self._uncentred(gaps.filled_by_modes(centred, modes, self._basis))
 
-        def step(window: Tensor) -> Tensor:
-            return scale.encode(self.rollout(scale.decode(window + origin), 1, None)) - origin
+    @property
+    def _basis(self) -> Tensor | None:
+        return None if self.pod is None else self.pod.basis
 
-        # Modes blur a front that a hole hides, where a forecast from earlier rows places it.
-        start = gaps.filled_by_modes(usable[: context + len(modes) - 1], modes, basis)[:context]
-        return scale.decode(gaps.filled_by_forecasts(usable, start, step, basis) + origin)
+    def _centred(self, states: Tensor) -> Tensor:
+        """In standard units, about the origin of any modes."""
+        scaled = self.stages[0].encode(states)
+        return scaled if self.pod is None else scaled - self.pod.origin
+
+    def _uncentred(self, rows: Tensor) -> Tensor:
+        return self.stages[0].decode(rows if self.pod is None else rows + self.pod.origin)
+
+    def _fit_miss_modes(self, misses: list[Tensor]) -> None:
+        """From the one-step forecasts of some runs, in the coordinates of the linear stages."""
+        lost = None if self.pod is None else float(self._lost_variance)
+        self._store(_miss_modes=gaps.window_modes(misses, self.features, lost))
 
     def _holds_whole_states(self, rows: Tensor) -> bool:
         """As against only the sensors' columns, which win where both are as many."""

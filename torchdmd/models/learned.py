@@ -204,7 +204,21 @@ class LearnedModel(EncodingChain, name="LearnedModel"):
         self._postpone_spectrum(runs.without_copies())
 
     def _solve_on(self, observed: Observed) -> None:
-        self.solve(self.encode_runs(observed))
+        runs = self.encode_runs(observed)
+        self.solve(runs)
+        if self._window_modes.numel():
+            self._fit_miss_modes(self._one_step_misses(runs.without_copies()))
+
+    def _one_step_misses(self, runs: EncodedRuns) -> list[Tensor]:
+        """The first member's, along each run."""
+        blocks = []
+        for rows in runs.followed_by(1).split(BLOCK_ROWS):
+            with evaluating(self):
+                z = self.autoencoder.latent_of(runs.encoder_inputs[rows])
+                forecast = self.targets_after(z[:, None], runs.controls[rows, None], self.relift)
+            misses = runs.targets[rows + 1, None] - forecast
+            blocks.append(misses if self.increments is None else self.increments.summed(misses))
+        return list(torch.cat(blocks)[:, 0].split([length - 1 for length in runs.lengths]))
 
     def _fold(self, incompatible_keys: object = None) -> None:
         """After any change of the constant maps."""

@@ -13,7 +13,7 @@ _NOT_IN_FORMAT_1 = (
 )
 _NOT_IN_FORMAT_3 = (
     *("kept", "_target_bound", "_familiar", "_input_range"),
-    *("_window_modes", "_sensor_windows", "_sensor_conditions"),
+    *("_window_modes", "_miss_modes", "_lost_variance", "_sensor_windows", "_sensor_conditions"),
 )
 
 
