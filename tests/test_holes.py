@@ -2,12 +2,14 @@
 
 import copy
 import warnings
+from functools import partial
 
 import numpy as np
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from lightning import Callback
 from scipy.signal import lfilter
 
 import torchdmd
@@ -15,8 +17,11 @@ from tests.helpers import relative
 from tests.learning.test_learn import QUICK, pendulums, pulses, simulate
 from tests.learning.test_local import fronts
 from torchdmd import NumericalWarning
+from torchdmd.io import holes
 from torchdmd.io.grid import Cells
 from torchdmd.io.layout import Layout
+from torchdmd.lightning import Recipe, TrajectoryDataModule
+from torchdmd.lightning.learning import pilot
 from torchdmd.linalg import gaps
 
 
@@ -247,3 +252,69 @@ def test_the_filter_adds_the_conditional_mean_of_the_misses_to_each_forecast(see
     rows, A = torch.tensor(rows), torch.tensor(A)
     found = gaps.filled_by_forecasts(rows, rows[:1], lambda _, last: last @ A, modes, None)
     assert np.allclose(found, expected)
+
+
+def pushed_maps(seed):
+    """Three chaotic maps in a ring, of which no linear fill can tell a value."""
+    random = np.random.default_rng(seed)
+    pushes, states = random.uniform(0, 0.1, (10, 60, 1)), [random.uniform(0.2, 0.8, (10, 3))]
+    for push in pushes.transpose(1, 0, 2)[:-1]:
+        mapped = 3.5 * states[-1] * (1 - states[-1])
+        states.append(0.9 * mapped + 0.1 * np.roll(mapped, 1, 1) + push)
+    return np.stack(states, 1), pushes
+
+
+def with_single_holes(runs):
+    rows = np.random.default_rng(0).random(runs.shape[:2]) < 0.3
+    column = np.random.default_rng(1).integers(3, size=runs.shape[:2])
+    return np.where(rows[..., None] & (column[..., None] == np.arange(3)), np.nan, runs)
+
+
+SHORT = {"delays": 1, "rollout_steps": 2, "dictionary_width": 32, "free_run_steps": 0}
+
+
+def test_a_first_model_fills_the_holes_for_the_second(monkeypatch):
+    class Watch(Callback):
+        def on_train_start(self, trainer, module):
+            misses = torch.stack(trainer.datamodule.runs.states).numpy() - runs
+            errors.append(np.linalg.norm(misses[:, 1:]))  # No forecast reaches the first row.
+
+    (runs, pushes), errors = pushed_maps(0), []
+    monkeypatch.setattr(pilot, "_SHARE", 1)
+    trainer = {"callbacks": [Watch()], "max_steps": 30}
+    model = torchdmd.learn(
+        with_single_holes(runs), 2, pushes, recipe=SHORT, trainer=trainer, **QUICK
+    )
+    assert "(8.9%) were missing, and were filled by a first model's forecasts" in model.summary()
+    assert errors[-1] < 0.4 * errors[0]
+
+
+def test_a_refill_keeps_what_was_seen_and_must_be_clearly_better():
+    whole = torch.tensor(pushed_maps(0)[0]) * torch.tensor([1e-3, 1, 1e3])
+    given = torch.tensor(with_single_holes(whole.numpy()))
+    first = holes.filled(list(given), Layout((3,)))
+
+    def off_by(share):
+        return lambda number, run: whole[number] + share * first.error * first.unit
+
+    assert holes.refilled(first, "otherwise", [off_by(0.9)]) is None
+    second = holes.refilled(first, "otherwise", [off_by(0.7), off_by(0.5)])
+    assert second.error == pytest.approx(0.5 * first.error)
+    assert torch.equal(torch.stack(second.runs) == whole, ~given.isnan())
+
+
+@pytest.mark.filterwarnings("ignore:Training was interrupted")
+def test_an_interrupted_first_model_is_returned_and_resumed(tmp_path):
+    class Interrupt(Callback):
+        def on_train_batch_end(self, trainer, *ignored):
+            if trainer.global_step == 2:
+                raise KeyboardInterrupt
+
+    runs, pushes = pushed_maps(0)
+    data = TrajectoryDataModule(runs, 2, inputs=pushes)
+    recipe = Recipe.suggest(data, **SHORT, training_steps=30, shortest_epoch=1, epochs=3)
+    learn = partial(torchdmd.learn, with_single_holes(runs), 2, pushes, recipe=recipe, **QUICK)
+    stopped = learn(checkpoints=tmp_path, trainer={"callbacks": [Interrupt()]})
+    assert "interrupted at step 2" in stopped.summary()
+    resumed, unbroken = learn(checkpoints=tmp_path), learn()
+    assert torch.equal(*(each.forecast(runs[:, :9], 2, pushes) for each in (resumed, unbroken)))

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchdmd._support import memory
 from torchdmd._support.errors import NonFiniteError
 from torchdmd._support.progress import progress
-from torchdmd._support.tensors import OnDisk, as_tensor, fitting, working_dtype
+from torchdmd._support.tensors import OnDisk, as_tensor, fitting, holds_nan_or_inf, working_dtype
 from torchdmd.io.grid import Cells, usual_grid, why_no_grid
 from torchdmd.io.layout import Layout
 from torchdmd.linalg import gaps, pod
@@ -25,17 +25,36 @@ _ROWS_A_MODE = 4
 _MOST_ROUNDS = 8
 _WORTH_A_ROUND = 0.95  # of the error of the round before
 _HOPELESS = 2.0  # times another method's error, after two rounds
+_CLEARLY = 0.8  # A method that has learned from a trial's values must reach this share of an error.
 _DENSE = 0.02  # With a larger share missing, a trial hides more only in some stretches,
 _TRIAL_STRETCH = 32  # of so many rows,
 _TRIAL_STRIDE = 8  # and one in so many.
 _SPRINKLED = 64  # single values that every trial hides
 
-Method = Callable[[Tensor], Tensor]
+Method = Callable[[Tensor], Tensor]  # fills one run, in standard units
+MethodByRun = Callable[[int, Tensor], Tensor]  # takes its number too, and it in its own units
 
 
 class Filled(NamedTuple):
     runs: list[Tensor]  # on the CPU
-    note: str
+    holes: Tensor  # where they were, in all runs one after another
+    unit: Tensor  # the spread of each feature's variable
+    method: str
+    error: float  # that method's in a trial, in those units
+
+    @property
+    def note(self) -> str:
+        count, size = int(self.holes.sum()), self.holes.numel()
+        return (
+            f"{count:,} of {size:,} values ({100 * count / size:.2g}%) were missing, and were "
+            f"filled {self.method}. In a trial, that missed values by {100 * self.error:.2g}% of "
+            "their spread."
+        )
+
+    @property
+    def overall_error(self) -> float:
+        """Over all values, of which those that were seen are right."""
+        return self.error * math.sqrt(int(self.holes.sum()) / self.holes.numel())
 
 
 def fit_in_memory(values: int) -> bool:
@@ -66,12 +85,29 @@ def filled(runs: Sequence[Tensor | OnDisk], layout: Layout) -> Filled:
         trial = _Trial(scaled, lengths)
         error, name, method = min(_tried(trial, layout), key=lambda each: each[0])
         estimates = torch.cat([method(run) for run in scaled.split(lengths)]) * unit + mean
-    count = int(holes.sum())
-    note = (
-        f"{count:,} of {size:,} values ({100 * count / size:.2g}%) were missing, and were filled "
-        f"{name}. In a trial, that missed values by {100 * error:.2g}% of their spread."
-    )
-    return Filled(list(torch.where(holes, estimates.to(rows.dtype), rows).split(lengths)), note)
+    whole = torch.where(holes, estimates.to(rows.dtype), rows)
+    return Filled(list(whole.split(lengths)), holes, unit, name, error)
+
+
+def refilled(first: Filled, name: str, methods: Sequence[MethodByRun]) -> Filled | None:
+    """By the best of these methods, if that is clearly better in the same trial."""
+    lengths = [len(run) for run in first.runs]
+    rows = torch.cat(first.runs).masked_fill(first.holes, math.nan)
+
+    def estimates_by(method: MethodByRun, runs: Sequence[Tensor]) -> Tensor:
+        numbered = progress(list(enumerate(runs)), "Filling holes")
+        return torch.cat([method(number, run) for number, run in numbered]).to(rows.dtype)
+
+    with fitting(rows.device):
+        trial = _Trial(rows, lengths)
+        errors = [trial.error_of(estimates_by(each, trial.runs), first.unit) for each in methods]
+        error, best = min(zip(errors, methods, strict=True), key=lambda each: each[0])
+        if error > _CLEARLY * first.error:
+            return None
+        whole = torch.where(first.holes, estimates_by(best, rows.split(lengths)), rows)
+    if holds_nan_or_inf(whole):
+        return None
+    return Filled(list(whole.split(lengths)), first.holes, first.unit, name, error)
 
 
 def _mean_and_unit(rows: Tensor, layout: Layout) -> tuple[Tensor, Tensor]:
@@ -100,13 +136,19 @@ class _Trial:
         hidden.view(-1)[torch.randint(holes.numel(), (count,), generator=generator)] = True
         self._hidden = hidden & ~holes
         self._truth = rows[self._hidden]
-        self._runs = rows.masked_fill(hidden, math.nan).split(lengths)
+        self.runs = rows.masked_fill(hidden, math.nan).split(lengths)
 
     def of(self, method: Method) -> tuple[float, list[Tensor]]:
         """Its RMSE there, and the runs that it gives."""
-        runs = [method(run) for run in self._runs]
-        misses = torch.cat(runs)[self._hidden] - self._truth
-        return float(misses.square().mean().sqrt().nan_to_num(1.0)), runs
+        runs = [method(run) for run in self.runs]
+        return self.error_of(torch.cat(runs)), runs
+
+    def error_of(self, estimates: Tensor, unit: Tensor | None = None) -> float:
+        """The RMSE at the hidden values, in any `unit` of each feature."""
+        misses = estimates[self._hidden] - self._truth
+        if unit is not None:
+            misses = misses * reciprocal(unit, unit > 0).expand_as(estimates)[self._hidden]
+        return float(misses.square().mean().sqrt().nan_to_num(1.0))
 
 
 def _tried(trial: _Trial, layout: Layout) -> Iterator[tuple[float, str, Method]]:

@@ -18,6 +18,7 @@ from torchdmd._support.tensors import Array, Arrays, Trajectories
 from torchdmd.evaluation.cases import Cases
 from torchdmd.evaluation.repeats import Repeats
 from torchdmd.evaluation.splits import Span, Split, scattered, three_way, two_way
+from torchdmd.io.holes import Filled
 from torchdmd.io.inputs import find_columns
 from torchdmd.io.layout import Layout
 from torchdmd.io.parameters import read_parameters
@@ -149,8 +150,8 @@ class TrajectoryDataModule(LightningDataModule):
             dt=opened.dt or dt,
             device=device,
         )
-        if runs.note_on_holes is not None:
-            self.notes.append(runs.note_on_holes)
+        if runs.filling is not None:
+            self.notes.append(runs.filling.note)
         self._as_given = None if opened.is_simulated else runs
         if names_columns:
             runs = self._with_input_columns(runs, str(inputs))
@@ -241,6 +242,13 @@ class TrajectoryDataModule(LightningDataModule):
         other.reduction = self.reduction
         other.split = split
         other.seed = seed
+        return other
+
+    def with_filling(self, filling: Filled) -> Self:
+        """For `learn`: other estimates for the holes, with the same split and the same digest."""
+        other = copy.copy(self)
+        other.runs = other.clean_runs = self.runs.with_filling(filling)
+        other.reduction = Reduction(other.runs, self.split, self.sensors)
         return other
 
     def train_dataloader(self) -> Iterable[Tensor] | Iterable[CutBatch]:

@@ -16,7 +16,7 @@ from torchdmd._support.labelled import is_array
 from torchdmd._support.labels import Labels, alike
 from torchdmd._support.tensors import Array, Arrays, OnDisk, Trajectories
 from torchdmd.evaluation.splits import Span, whole_runs
-from torchdmd.io.holes import filled
+from torchdmd.io.holes import Filled, filled
 from torchdmd.io.inputs import other_columns, undriven
 from torchdmd.io.layout import Layout
 from torchdmd.io.on_disk import Field, part
@@ -34,7 +34,7 @@ class Runs:
     layout: Layout
     dt: float
     device: torch.device  # where they are read to
-    note_on_holes: str | None = None
+    filling: Filled | None = None  # of any holes
     labels: Labels = field(default_factory=Labels)
     input_labels: Labels = field(default_factory=Labels)
 
@@ -81,12 +81,12 @@ class Runs:
                 layout = replace(layout, kept=kept)
                 states = [part(run, columns=np.flatnonzero(kept)) for run in states]
                 snapshots = from_trajectories(states, torch.device("cpu"), snapshots.device)
-        note = None
+        filling = None
         try:
             snapshots.require_finite()
         except NonFiniteError:
-            whole, note = filled(states, layout)
-            states = [run.to(snapshots.device) for run in whole]
+            filling = filled(states, layout)
+            states = [run.to(snapshots.device) for run in filling.runs]
         input_rows = snapshot_inputs(inputs, snapshots)
         if parameters is None:
             known = torch.empty(len(states), 0, dtype=torch.float64, device=snapshots.device)
@@ -99,7 +99,7 @@ class Runs:
             layout=layout,
             dt=1.0 if dt is None else checks.positive("dt", dt),
             device=snapshots.device,
-            note_on_holes=note,
+            filling=filling,
             labels=labels,
             input_labels=Labels.of(inputs),
         )
@@ -158,8 +158,14 @@ class Runs:
             states=[table[:, others] for table in tables],
             inputs=[table[:, columns].double() for table in tables],
             layout=layout,
+            filling=None,  # It is of all columns.
             labels=Labels(columns=layout.names or []),
         )
+
+    def with_filling(self, filling: Filled) -> "Runs":
+        """The same runs, with other estimates for their holes."""
+        states: list[Tensor | OnDisk] = [run.to(self.device) for run in filling.runs]
+        return replace(self, states=states, filling=filling)
 
     def are_inside_the_range(self) -> list[bool]:
         """For each run, whether its parameters lie off the edges of their range."""

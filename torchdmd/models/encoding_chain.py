@@ -85,10 +85,11 @@ class EncodingChain(LearnedChain):
         """It learns that in `learn` or `fit`, unless it reads sensors."""
         return bool(self._miss_modes.numel())
 
-    def filtered(self, run: Tensor, u: Tensor | None) -> Tensor:
+    def filtered(self, run: Tensor, u: Tensor | None, trust: float = 1.0) -> Tensor:
         """One run (T, n), with its holes filled by forecasts from its earlier rows.
 
-        Modes blur a front that a hole hides, where a forecast places it. `u` is (T, c).
+        Modes blur a front that a hole hides, where a forecast places it. `u` is (T, c). With less
+        `trust` in the modes of its misses, a forecast is corrected less by what was seen.
         """
         context, modes, centred = self.context, self._window_modes, self._centred(run)
 
@@ -98,7 +99,7 @@ class EncodingChain(LearnedChain):
 
         start = gaps.filled_by_modes(centred[: context + len(modes) - 1], modes, self._basis)
         filled = gaps.filled_by_forecasts(
-            centred, start[:context], forecast_of, self._miss_modes, self._basis
+            centred, start[:context], forecast_of, trust * self._miss_modes, self._basis
         )
         return self._uncentred(filled)
 

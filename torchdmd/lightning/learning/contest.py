@@ -79,8 +79,8 @@ class Contest:
             self.remarks.append(
                 "A mesh has no grid to convolve, so the model is of the global kind."
             )
-        if data.runs.note_on_holes is not None:
-            self.remarks.append(data.runs.note_on_holes)
+        if data.runs.filling is not None:
+            self.remarks.append(data.runs.filling.note)
         if data.repeats:
             self.remarks.append(data.repeats.in_words())
         most_context = recipes["full"].delays if "delays" in fixed else sys.maxsize

@@ -15,6 +15,7 @@ from torchdmd._support.seeds import seeded
 from torchdmd._support.tensors import Array, Arrays, Trajectories, full_precision
 from torchdmd.io.recording import Recording
 from torchdmd.lightning.data import TrajectoryDataModule
+from torchdmd.lightning.learning import pilot
 from torchdmd.lightning.learning.contest import Contest
 from torchdmd.lightning.learning.global_suggestion import small_variant
 from torchdmd.lightning.learning.recipe import Recipe, Setting
@@ -133,6 +134,15 @@ def learn_by(
         seeded(data.seed, torch.device("cpu")),
     ):
         recipes = _recipes(training, fixed, checks.positive("effort", effort))
+        if pilot.is_needed(data, recipes["full"]):
+            first = pilot.contest(training, recipes["full"])
+            model = first.result()
+            if first.was_interrupted:
+                return model
+            refilled = pilot.refilled(data, model)
+            if refilled is not None:
+                training = replace(training, data=refilled)
+                recipes = _recipes(training, fixed, effort)
         chosen = ["members"] if isinstance(fixed, Recipe) else list(fixed)
         return Contest(training, recipes, fallback, chosen).result()
 

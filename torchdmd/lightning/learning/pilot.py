@@ -1,0 +1,56 @@
+"""A short first training, whose forecasts fill the holes of the data for the main one.
+
+Before any network exists, holes are filled linearly. That blurs each front that a hole hides, and
+the networks would then learn the blur.
+"""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+from torch import Tensor
+
+from torchdmd._support.module import frozen
+from torchdmd.io import holes
+from torchdmd.lightning.data import TrajectoryDataModule
+from torchdmd.lightning.learning.contest import Contest
+from torchdmd.lightning.learning.recipe import Recipe
+from torchdmd.lightning.learning.training import Training
+from torchdmd.models.learned import LearnedModel
+from torchdmd.models.validated import Validated
+
+_SHARE = 0.15  # of the main training's steps
+_TRUSTS = (1.0, 0.9)  # The pilot's misses include the first fill's errors, so they may mislead.
+_HARMLESS = 0.005  # of the spread. A fill that errs less over all values hardly shows in a model.
+
+
+def is_needed(data: TrajectoryDataModule, recipe: Recipe) -> bool:
+    """A local model of so few steps forecasts no better than a smooth fill."""
+    filling = data.runs.filling
+    if filling is None or recipe.kind != "global" or recipe.sensors:
+        return False
+    return filling.overall_error > _HARMLESS
+
+
+def contest(training: Training, recipe: Recipe) -> Contest:
+    """Its one entrant is the pilot of this recipe."""
+    steps = math.ceil(_SHARE * recipe.training_steps)
+    short = replace(training, trainer={**training.trainer, "max_steps": steps}, logdir=None)
+    recipes = {"pilot": replace(recipe, training_steps=steps, members=1)}
+    return Contest(short, recipes, fallback=False, fixed=[])
+
+
+def refilled(data: TrajectoryDataModule, pilot: Validated) -> TrajectoryDataModule | None:
+    """Unless its forecasts are no clear gain."""
+    runs = data.runs
+    if runs.filling is None or not isinstance(pilot, LearnedModel):
+        return None
+    model = frozen(pilot).cpu()  # The filter takes single steps.
+
+    def filtered(number: int, run: Tensor, trust: float) -> Tensor:
+        controls = runs.joined_controls([runs.whole[number]])
+        return model.filtered(run, None if controls is None else controls.cpu(), trust)
+
+    methods = [partial(filtered, trust=trust) for trust in _TRUSTS]
+    filling = holes.refilled(runs.filling, "by a first model's forecasts", methods)
+    return None if filling is None else data.with_filling(filling)
