@@ -155,13 +155,15 @@ class Blend(Validated, name="Blend"):
         if self.weight == 1:
             return self.learned.rollout_from_longer(window, steps, u)
         theirs = self.closed_form.rollout_from_longer(window, steps, u)
-        has_run_away = self._has_run_away(theirs)
+        is_bounded = self.limit is not None or self.handover is not None
+        amplitudes = self.learned.stages[0].amplitudes(theirs) if is_bounded else None
+        has_run_away = self._has_run_away(amplitudes)
         if self.weight == 0 and has_run_away is None:
             return theirs
         ours = self.learned.rollout_from_longer(window, steps, u)
         blend = self.weight * ours + (1 - self.weight) * theirs
-        if self.handover is not None:
-            blend = torch.where(self._has_passed(self.handover, theirs), theirs, blend)
+        if amplitudes is not None and self.handover is not None:
+            blend = torch.where(_has_passed(amplitudes, self.handover), theirs, blend)
         return blend if has_run_away is None else torch.where(has_run_away, ours, blend)
 
     def half_width(
@@ -183,12 +185,12 @@ class Blend(Validated, name="Blend"):
     def _shown(self) -> Calibrated:
         return self.learned if self.shows_learned else self.closed_form
 
-    def _has_run_away(self, forecast: Tensor) -> Tensor | None:
+    def _has_run_away(self, amplitudes: Tensor | None) -> Tensor | None:
         """At each step, (..., steps, 1); or None if it is known that it never does."""
-        if self.limit is None:
+        if amplitudes is None or self.limit is None:
             return None
-        has_passed = self._has_passed(self.limit, forecast)
-        if forecast.is_cpu and has_values(forecast):
+        has_passed = _has_passed(amplitudes, self.limit)
+        if amplitudes.is_cpu and has_values(amplitudes):
             if not has_passed.any():
                 return None
             warn(
@@ -197,10 +199,10 @@ class Blend(Validated, name="Blend"):
             )
         return has_passed
 
-    def _has_passed(self, bound: float, forecast: Tensor) -> Tensor:
-        """At each step or before it, (..., steps, 1)."""
-        amplitudes = self.learned.stages[0].encode(forecast).abs().amax(-1, keepdim=True)
-        return (amplitudes > bound).cumsum(-2) > 0
+
+def _has_passed(amplitudes: Tensor, bound: float) -> Tensor:
+    """At each step or before it, (..., steps, 1)."""
+    return (amplitudes[..., None] > bound).cumsum(-2) > 0
 
 
 def local_part(model: object) -> LocalModel | None:

@@ -34,6 +34,11 @@ class Parts(NamedTuple):
     members: list[Member]  # its own first
 
     @property
+    def context(self) -> int:
+        """An increment takes one row more."""
+        return self.members[0].autoencoder.context + (self.increments is not None)
+
+    @property
     def ends_in_states(self) -> bool:
         """Otherwise members are combined, or increments added up, before the last linear maps."""
         return len(self.members) == 1 and self.increments is None
@@ -45,7 +50,7 @@ class Parts(NamedTuple):
             return True
         autoencoder = self.members[0].autoencoder
         n, modes = self.pod.basis.shape
-        rows = 0 if self.sensors else autoencoder.context + (self.increments is not None)
+        rows = 0 if self.sensors else self.context
         folded = n * (rows * autoencoder.projection.shape[1] + len(autoencoder.last_layer))
         separate = n * (rows + 1) * modes
         return folded <= min(max(_MOST_GROWTH * separate, _SMALL), _LARGE)
@@ -121,7 +126,7 @@ class Folded(_Maps):
     def __init__(self, parts: Parts, familiar: Tensor, dtype: torch.dtype) -> None:
         """`familiar` holds the bounds of an ordinary history, if any. `dtype` is that of states."""
         super().__init__()
-        self.context = parts.members[0].autoencoder.context + (parts.increments is not None)
+        self.context = parts.context
         self.features = len(parts.scale.unit)
         self.member_count = len(parts.members)
         self.dtype = dtype

@@ -97,6 +97,10 @@ class Scale(BlockwiseStage, name="Scale"):
         dtype = working_dtype(x.dtype, *[torch.cfloat] * shifted.is_complex())
         return (shifted / self.unit).to(dtype)
 
+    def amplitudes(self, x: Tensor) -> Tensor:
+        """The largest value of each state, in standard units."""
+        return self.encode(x).abs().amax(-1)
+
     def decode(self, z: Tensor) -> Tensor:
         states = self.decode_directions(z)
         return states.add_(self.mean.to(states.dtype)) if len(self.mean) else states

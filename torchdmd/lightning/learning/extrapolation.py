@@ -23,7 +23,7 @@ _HOLDS = 0.1  # of the states' spread. Networks miss by about twice that, so far
 def amplitudes(data: TrajectoryDataModule) -> list[Tensor]:
     """For each training span: the largest value of each state, in standard units."""
     runs = data.runs.read(data.split.training).runs()
-    return [data.reduction.scale.encode(run).abs().amax(1) for run in runs]
+    return [data.reduction.scale.amplitudes(run) for run in runs]
 
 
 def extrapolates(

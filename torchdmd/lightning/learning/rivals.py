@@ -3,6 +3,7 @@
 import math
 import warnings
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 
 import torch
@@ -124,7 +125,7 @@ class Autoregression:
         """If its form is the machine's own, it knows more of other amplitudes than networks do."""
         return self._largest if extrapolates(self.fit, self.delays, self.data) else None
 
-    @property
+    @cached_property
     def _largest(self) -> float:
         """Of the training states, in standard units."""
         return float(torch.cat(amplitudes(self.data)).max())
