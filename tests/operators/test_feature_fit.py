@@ -7,6 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.helpers import distance, relative, waves
+from torchdmd.operators import feature_fit
+from torchdmd.operators.confirmation import Evidence
 from torchdmd.operators.feature_fit import fit_features
 from torchdmd.operators.series import Series, sampled_stretches
 
@@ -84,3 +86,28 @@ def test_runs_of_any_lengths_give_a_fit_whose_pairs_are_judged_alike(lengths, ra
 
 def test_a_given_rank_gets_the_delays_that_can_hold_it():
     assert len(fit_features(series_of(waves(300, 1, noise=0.05)[0]), 12).S) == 12
+
+
+def rank_of_the_choice(monkeypatch, series, extra_error, forecasts=False):
+    """Between a fit of rank 4 that confirms nothing, and one of rank 2 that forecasts worse."""
+
+    def candidate(rank, is_confirmed, error):
+        ones = torch.ones(rank, dtype=torch.float64)
+        evidence = Evidence(ones.cdouble(), 0 * ones, ones.bool() & is_confirmed, 0 * ones)
+        return feature_fit._Candidate(1, evidence, ones / rank, error)
+
+    both = [candidate(4, False, 1e-4), candidate(2, True, 1e-4 + extra_error)]
+    monkeypatch.setattr(feature_fit, "_candidates", lambda *ignored: both)
+    return len(fit_features(series, None, forecasts).S)
+
+
+@pytest.mark.parametrize(("noise", "rank"), [(0.0, 4), (0.5, 2)])
+def test_a_forecast_gives_way_to_sharp_modes_only_within_the_noise(monkeypatch, noise, rank):
+    series = series_of(waves(200, 6, decay=1.0, noise=noise)[0])
+    assert rank_of_the_choice(monkeypatch, series, 1e-4, forecasts=True) == rank
+
+
+@pytest.mark.parametrize(("extra_error", "rank"), [(2e-4, 2), (1e-3, 4)])
+def test_a_free_response_takes_a_nearly_as_good_fit_that_confirms(monkeypatch, extra_error, rank):
+    series = series_of(waves(200, 6)[0])._replace(is_simulated=True)
+    assert rank_of_the_choice(monkeypatch, series, extra_error) == rank
