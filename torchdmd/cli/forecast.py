@@ -22,7 +22,6 @@ from torchdmd.io.parameters import read_parameters
 from torchdmd.io.reader import read_like
 from torchdmd.io.recording import Ending, Recording, layout_from
 from torchdmd.io.writer import Forecast, check_suffix, write_forecast
-from torchdmd.models.history import EARLIER_ROWS
 from torchdmd.operators.forecaster import Forecaster
 
 
@@ -45,9 +44,8 @@ def run(arguments: Namespace) -> None:
         raise ValueError(
             f"expected the data to end with {before} complete snapshot(s), got {longest}"
         )
-    start = _last_rows(endings, before)
-    if forcing is None and np.isnan(start).any():
-        start = _last_rows(endings, min(before + EARLIER_ROWS, longest))
+    earlier_rows = getattr(model, "earlier_rows", 0) if forcing is None else 0  # for any holes
+    start = _last_rows(endings, min(before + earlier_rows, longest))
     size = 32.0 * steps * len(endings) * math.prod(layout.shape)
     memory.ensure(size, f"A forecast of {steps:,} steps", "Forecast fewer steps.")
     if forcing is not None:  # The data has the inputs up to its last snapshot.

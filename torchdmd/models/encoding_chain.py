@@ -24,7 +24,6 @@ from torchdmd.linalg.delays import (
 )
 from torchdmd.models.encoded_runs import EncodedRuns
 from torchdmd.models.failed_sensors import StandIns, Windows, latents_despite_holes
-from torchdmd.models.history import EARLIER_ROWS
 from torchdmd.models.learned_chain import LearnedChain
 from torchdmd.models.member import Member
 from torchdmd.stages import POD, Stage
@@ -34,6 +33,7 @@ from torchdmd.stages.observed import Observed
 from torchdmd.stages.shifts import shifted
 
 _SENSOR_WINDOWS = 2048
+_FILTERED_ROWS = 12  # before a window
 _FOR_HOLES = ("_window_modes", "_miss_modes", "_lost_variance")
 
 
@@ -79,6 +79,10 @@ class EncodingChain(LearnedChain):
 
     def mended(self, history: Tensor, rows: int) -> Tensor:
         return super().mended(self._columns_seen(history), rows)  # Others may hold anything.
+
+    @property
+    def earlier_rows(self) -> int:
+        return max(len(self._window_modes), _FILTERED_ROWS)
 
     @property
     def can_filter(self) -> bool:
@@ -176,7 +180,7 @@ class EncodingChain(LearnedChain):
         if self.sensors:  # They are estimated together with z.
             return history
         modes = self._window_modes
-        recent = history[-(rows + max(len(modes), EARLIER_ROWS)) :]
+        recent = history[-(rows + self.earlier_rows) :]
         usable = gaps.fillable_end(recent)
         if self.can_filter and not self.operator.controls and len(usable) > self.context:
             return self.filtered(usable, None)

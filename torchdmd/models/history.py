@@ -9,7 +9,6 @@ from torch import Tensor
 from torchdmd._support.errors import UnfamiliarWarning, warn
 from torchdmd.linalg.gaps import require_fillable
 
-EARLIER_ROWS = 12  # So many before a window help to fill its holes.
 _WIDER = 1.5  # A history may widen the training range so many times.
 
 

@@ -199,6 +199,11 @@ class LearnedChain(ValidatedChain):
         """A model from a file of format 3 does not."""
         return bool(self._familiar.numel())
 
+    @property
+    def earlier_rows(self) -> int:
+        """So many before a window help to fill its holes."""
+        return 1
+
     def mended(self, history: Tensor, rows: int) -> Tensor:
         if not self._may_look_at(history) or not holds_nan_or_inf(history[..., -rows:, :]):
             return history

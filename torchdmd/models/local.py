@@ -133,7 +133,7 @@ class LocalModel(LearnedChain, name="LocalModel"):
 
     def _filled(self, history: Tensor, rows: int) -> Tensor:
         scale = self.stages[0]
-        scaled = scale.encode(history[-(rows + 1) :])
+        scaled = scale.encode(history[-(rows + self.earlier_rows) :])
         return scale.decode(gaps.filled_smoothly(scaled, self._neighbours))
 
     def _pairs(self, observed: Observed, starts: Tensor) -> LatentPairs:
