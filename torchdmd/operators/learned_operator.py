@@ -161,7 +161,8 @@ class LearnedOperator(Operator):
         super()._save_to_state_dict(destination, prefix, keep_vars)
         if self.spectrum_is_due:
             series = self.due_series
-            destination[prefix + "_due"] = torch.empty(0) if series is None else series.as_table()
+            table = torch.empty(0) if series is None else series.as_table()
+            destination[prefix + "_due"] = table.to(self.change.device)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
         if prefix + "S" in state:
