@@ -23,7 +23,7 @@ CASES = {  # its arguments, and what must hold of its results
     "parameters_and_sensors": ([0.2], lambda found: abs(found["path"][-1] - 0.09) < 0.025),
     "spectrum": ([0.03], lambda found: len(found["confirmed"]) >= 4 and found["worst"] < 0.005),
     "control": (
-        [0.015, 2000],
+        [0.04, 2000],
         lambda found: found["distance"] < 0.03 and found["difference"] < 1e-3,
     ),
 }

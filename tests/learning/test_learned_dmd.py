@@ -75,7 +75,10 @@ def test_training_under_a_users_trainer(swings, tmp_path):
     )
     assert fitting.test(module, swings, verbose=False)[0]["test_error"] < 0.1
 
-    restored = LearnedDMD.load_from_checkpoint(best.best_model_path).to_model()
+    at_its_best = LearnedDMD.load_from_checkpoint(best.best_model_path)
+    assert at_its_best.curve[-1] == min(module.curve, key=lambda point: point[1])
+    fitting.save_checkpoint(tmp_path / "last.ckpt")
+    restored = LearnedDMD.load_from_checkpoint(tmp_path / "last.ckpt").to_model()
     assert torch.equal(restored.forecast(new, 6), model.forecast(new, 6))
     pictures = set(events(tmp_path).Tags()["images"])
     assert {"spectrum/eigenvalues", "spectrum/forecast"} <= pictures
