@@ -111,3 +111,13 @@ def test_a_forecast_gives_way_to_sharp_modes_only_within_the_noise(monkeypatch, 
 def test_a_free_response_takes_a_nearly_as_good_fit_that_confirms(monkeypatch, extra_error, rank):
     series = series_of(waves(200, 6)[0])._replace(is_simulated=True)
     assert rank_of_the_choice(monkeypatch, series, extra_error) == rank
+
+
+@pytest.mark.parametrize(("weak", "count"), [(0.8 + 0.4j, 2), (0.3 + 0.85j, 4)])
+def test_a_free_response_confirms_no_weak_mode_within_the_width_of_a_strong_one(weak, count):
+    starts = np.random.default_rng(0).normal(size=(40, 1, 2, 2)) @ [1, 1j] * [1, 0.25]
+    courses = (starts * np.array([0.85 + 0.42j, weak]) ** np.arange(32)[:, None]).reshape(-1, 2)
+    series = series_of(np.hstack([courses.real, courses.imag]), [32] * 40)
+    verdict = fit_features(series._replace(is_simulated=True), 4).verdict
+    assert verdict.shares.min() > 0.02
+    assert int(verdict.confirmed.sum()) == count

@@ -40,6 +40,7 @@ _MOST_PERSISTENCE = 0.5  # of its misses
 _CANCELLED = 4.0  # A mode may miss so many times more than the whole state does.
 _CANCELLED_WITH_DELAYS = 1.0  # A window has the rows to tell modes apart.
 _RIVAL = 0.5  # of a mode's share
+_DOMINANT = 10.0  # times a mode's share
 
 
 class Evidence(NamedTuple):
@@ -109,7 +110,8 @@ def judge_simulated(eigenvalues: Tensor, courses: Courses, shares: Tensor) -> Ev
 
     Its weak modes are the model's own, however exact. Its strong ones vary a little with the
     amplitude, since a network is not quite right anywhere. Beside one that does not hold, a
-    weaker one is only a part of it.
+    weaker one is only a part of it. So is a far weaker one within its line width, which follows
+    that variation.
     """
     held_out = courses.held_out()
     tolerances = _near_one(eigenvalues).clamp(max=_SIMULATED_TOLERANCE)
@@ -117,6 +119,7 @@ def judge_simulated(eigenvalues: Tensor, courses: Courses, shares: Tensor) -> Ev
     is_stable = movements_of(eigenvalues, courses, shares) <= tolerances
     holds = is_sharp & is_stable
     confirmed = holds & (shares >= _STRONG) & _outweighs_the_rest(holds, shares)
+    confirmed &= ~(_overlaps(eigenvalues) & (shares >= _DOMINANT * shares[:, None])).any(1)
     return Evidence(eigenvalues, held_out.residuals(eigenvalues), confirmed, tolerances)
 
 
@@ -192,7 +195,11 @@ def _stands_alone(eigenvalues: Tensor, shares: Tensor) -> Tensor:
 
     With delays, a fit builds any broad peak from several modes, none of which means anything.
     """
-    widths = (1 - eigenvalues.abs()).abs()
-    overlap = (eigenvalues[:, None] - eigenvalues).abs() < widths[:, None] + widths
     is_rival = shares >= _RIVAL * shares[:, None]
-    return (overlap & is_rival).sum(1) <= 1
+    return (_overlaps(eigenvalues) & is_rival).sum(1) <= 1
+
+
+def _overlaps(eigenvalues: Tensor) -> Tensor:
+    """For each pair, whether they lie within their line widths of each other."""
+    widths = (1 - eigenvalues.abs()).abs()
+    return (eigenvalues[:, None] - eigenvalues).abs() < widths[:, None] + widths
