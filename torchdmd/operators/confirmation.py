@@ -87,10 +87,10 @@ def judge(eigenvalues: Tensor, courses: Courses, variance: Variance, delays: int
     is_resonance &= movements <= loose
     is_resonance &= turns_with(eigenvalues, held_out.before, held_out.after - held_out.forced)
     for rows in (held_out, courses):
-        is_resonance &= over_lags(eigenvalues, rows, loose)[0]
+        is_resonance = _consistent_among(is_resonance, eigenvalues, rows, loose, 0 * noise_bias)
     if delays > 1:
         # Delays average the noise away, so it no longer excuses the eigenvalue itself.
-        is_resonance &= over_lags(eigenvalues, courses, tight, noise_bias)[0]
+        is_resonance = _consistent_among(is_resonance, eigenvalues, courses, tight, noise_bias)
         is_resonance &= _stands_alone(eigenvalues, variance.of_modes)
         # Windows overlap, so filtered noise persists too. But it tells nothing of the next state.
         before, news = (part - part.mean(0) for part in (held_out.before, held_out.news))
@@ -153,6 +153,16 @@ def carried_over(eigenvalues: Tensor, evidence: Evidence) -> tuple[Tensor, Tenso
     is_conjugate = eigenvalues[:, None] == eigenvalues.conj()
     confirmed &= ~(is_conjugate & ~confirmed).any(1)  # Rounding must not part a pair.
     return confirmed, evidence.residuals[partners] + distances
+
+
+def _consistent_among(
+    some: Tensor, eigenvalues: Tensor, courses: Courses, tolerances: Tensor, noise_bias: Tensor
+) -> Tensor:
+    """Those of `some` modes that pass `over_lags`. They are few, and that takes long."""
+    passed = over_lags(
+        eigenvalues[some], courses.of_modes(some), tolerances[some], noise_bias[some]
+    )
+    return some.masked_scatter(some, passed[0])
 
 
 def _near_one(eigenvalues: Tensor) -> Tensor:

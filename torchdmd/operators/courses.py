@@ -37,6 +37,11 @@ class Courses(NamedTuple):
     def residuals(self, eigenvalues: Tensor) -> Tensor:
         return residuals_of(eigenvalues, self.before, self.after - self.forced)
 
+    def of_modes(self, kept: Tensor) -> "Courses":
+        parts = (self.before, self.after, self.forced, self.news)
+        before, after, forced, news = (part[:, kept] for part in parts)
+        return self._replace(before=before, after=after, forced=forced, news=news)
+
     def held_out(self) -> "Courses":
         return Courses(*(part[self.is_held_out] for part in self))
 
@@ -77,22 +82,25 @@ def over_lags(
     moduli = eigenvalues.abs().clamp(min=EXACT)
     is_consistent = torch.ones_like(moduli, dtype=torch.bool)
     precisions = torch.full_like(moduli, torch.inf)
-    misses, lag = courses.misses(eigenvalues), 1
+    alive = torch.arange(len(moduli), device=moduli.device)
+    amplitudes, misses, lag = courses.before, courses.misses(eigenvalues), 1
     while True:
         rows = courses.rows_left >= lag - 1
-        if lag > 1 and rows.sum() < 2 * lag:
+        if not len(alive) or (lag > 1 and rows.sum() < 2 * lag):
             return is_consistent, precisions
-        before = courses.before[rows]
+        before = amplitudes[rows]
         products = before.conj() * misses[rows]
-        slopes = energy(before, 0) * lag * moduli ** (lag - 1)
+        slopes = energy(before, 0) * lag * moduli[alive] ** (lag - 1)
         shifts = products.sum(0).abs() / slopes
         errors = (lag * energy(products, 0)).sqrt() / slopes  # Stretches of a lag overlap.
 
-        is_alive = (lag - 1) * moduli.log().abs() <= 1
-        allowed = tolerances + noise_bias / lag + STANDARD_ERRORS * errors
-        is_consistent &= ~is_alive | (shifts <= allowed)
-        precisions = torch.where(is_alive, precisions.minimum(shifts + errors), precisions)
-        misses = torch.where(is_alive, eigenvalues**lag * misses + misses.roll(-lag, 0), 0)
+        allowed = (tolerances + noise_bias / lag)[alive] + STANDARD_ERRORS * errors
+        is_consistent[alive] &= shifts <= allowed
+        precisions[alive] = precisions[alive].minimum(shifts + errors)
+
+        lives_on = (2 * lag - 1) * moduli[alive].log().abs() <= 1
+        alive, amplitudes, misses = alive[lives_on], amplitudes[:, lives_on], misses[:, lives_on]
+        misses = eigenvalues[alive] ** lag * misses + misses.roll(-lag, 0)
         lag *= 2
 
 
