@@ -1,3 +1,4 @@
+import gc
 import os
 import re
 import sys
@@ -13,6 +14,7 @@ settings.load_profile("quick")
 os.environ["OMP_NUM_THREADS"] = "1"
 os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
 torch.set_num_threads(1)
+gc.set_threshold(50_000)  # With so many modules loaded, the default spends a tenth of the time.
 
 # Further cases of tests whose other cases stay in `make test`. `make slow` runs these.
 SLOW = (
@@ -57,6 +59,13 @@ SLOW = (
     r"test_a_forecast_needs_only_the_sensors_and_the_inputs",
     r"test_calendars_and_fill_values\[missing_value-(noleap|360)",
     r"test_a_machine_with_increments_members_holes_and_a_blend_on_the_device",
+    r"test_an_interrupted_first_model_is_returned_and_resumed",
+    r"test_fit_keeps_earlier_results_after_sigterm_and_then_resumes",
+    r"test_runs_of_images_with_a_report",
+    r"test_rates_of_false_and_of_missed_periods",
+    r"test_a_learned_models_training_step_and_forecast_never_wait\[local",
+    r"test_it_runs_and_is_right\[own_",
+    r"test_the_sea_has_a_yearly_and_a_half_yearly_cycle",
 )
 
 

@@ -312,7 +312,7 @@ def test_an_interrupted_first_model_is_returned_and_resumed(tmp_path):
 
     runs, pushes = pushed_maps(0)
     data = TrajectoryDataModule(runs, 2, inputs=pushes)
-    recipe = Recipe.suggest(data, **SHORT, training_steps=30, shortest_epoch=1, epochs=3)
+    recipe = Recipe.suggest(data, **SHORT, training_steps=30, shortest_epoch=15)
     learn = partial(torchdmd.learn, with_single_holes(runs), 2, pushes, recipe=recipe, **QUICK)
     stopped = learn(checkpoints=tmp_path, trainer={"callbacks": [Interrupt()]})
     assert "interrupted at step 2" in stopped.summary()
