@@ -2,6 +2,7 @@
 
 import copy
 import warnings
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -17,6 +18,7 @@ from tests.helpers import relative
 from tests.learning.test_learn import QUICK, pendulums, pulses, simulate
 from tests.learning.test_local import fronts
 from torchdmd import NumericalWarning
+from torchdmd.cli.learning import Learner
 from torchdmd.io import holes
 from torchdmd.io.grid import Cells
 from torchdmd.io.layout import Layout
@@ -295,11 +297,11 @@ def test_a_refill_keeps_what_was_seen_and_must_be_clearly_better():
     first = holes.filled(list(given), Layout((3,)))
 
     def off_by(share):
-        return lambda number, run: whole[number] + share * first.error * first.unit
+        return lambda number, run: whole[number] + share * first.filling.error * first.filling.unit
 
     assert holes.refilled(first, "otherwise", [off_by(0.9)]) is None
     second = holes.refilled(first, "otherwise", [off_by(0.7), off_by(0.5)])
-    assert second.error == pytest.approx(0.5 * first.error)
+    assert second.filling.error == pytest.approx(0.5 * first.filling.error)
     assert torch.equal(torch.stack(second.runs) == whole, ~given.isnan())
 
 
@@ -318,3 +320,40 @@ def test_an_interrupted_first_model_is_returned_and_resumed(tmp_path):
     assert "interrupted at step 2" in stopped.summary()
     resumed, unbroken = learn(checkpoints=tmp_path), learn()
     assert torch.equal(*(each.forecast(runs[:, :9], 2, pushes) for each in (resumed, unbroken)))
+
+
+def test_a_recording_knows_the_holes_of_its_trajectories(tmp_path):
+    data = holed(waves(60, 10), 0.1)
+    data[[30, 32]] = np.nan  # The row between them has no pair.
+    np.save(tmp_path / "a.npy", data)
+    recording = torchdmd.read(tmp_path / "a.npy", time_axis=0, fill=True)
+    found = TrajectoryDataModule(recording, 2, inputs="9", test_part=False).runs.filling.holes
+    assert np.array_equal(torch.cat(found), np.isnan(np.delete(data, [30, 31, 32], 0)[:, :9]))
+    shorter = replace(recording, trajectories=recording.trajectories[:1])
+    assert TrajectoryDataModule(shorter, 2, test_part=False).runs.filling is None
+
+
+def test_the_command_learns_from_the_second_fill_too(cli, tmp_path, monkeypatch):
+    def by_halves(data, model):
+        filling = data.runs.filling._replace(method="by halves")
+        pairs = zip(data.runs.states, filling.holes, strict=True)
+        return holes.Filled([run.masked_fill(hidden, 0.5) for run, hidden in pairs], filling)
+
+    def watched(learner, trajectories, **rest):
+        seen.extend(trajectories)
+        return fit(learner, trajectories, **rest)
+
+    (runs, pushes), seen, fit = pushed_maps(0), [], Learner.fit
+    runs = with_single_holes(runs)
+    monkeypatch.setattr(pilot, "refilled", by_halves)
+    monkeypatch.setattr(Learner, "fit", watched)
+    np.save(tmp_path / "a.npy", np.concatenate([runs, pushes], 2))
+    np.save(tmp_path / "p.npy", np.arange(10.0) ** 2)  # They put the runs in another order.
+    flags = ("--time-axis", 1, "--inputs", 3, "--parameters", tmp_path / "p.npy", "--steps", 4)
+    out = tmp_path / "out"
+    printed = cli("fit", tmp_path / "a.npy", "--learn", "--effort", 0.002, *flags, "--out", out)
+    assert "filled again, by halves" in printed
+    assert len(seen) > 5
+    for run in seen:
+        assert (np.nan_to_num(runs, nan=0.5)[:, : len(run)] == run).all((1, 2)).any()
+    assert not (out / "checkpoints").exists()

@@ -54,6 +54,7 @@ def run(arguments: Namespace, configured: learning.Configured | None = None) -> 
         steps = arguments.steps or arguments.horizon
         if arguments.learn:
             learner = learning.prepare(arguments, configured, recording, about)
+            learner.fill_holes_again(launch.device)
             recording = learner.recording
             analysis = Analysis(lambda: learner, launch, steps, learner)
         else:

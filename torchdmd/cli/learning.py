@@ -7,7 +7,7 @@ from argparse import Namespace
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -19,6 +19,9 @@ from torchdmd.io.inputs import Driven, undriven
 from torchdmd.io.parameters import read_parameters
 from torchdmd.io.recording import Recording
 from torchdmd.models.calibrated import Calibrated
+
+if TYPE_CHECKING:
+    from torchdmd.lightning.learning.training import Training
 
 
 @dataclass(frozen=True)
@@ -39,16 +42,59 @@ class Learner:
     parameters: int
     sensors: list[int] | None
     context: int = 1
-    _work: Path | None = None  # holds the checkpoints and the events until the fit is finished
+    # These hold the checkpoints and the events until the fit is finished.
+    _work: list[Path] = field(default_factory=list)
 
     @property
     def fewest(self) -> int:
         return (self.arguments.steps + 1) * (1 if len(self.recording.trajectories) > 2 else 2)
 
-    def fit(self, trajectories: list[Any], *, inputs: Any, device: str) -> Calibrated:
+    def fill_holes_again(self, device: str) -> None:
+        """Those of its recording, if a first model does that better than the reader has."""
+        recording = self.recording
+        if recording.filling is None:
+            return
         # Lightning takes seconds to import, which the other fits need not wait for.
-        from torchdmd.lightning.data import TrajectoryDataModule
+        from torchdmd.lightning.learning.learn import filled_by_a_pilot
+
+        states, inputs = undriven(recording.trajectories)
+        training = self._training(replace(recording, trajectories=states), inputs, device)
+        filled = filled_by_a_pilot(training, self.configured.recipe, self.arguments.effort or 1.0)
+        self.recording = replace(recording, filling=None)
+        if filled is None:
+            return
+        runs: list[Any] = [run.numpy() for run in filled.runs]
+        if inputs is not None:
+            runs = [Driven(*run) for run in zip(runs, inputs, strict=True)]
+        method, error = filled.filling.method, filled.filling.error
+        note = f"The holes were then filled again, {method}. Those missed by {100 * error:.2g}%."
+        self.recording = replace(self.recording, trajectories=runs, notes=[*recording.notes, note])
+
+    def fit(self, trajectories: list[Any], *, inputs: Any, device: str) -> Calibrated:
         from torchdmd.lightning.learning.learn import learn_by
+
+        flags = self.arguments
+        training = self._training(
+            replace(self.recording, trajectories=trajectories), inputs, device
+        )
+        effort = flags.effort or 1.0
+        return learn_by(training, self.configured.recipe, effort, fallback=not flags.no_fallback)
+
+    def add_events_to(self, results: Path) -> None:
+        for work in self._work:
+            if (work / "tensorboard").exists():
+                shutil.copytree(work / "tensorboard", results / "tensorboard", dirs_exist_ok=True)
+
+    def remove_checkpoints(self) -> None:
+        """Those of this run. Any of other runs stay."""
+        for work in self._work:
+            if work.exists():
+                shutil.rmtree(work)
+            with contextlib.suppress(OSError):
+                work.parent.rmdir()
+
+    def _training(self, recording: Recording, inputs: Any, device: str) -> "Training":
+        from torchdmd.lightning.data import TrajectoryDataModule
         from torchdmd.lightning.learning.training import Training
 
         flags, parameters = self.arguments, None
@@ -56,7 +102,7 @@ class Learner:
             parameters = np.stack([rows[0, -self.parameters :] for rows in inputs])
             inputs = [rows[:, : -self.parameters] for rows in inputs] if flags.inputs else None
         data = TrajectoryDataModule(
-            replace(self.recording, trajectories=trajectories),
+            recording,
             flags.steps,
             seed=checks.integer("--seed", flags.seed or 0, least=0),
             inputs=inputs,
@@ -65,29 +111,17 @@ class Learner:
             device=device,
             test_part=False,
         )
-        self._work = flags.out / "checkpoints" / self._name_of_the_run(str(data.digest))
-        if is_first_process() and any(self._work.rglob("last.ckpt")):
-            say(f"Resuming from {self._work}")
-        training = Training(
+        work = flags.out / "checkpoints" / self._name_of_the_run(str(data.digest))
+        self._work.append(work)
+        if is_first_process() and any(work.rglob("last.ckpt")):
+            say(f"Resuming from {work}")
+        return Training(
             data,
             encoder=None,
             trainer=self.configured.trainer,
-            checkpoints=self._work,
-            logdir=self._work / "tensorboard",
+            checkpoints=work,
+            logdir=work / "tensorboard",
         )
-        effort = flags.effort or 1.0
-        return learn_by(training, self.configured.recipe, effort, fallback=not flags.no_fallback)
-
-    def add_events_to(self, results: Path) -> None:
-        if self._work is not None and (self._work / "tensorboard").exists():
-            shutil.copytree(self._work / "tensorboard", results / "tensorboard", dirs_exist_ok=True)
-
-    def remove_checkpoints(self) -> None:
-        """Those of this run. Any of other runs stay."""
-        if self._work is not None:
-            shutil.rmtree(self._work)
-            with contextlib.suppress(OSError):
-                self._work.parent.rmdir()
 
     def _name_of_the_run(self, digest: str) -> str:
         """Only the same command on the same data resumes a run. Any other starts beside it."""
@@ -129,7 +163,9 @@ def _with_parameters(recording: Recording, values: np.ndarray) -> Recording:
         runs.append(
             Driven(states[run], fixed if inputs is None else np.hstack([inputs[run], fixed]))
         )
-    return replace(recording, trajectories=runs, stamps=[recording.stamps[run] for run in order])
+    stamps = [recording.stamps[run] for run in order]
+    filling = recording.filling and recording.filling.of_runs(order.tolist())
+    return replace(recording, trajectories=runs, stamps=stamps, filling=filling)
 
 
 def _sensors(wanted: str, recording: Recording) -> list[int]:

@@ -9,6 +9,7 @@ import torch
 
 from torchdmd._support.clock import Clock, Stamps
 from torchdmd.io.contents import Options
+from torchdmd.io.filling import Filling
 from torchdmd.io.holes import filled
 from torchdmd.io.layout import Layout
 from torchdmd.io.on_disk import part, scan
@@ -55,28 +56,32 @@ def cut(
 
 def with_holes_handled(
     runs: list[Run], layout: Layout, options: Options, notes: list[str]
-) -> list[Run]:
-    """Filled, or kept for a model to fill. Only snapshots with too little in them stay missing."""
+) -> tuple[list[Run], Filling | None]:
+    """Filled, or kept for a model to fill. Only snapshots with too little in them stay missing.
+
+    Any filling is that of the trajectories which `cut` then gives.
+    """
     features = runs[0].rows.shape[1]
     have_enough = [has_enough(torch.tensor(run.missing_by_row), features).numpy() for run in runs]
     if options.holes == "keep":
-        return [
+        kept = [
             run._replace(missing_by_row=run.missing_by_row * ~enough)
             for run, enough in zip(runs, have_enough, strict=True)
         ]
+        return kept, None
     fillable = [_pieces(run, enough) for run, enough in zip(runs, have_enough, strict=True)]
     complete = [_pieces(run, run.missing_by_row == 0) for run in runs]
     length = options.stretch or 1
     share = 0.5 if options.stretch else 1
     is_worth_it = _stretches(complete, length) < share * _stretches(fillable, length)
     if not is_worth_it or np.iscomplexobj(runs[0].rows[:1, :]):
-        return runs
+        return runs, None
 
     parts = [
         part(run.rows, piece) for run, own in zip(runs, fillable, strict=True) for piece in own
     ]
     result = filled(parts, layout)
-    notes.append(result.note + " Filled values count as data, in held-out errors too.")
+    notes.append(result.filling.note + " Filled values count as data, in held-out errors too.")
     estimates = iter(result.runs)
     mended = []
     for run, pieces in zip(runs, fillable, strict=True):
@@ -84,7 +89,8 @@ def with_holes_handled(
         for piece in pieces:
             rows[piece] = next(estimates).numpy()
         mended.append(Run(rows, run.clock, *scan(rows)))
-    return mended
+    with_pairs = [number for number, rows in enumerate(parts) if len(rows) > 1]
+    return mended, result.filling.of_runs(with_pairs)
 
 
 def _pieces(run: Run, present: np.ndarray, spread: bool = False) -> list[slice]:

@@ -13,6 +13,7 @@ from torchdmd._support import memory
 from torchdmd._support.errors import NonFiniteError
 from torchdmd._support.progress import progress
 from torchdmd._support.tensors import OnDisk, as_tensor, fitting, holds_nan_or_inf, working_dtype
+from torchdmd.io.filling import Filling
 from torchdmd.io.grid import Cells, usual_grid, why_no_grid
 from torchdmd.io.layout import Layout
 from torchdmd.linalg import gaps, pod
@@ -37,24 +38,7 @@ MethodByRun = Callable[[int, Tensor], Tensor]  # takes its number too, and it in
 
 class Filled(NamedTuple):
     runs: list[Tensor]  # on the CPU
-    holes: Tensor  # where they were, in all runs one after another
-    unit: Tensor  # the spread of each feature's variable
-    method: str
-    error: float  # that method's in a trial, in those units
-
-    @property
-    def note(self) -> str:
-        count, size = int(self.holes.sum()), self.holes.numel()
-        return (
-            f"{count:,} of {size:,} values ({100 * count / size:.2g}%) were missing, and were "
-            f"filled {self.method}. In a trial, that missed values by {100 * self.error:.2g}% of "
-            "their spread."
-        )
-
-    @property
-    def overall_error(self) -> float:
-        """Over all values, of which those that were seen are right."""
-        return self.error * math.sqrt(int(self.holes.sum()) / self.holes.numel())
+    filling: Filling
 
 
 def fit_in_memory(values: int) -> bool:
@@ -86,13 +70,16 @@ def filled(runs: Sequence[Tensor | OnDisk], layout: Layout) -> Filled:
         error, name, method = min(_tried(trial, layout), key=lambda each: each[0])
         estimates = torch.cat([method(run) for run in scaled.split(lengths)]) * unit + mean
     whole = torch.where(holes, estimates.to(rows.dtype), rows)
-    return Filled(list(whole.split(lengths)), holes, unit, name, error)
+    return Filled(
+        list(whole.split(lengths)), Filling(list(holes.split(lengths)), unit, name, error)
+    )
 
 
 def refilled(first: Filled, name: str, methods: Sequence[MethodByRun]) -> Filled | None:
-    """By the best of these methods, if that is clearly better in the same trial."""
-    lengths = [len(run) for run in first.runs]
-    rows = torch.cat(first.runs).masked_fill(first.holes, math.nan)
+    """By the best of these methods, if that is clearly better in such a trial."""
+    filling, lengths = first.filling, [len(run) for run in first.runs]
+    holes = torch.cat(filling.holes)
+    rows = torch.cat(first.runs).masked_fill(holes, math.nan)
 
     def estimates_by(method: MethodByRun, runs: Sequence[Tensor]) -> Tensor:
         numbered = progress(list(enumerate(runs)), "Filling holes")
@@ -100,14 +87,14 @@ def refilled(first: Filled, name: str, methods: Sequence[MethodByRun]) -> Filled
 
     with fitting(rows.device):
         trial = _Trial(rows, lengths)
-        errors = [trial.error_of(estimates_by(each, trial.runs), first.unit) for each in methods]
+        errors = [trial.error_of(estimates_by(each, trial.runs), filling.unit) for each in methods]
         error, best = min(zip(errors, methods, strict=True), key=lambda each: each[0])
-        if error > _CLEARLY * first.error:
+        if error > _CLEARLY * filling.error:
             return None
-        whole = torch.where(first.holes, estimates_by(best, rows.split(lengths)), rows)
+        whole = torch.where(holes, estimates_by(best, rows.split(lengths)), rows)
     if holds_nan_or_inf(whole):
         return None
-    return Filled(list(whole.split(lengths)), first.holes, first.unit, name, error)
+    return Filled(list(whole.split(lengths)), filling._replace(method=name, error=error))
 
 
 def _mean_and_unit(rows: Tensor, layout: Layout) -> tuple[Tensor, Tensor]:

@@ -67,6 +67,7 @@ def split_inputs(recording: Recording, columns: list[int]) -> Recording:
         recording,
         trajectories=[split(rows) for rows in recording.trajectories],
         layout=narrower,
+        filling=recording.filling and recording.filling.of_columns(states),
         notes=[*recording.notes, f"Control inputs: {inputs}."],
         endings=[
             ending._replace(snapshots=split(ending.snapshots)) for ending in recording.endings

@@ -130,8 +130,9 @@ def read_like(
     gaps = sum(int(run.missing_by_row.sum()) for run in runs)
     if first.is_patchy and options.holes != "keep":
         options = replace(options, holes="fill", stretch=None)
+    filling = None
     if gaps and not spread and options.holes != "cut":
-        runs = with_holes_handled(runs, layout, options, notes)
+        runs, filling = with_holes_handled(runs, layout, options, notes)
     trajectories, times, endings, places, numbers = cut(runs, spread, layout, notes)
     axis = first.time_axis or 0
     notes += suspects(trajectories, layout) if trajectories and like is None else []
@@ -153,6 +154,7 @@ def read_like(
         places,
         run_names,
         numbers,
+        filling,
     )
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from torchdmd._support.clock import Clock, Stamps
+from torchdmd.io.filling import Filling
 from torchdmd.io.layout import Layout
 
 
@@ -43,6 +44,7 @@ class Recording:
     stamps: list[Stamps | None]  # of each trajectory
     run_names: list[str]  # the file of each run, which gaps may have cut into several trajectories
     run_numbers: list[int]  # the run of each trajectory
+    filling: Filling | None = None  # of any holes in the trajectories, which `learn` may fill again
 
     @property
     def is_field(self) -> bool:

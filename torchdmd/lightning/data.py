@@ -150,8 +150,8 @@ class TrajectoryDataModule(LightningDataModule):
             dt=opened.dt or dt,
             device=device,
         )
-        if runs.filling is not None:
-            self.notes.append(runs.filling.note)
+        if runs.filling is not None and not isinstance(opened.trajectories, Recording):
+            self.notes.append(runs.filling.note)  # A recording's own notes have it.
         self._as_given = None if opened.is_simulated else runs
         if names_columns:
             runs = self._with_input_columns(runs, str(inputs))
@@ -244,10 +244,10 @@ class TrajectoryDataModule(LightningDataModule):
         other.seed = seed
         return other
 
-    def with_filling(self, filling: Filled) -> Self:
+    def filled_as(self, filled: Filled) -> Self:
         """For `learn`: other estimates for the holes, with the same split and the same digest."""
         other = copy.copy(self)
-        other.runs = other.clean_runs = self.runs.with_filling(filling)
+        other.runs = other.clean_runs = self.runs.filled_as(filled)
         other.reduction = Reduction(other.runs, self.split, self.sensors)
         return other
 

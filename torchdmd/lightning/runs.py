@@ -16,6 +16,7 @@ from torchdmd._support.labelled import is_array
 from torchdmd._support.labels import Labels, alike
 from torchdmd._support.tensors import Array, Arrays, OnDisk, Trajectories
 from torchdmd.evaluation.splits import Span, whole_runs
+from torchdmd.io.filling import Filling
 from torchdmd.io.holes import Filled, filled
 from torchdmd.io.inputs import other_columns, undriven
 from torchdmd.io.layout import Layout
@@ -34,7 +35,7 @@ class Runs:
     layout: Layout
     dt: float
     device: torch.device  # where they are read to
-    filling: Filled | None = None  # of any holes
+    filling: Filling | None = None  # of any holes
     labels: Labels = field(default_factory=Labels)
     input_labels: Labels = field(default_factory=Labels)
 
@@ -51,6 +52,7 @@ class Runs:
     ) -> "Runs":
         """See `torchdmd.learn`. A recording has its own inputs, layout and time step."""
         grid = None if shape is None else _checked_shape(shape)
+        filling = None
         if isinstance(trajectories, Recording):
             if trajectories.times is not None:
                 raise ValueError(
@@ -63,6 +65,8 @@ class Runs:
             if grid is not None:
                 states, layout = _flat_runs(states, grid)
             labels = Labels(columns=layout.feature_names or [])
+            if trajectories.filling and trajectories.filling.is_of([run.shape for run in states]):
+                filling = trajectories.filling
         else:
             labels = Labels.of(trajectories)
             dt = labels.step if dt is None else dt
@@ -81,12 +85,11 @@ class Runs:
                 layout = replace(layout, kept=kept)
                 states = [part(run, columns=np.flatnonzero(kept)) for run in states]
                 snapshots = from_trajectories(states, torch.device("cpu"), snapshots.device)
-        filling = None
         try:
             snapshots.require_finite()
         except NonFiniteError:
-            filling = filled(states, layout)
-            states = [run.to(snapshots.device) for run in filling.runs]
+            whole, filling = filled(states, layout)
+            states = [run.to(snapshots.device) for run in whole]
         input_rows = snapshot_inputs(inputs, snapshots)
         if parameters is None:
             known = torch.empty(len(states), 0, dtype=torch.float64, device=snapshots.device)
@@ -158,14 +161,14 @@ class Runs:
             states=[table[:, others] for table in tables],
             inputs=[table[:, columns].double() for table in tables],
             layout=layout,
-            filling=None,  # It is of all columns.
+            filling=self.filling and self.filling.of_columns(others),
             labels=Labels(columns=layout.names or []),
         )
 
-    def with_filling(self, filling: Filled) -> "Runs":
+    def filled_as(self, other: Filled) -> "Runs":
         """The same runs, with other estimates for their holes."""
-        states: list[Tensor | OnDisk] = [run.to(self.device) for run in filling.runs]
-        return replace(self, states=states, filling=filling)
+        states: list[Tensor | OnDisk] = [run.to(self.device) for run in other.runs]
+        return replace(self, states=states, filling=other.filling)
 
     def are_inside_the_range(self) -> list[bool]:
         """For each run, whether its parameters lie off the edges of their range."""

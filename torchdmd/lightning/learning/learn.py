@@ -1,9 +1,10 @@
 """`learn`: suggest a recipe, train it, and judge the result beside the closed-form models."""
 
+import contextlib
 import math
 import os
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,6 +14,7 @@ from torchdmd._support import checks
 from torchdmd._support.progress import silenced
 from torchdmd._support.seeds import seeded
 from torchdmd._support.tensors import Array, Arrays, Trajectories, full_precision
+from torchdmd.io.holes import Filled
 from torchdmd.io.recording import Recording
 from torchdmd.lightning.data import TrajectoryDataModule
 from torchdmd.lightning.learning import pilot
@@ -128,11 +130,7 @@ def learn_by(
 ) -> Calibrated:
     """`learn`, from its DataModule on."""
     data = training.data
-    with (
-        torch.enable_grad(),
-        full_precision(data.runs.device),
-        seeded(data.seed, torch.device("cpu")),
-    ):
+    with _learning_from(data):
         recipes = _recipes(training, fixed, checks.positive("effort", effort))
         if pilot.is_needed(data, recipes["full"]):
             first = pilot.contest(training, recipes["full"])
@@ -141,10 +139,36 @@ def learn_by(
                 return model
             refilled = pilot.refilled(data, model)
             if refilled is not None:
-                training = replace(training, data=refilled)
+                training = replace(training, data=data.filled_as(refilled))
                 recipes = _recipes(training, fixed, effort)
         chosen = ["members"] if isinstance(fixed, Recipe) else list(fixed)
         return Contest(training, recipes, fallback, chosen).result()
+
+
+def filled_by_a_pilot(
+    training: Training, fixed: Mapping[str, Setting], effort: float
+) -> Filled | None:
+    """That part of `learn_by` alone, for a command, whose report needs the better fill too."""
+    data = training.data
+    with _learning_from(data):
+        recipe = _recipes(training, fixed, checks.positive("effort", effort))["full"]
+        if not pilot.is_needed(data, recipe):
+            return None
+        first = pilot.contest(training, recipe)
+        model = first.result()
+        if first.was_interrupted:
+            raise KeyboardInterrupt
+        return pilot.refilled(data, model)
+
+
+@contextlib.contextmanager
+def _learning_from(data: TrajectoryDataModule) -> Iterator[None]:
+    with (
+        torch.enable_grad(),
+        full_precision(data.runs.device),
+        seeded(data.seed, torch.device("cpu")),
+    ):
+        yield
 
 
 def _recipes(

@@ -40,7 +40,7 @@ def contest(training: Training, recipe: Recipe) -> Contest:
     return Contest(short, recipes, fallback=False, fixed=[])
 
 
-def refilled(data: TrajectoryDataModule, pilot: Validated) -> TrajectoryDataModule | None:
+def refilled(data: TrajectoryDataModule, pilot: Validated) -> holes.Filled | None:
     """Unless its forecasts are no clear gain."""
     runs = data.runs
     if runs.filling is None or not isinstance(pilot, LearnedModel):
@@ -52,5 +52,5 @@ def refilled(data: TrajectoryDataModule, pilot: Validated) -> TrajectoryDataModu
         return model.filtered(run, None if controls is None else controls.cpu(), trust)
 
     methods = [partial(filtered, trust=trust) for trust in _TRUSTS]
-    filling = holes.refilled(runs.filling, "by a first model's forecasts", methods)
-    return None if filling is None else data.with_filling(filling)
+    first = holes.Filled([run.cpu() for run in runs.read(runs.whole).runs()], runs.filling)
+    return holes.refilled(first, "by a first model's forecasts", methods)
