@@ -336,7 +336,7 @@ def test_a_recording_knows_the_holes_of_its_trajectories(tmp_path):
 def test_the_command_learns_from_the_second_fill_too(cli, tmp_path, monkeypatch):
     def by_halves(data, model):
         filling = data.runs.filling._replace(method="by halves")
-        pairs = zip(data.runs.states, filling.holes, strict=True)
+        pairs = zip(data.runs.read(data.runs.whole).runs(), filling.holes, strict=True)
         return holes.Filled([run.masked_fill(hidden, 0.5) for run, hidden in pairs], filling)
 
     def watched(learner, trajectories, **rest):
