@@ -18,7 +18,7 @@ from torchdmd.lightning import LearnedDMD, Recipe, TrajectoryDataModule
 from torchdmd.lightning.learning.batches import Sampler
 from torchdmd.lightning.learning.epochs import Share
 from torchdmd.lightning.run import hushed
-from torchdmd.lightning.soap import soap
+from torchdmd.solvers.soap import soap
 from torchdmd.systems import fields
 
 GOALS = {"pendulum_video": 0.15, "burgers": 0.038, "kuramoto": 0.29, "pulses": 0.013}

@@ -12,7 +12,7 @@ from tests.compatibility import kinds, learned, learned_since_4
 from tests.compatibility.record import BUILDERS, STATES, TRAINING, surface, use
 from tests.helpers import relative
 from torchdmd.lightning import KoopmanAutoencoder, LearnedDMD
-from torchdmd.lightning.soap import soap
+from torchdmd.solvers.soap import soap
 
 RELEASES = sorted(Path(__file__).parent.glob("v*"))
 FIRST = RELEASES[0]

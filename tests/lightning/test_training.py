@@ -17,7 +17,7 @@ from tests.helpers import ROOT, oracle, pairs_of, relative, waves
 from torchdmd.lightning import KoopmanAutoencoder, SpectrumLogger, TrajectoryDataModule
 from torchdmd.lightning.command_line import CommandLine
 from torchdmd.lightning.experiment import Experiment
-from torchdmd.lightning.soap import soap
+from torchdmd.solvers.soap import soap
 from torchdmd.systems import SYSTEMS
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:lightning", "ignore:.*LeafSpec")

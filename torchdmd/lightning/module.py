@@ -19,10 +19,10 @@ from torchdmd.io.legacy.checkpoints import soap_state, with_input_mean
 from torchdmd.lightning.operator import Refitting
 from torchdmd.lightning.parts import Parts
 from torchdmd.lightning.schedule import cosine
-from torchdmd.lightning.soap import soap
 from torchdmd.lightning.training_module import DivergedError, with_positive_value
 from torchdmd.models.recipes import ExtendedDMD
 from torchdmd.operators.layer import DMDLayer
+from torchdmd.solvers.soap import soap
 from torchdmd.spectrum import Spectrum
 from torchdmd.stages.networks import (
     MLP,

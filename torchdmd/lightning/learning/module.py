@@ -23,9 +23,9 @@ from torchdmd.lightning.learning.stand_in import stand_in_for
 from torchdmd.lightning.learning.summary import description
 from torchdmd.lightning.learning.trainee import Example, Trainee, part_of
 from torchdmd.lightning.schedule import cosine
-from torchdmd.lightning.soap import soap, zero_bad_gradients
 from torchdmd.lightning.training_module import DivergedError, TrainingModule, with_positive_value
 from torchdmd.models.learned_chain import LearnedChain
+from torchdmd.solvers.soap import soap, zero_bad_gradients
 from torchdmd.stages.networks import Network
 
 _FITTED = "fitted."  # begins the names of the trainee's part of a state dict

@@ -21,9 +21,9 @@ from torchdmd.lightning.learning.local.loss import Loss, Recent
 from torchdmd.lightning.learning.local.runs import runs_to_crop
 from torchdmd.lightning.learning.recipe import Recipe
 from torchdmd.lightning.schedule import WARMUP_STEPS, warm_cosine
-from torchdmd.lightning.soap import soap, zero_bad_gradients
 from torchdmd.linalg.ridge import NormalEquations
 from torchdmd.linalg.snapshots import Snapshots
+from torchdmd.solvers.soap import soap, zero_bad_gradients
 
 _SAMPLED_ROWS = 64
 _SAMPLED_VALUES = 2**23

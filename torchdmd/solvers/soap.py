@@ -7,7 +7,6 @@ scaling cannot mend.
 from collections.abc import Iterable
 
 import torch
-from pytorch_optimizer import SOAP
 from torch import Tensor
 
 _LARGEST_SIDE = 512  # Longer sides of a matrix are not rotated.
@@ -16,6 +15,8 @@ _REFRESH = 20
 
 def soap(parameters: Iterable[Tensor], lr: float, vectors: bool = True) -> torch.optim.Optimizer:
     """Without `vectors`, biases get plain Adam, which saves time."""
+    from pytorch_optimizer import SOAP  # It is slow to import, and most programs train nothing.
+
     return SOAP(
         parameters,
         lr,
