@@ -25,6 +25,7 @@ from torchdmd.io.layout import Layout
 from torchdmd.lightning import Recipe, TrajectoryDataModule
 from torchdmd.lightning.learning import pilot
 from torchdmd.linalg import gaps
+from torchdmd.models import failed_sensors
 
 
 def holed(values, share, seed=0):
@@ -357,3 +358,19 @@ def test_the_command_learns_from_the_second_fill_too(cli, tmp_path, monkeypatch)
     for run in seen:
         assert (np.nan_to_num(runs, nan=0.5)[:, : len(run)] == run).all((1, 2)).any()
     assert not (out / "checkpoints").exists()
+
+
+@pytest.mark.parametrize(("noise", "is_a_network"), [(0.0, True), (1.0, False)])
+def test_a_network_stands_in_for_sharp_fronts_and_a_kernel_for_noise(noise, is_a_network):
+    x, new = torch.randn(2, 400, 4, dtype=torch.float64)
+    y, truth = (torch.tanh(5 * rows) for rows in (x, new))
+    y = y + noise * torch.randn_like(y)
+    state = torch.get_rng_state()
+    with torch.inference_mode():
+        found = failed_sensors.StandIns().estimate(x, y, new)
+    assert torch.equal(torch.get_rng_state(), state)
+    by_a_kernel = failed_sensors._KernelFit(x, y).at(new)
+    if is_a_network:
+        assert relative(found, truth) < 0.8 * relative(by_a_kernel, truth)
+    else:
+        assert torch.equal(found, by_a_kernel)

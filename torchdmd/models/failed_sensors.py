@@ -1,7 +1,7 @@
 """The latent state where sensors have failed, from the training windows that look like the rest.
 
 A few sensors are no linear function of each other, and an encoder that is given a guess for one of
-them strays far. So a kernel fit goes from the working sensors straight to the latent state.
+them strays far. So a new fit goes from the working sensors straight to the latent state.
 """
 
 import math
@@ -15,6 +15,7 @@ from torchdmd.linalg.cutoffs import identity
 from torchdmd.linalg.delays import spread_over
 from torchdmd.linalg.gaps import filled_in_time
 from torchdmd.linalg.kernels import squared_distances
+from torchdmd.models.sensor_network import SensorNetwork
 from torchdmd.solvers.kernel_ridge import dual
 from torchdmd.stages.autoencoder import Autoencoder
 
@@ -24,6 +25,8 @@ _ROUNDS = 2
 _PENALTY = 1e-3
 _WEAKEST = 1e-4  # of the first component's variance
 _KEPT_FITS = 8
+_HELD_OUT = 8  # One window in so many chooses between a kernel and a network.
+_GOOD_ENOUGH = 0.02  # With a kernel's RMSE of z below this, no network is tried.
 _SAMPLED = 512  # windows that give the median distance
 
 
@@ -40,7 +43,7 @@ class Windows(NamedTuple):
 
 
 class StandIns:
-    """The latest kernel fits. Each takes about a second, and a sensor fails for many calls."""
+    """The latest fits. Each takes seconds, and a sensor fails for many calls."""
 
     def __init__(self) -> None:
         self._fits: list[_StandIn] = []
@@ -90,6 +93,37 @@ def _bridged(windows: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class _StandIn:
+    """A kernel fit bears noise better, and a network follows sharp fronts better."""
+
+    def __init__(self, x: Tensor, y: Tensor) -> None:
+        self._x = x
+        self._y = y
+        self._fit = _better_network(x, y) or _KernelFit(x, y)
+
+    def is_of(self, x: Tensor, y: Tensor) -> bool:
+        return self._y.dtype == y.dtype and self._x.equal(x) and self._y.equal(y)
+
+    def at(self, rows: Tensor) -> Tensor:
+        return self._fit.at(rows).to(self._y.dtype)
+
+
+def _better_network(x: Tensor, y: Tensor) -> SensorNetwork | None:
+    """If one beats a kernel fit on the last windows, which neither has seen."""
+    seen = len(x) - len(x) // _HELD_OUT
+    if seen == len(x):
+        return None
+
+    def error_of(fit: "_KernelFit | SensorNetwork") -> float:
+        return float((fit.at(x[seen:]) - y[seen:]).square().mean().sqrt())
+
+    of_the_kernel = error_of(_KernelFit(x[:seen], y[:seen]))
+    if of_the_kernel < _GOOD_ENOUGH:
+        return None
+    network = SensorNetwork(x[:seen], y[:seen])
+    return network if error_of(network) < of_the_kernel else None
+
+
+class _KernelFit:
     """Weak components of x are raised halfway to the strongest, as the encoder's are.
 
     Each round then stretches the directions along which the last fit changed most, as in the
@@ -97,8 +131,6 @@ class _StandIn:
     """
 
     def __init__(self, x: Tensor, y: Tensor) -> None:
-        self._x = x
-        self._y = y
         self._mean = x.mean(0)
         variances, vectors = torch.linalg.eigh(torch.atleast_2d(x.mT.cov(correction=0)))
         projection = vectors / (variances.clamp(min=0) + _WEAKEST * variances[-1] + 1e-30) ** 0.25
@@ -111,11 +143,8 @@ class _StandIn:
         self._projection = projection @ metric
         self._fit = _LaplaceFit(components @ metric, y)
 
-    def is_of(self, x: Tensor, y: Tensor) -> bool:
-        return self._y.dtype == y.dtype and self._x.equal(x) and self._y.equal(y)
-
     def at(self, rows: Tensor) -> Tensor:
-        return self._fit.at((rows - self._mean) @ self._projection).to(self._y.dtype)
+        return self._fit.at((rows - self._mean) @ self._projection)
 
 
 class _LaplaceFit:
