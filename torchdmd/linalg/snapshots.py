@@ -104,8 +104,18 @@ class Snapshots:
             results.append(function(self.read(start, stop)))
         return results.joined()
 
-    def columns(self, columns: list[int]) -> Tensor:
-        return self.mapped("Reading", lambda block: block[:, columns])
+    def mapped_with_columns(
+        self, label: str, function: Callable[[Tensor], Tensor], columns: list[int]
+    ) -> tuple[Tensor, Tensor]:
+        """`mapped`; and these columns as they are, from the same pass."""
+        kept = memory.Collector(self.rows)
+
+        def keeping_the_columns(block: Tensor) -> Tensor:
+            kept.append(block[:, columns])
+            return function(block)
+
+        results = self.mapped(label, keeping_the_columns)
+        return results, kept.joined()
 
     def row_of(self, pair: int) -> int:
         """The row that holds the first snapshot of a pair."""

@@ -135,9 +135,11 @@ class EncodingChain(LearnedChain):
         runs = []
         axes = self.shift_axes if shifts else []
         for number, copy in enumerate(shifted(observed.snapshots, self.shape, axes)):
-            targets = copy.mapped("Reducing", lambda block: self._reduced(block.to(self.device)))
+            targets, sensed = copy.mapped_with_columns(
+                "Reducing", lambda block: self._reduced(block.to(self.device)), self.sensors or []
+            )
             require_finite(targets, "the snapshots")
-            seen = self._seen(copy.columns(self.sensors)) if self.sensors else targets
+            seen = self._seen(sensed) if self.sensors else targets
             for run in zip(seen.split(lengths), targets.split(lengths), inputs, strict=True):
                 if len(run[0]) >= self.context:
                     runs.append(self._encoded(*run, is_copy=number > 0))

@@ -163,9 +163,8 @@ class Coordinates:
         runs, sensors = self._reduction.runs, self._reduction.sensors
         states, scale = runs.read(spans).snapshots, self._reduction.scale
         with fitting(runs.device):
-            seen = targets = states.mapped("Reducing", self._reduced)
-            if sensors is not None:
-                seen = scale.encode_columns(states.columns(sensors), sensors)
+            targets, sensed = states.mapped_with_columns("Reducing", self._reduced, sensors or [])
+            seen = targets if sensors is None else scale.encode_columns(sensed, sensors)
         lengths = [span.length for span in spans]
         spread = self._reduction.control_spread
         unit = spread.deviation(torch.float32)
