@@ -303,9 +303,9 @@ class LearnedDMD(TrainingModule):
             self._trainee.fit_spectrum()
             self._squares[False] = []
 
-    def _may_be_better_linearly(self, batch: CutBatch) -> bool:
+    def _may_be_better_linearly(self, batch: CutBatch, relifted_squares: Tensor) -> bool:
         least = self._team().mean(self._trainee.least_linear_squared_errors(batch))
-        relifted = self._team().mean(self._trainee.squared_errors(batch, relift=True))
+        relifted = self._team().mean(relifted_squares)
         return bool(least < self.recipe.relift_margin**2 * relifted)
 
     def _score(self, batch: CutBatch | Tensor) -> None:
@@ -315,10 +315,14 @@ class LearnedDMD(TrainingModule):
             if not isinstance(batch, CutBatch):
                 batch = self._trainee.held_out_of(batch)
             is_the_first = self._first_held_out is None
-            if is_the_first and self._chooses_the_rollout and self._may_be_better_linearly(batch):
-                self._score_linear_rollouts_too()
-            for relift, squares in self._squares.items():
-                squares.append(self._trainee.squared_errors(batch, relift))
+            if True in self._squares:
+                relifted = self._trainee.squared_errors(batch, relift=True)
+                self._squares[True].append(relifted)
+                is_undecided = is_the_first and self._chooses_the_rollout
+                if is_undecided and self._may_be_better_linearly(batch, relifted):
+                    self._score_linear_rollouts_too()
+            if False in self._squares:
+                self._squares[False].append(self._trainee.squared_errors(batch, relift=False))
         if is_the_first:
             self._first_held_out = batch
 
