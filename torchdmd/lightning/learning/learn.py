@@ -132,15 +132,12 @@ def learn_by(
     data = training.data
     with _learning_from(data):
         recipes = _recipes(training, fixed, checks.positive("effort", effort))
-        if pilot.is_needed(data, recipes["full"]):
-            first = pilot.contest(training, recipes["full"])
-            model = first.result()
-            if first.was_interrupted:
-                return model
-            refilled = pilot.refilled(data, model)
-            if refilled is not None:
-                training = replace(training, data=data.filled_as(refilled))
-                recipes = _recipes(training, fixed, effort)
+        first = pilot.run(training, recipes["full"])
+        if first.interrupted is not None:
+            return first.interrupted
+        if first.filled is not None:
+            training = replace(training, data=data.filled_as(first.filled))
+            recipes = _recipes(training, fixed, effort)
         chosen = ["members"] if isinstance(fixed, Recipe) else list(fixed)
         return Contest(training, recipes, fallback, chosen).result()
 
@@ -149,16 +146,12 @@ def filled_by_a_pilot(
     training: Training, fixed: Mapping[str, Setting], effort: float
 ) -> Filled | None:
     """That part of `learn_by` alone, for a command, whose report needs the better fill too."""
-    data = training.data
-    with _learning_from(data):
-        recipe = _recipes(training, fixed, checks.positive("effort", effort))["full"]
-        if not pilot.is_needed(data, recipe):
-            return None
-        first = pilot.contest(training, recipe)
-        model = first.result()
-        if first.was_interrupted:
-            raise KeyboardInterrupt
-        return pilot.refilled(data, model)
+    with _learning_from(training.data):
+        recipes = _recipes(training, fixed, checks.positive("effort", effort))
+        first = pilot.run(training, recipes["full"])
+    if first.interrupted is not None:
+        raise KeyboardInterrupt
+    return first.filled
 
 
 @contextlib.contextmanager

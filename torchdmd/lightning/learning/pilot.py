@@ -7,6 +7,7 @@ the networks would then learn the blur.
 import math
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -24,7 +25,23 @@ _TRUSTS = (1.0, 0.9)  # The pilot's misses include the first fill's errors, so t
 _HARMLESS = 0.005  # of the spread. A fill that errs less over all values hardly shows in a model.
 
 
-def is_needed(data: TrajectoryDataModule, recipe: Recipe) -> bool:
+class Outcome(NamedTuple):
+    filled: holes.Filled | None = None  # the runs, if it has filled them better
+    interrupted: Validated | None = None  # the pilot itself, after Ctrl-C
+
+
+def run(training: Training, recipe: Recipe) -> Outcome:
+    """Train the pilot of this recipe, if the data needs one."""
+    if not _is_needed(training.data, recipe):
+        return Outcome()
+    contest = _contest(training, recipe)
+    model = contest.result()
+    if contest.was_interrupted:
+        return Outcome(interrupted=model)
+    return Outcome(filled=refilled(training.data, model))
+
+
+def _is_needed(data: TrajectoryDataModule, recipe: Recipe) -> bool:
     """A local model of so few steps forecasts no better than a smooth fill."""
     filling = data.runs.filling
     if filling is None or recipe.kind != "global" or recipe.sensors:
@@ -32,7 +49,7 @@ def is_needed(data: TrajectoryDataModule, recipe: Recipe) -> bool:
     return filling.overall_error > _HARMLESS
 
 
-def contest(training: Training, recipe: Recipe) -> Contest:
+def _contest(training: Training, recipe: Recipe) -> Contest:
     """Its one entrant is the pilot of this recipe."""
     steps = math.ceil(_SHARE * recipe.training_steps)
     short = replace(training, trainer={**training.trainer, "max_steps": steps}, logdir=None)
@@ -47,10 +64,10 @@ def refilled(data: TrajectoryDataModule, pilot: Validated) -> holes.Filled | Non
         return None
     model = frozen(pilot).cpu()  # The filter takes single steps.
 
-    def filtered(number: int, run: Tensor, trust: float) -> Tensor:
+    def filtered(number: int, rows: Tensor, trust: float) -> Tensor:
         controls = runs.joined_controls([runs.whole[number]])
-        return model.filtered(run, None if controls is None else controls.cpu(), trust)
+        return model.filtered(rows, None if controls is None else controls.cpu(), trust)
 
     methods = [partial(filtered, trust=trust) for trust in _TRUSTS]
-    first = holes.Filled([run.cpu() for run in runs.read(runs.whole).runs()], runs.filling)
+    first = holes.Filled([rows.cpu() for rows in runs.read(runs.whole).runs()], runs.filling)
     return holes.refilled(first, "by a first model's forecasts", methods)
