@@ -1,4 +1,4 @@
-"""Factor the regularised inverse (xᴴx + α)⁺ = W Wᴴ by the cheapest route that is accurate."""
+"""Whitening: the regularised inverse (xᴴx + α)⁺ = W Wᴴ, by the cheapest route that is accurate."""
 
 from typing import NamedTuple
 
@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 
 from torchdmd.linalg.cutoffs import energy, gram_limit, identity, reciprocal
+
+_TINY = 1e-30
 
 
 class Whitening(NamedTuple):
@@ -31,6 +33,16 @@ def whiten(x: Tensor, penalty: Tensor, floor: Tensor) -> Whitening:
         for whole, part in zip(result, retry, strict=True):
             whole[left] = part
     return result
+
+
+def partial_whitener(rows: Tensor, weakest: float, share: float) -> Tensor:
+    """The principal axes of rows (m, n) as columns, each over its deviation to the power `share`.
+
+    Each variance is first raised by `weakest` times the largest, so that noise stays small.
+    """
+    variances, axes = torch.linalg.eigh(torch.atleast_2d(rows.mT.cov(correction=0)))
+    raised = variances.clamp(min=0) + weakest * variances[-1] + _TINY
+    return axes / raised ** (share / 2)
 
 
 def _invert(upper: Tensor) -> tuple[Tensor, Tensor]:

@@ -15,6 +15,7 @@ from torchdmd.linalg.cutoffs import identity
 from torchdmd.linalg.delays import spread_over
 from torchdmd.linalg.gaps import filled_in_time
 from torchdmd.linalg.kernels import squared_distances
+from torchdmd.linalg.whitening import partial_whitener
 from torchdmd.models.sensor_network import SensorNetwork
 from torchdmd.solvers.kernel_ridge import dual
 from torchdmd.stages.autoencoder import Autoencoder
@@ -132,8 +133,7 @@ class _KernelFit:
 
     def __init__(self, x: Tensor, y: Tensor) -> None:
         self._mean = x.mean(0)
-        variances, vectors = torch.linalg.eigh(torch.atleast_2d(x.mT.cov(correction=0)))
-        projection = vectors / (variances.clamp(min=0) + _WEAKEST * variances[-1] + 1e-30) ** 0.25
+        projection = partial_whitener(x, _WEAKEST, share=0.5)
         components = (x - self._mean) @ projection
         metric = identity(x.shape[1], x)
         for _ in range(_ROUNDS):

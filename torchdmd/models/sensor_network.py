@@ -5,6 +5,7 @@ from torch import Tensor, nn
 from torch.optim.lr_scheduler import OneCycleLR
 
 from torchdmd._support.seeds import seeded
+from torchdmd.linalg.whitening import partial_whitener
 from torchdmd.solvers.soap import soap, zero_bad_gradients
 from torchdmd.stages.networks import MLP
 
@@ -23,9 +24,7 @@ class SensorNetwork:
 
     def __init__(self, x: Tensor, y: Tensor) -> None:
         self._mean = x.mean(0)
-        variances, vectors = torch.linalg.eigh(torch.atleast_2d(x.mT.cov(correction=0)))
-        sizes = (variances.clamp(min=0) + _WEAKEST * variances[-1] + _TINY).sqrt()
-        self._whitening = vectors / sizes
+        self._whitening = partial_whitener(x, _WEAKEST, share=1.0)
         self._lowest, self._highest = y.double().aminmax(dim=0)
         with seeded(0, x.device), torch.enable_grad():
             self._network = _WithALinearPath(x.shape[1], y.shape[1]).float()
