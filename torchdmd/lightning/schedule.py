@@ -5,7 +5,8 @@ import math
 import torch
 from lightning import Trainer
 from lightning.pytorch.utilities.types import OptimizerLRSchedulerConfig
-from torch.optim.lr_scheduler import LambdaLR
+
+from torchdmd.solvers.warm_cosine import warm_cosine
 
 WARMUP_STEPS = 50
 _LONGEST_WARMUP = 1 / 20  # of a run
@@ -27,12 +28,3 @@ def cosine(
     warmup = min(warmup_steps, 1 + _LONGEST_WARMUP * total) if may_hurry else warmup_steps
     schedule = warm_cosine(optimizer, total, warmup)
     return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
-
-
-def warm_cosine(optimizer: torch.optim.Optimizer, total: float, warmup: float) -> LambdaLR:
-    def factor(step: int) -> float:
-        rise = min((step + 1) / warmup, 1)
-        fall = (1 + math.cos(math.pi * min(step / total, 1))) / 2
-        return rise * fall
-
-    return LambdaLR(optimizer, factor)

@@ -2,11 +2,11 @@
 
 import torch
 from torch import Tensor, nn
-from torch.optim.lr_scheduler import OneCycleLR
 
 from torchdmd._support.seeds import seeded
 from torchdmd.linalg.whitening import partial_whitener
 from torchdmd.solvers.soap import soap, zero_bad_gradients
+from torchdmd.solvers.warm_cosine import warm_cosine
 from torchdmd.stages.networks import MLP
 
 _WEAKEST = 1e-3  # of the first component's variance
@@ -40,9 +40,7 @@ class SensorNetwork:
     def _train(self, x: Tensor, y: Tensor) -> None:
         steps = min(max(len(x), _FEWEST_STEPS), _MOST_STEPS)
         optimizer = soap(self._network.parameters(), _LEARNING_RATE, vectors=False)
-        schedule = OneCycleLR(
-            optimizer, _LEARNING_RATE, steps, pct_start=_WARMUP, cycle_momentum=False
-        )
+        schedule = warm_cosine(optimizer, steps, _WARMUP * steps)
         for _ in range(steps):
             rows = torch.randint(len(x), (_BATCH,))
             error = (self._network(x[rows]) - y[rows]).square().mean()

@@ -20,10 +20,11 @@ from torchdmd.lightning.learning.local.crops import Crops, CropSampler
 from torchdmd.lightning.learning.local.loss import Loss, Recent
 from torchdmd.lightning.learning.local.runs import runs_to_crop
 from torchdmd.lightning.learning.recipe import Recipe
-from torchdmd.lightning.schedule import WARMUP_STEPS, warm_cosine
+from torchdmd.lightning.schedule import WARMUP_STEPS
 from torchdmd.linalg.ridge import NormalEquations
 from torchdmd.linalg.snapshots import Snapshots
 from torchdmd.solvers.soap import soap, zero_bad_gradients
+from torchdmd.solvers.warm_cosine import warm_cosine
 
 _SAMPLED_ROWS = 64
 _SAMPLED_VALUES = 2**23
