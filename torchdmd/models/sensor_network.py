@@ -10,7 +10,7 @@ from torchdmd.solvers.warm_cosine import warm_cosine
 from torchdmd.stages.networks import MLP
 
 _WEAKEST = 1e-3  # of the first component's variance
-_WIDTHS = (128, 128)
+_WIDTHS = (64, 64, 64, 64)  # Two wider layers take as long, and miss by up to twice as much.
 _FEWEST_STEPS = 100  # Between these two, there is a step for each row.
 _MOST_STEPS = 1200
 _BATCH = 256
