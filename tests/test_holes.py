@@ -26,6 +26,7 @@ from torchdmd.lightning import Recipe, TrajectoryDataModule
 from torchdmd.lightning.learning import pilot
 from torchdmd.linalg import gaps
 from torchdmd.models import failed_sensors
+from torchdmd.models.sensor_network import SensorNetwork
 
 
 def holed(values, share, seed=0):
@@ -372,5 +373,7 @@ def test_a_network_stands_in_for_sharp_fronts_and_a_kernel_for_noise(noise, is_a
     by_a_kernel = failed_sensors._KernelFit(x, y).at(new)
     if is_a_network:
         assert relative(found, truth) < 0.8 * relative(by_a_kernel, truth)
+        chosen, of_all = (SensorNetwork(x[:rows], y[:rows]).at(new) for rows in (350, 400))
+        assert torch.allclose(found, (chosen + of_all) / 2)
     else:
         assert torch.equal(found, by_a_kernel)

@@ -99,13 +99,19 @@ class _StandIn:
     def __init__(self, x: Tensor, y: Tensor) -> None:
         self._x = x
         self._y = y
-        self._fit = _better_network(x, y) or _KernelFit(x, y)
+        self._fits: list[_KernelFit | SensorNetwork]
+        network = _better_network(x, y)
+        if network is None:
+            self._fits = [_KernelFit(x, y)]
+        else:  # A second one sees the last windows too, and their mean depends less on chance.
+            self._fits = [network, SensorNetwork(x, y)]
 
     def is_of(self, x: Tensor, y: Tensor) -> bool:
         return self._y.dtype == y.dtype and self._x.equal(x) and self._y.equal(y)
 
     def at(self, rows: Tensor) -> Tensor:
-        return self._fit.at(rows).to(self._y.dtype)
+        estimates = torch.stack([fit.at(rows) for fit in self._fits])
+        return estimates.mean(0).to(self._y.dtype)
 
 
 def _better_network(x: Tensor, y: Tensor) -> SensorNetwork | None:
