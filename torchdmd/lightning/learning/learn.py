@@ -146,6 +146,8 @@ def filled_by_a_pilot(
     training: Training, fixed: Mapping[str, Setting], effort: float
 ) -> Filled | None:
     """That part of `learn_by` alone, for a command, whose report needs the better fill too."""
+    if not pilot.may_help(training.data):
+        return None
     with _learning_from(training.data):
         recipes = _recipes(training, fixed, checks.positive("effort", effort))
         first = pilot.run(training, recipes["full"])

@@ -31,8 +31,11 @@ class Outcome(NamedTuple):
 
 
 def run(training: Training, recipe: Recipe) -> Outcome:
-    """Train the pilot of this recipe, if the data needs one."""
-    if not _is_needed(training.data, recipe):
+    """Train the pilot of this recipe, if the data needs one.
+
+    A local model of so few steps forecasts no better than a smooth fill.
+    """
+    if not may_help(training.data) or recipe.kind != "global":
         return Outcome()
     contest = _contest(training, recipe)
     model = contest.result()
@@ -41,10 +44,10 @@ def run(training: Training, recipe: Recipe) -> Outcome:
     return Outcome(filled=refilled(training.data, model))
 
 
-def _is_needed(data: TrajectoryDataModule, recipe: Recipe) -> bool:
-    """A local model of so few steps forecasts no better than a smooth fill."""
+def may_help(data: TrajectoryDataModule) -> bool:
+    """As far as the data tells, without the probes that a recipe takes."""
     filling = data.runs.filling
-    if filling is None or recipe.kind != "global" or recipe.sensors:
+    if filling is None or data.sensors:
         return False
     return filling.overall_error > _HARMLESS
 
