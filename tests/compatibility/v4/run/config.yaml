@@ -1,0 +1,91 @@
+seed_everything: 0
+trainer:
+  accelerator: cpu
+  strategy: auto
+  devices: 1
+  num_nodes: 1
+  precision: null
+  logger: false
+  callbacks: null
+  fast_dev_run: false
+  max_epochs: 2
+  min_epochs: null
+  max_steps: -1
+  min_steps: null
+  max_time: null
+  limit_train_batches: null
+  limit_val_batches: null
+  limit_test_batches: null
+  limit_predict_batches: null
+  overfit_batches: 0.0
+  val_check_interval: null
+  check_val_every_n_epoch: 10
+  num_sanity_val_steps: 0
+  log_every_n_steps: null
+  enable_checkpointing: null
+  enable_progress_bar: null
+  enable_model_summary: false
+  accumulate_grad_batches: 1
+  gradient_clip_val: null
+  gradient_clip_algorithm: null
+  deterministic: null
+  benchmark: null
+  inference_mode: true
+  use_distributed_sampler: true
+  profiler: null
+  detect_anomaly: false
+  barebones: false
+  plugins: null
+  sync_batchnorm: false
+  reload_dataloaders_every_n_epochs: 0
+  default_root_dir: null
+  enable_autolog_hparams: true
+  model_registry: null
+model:
+  latent: 3
+  rank: null
+  ridge: 1.0e-10
+  keep_state: false
+  network: mlp
+  hidden:
+  - 4
+  learning_rate: 0.01
+  latent_weight: 0.1
+  encoder: null
+  decoder: null
+  relift: null
+  loss: rollout
+data:
+  steps: null
+  batch_size: 64
+  count: 100
+  center: true
+  seed: 0
+  var: null
+  time_axis: null
+  time_column: null
+  dt: null
+  delays: 1
+  noise: 0.0
+  shape: null
+  test_part: true
+  drop: null
+  missing: null
+  source: duffing
+  holdout: 0.15
+  inputs: null
+  parameters: null
+  sensors: null
+  device: null
+out: tests/compatibility/v4/run
+ckpt_path: null
+recipe: null
+learn:
+  steps: null
+  sensors: null
+  effort: null
+  seed: null
+  device: null
+  fallback: null
+optimizer: null
+lr_scheduler: null
