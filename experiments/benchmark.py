@@ -28,7 +28,9 @@ RIGHT = 1e-2  # An answer is right if every eigenvalue is this near the truth.
 
 
 def ours(data: torch.Tensor, **options):
-    return lambda: LowRankDMD(RANK, **options).fit(data).spectrum().eigenvalues.cpu().numpy()
+    return lambda: (
+        LowRankDMD(RANK, **{"ridge": 0.0} | options).fit(data).spectrum().eigenvalues.cpu().numpy()
+    )
 
 
 @functools.cache

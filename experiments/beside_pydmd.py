@@ -19,7 +19,7 @@ def relative(a, b) -> float:
 def by_method(method: str, peer, T: int, n: int):
     data = make_data(T, n, noise=0.1, weakest=0.5)
     return (
-        lambda: LowRankDMD(RANK, method=method).fit(data).spectrum().eigenvalues,
+        lambda: LowRankDMD(RANK, 0.0, method).fit(data).spectrum().eigenvalues,
         lambda: peer().fit(data.T).eigs,
         eigenvalue_error,
     )
@@ -35,7 +35,7 @@ def stable():
         return lambda x: model.predict(x.T).T.real
 
     def ours():
-        model = LowRankDMD(RANK, max_radius=1.0).fit(data)
+        model = LowRankDMD(RANK, 0.0, max_radius=1.0).fit(data)
         return lambda x: model.at(x, 1)
 
     return ours, theirs, lambda step: relative(step(data[:-1]), data[1:])
@@ -76,7 +76,7 @@ def parametric(noise: float):
         return model.reconstructed_data[0].T.real[1:]
 
     return (
-        lambda: ParametricDMD(4).fit(runs, known).model(0.5)(truth[0], 60),
+        lambda: ParametricDMD(4, 0.0).fit(runs, known).model(0.5)(truth[0], 60),
         theirs,
         lambda forecast: relative(forecast, truth[1:]),
     )

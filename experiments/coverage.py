@@ -16,7 +16,7 @@ def trial(seed: int, T: int, sensor_noise: float) -> list[float]:
     data = np.array(states[101:])
     data += sensor_noise * data.std() * rng.standard_normal(data.shape)
     past, future = data[:T], data[T:]
-    bootstrap = Bootstrap(LowRankDMD(2).fit(past), past, samples=100, seed=seed)
+    bootstrap = Bootstrap(LowRankDMD(2, 0.0).fit(past), past, samples=100, seed=seed)
 
     def held(interval, truth, index) -> float:
         low, high = (bound.numpy()[index] for bound in interval)

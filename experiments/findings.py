@@ -83,7 +83,7 @@ def counts(kind, seeds):
         data, truth = signal(kind, seed)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            guesses = LowRankDMD().fit(data).spectrum().eigenvalues.tolist()
+            guesses = LowRankDMD(ridge=0.0).fit(data).spectrum().eigenvalues.tolist()
         guesses = [value for value in guesses if value.imag >= 0]
         cycles = find_content(segments([data], None, None), guesses).cycles[:3]
         hits = [[abs(c.frequency * p - 1) < slack for p, slack, _ in truth] for c in cycles]

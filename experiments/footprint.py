@@ -31,11 +31,11 @@ def _isolated(function, *arguments):
 
 def _extra(T: int, n: int, options: dict) -> float:
     small = make_data(*((40, 9000) if n > T else (9000, 40)), **options)
-    torchdmd.LowRankDMD(RANK).fit(small)  # loads the libraries
+    torchdmd.LowRankDMD(RANK, 0.0).fit(small)  # loads the libraries
     data = make_data(T, n, **options)
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak
     before = _status("VmRSS")
-    model = torchdmd.LowRankDMD(RANK).fit(data)
+    model = torchdmd.LowRankDMD(RANK, 0.0).fit(data)
     return (_status("VmHWM") - before - sum(b.nbytes for b in model.buffers())) / data.nbytes
 
 
@@ -61,12 +61,12 @@ def _watched(*arguments: object) -> tuple[float, float, str]:
 
 def _fit_file(path: str) -> None:
     source = np.load(path, mmap_mode="r") if path.endswith(".npy") else h5py.File(path)["u"]
-    torchdmd.save(torchdmd.LowRankDMD(RANK).fit(source), Path(path).with_name("model.pt"))
+    torchdmd.save(torchdmd.LowRankDMD(RANK, 0.0).fit(source), Path(path).with_name("model.pt"))
 
 
 def _nystrom() -> None:
     train, test = (SYSTEMS["van_der_pol"].simulate(count, count) for count in (2000, 100))
-    model = torchdmd.KernelDMD("laplacian", 200, nystrom=1000).fit(train)
+    model = torchdmd.KernelDMD("laplacian", 200, 1e-8, nystrom=1000).fit(train)
     torch.testing.assert_close(model(test[:, 5])[:, 0], test[:, 6], atol=0.5, rtol=0)
 
 

@@ -82,7 +82,9 @@ def spectrum(_):
     for seed in range(11):
         x, truth = series.randomly_driven(seed)
         for horizon, each in errors.items():
-            found = torchdmd.DelayDMD(12, 4, horizon=horizon).fit(x).spectrum().eigenvalues.numpy()
+            found = (
+                torchdmd.DelayDMD(12, 4, 0.0, horizon=horizon).fit(x).spectrum().eigenvalues.numpy()
+            )
             each.append(np.abs(truth[:, None] - found).min(1).max())
     for horizon, each in errors.items():
         print(f"Eigenvalue error at a horizon of {horizon}: {np.median(each):.4f}")

@@ -93,7 +93,7 @@ def driven_sensor():
     A, B = u.new_tensor([[0.9, 0.3], [-0.3, 0.9]]), u.new_tensor([1.0, 0.5])
     states = itertools.accumulate(u, lambda x, push: A @ x + B * push, initial=0 * B)
     y = torch.stack(list(states))[:400, :1]
-    model = DelayDMD(2).fit(y[:300], inputs=u[:300])
+    model = DelayDMD(2, ridge=0.0).fit(y[:300], inputs=u[:300])
     return float((model.forecast(y[:300], 100, u) - y[300:]).abs().max())
 
 

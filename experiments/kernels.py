@@ -26,7 +26,9 @@ def row(name: str, system, size: int, pairs: int, kernel: str, width: float = 0)
     times = 10 + 0.02 * np.arange(pairs + 1001)
     data = solve_ivp(system, (0, times[-1]), np.arange(1.0, size + 1), t_eval=times, rtol=1e-8).y.T
     train, test = np.ascontiguousarray(data[: pairs + 1]), np.ascontiguousarray(data[pairs + 1 :])
-    width = width or float(KernelDMD(kernel, RANK).fit(train[:: pairs // 200]).dictionary.width)
+    width = width or float(
+        KernelDMD(kernel, RANK, RIDGE).fit(train[:: pairs // 200]).dictionary.width
+    )
     gamma = 1 / (2 * width**2) if kernel == "rbf" else 1 / width
 
     def fit(sketch):

@@ -17,7 +17,7 @@ CASES = {
     "20 sensors, 2,000 snapshots": (20, 2000, lambda: LowRankDMD(12, "auto")),
     "500 sensors, 200 snapshots": (500, 200, lambda: LowRankDMD(12, "auto")),
     "2 sensors, 12 delays, 2,000 snapshots": (2, 2000, lambda: DelayDMD(12, 12, "auto")),
-    "the same, over a horizon of 12": (2, 2000, lambda: DelayDMD(12, 12, horizon=12)),
+    "the same, over a horizon of 12": (2, 2000, lambda: DelayDMD(12, 12, 0.0, horizon=12)),
 }
 
 

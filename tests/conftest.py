@@ -60,7 +60,7 @@ SLOW = (
     r"test_calendars_and_fill_values\[missing_value-(noleap|360)",
     r"test_a_machine_with_increments_members_holes_and_a_blend_on_the_device",
     r"test_an_interrupted_first_model_is_returned_and_resumed",
-    r"test_fit_keeps_earlier_results_after_sigterm_and_then_resumes",
+    r"test_fit_keeps_earlier_results_when_stopped_and_then_resumes",
     r"test_the_command_learns_from_the_second_fill_too",
     r"test_runs_of_images_with_a_report",
     r"test_rates_of_false_and_of_missed_periods",

@@ -31,6 +31,8 @@ def test_names_arguments_and_flags_remain(release):
         assert name in now
         if before is None:
             continue
+        if ["ridge", "POSITIONAL_OR_KEYWORD", "'auto'"] in now[name]:  # See the changelog.
+            before = [[*each[:2], "'auto'"] if each[0] == "ridge" else each for each in before]
         assert all(argument in now[name] for argument in before), name
         positional = [argument for argument in before if argument[1] != "KEYWORD_ONLY"]
         assert now[name][: len(positional)] == positional, name

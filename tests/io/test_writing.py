@@ -10,9 +10,7 @@ import pyvista
 import scipy.io
 
 import torchdmd
-from tests.helpers import waves
-from torchdmd._support.atomic import UNFINISHED, replacing
-from torchdmd.cli import results
+from torchdmd._support.atomic import replacing
 from torchdmd.io.layout import Layout
 from torchdmd.io.writer import Forecast, write_forecast
 
@@ -46,25 +44,6 @@ def test_a_full_disk_is_named_whatever_the_library_says(tmp_path, monkeypatch):
     with pytest.raises(OSError, match="No space") as caught, replacing(tmp_path / "a.nc"):
         raise RuntimeError("NetCDF: HDF error")
     assert caught.value.errno == errno.ENOSPC
-
-
-def test_a_fit_replaces_all_of_its_results_or_none(tmp_path, cli, monkeypatch):
-    np.save(tmp_path / "a.npy", waves(40, 4)[0])
-    out = tmp_path / "out"
-    (out / "tensorboard").mkdir(parents=True)
-    earlier = ["model.pt", "summary.json", "mode.gif", "tensorboard/events.torchdmd"]
-    for name in (*earlier, "notes.txt", "tensorboard/events.mine"):
-        (out / name).write_text("old")
-    with monkeypatch.context() as patch:
-        patch.setattr(results, "report", lambda *_: (_ for _ in ()).throw(KeyboardInterrupt))
-        cli("fit", tmp_path / "a.npy", "--out", out, status=130)
-    assert {(out / name).read_text() for name in earlier} == {"old"}
-    assert torchdmd.load(out / UNFINISHED / "model.pt").features == 4
-    cli("fit", tmp_path / "a.npy", "--out", out)
-    stale = {path.name for path in out.rglob("*") if path.is_file() and path.read_bytes() == b"old"}
-    assert stale == {"notes.txt", "events.mine"}
-    assert torchdmd.load(out / UNFINISHED / "model.pt").features == 4
-    assert [path.name for path in out.glob(f"{UNFINISHED}*")] == [UNFINISHED]
 
 
 def test_select_refuses_at_once_what_cannot_fit():

@@ -152,18 +152,25 @@ def test_no_other_devices_generator_is_seeded(monkeypatch):
 TERMINATED = ["--trainer.callbacks+", f"{__name__}.Terminate"]
 
 
-def test_fit_keeps_earlier_results_after_sigterm_and_then_resumes(tmp_path, cli, monkeypatch):
+@pytest.mark.parametrize(("cause", "status"), [("SIGTERM", 143), ("Ctrl-C", 130)])
+def test_fit_keeps_earlier_results_when_stopped_and_then_resumes(
+    tmp_path, cli, monkeypatch, cause, status
+):
     np.save(tmp_path / "a.npy", pendulums(90))
-    flags = ["fit", tmp_path / "a.npy", "--runs", "--learn", "--steps", 4, "--effort", 0.005]
+    flags = ["fit", tmp_path / "a.npy", "--runs", "--learn", "--steps", 4, "--effort", 0.05]
     flags += ["--no-fallback", "--out", out := tmp_path / "fit"]
     cli(*flags)
     before, unbroken = contents(out), torchdmd.load(out / "model.pt")
     assert not (out / "checkpoints").exists()
 
+    def interrupt(trainer, module):
+        if trainer.current_epoch:
+            raise KeyboardInterrupt
+
     with monkeypatch.context() as patch:
-        stop = Terminate().on_after_backward
+        stop = Terminate().on_after_backward if cause == "SIGTERM" else interrupt
         patch.setattr(LearnedDMD, "on_after_backward", lambda self: stop(self.trainer, self))
-        assert "SIGTERM" in cli(*flags, status=143)
+        assert cause in cli(*flags, status=status)
     assert before.items() <= contents(out).items()
     assert "Resuming" in cli(*flags)
     resumed = torchdmd.load(out / "model.pt")

@@ -79,7 +79,7 @@ def test_blocks_may_end_anywhere(monkeypatch, complex, deficient):
     rng = np.random.default_rng(0)
     data = [randn(rng, T, 4, complex=complex) for T in (2, 26, 25, 3, 131, 2, 50)]
     data = [t[:, [0, 1, 2, 2]] for t in data] if deficient else data
-    assert relative(LowRankDMD(2).fit(data).matrix(), oracle(*pairs_of(data), 2)) < 1e-10
+    assert relative(LowRankDMD(2, 0).fit(data).matrix(), oracle(*pairs_of(data), 2)) < 1e-10
 
 
 @pytest.mark.parametrize("noise", [0.0, 0.01])

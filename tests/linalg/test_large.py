@@ -140,7 +140,7 @@ def test_a_kernel_of_full_rank_gives_the_dense_formula():
 def test_long_data_takes_one_route(calls, noise):
     data = waves(9000, 40, decay=1.0, noise=noise)[0]
     by_gram, by_qr = calls(long, "_products"), calls(long, "_by_qr")
-    assert relative(LowRankDMD(4).fit(data).matrix(), oracle(*pairs_of([data]), 4)) < 1e-6
+    assert relative(LowRankDMD(4, 0).fit(data).matrix(), oracle(*pairs_of([data]), 4)) < 1e-6
     assert len(by_gram) + len(by_qr) == 1
 
 

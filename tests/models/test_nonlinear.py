@@ -173,7 +173,7 @@ class TestDelays:
         data = [waves(T, 2, noise=0.1, seed=T)[0] for T in (300, 9)]
         stacks = [np.hstack([t[i : len(t) - 2 + i] for i in range(3)]) for t in data]
         x, y = np.vstack([s[:-1] for s in stacks]), np.vstack([s[1:] for s in stacks])
-        assert relative(DelayDMD(3, 4).fit(data).latent.matrix(), oracle(x, y, 4)) < 1e-9
+        assert relative(DelayDMD(3, 4, 0).fit(data).latent.matrix(), oracle(x, y, 4)) < 1e-9
 
     def test_the_hankel_matrix_is_never_built(self):
         data = torch.randn(60_000, 2, dtype=torch.float64)

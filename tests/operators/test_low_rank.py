@@ -50,8 +50,8 @@ def test_rank_deficient_pairs(m, n, complex):
     rng = np.random.default_rng(1)
     x = randn(rng, m, 5, complex=complex) @ randn(rng, 5, n, complex=complex)
     y = randn(rng, m, n, complex=complex)
-    assert relative(LowRankDMD(3).fit_pairs(x, y).matrix(), oracle(x, y, 3)) < 1e-9
-    assert len(LowRankDMD(9).fit_pairs(x, y).S) == 5
+    assert relative(LowRankDMD(3, 0).fit_pairs(x, y).matrix(), oracle(x, y, 3)) < 1e-9
+    assert len(LowRankDMD(9, 0).fit_pairs(x, y).S) == 5
 
 
 @pytest.mark.parametrize("ridge", [0.0, 0.01])
@@ -77,9 +77,9 @@ def test_forms_of_input_agree():
         backwards,
         batch.numpy().astype(">f8"),
     ):
-        assert relative(LowRankDMD(2).fit(form).matrix(), A) < 1e-10
+        assert relative(LowRankDMD(2, 0).fit(form).matrix(), A) < 1e-10
     assert LowRankDMD(1).fit([[1], [2], [4]]).S.item() == pytest.approx(2)
-    assert LowRankDMD(2).fit(batch.half()).R.dtype == torch.float32
+    assert LowRankDMD(2, 0).fit(batch.half()).R.dtype == torch.float32
 
 
 def test_the_data_is_left_alone():
@@ -188,7 +188,7 @@ class TestAsAModule:
     def test_a_fit_ignores_autocast_and_inference_mode(self):
         data = torch.randn(12, 600)
         with torch.autocast("cpu"), torch.inference_mode():
-            dmd = LowRankDMD(3, precision="single").fit(data)
+            dmd = LowRankDMD(3, 0, precision="single").fit(data)
         assert relative(dmd.matrix(), oracle(data[:-1].double(), data[1:].double(), 3)) < 1e-4
         x0 = data[0].clone().requires_grad_()
         dmd(x0, 2).sum().backward()

@@ -32,15 +32,15 @@ def test_memory_stays_constant():
 
 def test_partial_fit_on_wide_data():
     data = list(randn(np.random.default_rng(0), 2, 5, 400))
-    dmd = LowRankDMD(3).partial_fit(data[0]).partial_fit(data[1])
+    dmd = LowRankDMD(3, 0).partial_fit(data[0]).partial_fit(data[1])
     assert relative(dmd.matrix(), oracle(*pairs_of(data), 3)) < 1e-10
     with pytest.raises(ValueError, match="from the first trajectory"):
-        LowRankDMD(3).fit(data[0]).partial_fit(data[1])
+        LowRankDMD(3, 0).fit(data[0]).partial_fit(data[1])
 
 
 def test_forgetting_is_weighted_least_squares():
     data = list(randn(np.random.default_rng(0), 3, 60, 4))
-    dmd = LowRankDMD(2)
+    dmd = LowRankDMD(2, 0)
     for trajectory in data:
         dmd.partial_fit(trajectory, forget=0.02)
     x, y = pairs_of(data)
@@ -50,13 +50,11 @@ def test_forgetting_is_weighted_least_squares():
 
 def test_a_bad_chunk_loses_nothing():
     data = torch.randn(2, 30, 3, dtype=torch.float64)
-    dmd = LowRankDMD(2).partial_fit(data[0])
+    dmd = LowRankDMD(2, 0).partial_fit(data[0])
     for bad, message in ((torch.ones(5, 4), "features"), (torch.full((5, 3), np.nan), "NaN")):
         with pytest.raises(ValueError, match=message):
             dmd.partial_fit(bad)
-    assert relative(dmd.partial_fit(data[1]).matrix(), LowRankDMD(2).fit(data).matrix()) < 1e-10
-    with pytest.raises(ValueError, match="Give ridge a number"):
-        LowRankDMD(2, "auto").partial_fit(data[0])
+    assert relative(dmd.partial_fit(data[1]).matrix(), LowRankDMD(2, 0).fit(data).matrix()) < 1e-10
 
 
 def forced(T, n, rank, seed=0):
@@ -86,7 +84,7 @@ def test_a_known_forced_system_is_recovered(T, n, ridge):
 def test_the_forced_fit_is_optimal():
     rng = np.random.default_rng(0)
     x, y, u = randn(rng, 50, 5), randn(rng, 50, 5), randn(rng, 50, 2)
-    dmd = LowRankDMD(2).fit_pairs(x, y, inputs=u)
+    dmd = LowRankDMD(2, 0).fit_pairs(x, y, inputs=u)
     x, y, u = map(torch.tensor, (x, y, u))
     factors = [part.clone().requires_grad_() for part in (dmd.R, dmd.L, dmd.B)]
     error = (y - x @ factors[1] @ factors[0].T - u @ factors[2].T).square().sum()

@@ -22,7 +22,7 @@ def test_structured_fits_are_the_textbook_ones(kind, sign, complex, tmp_path):
     expected = (
         solve_sylvester(gram, gram, cross + sign * cross.conj().T) if sign else polar(cross)[0]
     )
-    torchdmd.save(LowRankDMD(4, method=Structured(kind)).fit_pairs(x, y), tmp_path / "a.pt")
+    torchdmd.save(LowRankDMD(4, 0, method=Structured(kind)).fit_pairs(x, y), tmp_path / "a.pt")
     assert relative(torchdmd.load(tmp_path / "a.pt").matrix(), expected.T) < 1e-12
 
 

@@ -34,7 +34,7 @@ def eigenvalues(data, rank, method, **options):
 )
 def test_the_appendix(method, x, value, slope, error):
     def fit(epsilon):
-        return LowRankDMD(1, method=method).fit_pairs(x, [[5, epsilon, 10], [0, 2, 0]])
+        return LowRankDMD(1, 0, method=method).fit_pairs(x, [[5, epsilon, 10], [0, 2, 0]])
 
     assert fit(0).S.item() == pytest.approx(value, abs=1e-5)
     assert (fit(1e-5).S - fit(-1e-5).S).item() / 2e-5 == pytest.approx(slope, abs=1e-5)
@@ -55,13 +55,13 @@ def test_no_method_beats_the_optimum(method, shape, rank, complex, seed):
     )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", NumericalWarning)  # The bound holds at every iterate.
-        dmd = LowRankDMD(rank, method=method).fit(data)
+        dmd = LowRankDMD(rank, 0, method=method).fit(data)
     error = np.linalg.norm(data[1:] - data[:-1] @ dmd.matrix().numpy().T) ** 2
     assert len(dmd.S) <= rank
     assert dmd.R.is_complex() == complex
     assert relative(dmd.R.mH @ dmd.R, np.eye(len(dmd.S))) < 1e-8
     assert float(dmd.squared_error) == pytest.approx(error, rel=1e-6)
-    assert error >= float(LowRankDMD(rank).fit(data).squared_error) * (1 - 1e-9)
+    assert error >= float(LowRankDMD(rank, 0).fit(data).squared_error) * (1 - 1e-9)
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -99,10 +99,10 @@ def test_closed_forms_equal_their_dense_formulas(shape):
             full @ U @ vectors[:, top] @ np.linalg.inv(vectors)[top] @ U.conj().T,
         ),
         (
-            LowRankDMD(k, method="projected"),
+            LowRankDMD(k, 0, method="projected"),
             U @ cut(U.conj().T @ Y @ Vh.conj().T) / sigma @ U.conj().T,
         ),
-        (LowRankDMD(None, method="companion"), X @ companion @ np.linalg.pinv(X)),
+        (LowRankDMD(None, 0, method="companion"), X @ companion @ np.linalg.pinv(X)),
         (
             LowRankDMD(None, 0.01, "tikhonov"),
             Y @ X.conj().T @ np.linalg.inv(X @ X.conj().T + penalty * np.eye(len(X))),

@@ -35,8 +35,6 @@ def check(arguments: Namespace) -> None:
         arguments.holdout = 0.15 if getattr(arguments, "learn", False) else 0.25
     if not 0 <= arguments.holdout < 1:
         raise ValueError(f"expected --holdout in [0, 1), got {arguments.holdout}")
-    if arguments.out.exists() and not arguments.out.is_dir():
-        raise ValueError(f"expected --out to be a folder, but {arguments.out} is a file")
     try:
         torch.zeros(1, dtype=torch.float64, device=arguments.device).item()
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:

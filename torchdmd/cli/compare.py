@@ -8,6 +8,7 @@ from torchdmd._support.progress import progress
 from torchdmd.cli import common
 from torchdmd.cli.console import say
 from torchdmd.evaluation import comparison, scores, splits
+from torchdmd.io.outputs import Outputs
 from torchdmd.operators.low_rank import LowRankDMD
 from torchdmd.report.canvas import save_png
 from torchdmd.report.comparison import figure, table
@@ -28,6 +29,12 @@ def _cases(methods: list[str], asked: float | str | None) -> list[tuple[str, str
 
 
 def run(arguments: Namespace) -> None:
+    outputs = Outputs(arguments.out, ["compare.json", "compare.png"])
+    with outputs.claimed():
+        _compare(arguments, outputs)
+
+
+def _compare(arguments: Namespace, outputs: Outputs) -> None:
     common.check(arguments)
     methods = (
         [name.strip() for name in arguments.methods.split(",")] if arguments.methods else METHODS
@@ -82,9 +89,10 @@ def run(arguments: Namespace) -> None:
     for result in results:
         if result.note:
             say(f"{result.method}: {result.note}")
-    summary = {"rank": rank, "steps": steps, "bound": least, "persistence": baseline._asdict()}
-    common.write_json(
-        arguments.out / "compare.json", summary | {"methods": [r._asdict() for r in results]}
-    )
-    save_png(figure(results, steps, curves), arguments.out / "compare.png")
+    summary: dict[str, Any] = {"rank": rank, "steps": steps, "bound": least}
+    summary["persistence"] = baseline._asdict()
+    summary["methods"] = [result._asdict() for result in results]
+    with outputs.staging() as folder:
+        common.write_json(folder / "compare.json", summary)
+        save_png(figure(results, steps, curves), folder / "compare.png")
     say(f"Wrote compare.png and compare.json to {arguments.out}")

@@ -4,25 +4,31 @@ from argparse import Namespace
 
 import numpy as np
 
-from torchdmd._support.atomic import replacing
+from torchdmd.cli import results
 from torchdmd.cli.console import say
 from torchdmd.cli.fit import Analysis
 from torchdmd.distributed.launch import Launch
+from torchdmd.io.outputs import Outputs
 from torchdmd.io.reader import read
 from torchdmd.operators.low_rank import LowRankDMD
 from torchdmd.systems import simulate_wake
 
 _TRANSIENT, _RANK = 160, 13
+_DATA = "wake.npz"
 
 
 def run(arguments: Namespace) -> None:
-    arguments.out.mkdir(parents=True, exist_ok=True)
-    wake, path = simulate_wake(), arguments.out / "wake.npz"
+    with Outputs(arguments.out, [*results.NAMES, _DATA]).claimed():
+        _demonstrate(arguments)
+
+
+def _demonstrate(arguments: Namespace) -> None:
+    wake, path = simulate_wake(), arguments.out / _DATA
     fields = wake.vorticity[_TRANSIENT:].numpy()
-    with replacing(path) as temporary:
-        np.savez(temporary, vorticity=fields, time=wake.dt * np.arange(len(fields)))
+    with Outputs(arguments.out, [_DATA]).staging() as folder:
+        np.savez(folder / _DATA, vorticity=fields, time=wake.dt * np.arange(len(fields)))
     recording = read(path)
-    analysis = Analysis(lambda: LowRankDMD(_RANK, "auto", dt=recording.dt), Launch("cpu"))
+    analysis = Analysis(lambda: LowRankDMD(_RANK, dt=recording.dt), Launch("cpu"))
     result = analysis.run(path.name, recording, 0.25, arguments.out, recording.about({}))
     if result is not None:
         shedding = next(mode for mode in result.modes if mode.paired)

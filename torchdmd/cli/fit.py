@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from torchdmd._support.atomic import replacing_results
 from torchdmd._support.labels import Labels
 from torchdmd.cli import common, delays, learning, results
 from torchdmd.cli.balance import balance
@@ -21,12 +20,19 @@ from torchdmd.evaluation.assessment import Assessment, HeldOut, assess, hold_out
 from torchdmd.io import model_file, vtk_writer
 from torchdmd.io.inputs import find_columns, split_inputs, undriven, with_inputs
 from torchdmd.io.on_disk import part
+from torchdmd.io.outputs import Outputs
 from torchdmd.io.recording import Recording
 
 _FEWEST_PAIRS = 2
 
 
-def run(arguments: Namespace, configured: learning.Configured | None = None) -> None:
+def run(arguments: Namespace) -> None:
+    with Outputs(arguments.out, results.NAMES).claimed():
+        fit_and_report(arguments)
+
+
+def fit_and_report(arguments: Namespace, configured: learning.Configured | None = None) -> None:
+    """Into a folder that is claimed."""
     common.check(arguments)
     build_model(arguments, 1.0)  # Wrong flags should not wait for a large file.
     # A config's Trainer starts and joins its own processes.
@@ -100,7 +106,7 @@ class Analysis:
     ) -> Assessment | None:
         if not self.launch.leading:
             return self._run(title, recording, holdout, out, about)
-        with replacing_results(out, results.NAMES) as folder:
+        with Outputs(out, results.NAMES).replacing() as folder:
             assessment = self._run(title, recording, holdout, folder, about)
             if vtk and assessment is not None:
                 results.write_modes(assessment, recording.layout, folder / "modes.vtu")

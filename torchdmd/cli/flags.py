@@ -61,7 +61,7 @@ def _add_fitting(command: argparse.ArgumentParser) -> None:
         "--ridge",
         type=_ridge,
         metavar="A",
-        help="a number, or 'auto' (the default for methods that take one)",
+        help="a number, or 'auto' (default)",
     )
     add("--center", action="store_true", help="fit an offset too")
     add(

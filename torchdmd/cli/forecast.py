@@ -9,11 +9,13 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchdmd._support import checks, memory
 from torchdmd._support.clock import Stamps
 from torchdmd.cli.common import READING, read_inputs
 from torchdmd.cli.console import say
+from torchdmd.cli.forecast_files import ForecastFiles
 from torchdmd.io import model_file
 from torchdmd.io.contents import Options
 from torchdmd.io.inputs import Driven, other_columns, split_inputs, with_inputs
@@ -21,13 +23,14 @@ from torchdmd.io.layout import Layout
 from torchdmd.io.parameters import read_parameters
 from torchdmd.io.reader import read_like
 from torchdmd.io.recording import Ending, Recording, layout_from
-from torchdmd.io.writer import Forecast, check_suffix, write_forecast
+from torchdmd.io.writer import Forecast
 from torchdmd.operators.forecaster import Forecaster
 
 
 def run(arguments: Namespace) -> None:
     steps = checks.integer("--steps", arguments.steps)
-    check_suffix(arguments.out)
+    files = ForecastFiles(arguments.out)
+    files.require_room(arguments)
     model, about = model_file.read(arguments.model)
     if not hasattr(model, "forecast"):
         raise ValueError(f"{arguments.model} holds a {type(model).__name__}, not a whole model")
@@ -52,39 +55,34 @@ def run(arguments: Namespace) -> None:
         earlier = [ending.snapshots.inputs[-before:][:-1] for ending in endings]
         forcing = np.stack([np.concatenate([rows, forcing]) for rows in earlier])
     with torch.no_grad():
-        outputs = {arguments.out: model.forecast(start, steps, forcing)}
-        outputs |= _bounds(arguments, model, start, forcing)
+        states = [model.forecast(start, steps, forcing), *_bounds(arguments, model, start, forcing)]
     stamps = _stamps(recording, about, model.dt, steps, arguments.dt)
-    for path in outputs:
-        if path.resolve() in [Path(p).resolve() for p in (*arguments.data, arguments.model)]:
-            raise ValueError(f"--out {path} would overwrite an input: choose another name")
-    for path, states in outputs.items():
-        values = layout.restore(states if recording.batched else states[0])
-        forecast = Forecast(values, layout, stamps, recording.time_axis, recording.batched)
-        write_forecast(forecast, path)
+    fields = [layout.restore(each if recording.batched else each[0]) for each in states]
+    files.write(
+        [Forecast(each, layout, stamps, recording.time_axis, recording.batched) for each in fields]
+    )
     say(f"Wrote {steps:,} steps after the last complete snapshot to {arguments.out}")
-    if bounds := list(outputs)[1:]:
-        say(f"Wrote their {arguments.level or 0.9:.0%} interval to {bounds[0]} and {bounds[1]}")
+    if len(states) > 1:
+        lower, upper = files.bounds
+        say(f"Wrote their {arguments.level or 0.9:.0%} interval to {lower} and {upper}")
 
 
-def _bounds(arguments: Namespace, model: Any, start: Any, forcing: Any) -> dict[Path, Any]:
+def _bounds(arguments: Namespace, model: Any, start: Any, forcing: Any) -> Sequence[Tensor]:
     """A missing interval is an error if --level asked for it, and otherwise a note."""
-    out, level = arguments.out, arguments.level
+    level = arguments.level
     if not hasattr(model, "interval"):
         if level is not None:
             raise ValueError(
                 "--level needs a model from --auto or --learn, which calibrate intervals"
             )
-        return {}
+        return ()
     try:
-        bounds = model.interval(start, arguments.steps, forcing, 0.9 if level is None else level)
+        return model.interval(start, arguments.steps, forcing, 0.9 if level is None else level)
     except ValueError as error:
         if level is not None:
             raise
         say(f"No interval: {error}")
-        return {}
-    paths = [out.with_suffix(f".{side}{out.suffix}") for side in ("lower", "upper")]
-    return dict(zip(paths, bounds, strict=True))
+        return ()
 
 
 def _last_rows(endings: Sequence[Ending], count: int) -> np.ndarray:

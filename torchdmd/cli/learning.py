@@ -121,6 +121,7 @@ class Learner:
             trainer=self.configured.trainer,
             checkpoints=work,
             logdir=work / "tensorboard",
+            survives_ctrl_c=False,
         )
 
     def _name_of_the_run(self, digest: str) -> str:

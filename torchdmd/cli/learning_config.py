@@ -8,10 +8,12 @@ import torch
 import yaml
 
 from torchdmd._support.atomic import replacing, write_text
-from torchdmd.cli import fit
+from torchdmd.cli import fit, results
 from torchdmd.cli.flags import parser
 from torchdmd.cli.learning import Configured
+from torchdmd.distributed.launch import is_first_process
 from torchdmd.io.layout import Layout
+from torchdmd.io.outputs import Outputs
 from torchdmd.lightning.command_line import CommandLine
 from torchdmd.lightning.sources import simulated_field, with_noise
 from torchdmd.systems.fields import FIELDS
@@ -25,24 +27,25 @@ _FLAGS_OF_FIT = (
 def run(command: CommandLine) -> None:
     _refuse_what_learn_decides(command)
     out = Path(command.config["out"])
-    arguments = parser().parse_args(flags_of_fit(command))
-    write_text(out / "config.yaml", yaml.safe_dump(command.settings(), sort_keys=False))
     configured = Configured(
         recipe=command.config["recipe"] or {}, trainer=command.trainer_options(changed_only=True)
     )
-    fit.run(arguments, configured)
+    with Outputs(out, [*results.NAMES, "config.yaml"]).claimed():
+        arguments = parser().parse_args(flags_of_fit(command))
+        write_text(out / "config.yaml", yaml.safe_dump(command.settings(), sort_keys=False))
+        fit.fit_and_report(arguments, configured)
 
 
 def flags_of_fit(command: CommandLine) -> list[str]:
     """A simulation is first written as a user's files would be."""
     settings = {"seed": command.config["seed_everything"]}
-    settings |= command.changed("data") | command.changed("learn")
+    settings |= {"device": command.device} | command.changed("data") | command.changed("learn")
     out = Path(command.config["out"])
     source = settings.pop("source")
     count = settings.pop("count", None)
     noise = settings.pop("noise", 0.0)
     if isinstance(source, str) and source in FIELDS:
-        flags = _simulated(source, count, noise, out / "data")
+        flags = _simulated(source, count, noise, out)
     elif noise:
         raise ValueError("noise is for simulated systems: your data has its own")
     else:
@@ -72,7 +75,7 @@ def _refuse_what_learn_decides(command: CommandLine) -> None:
         )
 
 
-def _simulated(name: str, count: int | None, noise: float, folder: Path) -> list[str]:
+def _simulated(name: str, count: int | None, noise: float, out: Path) -> list[str]:
     """The flags that read its files."""
     runs = simulated_field(name, count)
     states = runs.states.astype(np.float32)
@@ -80,15 +83,17 @@ def _simulated(name: str, count: int | None, noise: float, folder: Path) -> list
         flat = list(torch.from_numpy(states).flatten(2))
         noisy = with_noise(flat, Layout(states.shape[2:]), noise, seed=0)
         states = torch.stack(noisy).numpy().reshape(states.shape)
-    flags = [_saved(states, folder / f"{name}.npy"), "--runs"]
+    flags = [_saved(states, out, name), "--runs"]
     if runs.inputs is not None:
-        flags += ["--inputs", _saved(runs.inputs[0], folder / "inputs.npy")]
+        flags += ["--inputs", _saved(runs.inputs[0], out, "inputs")]
     if runs.parameters is not None:
-        flags += ["--parameters", _saved(runs.parameters, folder / "parameters.npy")]
+        flags += ["--parameters", _saved(runs.parameters, out, "parameters")]
     return flags
 
 
-def _saved(values: np.ndarray, path: Path) -> str:
-    with replacing(path) as temporary:
-        np.save(temporary, values)
-    return str(path)
+def _saved(values: np.ndarray, out: Path, stem: str) -> str:
+    name = f"data/{stem}.npy"
+    if is_first_process():
+        with Outputs(out, [name]).staging() as folder, replacing(folder / name) as temporary:
+            np.save(temporary, values)
+    return str(out / name)

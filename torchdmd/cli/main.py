@@ -57,6 +57,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         say(f"torchdmd: error: {error or 'out of memory'}", sys.stderr)
         return 2
     except KeyboardInterrupt:
+        say("torchdmd: stopped by Ctrl-C. Earlier results and checkpoints are kept.", sys.stderr)
         return 130
     except Terminated as termination:
         say("torchdmd: stopped by SIGTERM. Earlier results are kept.", sys.stderr)

@@ -12,7 +12,6 @@ from torchdmd.evaluation.selection.choice import needed, select
 from torchdmd.models.recipes import DelayDMD, ExtendedDMD, KernelDMD
 from torchdmd.operators.forecaster import Forecaster
 from torchdmd.operators.low_rank import LowRankDMD
-from torchdmd.solvers.registry import resolve
 from torchdmd.stages.observed import Observed
 
 _TUNING = ("degree", "bandwidth", "count", "nystrom")
@@ -86,9 +85,7 @@ def build_model(arguments: Namespace, dt: float) -> Any:
         )
     delays = 1 if arguments.delays in (None, "auto") else arguments.delays
     rank, method, center = arguments.rank, arguments.method, arguments.center
-    ridge = arguments.ridge
-    if ridge is None:
-        ridge = "auto" if resolve(method).takes_ridge else 0.0
+    ridge = "auto" if arguments.ridge is None else arguments.ridge
     if arguments.kernel and arguments.dictionary:
         raise ValueError("--kernel and --dictionary cannot be combined: a kernel is a dictionary")
     given = {name: getattr(arguments, name) for name in _TUNING}

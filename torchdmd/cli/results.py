@@ -21,16 +21,10 @@ from torchdmd.report.timeline import Timeline
 
 _PRINTED_MODES = 20
 _EVENTS = f"tensorboard/**/*{tensorboard.SUFFIX}"
-# The first is the first to go and the last to come, so it stands only beside a whole set.
-NAMES: tuple[str, ...] = (
-    "summary.json",
-    "report.html",
-    "model.pt",
-    "modes.vtu",
-    _EVENTS,
-    "mode.gif",
+NAMES = (
+    *("summary.json", "report.html", "model.pt", "modes.vtu", _EVENTS, "mode.gif", "forecast.gif"),
+    *(f"{name}.png" for name in page.PICTURES),
 )
-NAMES += ("forecast.gif", *(f"{name}.png" for name in page.PICTURES))
 
 
 def report(

@@ -37,11 +37,13 @@ def run(arguments: list[str]) -> None:
     resolved = _with_paths(arguments)  # A wrong name should not wait for Lightning's import.
 
     from torchdmd.cli import learning_config
+    from torchdmd.io.outputs import Outputs
     from torchdmd.lightning.command_line import CommandLine
-    from torchdmd.lightning.experiment import Experiment
+    from torchdmd.lightning.experiment import FILES, Experiment
 
     command = CommandLine(resolved)
     if command.changed("learn"):
         learning_config.run(command)
     else:
-        Experiment(command).execute()
+        with Outputs(Path(command.config["out"]), FILES).claimed():
+            Experiment(command).execute()

@@ -76,8 +76,9 @@ class _ByTime(Sharing):
             ours = summarise(snapshots, plan, inputs, cuts)
         blocks, windows = list(map(gather, ours.blocks)), list(map(gather, ours.windows))
         means = zip(gather(ours.mean), gather(ours.input_mean), gather(ours.weight), strict=True)
+        sizes = team.poll(ours.block_weights)
         parts = [
-            Summary([b[rank] for b in blocks], *rest, [w[rank] for w in windows])
+            Summary([b[rank] for b in blocks], *rest, [w[rank] for w in windows], sizes[rank])
             for rank, rest in enumerate(means)
         ]
         return from_summary(merge(parts), snapshots)

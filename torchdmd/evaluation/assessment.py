@@ -187,7 +187,7 @@ def _advice(
     if held_out is not None:
         fitted, error = held_out.train.model, held_out.one_step.model
         if error > 3 * fitted and error > 0.01:
-            remedy = "a lower --rank" if held_out.ridge else "--ridge auto or a lower --rank"
+            remedy = "a lower --rank" if held_out.ridge else "a ridge or a lower --rank"
             advice.append(
                 f"Likely overfitting: the held-out error ({error:.3g}) is far above the training "
                 f"error ({fitted:.3g}). Try {remedy}, unless the system itself changed with time."

@@ -30,7 +30,7 @@ from torchdmd.operators.low_rank import LowRankDMD
 from torchdmd.stages.networks import Network
 from torchdmd.stages.stage import USERS
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _SOUND_TORCH = "2.10"  # torch compares its version with this by number
 _FAULTS = (ValueError, KeyError, TypeError, AttributeError, RuntimeError)  # of a damaged file
 

@@ -1,5 +1,6 @@
 """From what the user names to the files that hold the data."""
 
+import contextlib
 import glob
 import os
 import re
@@ -84,6 +85,31 @@ def expand(paths: Paths) -> tuple[list[Path], list[str]]:
     if not files:
         raise ValueError("expected at least one file, got none")
     return files, notes
+
+
+def inputs_among(paths: Sequence[Path], sources: Sequence[str]) -> list[Path]:
+    """Those that exist and that reading the sources opens, under any of their names."""
+    present = [path for path in paths if path.exists()]
+    if not present:
+        return []
+    opened: list[Path] = []
+    for source in sources:
+        with contextlib.suppress(FileNotFoundError):  # It is numbers, or its reader will say so.
+            opened += (file for path in expand(source)[0] for file in _files_of(path))
+    identities = {_identity(file) for file in opened if file.exists()}
+    return [path for path in present if _identity(path) in identities]
+
+
+def _files_of(path: Path) -> list[Path]:
+    if path.is_file():
+        return [path, *vtk.parts_of(path)]
+    folders = [path] if netcdf.is_zarr(path) else foam_case.time_folders(path)
+    return [file for folder in folders for file in folder.rglob("*")]
+
+
+def _identity(path: Path) -> tuple[int, int]:
+    status = path.stat()
+    return status.st_dev, status.st_ino
 
 
 def _in_folder(folder: Path, notes: list[str]) -> list[Path]:

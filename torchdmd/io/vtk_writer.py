@@ -83,6 +83,11 @@ def write_fields(
             temporary.write_bytes(content)
 
 
+def steps_folder(path: Path) -> str:
+    """The name of the one beside a .pvd file."""
+    return f"{spelled_out(path.stem)}_steps"
+
+
 def write_series(values: np.ndarray, times: Sequence[float], layout: Layout, path: Path) -> None:
     """A .pvd file lists a file for each step, in a folder beside it. Other files hold them all."""
     if path.suffix.lower() != ".pvd":
@@ -91,7 +96,7 @@ def write_series(values: np.ndarray, times: Sequence[float], layout: Layout, pat
     root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
     collection, grid = ElementTree.SubElement(root, "Collection"), geometry(layout)
     for index, time in enumerate(progress(times, "Writing")):
-        name = f"{spelled_out(path.stem)}_steps/{index + 1:06}.vtu"
+        name = f"{steps_folder(path)}/{index + 1:06}.vtu"
         write_fields({"": values[index]}, layout, path.parent / name, grid)
         ElementTree.SubElement(collection, "DataSet", timestep=repr(float(time)), file=name)
     return write_bytes(path, ElementTree.tostring(root, "utf-8", xml_declaration=True))

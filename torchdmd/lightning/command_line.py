@@ -12,6 +12,7 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI, LRSched
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 
 from torchdmd.lightning.data import HOLDOUT, TrajectoryDataModule
+from torchdmd.lightning.devices import process_device
 from torchdmd.lightning.learning.module import LearnedDMD
 from torchdmd.lightning.learning.recipe import Recipe
 from torchdmd.lightning.schedule import cosine
@@ -123,6 +124,12 @@ class CommandLine(LightningCLI):
         """Without a subclass, or networks of the user's."""
         arguments = self.config["model"].get("init_args") or Namespace()
         return self._module_class is LearnedDMD and not any(vars(arguments).values())
+
+    @property
+    def device(self) -> str:
+        """This process's, by the Trainer's accelerator and devices."""
+        trainer = self.config["trainer"]
+        return process_device(trainer["accelerator"], trainer["devices"])
 
     def changed(self, section: str) -> dict[str, Any]:
         """The settings of a section that are not at their defaults."""

@@ -13,6 +13,7 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from torchdmd._support.atomic import replacing
 from torchdmd.io import model_file
 from torchdmd.io.descriptions import OwnCodeError
+from torchdmd.io.outputs import Outputs
 from torchdmd.lightning.callback import SpectrumLogger
 from torchdmd.lightning.command_line import CommandLine
 from torchdmd.lightning.folder import Folder, step_of
@@ -22,6 +23,8 @@ from torchdmd.lightning.module import KoopmanAutoencoder
 from torchdmd.lightning.run import Run, listed
 from torchdmd.models.chain import Chain
 
+_MODELS = ("model.pt", "state_dict.pt")
+FILES = (*_MODELS, "config.yaml", "metrics.json", "checkpoints/best.ckpt", "checkpoints/last.ckpt")
 _DEFAULT_EPOCHS = 50  # of a module that has no recipe
 # The sections of the settings that a resumed run cannot change.
 _DECISIVE = ("seed_everything", "model", "recipe", "data", "optimizer")
@@ -129,14 +132,17 @@ class Experiment:
 
     def _save(self, model: Chain) -> None:
         out = self.folder.path
-        try:
-            saved_as = "model.pt"
-            model_file.write(model, out / saved_as, self.data.about)
-        except OwnCodeError:
-            saved_as = "state_dict.pt"
-            with replacing(out / saved_as) as temporary:
-                torch.save(model.state_dict(), temporary)
-            print("A model file cannot hold your own network, so its state dict is saved instead.")
+        with Outputs(out, _MODELS).staging() as folder:
+            try:
+                saved_as = "model.pt"
+                model_file.write(model, folder / saved_as, self.data.about)
+            except OwnCodeError:
+                saved_as = "state_dict.pt"
+                with replacing(folder / saved_as) as temporary:
+                    torch.save(model.state_dict(), temporary)
+                print(
+                    "A model file cannot hold your own network, so its state dict is saved instead."
+                )
         metrics = {"val_mse": self._validation_mse(model), **evaluate(model, self.data)}
         self.folder.record_metrics(metrics, self.run.steps)
         self._show(metrics)

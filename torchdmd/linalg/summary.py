@@ -34,6 +34,7 @@ class Summary:
     input_mean: Tensor  # ū
     weight: Tensor  # how many pairs, and how many snapshots
     windows: Sequence[Tensor] = ()  # short stretches of x − x̄ from each block
+    block_weights: Sequence[float] = ()  # how many pairs each block has
 
     @property
     def rows(self) -> Tensor:
@@ -46,13 +47,15 @@ class Summary:
         moved = self.mean - mean
         moves = torch.cat([moved.new_zeros(1), self.input_mean - input_mean, moved, moved])
         blocks = [rows + rows[:, :1] * moves for rows in self.blocks]
-        return Summary(blocks, mean, input_mean, self.weight, [w + moved for w in self.windows])
+        windows = [window + moved for window in self.windows]
+        return replace(self, blocks=blocks, mean=mean, input_mean=input_mean, windows=windows)
 
     def discounted(self, keep: float, later: Snapshots) -> "Summary":
         """After `later` pairs, each of which multiplies the weight of these by `keep`."""
         weight = self.weight * self.weight.new_tensor([keep**later.pairs, keep**later.rows])
         blocks = [rows * keep ** (later.pairs / 2) for rows in self.blocks]
-        return replace(self, blocks=blocks, weight=weight)
+        block_weights = [count * keep**later.pairs for count in self.block_weights]
+        return replace(self, blocks=blocks, weight=weight, block_weights=block_weights)
 
     def times(self, gain: Tensor) -> "Summary":
         """With each feature multiplied by its gain."""
@@ -63,16 +66,39 @@ class Summary:
 
 def merge(parts: Sequence[Summary]) -> Summary:
     """The summary of all the parts' pairs, block by block."""
-    weights = torch.stack([part.weight for part in parts])
-    shares = (weights / weights.sum(0)).to(parts[0].mean.dtype)
-    mean = shares[:, 1] @ torch.stack([part.mean for part in parts])
-    input_mean = shares[:, 0] @ torch.stack([part.input_mean for part in parts])
-    parts = [part.about(mean, input_mean) for part in parts]
+    parts = _about_their_means(parts)
     blocks = [
         long.shorten(torch.cat(rows)) for rows in zip(*(p.blocks for p in parts), strict=True)
     ]
     windows = [torch.cat(some) for some in zip(*(p.windows for p in parts), strict=True)]
-    return Summary(blocks, mean, input_mean, weights.sum(0), windows)
+    counts = [sum(each) for each in zip(*(p.block_weights for p in parts), strict=True)]
+    weight = torch.stack([part.weight for part in parts]).sum(0)
+    return replace(parts[0], blocks=blocks, weight=weight, windows=windows, block_weights=counts)
+
+
+def followed_by(earlier: Summary, later: Summary, most: int) -> tuple[Summary, bool]:
+    """The summary of both in at most so many blocks; and whether the later pairs began a new one.
+
+    The lightest neighbours are joined first, so that the blocks stay about alike.
+    """
+    earlier, later = _about_their_means([earlier, later])
+    groups = [[rows] for rows in (*earlier.blocks, *later.blocks)]
+    counts = [*earlier.block_weights, *later.block_weights]
+    while len(groups) > most:
+        first = min(range(len(groups) - 1), key=lambda index: counts[index] + counts[index + 1])
+        groups[first] += groups.pop(first + 1)
+        counts[first] += counts.pop(first + 1)
+    blocks = [long.shorten(torch.cat(group)) for group in groups]
+    both = replace(later, blocks=blocks, weight=earlier.weight + later.weight, block_weights=counts)
+    return both, len(groups[-1]) <= len(later.blocks)
+
+
+def _about_their_means(parts: Sequence[Summary]) -> list[Summary]:
+    weights = torch.stack([part.weight for part in parts])
+    shares = (weights / weights.sum(0)).to(parts[0].mean.dtype)
+    mean = shares[:, 1] @ torch.stack([part.mean for part in parts])
+    input_mean = shares[:, 0] @ torch.stack([part.input_mean for part in parts])
+    return [part.about(mean, input_mean) for part in parts]
 
 
 class Cuts(NamedTuple):
@@ -115,7 +141,10 @@ def summarise(
     for rows in blocks:
         check_finite(rows, source)
     windows = [_windows(source, mean, *span, steps) for span in pairwise(edges) if plan.windows]
-    return Summary(blocks, empty if mean is None else mean, input_mean, weight, windows)
+    ages = [source.pairs - min(max(edge, 0), source.pairs) for edge in edges]
+    totals = [(1 - keep**age) / (1 - keep) if keep < 1 else age for age in ages]
+    counts = [before - after for before, after in pairwise(totals)]
+    return Summary(blocks, empty if mean is None else mean, input_mean, weight, windows, counts)
 
 
 def _reduce(
@@ -143,7 +172,7 @@ def _reduce(
             if side.shape[1]:
                 x = torch.cat([side[first:last].to(dtype), x], 1)
             if keep < 1:
-                weights = age_weights(keep, stop - first, last - first, x.device)
+                weights = age_weights(keep, source.pairs - first, last - first, x.device)
                 root = weights.sqrt().to(dtype)[:, None]
                 x, y = root * x, root * y
             yield x, y

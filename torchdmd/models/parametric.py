@@ -63,7 +63,7 @@ class ParametricDMD(Model, name="ParametricDMD"):
     def __init__(
         self,
         rank: int | float | str | None = "auto",
-        ridge: float | str = 0.0,
+        ridge: float | str = "auto",
         method: str | Solver = "optimal",
         dt: float = 1.0,
         center: bool = False,

@@ -24,7 +24,7 @@ from torchdmd.linalg.compress import FEW_FEATURES, Compressed, from_summary
 from torchdmd.linalg.pairs import Pairs
 from torchdmd.linalg.plan import Plan, ensure_memory
 from torchdmd.linalg.spread import Spread
-from torchdmd.linalg.summary import summarise
+from torchdmd.linalg.summary import followed_by, summarise
 from torchdmd.operators import streaming
 from torchdmd.operators.affine_map import AffineMap, quick_step
 from torchdmd.operators.chosen_modes import project
@@ -49,8 +49,8 @@ class LowRankDMD(Operator, name="LowRankDMD"):
     Args:
         rank: An upper bound; a share in (0, 1) of the predictable energy; "auto" to keep what
             stands above the noise; or None for no bound.
-        ridge: Penalise ridge · ‖X‖² · ‖A‖². "auto" validates it on blocks of time, which real
-            data needs. 0 is Theorem 1 exactly.
+        ridge: Penalise ridge · ‖X‖² · ‖A‖². "auto" validates it on blocks of time. It gives 0,
+            which is Theorem 1 exactly, on clean data and for a method that takes no ridge.
         method: A name from `torchdmd.solvers.METHODS`, or a solver object.
         dt: The time between snapshots, for frequencies and growth rates.
         center: Fit x′ = Ax + b, for data that does not move about zero.
@@ -81,7 +81,7 @@ class LowRankDMD(Operator, name="LowRankDMD"):
     def __init__(
         self,
         rank: int | float | str | None = "auto",
-        ridge: float | str = 0.0,
+        ridge: float | str = "auto",
         method: str | Solver = "optimal",
         dt: float = 1.0,
         center: bool = False,
@@ -159,11 +159,10 @@ class LowRankDMD(Operator, name="LowRankDMD"):
         if not checks.non_negative("forget", forget) < 1:
             raise ValueError(f"expected forget in [0, 1), got {forget}")
         solver = self.solver()
-        if self.ridge == "auto" or self.sketch or solver.needs_trajectories:
+        if self.sketch or solver.needs_trajectories:
             raise ValueError(
-                "partial_fit keeps no past snapshots, which ridge='auto', sketch= and methods on "
-                "whole trajectories need. Give ridge a number (fit() on a sample leaves one in "
-                "fitted_ridge), or use fit()"
+                "partial_fit keeps no past snapshots, which sketch= and methods on whole "
+                "trajectories need: use fit()"
             )
         if not self.fitted:
             with self._labelled_by(trajectory, inputs):
@@ -191,11 +190,15 @@ class LowRankDMD(Operator, name="LowRankDMD"):
             elif isinstance(self.scale, str):
                 spread = Spread.of(snapshots)
             new = weighed(new, self.scale, spread)
-            summary = summarise(new.scaled, self._plan(solver), new.inputs, keep=keep)
+            plan = replace(self._plan(solver), windows=False)
+            summary, ridge = summarise(new.scaled, plan, new.inputs, keep=keep), self._ridge(solver)
             if self.fitted:
-                summary = streaming.whole_summary(self._buffers, summary, snapshots, new.unit, keep)
+                past = streaming.past_summary(self._buffers, snapshots, new.unit, keep)
+                summary, has_new_blocks = followed_by(past, summary, plan.folds)
+                if ridge == "auto" and not has_new_blocks:
+                    ridge = self.fitted_ridge
             compressed = from_summary(summary, snapshots)
-            solution = self._solve(compressed.pairs, snapshots.dtype)
+            solution = self._solve(compressed.pairs, ridge, snapshots.dtype)
             return self._adopt(new, compressed, solution, Sharing(), spread, remember=True)
 
     def forward(self, x0: Array, steps: int = 1, *, inputs: Array | None = None) -> Tensor:
@@ -301,6 +304,11 @@ class LowRankDMD(Operator, name="LowRankDMD"):
         if self.offset.shape != self.mean.shape or self._generator.shape not in ((0,), (r, r)):
             raise ValueError("the shapes of the offset and of log S do not match the model")
 
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        for name, value in streaming.without_snapshots(self._buffers).items():
+            destination[prefix + name] = value
+
     def _whole(self, action: str) -> AffineMap:
         (dynamics := self.affine_map()).require_whole(action)
         return dynamics
@@ -309,7 +317,7 @@ class LowRankDMD(Operator, name="LowRankDMD"):
         """Check the settings, which users may have changed since construction."""
         self.rank, self.ridge = checks.rank(self.rank), checks.ridge(self.ridge)
         self.scale, solver = check_scale(self.scale), resolve(self.method)
-        if self.ridge != 0 and not solver.takes_ridge:
+        if self.ridge not in (0, "auto") and not solver.takes_ridge:
             raise ValueError(f"method {solver.name!r} takes no ridge, got {self.ridge!r}: use 0")
         if self.precision not in ("double", "single"):
             raise ValueError(f"expected precision 'double' or 'single', got {self.precision!r}")
@@ -319,11 +327,14 @@ class LowRankDMD(Operator, name="LowRankDMD"):
                 raise ValueError(f"max_radius would break the structure of method {solver.name!r}")
         return solver
 
-    def _solve(self, pairs: Pairs, dtype: torch.dtype) -> Solution:
-        return solve(pairs, self.solver(), self.rank, self.ridge, self.max_radius, dtype)
+    def _ridge(self, solver: Solver) -> float | str:
+        return self.ridge if solver.takes_ridge else 0.0
+
+    def _solve(self, pairs: Pairs, ridge: float | str, dtype: torch.dtype) -> Solution:
+        return solve(pairs, self.solver(), self.rank, ridge, self.max_radius, dtype)
 
     def _plan(self, solver: Solver) -> Plan:
-        auto = self.ridge == "auto"
+        auto = self._ridge(solver) == "auto"
         # Other methods lean on the weak directions of X more than the optimum does.
         rank = self.rank if isinstance(self.rank, int) and solver.name == "optimal" else None
         single = self.precision == "single"
@@ -342,7 +353,8 @@ class LowRankDMD(Operator, name="LowRankDMD"):
             compressed = share.compress(observed.scaled, self._plan(solver), observed.inputs)
             facts: Any = {name: getattr(observed, name) for name in ("times", "past", "delays")}
             with share.together():
-                solution = self._solve(replace(compressed.pairs, **facts), observed.snapshots.dtype)
+                pairs = replace(compressed.pairs, **facts)
+                solution = self._solve(pairs, self._ridge(solver), observed.snapshots.dtype)
             few = observed.snapshots.features <= FEW_FEATURES
             remember = few and compressed.basis is None and not observed.past
             return self._adopt(

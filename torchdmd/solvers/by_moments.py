@@ -12,6 +12,8 @@ from torchdmd.solvers import ridge_grids
 from torchdmd.solvers.base import Factors
 
 _OVERSAMPLING = 8
+_RESOLVED = 1e-11  # of ‖X‖²: the weakest direction that a Gram matrix tells
+_NEARLY_EXACT = 1e-5  # above the rounding of single precision
 
 
 def ridges(pairs: Pairs, rank: int) -> list[float]:
@@ -20,9 +22,21 @@ def ridges(pairs: Pairs, rank: int) -> list[float]:
         return []
     lower = truncated.cholesky(pairs.moments[0].clone(), 0.0)
     weakest = krylov.extremes(lower)[0] / pairs.penalty(1.0)
-    return (
-        [ridge for ridge in ridge_grids.LARGE if ridge > 0.1 * weakest] if weakest > 1e-11 else []
-    )
+    if weakest <= _RESOLVED or _may_be_exact(pairs):
+        return []
+    return [ridge for ridge in ridge_grids.LARGE if ridge > 0.1 * weakest]
+
+
+def _may_be_exact(pairs: Pairs) -> bool:
+    """By the regression of a few mixtures of y's columns on x and u."""
+    mixtures = pairs.y @ krylov.random_rows(_OVERSAMPLING, pairs.y.shape[1], pairs.y).mH
+    x, u, inverse = pairs.x, pairs.u, pairs.input_inverse
+    of_x = pairs.on_inputs[0]
+    lower = truncated.cholesky(pairs.moments[0] - (u.mH @ x).mH @ of_x, 0.0)
+    unforced = mixtures - u @ (inverse @ mixtures)
+    weights = krylov.solve(lower, unforced.mH @ x).mH
+    misses = unforced - x @ weights + u @ (of_x @ weights)
+    return bool(misses.norm() < _NEARLY_EXACT * unforced.norm())
 
 
 def path(

@@ -18,6 +18,7 @@ from torchdmd.solvers import ridge_grids
 
 _ROUNDING = 2e-15
 _HANKEL = 1.25  # Overlapping windows of noise reach further than independent ones.
+_EXACT = 1e-13  # of the squared norm of the futures
 
 
 class Map(NamedTuple):
@@ -119,11 +120,8 @@ def choose_ridge(
 ) -> float:
     """The best on the last two fifths of the windows, each fitted on what came before."""
     count = sum(max(run.length - d - h + 1, 0) for run in runs)
-    if count < 5:
-        raise ValueError(
-            f"ridge='auto' needs at least 5 windows of {d + h} snapshots to validate on, got "
-            f"{count}. Give ridge a number"
-        )
+    if count < 5:  # There is nothing to validate on.
+        return 0.0
     scores = []
     for start, stop in ((count * 3 // 5, count * 4 // 5), (count * 4 // 5, count)):
         # Leave a gap, so that no future is both fitted and scored.
@@ -132,8 +130,11 @@ def choose_ridge(
             for span in ((0, max(start - h + 1, start // 2)), (start, stop))
         )
         regression, errors = Regression(train, center is True), []
+        exact = torch.mm(*regression.factors(None, 0.0))
+        if squared_error(held, exact, regression.gains(exact)) <= _EXACT * held.yy:
+            return 0.0  # Clean data gets the theorem's answer, at any rank.
         for ridge in ridge_grids.HORIZON:
             theta = torch.mm(*regression.factors(rank, ridge))
             errors.append(squared_error(held, theta, regression.gains(theta)))
-        scores.append(torch.stack(errors).clamp(min=1e-13 * held.yy + 1e-300).log())
+        scores.append(torch.stack(errors).clamp(min=_EXACT * held.yy + 1e-300).log())
     return ridge_grids.HORIZON[-1 - int(sum(scores[1:], scores[0]).flip(0).argmin())]

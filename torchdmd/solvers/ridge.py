@@ -12,6 +12,7 @@ from torchdmd.solvers.base import Factors, Solver, input_matrix, squared_error
 from torchdmd.solvers.optimal import Optimal
 
 FOLDS = 5
+_ABOVE_ROUNDING = 30.0  # So many times above it lies the weakest direction of clean data.
 _SLACK = 0.04  # of the log of a squared error, so 2% of the error
 
 
@@ -20,19 +21,31 @@ def choose_ridge(pairs: Pairs, rank: int, solver: Solver) -> float:
 
     Blocks are averaged geometrically, so one that holds a transient does not decide alone.
     """
-    if len(pairs.folds) < 2:
-        raise ValueError(
-            "ridge='auto' needs at least two pairs of snapshots to validate on, got one. "
-            "Give ridge a number"
-        )
+    if len(pairs.folds) < 2:  # One pair leaves nothing to validate on.
+        return 0.0
     ridges = by_moments.ridges(pairs, rank) if isinstance(solver, Optimal) else []
     if ridges:
         scores = _until_worse(pairs, rank, ridges)
+    elif _is_exact(pairs.unforced):
+        return 0.0
     else:
         ridges, scores = _of_every_ridge(pairs, rank, solver)
     one_step, overall = scores.unbind(1)
     overall = overall.masked_fill(one_step > one_step.min() + _SLACK, torch.inf)
     return ridges[int(overall.argmin())]  # They rise, so ties go to the smaller ridge.
+
+
+def _is_exact(pairs: Pairs) -> bool:
+    """Whether one linear map takes every x to its y, with pairs to spare.
+
+    Where the directions of x fade into rounding, any smooth data passes for that.
+    """
+    fit = pairs.regression(0.0)
+    if pairs.count - round(float(energy(fit.span[0]))) < 1:
+        return False
+    if torch.linalg.matrix_norm(fit.W[0]) * _ABOVE_ROUNDING * pairs.x_floor > 1:
+        return False
+    return bool(torch.linalg.matrix_norm(pairs.y - fit.H[0] @ fit.Z[0]) <= pairs.y_floor)
 
 
 def _of_every_ridge(pairs: Pairs, rank: int, solver: Solver) -> tuple[list[float], Tensor]:

@@ -18,20 +18,8 @@ from torchdmd.io.formats.archives import require_room
 from torchdmd.io.layout import Layout, Mesh, component_names
 from torchdmd.io.series import gathered
 
-SUFFIXES = (
-    ".vtk",
-    ".vtu",
-    ".vtp",
-    ".vts",
-    ".vtr",
-    ".vti",
-    ".vtm",
-    ".pvtu",
-    ".pvtp",
-    ".pvts",
-    ".pvtr",
-    ".pvti",
-)
+_PARTITIONED = (".vtm", ".pvtu", ".pvtp", ".pvts", ".pvtr", ".pvti")
+SUFFIXES = (".vtk", ".vtu", ".vtp", ".vts", ".vtr", ".vti", *_PARTITIONED)
 INDEXES = (".pvd", ".series", ".xdmf", ".xmf")
 _CLERICAL = re.compile(
     r"vtk.*|.*(ids?|_rank)|(?-i:C[xyz]?)|normals|coordinates|points|mask|partition|subdomain|gmsh:.*",
@@ -184,15 +172,40 @@ def _series(path: Path, grids: Iterator[tuple[float, Any]], options: Options) ->
     return gathered(snapshots())
 
 
-def _listed(path: Path) -> Iterator[tuple[float, Any]]:
+def parts_of(path: Path) -> list[Path]:
+    """The other files that an index or a partitioned file names, and those that they name."""
+    suffix = path.suffix.lower()
+    try:
+        if suffix in INDEXES[:2]:
+            parts = [path.parent / name for _, name in _entries(path)]
+        elif suffix in INDEXES:
+            parts = list(_heavy_data(path))
+        elif suffix in _PARTITIONED:
+            items = ElementTree.parse(path).iter()
+            names = (item.get("file", item.get("Source")) for item in items)
+            parts = [path.parent / name for name in names if name]
+        else:
+            return []
+    except (ElementTree.ParseError, KeyError, OSError, TypeError, ValueError):
+        return []  # Its reader names the fault.
+    nested = [part for part in parts if suffix in INDEXES and part.suffix.lower() in _PARTITIONED]
+    return parts + [each for part in nested for each in parts_of(part)]
+
+
+def _entries(path: Path) -> list[tuple[Any, str]]:
+    """The time and the name of each file in a PVD or series file."""
     if path.suffix.lower() == ".series":
         entries = [(e["time"], e["name"]) for e in json.loads(path.read_text("utf-8"))["files"]]
     else:
         sets = ElementTree.parse(path).iter("DataSet")
         entries = [(e.get("timestep", index), e.attrib["file"]) for index, e in enumerate(sets)]
+    return [(time, name.replace("\\", "/")) for time, name in entries]
+
+
+def _listed(path: Path) -> Iterator[tuple[float, Any]]:
     files: dict[float, list[Path]] = {}
-    for time, name in entries:
-        part = path.parent / name.replace("\\", "/")
+    for time, name in _entries(path):
+        part = path.parent / name
         if part.suffix.lower() not in SUFFIXES or not part.is_file():
             raise ValueError(f"it lists {name!r}, which is missing or is no VTK file")
         files.setdefault(float(time), []).append(part)
@@ -230,14 +243,19 @@ def _xdmf(path: Path) -> Iterator[tuple[float, Any]]:
             yield time, grid
 
 
-def _require_heavy_data(path: Path) -> None:
-    """VTK reads on without the arrays that it cannot find, and reports nothing."""
+def _heavy_data(path: Path) -> dict[Path, set[str]]:
+    """The arrays that an XDMF file names in each HDF5 file."""
     wanted: dict[Path, set[str]] = {}
     for item in ElementTree.parse(path).iter("DataItem"):
         name, _, inside = (item.text or "").strip().rpartition(":")
         if item.get("Format") == "HDF" and name:
             wanted.setdefault(path.parent / name, set()).add(inside)
-    for file, arrays in wanted.items():
+    return wanted
+
+
+def _require_heavy_data(path: Path) -> None:
+    """VTK reads on without the arrays that it cannot find, and reports nothing."""
+    for file, arrays in _heavy_data(path).items():
         if not file.is_file():
             raise ValueError(f"its arrays are in {file.name!r}, which is missing")
         with require("h5py", "Reading XDMF files").File(file, "r") as container:

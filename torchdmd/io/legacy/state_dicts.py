@@ -1,4 +1,4 @@
-"""State dicts of formats 1 to 3. A module that misses one of its entries asks `upgrade`."""
+"""State dicts of formats 1 to 4. A module that misses one of its entries asks `upgrade`."""
 
 from typing import Any
 
@@ -48,10 +48,8 @@ class _Keys:
 def upgrade(module: Any, state: dict[str, Any], prefix: str) -> None:
     """Rewrite the keys in place. Those of no released layout stay, for PyTorch to report."""
     keys, kind = _Keys(state, prefix), module.registered_name
-    if kind == "LowRankDMD" and "mean" in keys and "offset" not in keys:
-        for name in _NOT_IN_FORMAT_1:
-            keys[name] = keys["mean"].new_empty(0)
-        keys["offset"] = torch.zeros_like(keys["mean"])
+    if kind == "LowRankDMD" and "mean" in keys:
+        _low_rank(keys)
     elif kind == "HorizonFit":
         keys.move("latent.", "")
         keys.move("_show", "_output")
@@ -71,6 +69,18 @@ def upgrade(module: Any, state: dict[str, Any], prefix: str) -> None:
         _full_rank(module, keys)
     elif kind == "Blend" and "spread" in keys and "weight" not in keys:
         _one_member(module, keys)
+
+
+def _low_rank(keys: _Keys) -> None:
+    """Format 1 had no offset. Up to format 4, the pairs of a stream were one block of time."""
+    if "offset" not in keys:
+        for name in _NOT_IN_FORMAT_1:
+            keys[name] = keys["mean"].new_empty(0)
+        keys["offset"] = torch.zeros_like(keys["mean"])
+    if "_past_weight" in keys and "_past_blocks" not in keys:
+        weight = keys["_past_weight"]
+        sizes = [[len(keys["_past_rows"]), float(weight[0])]] if len(weight) else []
+        keys["_past_blocks"] = weight.new_tensor(sizes)
 
 
 def _full_rank(operator: Any, keys: _Keys) -> None:

@@ -17,6 +17,7 @@ from torchdmd._support.tensors import Array, Arrays, Trajectories, full_precisio
 from torchdmd.io.holes import Filled
 from torchdmd.io.recording import Recording
 from torchdmd.lightning.data import TrajectoryDataModule
+from torchdmd.lightning.devices import process_device
 from torchdmd.lightning.learning import pilot
 from torchdmd.lightning.learning.contest import Contest
 from torchdmd.lightning.learning.global_suggestion import small_variant
@@ -25,6 +26,7 @@ from torchdmd.lightning.learning.suggestion import suggested
 from torchdmd.lightning.learning.training import Training
 from torchdmd.models.calibrated import Calibrated
 from torchdmd.stages.networks import Network
+from torchdmd.stages.trajectories import device_of
 
 
 def learn(
@@ -99,6 +101,9 @@ def learn(
             f"expected trainer to be a dict of arguments, got {type(trainer).__name__}. "
             "To use a Trainer itself, fit torchdmd.lightning.LearnedDMD with it"
         )
+    device = device_of(trajectories, torch.device("cpu"), device)
+    if device.type == "cuda" and trainer and "devices" in trainer:
+        device = process_device("cuda", trainer["devices"])
     with silenced(quiet), torch.inference_mode(False):
         data = TrajectoryDataModule(
             trajectories,
@@ -150,10 +155,7 @@ def filled_by_a_pilot(
         return None
     with _learning_from(training.data):
         recipes = _recipes(training, fixed, checks.positive("effort", effort))
-        first = pilot.run(training, recipes["full"])
-    if first.interrupted is not None:
-        raise KeyboardInterrupt
-    return first.filled
+        return pilot.run(training, recipes["full"]).filled
 
 
 @contextlib.contextmanager

@@ -45,6 +45,7 @@ class Training:
     trainer: Mapping[str, Any]
     checkpoints: str | os.PathLike[str] | None
     logdir: str | os.PathLike[str] | None
+    survives_ctrl_c: bool = True  # It then gives the best model so far.
 
     def run(
         self,
@@ -70,6 +71,8 @@ class Training:
             try:
                 run.fit(data, folder.last if folder.last.exists() else None)
             except KeyboardInterrupt:
+                if not self.survives_ctrl_c:
+                    raise
                 was_interrupted = True
             finally:
                 if self.logdir is not None:
