@@ -9,7 +9,7 @@ from torch.torch_version import TorchVersion
 
 import torchdmd
 from tests.learning.test_learn import QUICK
-from torchdmd import DelayDMD, LowRankDMD, NumericalWarning
+from torchdmd import DelayDMD, LowRankDMD
 
 T, Y, X = np.arange(160)[:, None, None], np.linspace(0, 2, 6)[:, None], np.linspace(0, 6, 8)
 DATES = pd.date_range("2024-01-01", periods=160, freq="6h")
@@ -77,11 +77,9 @@ def test_a_dimension_of_runs_stays_one():
     assert np.allclose(model(FIELD[5].T, 1)[0], FIELD[6].values.ravel())
 
 
-def test_a_given_step_stays_and_gaps_are_named():
+def test_a_given_step_stays():
     assert LowRankDMD(2, dt=0.25).fit(FIELD).dt == 0.25
-    with pytest.warns(NumericalWarning, match="have gaps"):
-        LowRankDMD(2).fit(FIELD.drop_isel(time=[50]))
-    with pytest.raises(ValueError, match="steps by 6, but the history by 12"):
+    with pytest.raises(ValueError, match="steps by 6 hour, but the history by 12 hour"):
         LowRankDMD(2).fit(FIELD).forecast_labelled(FIELD[::2], 1)
 
 

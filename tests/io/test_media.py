@@ -1,14 +1,18 @@
 """Video, sound and Zarr stores."""
 
+import subprocess
 from fractions import Fraction
 
 import av
+import imageio_ffmpeg
 import numpy as np
 import pytest
 import xarray
 from scipy.io import wavfile
 
 import torchdmd
+from tests.helpers import relative
+from tests.io import writers
 
 FRAMES = np.random.default_rng(0).integers(0, 255, (30, 16, 24), np.uint8)
 
@@ -74,3 +78,20 @@ def test_a_zarr_store_reads_as_its_netcdf_would(tmp_path, version):
 def test_a_store_that_is_no_dataset_is_refused_by_name(shared):
     with pytest.raises(ValueError, match="Zarr store, but no dataset"):
         torchdmd.read(shared.parent / "cases/open/store.zarr")
+
+
+@pytest.mark.parametrize("mirror", [[], ["-display_hflip"], ["-display_vflip"]])
+@pytest.mark.parametrize("angle", ["0", "90", "180", "270"])
+def test_a_video_is_turned_and_mirrored_as_a_player_shows_it(tmp_path, angle, mirror):
+    def ffmpeg(*flags):
+        subprocess.run([imageio_ffmpeg.get_ffmpeg_exe(), *flags], check=True, capture_output=True)
+
+    plain, flagged, shown = (tmp_path / f"{name}.mp4" for name in ("plain", "flagged", "shown"))
+    frames = np.zeros((4, 32, 48), np.uint8)
+    frames[:, :16, :16], frames[:, :16, 32:] = 250, 120
+    writers.video(plain, frames)
+    ffmpeg("-display_rotation", angle, *mirror, "-i", plain, "-c", "copy", flagged)
+    ffmpeg("-i", flagged, shown)
+    ours, theirs = torchdmd.read(flagged), torchdmd.read(shown)
+    assert ours.layout.shape == theirs.layout.shape
+    assert relative(ours.trajectories[0], theirs.trajectories[0]) < 0.05

@@ -92,10 +92,10 @@ def test_closed_forms_equal_their_dense_formulas(shape):
     companion[:, -1] = np.linalg.pinv(X) @ Y[:, -1]
     penalty = 0.01 * np.linalg.norm(X) ** 2
     for model, A in (
-        (LowRankDMD(k, method="exact"), Y @ np.linalg.pinv(cut(X), 1e-10)),
-        (LowRankDMD(k, method="truncated_svd"), cut(full)),
+        (LowRankDMD(k, 0, method="exact"), Y @ np.linalg.pinv(cut(X), 1e-10)),
+        (LowRankDMD(k, 0, method="truncated_svd"), cut(full)),
         (
-            LowRankDMD(k, method="truncated_evd"),
+            LowRankDMD(k, 0, method="truncated_evd"),
             full @ U @ vectors[:, top] @ np.linalg.inv(vectors)[top] @ U.conj().T,
         ),
         (

@@ -2,16 +2,20 @@
 
 from dataclasses import dataclass, replace
 from datetime import timedelta
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchdmd._support.time_units import SECONDS
+from torchdmd._support.time_units import SECONDS, name_of
 
 _JITTER = 0.1
 _REPEATED = 0.1  # With this share of stamps like the one before, the clock may be coarse.
 _PAUSE = 4  # A step of so many of its ticks is a gap.
 _LONGEST_HOLIDAY = 5
+_LONGEST_MONTH = 31
+_MONTH_EDGE = 7  # days, within which a month's first or last working day lies
+_MONTHS = {"month": 1, "year": 12}
+_RECENT = 64  # So many dates show where in a month or a day the next ones lie.
 WORKING_DAY = "working day"
 
 
@@ -41,34 +45,82 @@ class Clock:
 
     def after(self, index: int, steps: int, dt: float, unit: str | None) -> Stamps:
         """The stamps that follow one of ours, at a step of `dt` in `unit`."""
-        last, ahead = self.stamps.values[index], range(1, steps + 1)
+        known = self.stamps.values[: index + 1]
         if not self.stamps.dated:
-            values: Any = np.array([float(f"{last + dt * k:.15g}") for k in ahead])
-        elif unit == WORKING_DAY:
-            day = np.datetime64(last.strftime("%Y-%m-%d"))
-            days = np.busday_offset(day, [round(dt * k) for k in ahead]) - day
-            values = np.array([last + timedelta(days=int(count)) for count in days.astype(int)])
-        elif unit in ("month", "year"):
-            months = round(dt * (12 if unit == "year" else 1))
-            at_end = all((date + timedelta(days=1)).day == 1 for date in self.stamps.values)
-            values = np.array([_add_months(last, months * k, at_end) for k in ahead])
-        else:
-            step = dt * SECONDS[unit or "second"]
-            values = np.array([last + timedelta(seconds=step * k) for k in ahead])
-        return replace(self.stamps, values=values)
+            numbers = [float(f"{known[-1] + dt * k:.15g}") for k in range(1, steps + 1)]
+            return replace(self.stamps, values=np.array(numbers))
+        if unit == WORKING_DAY and hasattr(known[-1], "calendar"):
+            known = [date.isoformat() for date in known]
+        later = _later_in_any_calendar if hasattr(known[-1], "calendar") else _later_dates
+        return replace(self.stamps, values=later(known, steps, dt, unit or "second"))
 
 
-def _add_months(date: Any, months: int, at_end: bool) -> Any:
-    year, month = divmod(12 * date.year + date.month - 1 + months, 12)
-    first = date.replace(year=year, month=month + 1, day=1)
-    length = 32 - (first + timedelta(days=32)).day + 1
-    return first.replace(day=length if at_end else min(date.day, length))
+class Step(NamedTuple):
+    """The time between snapshots."""
+
+    size: float
+    unit: str | None
+
+    def __str__(self) -> str:
+        return f"{self.size:g} {self.unit or ''}".strip()
+
+    def is_like(self, other: "Step", tolerance: float = 0.01) -> bool:
+        """A step without a unit takes the other's. A week of working days looks like any days."""
+        ours, theirs = (_unit_name(step.unit) for step in (self, other))
+        if ours in SECONDS and theirs in SECONDS:
+            ratio = self.size * SECONDS[ours] / (other.size * SECONDS[theirs])
+            return abs(ratio - 1) <= tolerance
+        is_comparable = ours == theirs or not ours or not theirs
+        return is_comparable and abs(self.size / other.size - 1) <= tolerance
+
+
+def _unit_name(unit: str | None) -> str:
+    word = "day" if unit == WORKING_DAY else (unit or "").partition(" since ")[0]
+    return name_of(word) or word
+
+
+def _later_dates(known: Any, steps: int, dt: float, unit: str) -> Any:
+    import pandas
+
+    dates, offsets = pandas.DatetimeIndex(known), pandas.offsets
+    if dates.freq is not None:
+        return pandas.date_range(dates[-1], periods=steps + 1, freq=dates.freq)[1:]
+    recent = dates[-_RECENT:]
+    is_one_time_of_day = len(set(recent.time)) == 1
+    if unit in _MONTHS:
+        months = round(dt * _MONTHS[unit])
+        kinds = (offsets.MonthEnd, offsets.MonthBegin, offsets.BMonthEnd, offsets.BMonthBegin)
+        anchored = (kind(months) for kind in kinds if all(map(kind().is_on_offset, recent)))
+        step = next(anchored, pandas.DateOffset(months=months))
+    elif unit == WORKING_DAY:
+        step = offsets.BusinessDay(round(dt))
+    elif unit in ("day", "week") and dt == round(dt) and is_one_time_of_day:
+        step = pandas.DateOffset(**{f"{unit}s": round(dt)})  # It follows a change of the clocks.
+    else:
+        seconds = dt * SECONDS[unit] * np.arange(1, steps + 1)
+        return dates[-1] + pandas.to_timedelta(np.round(1e6 * seconds), "us")
+    return pandas.DatetimeIndex([dates[-1] + count * step for count in range(1, steps + 1)])
+
+
+def _later_in_any_calendar(known: Any, steps: int, dt: float, unit: str) -> np.ndarray:
+    import xarray
+
+    last = known[-1]
+    if unit not in _MONTHS:
+        return last + timedelta(seconds=dt * SECONDS[unit]) * np.arange(1, steps + 1)
+    is_at_the_end = all(date.day == date.daysinmonth for date in known)
+    day = _LONGEST_MONTH if is_at_the_end else last.day
+    months = f"{round(dt * _MONTHS[unit])}MS"
+    firsts = xarray.date_range(
+        last.replace(day=1), periods=steps + 1, freq=months, calendar=last.calendar, use_cftime=True
+    )
+    return np.array([first.replace(day=min(day, first.daysinmonth)) for first in firsts[1:]])
 
 
 def read_clock(stamps: Stamps) -> Clock:
     unit = stamps.unit
     if stamps.dated:
-        ticks, unit = _date_ticks(stamps.values, str(unit).startswith("week"))
+        ticks, unit = _date_ticks(stamps.values, str(unit))
     else:
         ticks = stamps.values.astype(float)
     if not np.isfinite(ticks).all():
@@ -136,7 +188,8 @@ def _last_digit(ticks: np.ndarray, step: float) -> float:
     return 0.0
 
 
-def _date_ticks(dates: Any, weekly: bool) -> tuple[np.ndarray, str]:
+def _date_ticks(dates: Any, expected: str) -> tuple[np.ndarray, str]:
+    """The `expected` unit decides where a few dates cannot."""
     if isinstance(dates, np.ndarray):
         seconds = np.array([(date - dates[0]).total_seconds() for date in dates])
     else:
@@ -147,12 +200,20 @@ def _date_ticks(dates: Any, weekly: bool) -> tuple[np.ndarray, str]:
     if step >= 27.5 * SECONDS["day"]:
         months = np.array([12 * date.year + date.month for date in dates], dtype=float)
         days = np.array([date.day for date in dates])
-        if np.ptp(days) <= 3 and np.diff(months).all():
+        is_at_an_edge = days.max() <= _MONTH_EDGE or days.min() >= _LONGEST_MONTH - _MONTH_EDGE
+        is_weekly = (np.diff(seconds) == 4 * SECONDS["week"]).all() and expected != "month"
+        if (np.ptp(days) <= 3 or (is_at_an_edge and not is_weekly)) and np.diff(months).all():
             yearly = not (np.diff(months) % 12).any()
             return (months / 12, "year") if yearly else (months, "month")
-    if abs(step / SECONDS["day"] - 1) < 0.05 and (ticks := _working_days(dates)) is not None:
-        return ticks, WORKING_DAY
-    unit = _unit_of_a_step(step, weekly)
+    if expected == WORKING_DAY or abs(step / SECONDS["day"] - 1) < 0.05:
+        ticks = _working_days(dates, are_expected=expected == WORKING_DAY)
+        if ticks is not None:
+            return ticks, WORKING_DAY
+    if getattr(dates, "tz", None) is not None and step > SECONDS["day"] / 2:
+        on_the_wall = dates.tz_localize(None)
+        if len(set(on_the_wall.time)) == 1:  # A day on which the clocks change is still one.
+            return _date_ticks(on_the_wall, expected)
+    unit = _unit_of_a_step(step, weekly=expected.startswith("week"))
     return seconds / SECONDS[unit], unit
 
 
@@ -165,16 +226,18 @@ def _unit_of_a_step(seconds: float, weekly: bool) -> str:
     return "second"
 
 
-def _working_days(dates: Any) -> np.ndarray | None:
+def _working_days(dates: Any, are_expected: bool) -> np.ndarray | None:
     """Their numbers, if two or more weekends are left out. A few holidays are no gaps either."""
     if not hasattr(dates[0], "weekday") or any(date.weekday() > 4 for date in dates):
         return None
     days = np.array([date.strftime("%Y-%m-%d") for date in dates], "datetime64[D]")
     steps = np.busday_count(days[:-1], days[1:])
-    if np.count_nonzero(np.abs(np.diff(days).astype(int)) > np.abs(steps)) < 2 or not steps.all():
+    weekends = np.count_nonzero(np.abs(np.diff(days).astype(int)) > np.abs(steps))
+    if (weekends < 2 and not are_expected) or not steps.all():
         return None
     holidays = (np.abs(steps) > 1) & (np.abs(steps) <= _LONGEST_HOLIDAY + 1)
-    steps = np.where(holidays, np.sign(steps), steps) if holidays.mean() < 0.08 else steps
+    if holidays.mean() < (0.5 if are_expected else 0.08):
+        steps = np.where(holidays, np.sign(steps), steps)
     return np.concatenate([[0.0], steps.cumsum()])
 
 

@@ -3,7 +3,8 @@
 import math
 import re
 import sys
-from typing import TYPE_CHECKING, NamedTuple, TypeGuard
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeGuard
 
 import numpy as np
 
@@ -105,14 +106,51 @@ def times_of(data: object) -> "Index | None":
     return data.indexes.get(axes.time) if is_array(data) and axes else None
 
 
-def clock_of(times: "Index") -> Clock | None:
-    """None for labels that are no times."""
+def clock_of(times: "Index", unit: str | None = None) -> Clock | None:
+    """None for labels that are no times. Dates are expected to step by any `unit`."""
+    if hasattr(times, "to_timestamp"):  # periods
+        times = times.to_timestamp()
     kind = getattr(times.dtype, "kind", "O")
     if kind == "m":
         return read_clock(Stamps("time", times.total_seconds().to_numpy(), "second"))
     if kind in "iuf":
-        return read_clock(Stamps("time", times.to_numpy()))
+        return read_clock(Stamps("time", times.to_numpy(float, na_value=np.nan)))
     if kind == "M":
-        return read_clock(Stamps("time", times))
+        clock = read_clock(Stamps("time", sys.modules["pandas"].DatetimeIndex(times), unit))
+        if getattr(times, "freq", None) is None:
+            return clock
+        return replace(clock, joined=np.ones_like(clock.joined), even=True)  # as business hours
     is_cftime = len(times) > 0 and hasattr(times[0], "calendar")
-    return read_clock(Stamps("time", times.to_numpy())) if is_cftime else None
+    return read_clock(Stamps("time", times.to_numpy(), unit)) if is_cftime else None
+
+
+def stamps_of(data: object) -> "Index | None":
+    """`times_of`, unless they may only number a table's rows, as they stood in some file."""
+    times = times_of(data)
+    if times is None or times.nlevels > 1 or not len(times):
+        return None
+    kind = getattr(times.dtype, "kind", "O")
+    if kind in "iu" and is_table(data) and not is_time_name(str(times.name)):
+        return None
+    is_dated = hasattr(times, "to_timestamp") or hasattr(times[0], "calendar")
+    return times if kind in "iufmM" or is_dated else None
+
+
+def at_rows(data: Any, rows: slice | np.ndarray) -> Any:
+    """Those snapshots of a table, of a labelled array, or of any other array."""
+    if is_table(data):
+        return data.iloc[rows]
+    axes = axes_of(data)
+    if axes is not None:
+        return data.isel({axes.time: rows})
+    return (data if hasattr(data, "shape") else np.asarray(data))[..., rows, :]
+
+
+def numbers_of(data: "DataFrame | Series") -> "np.ndarray | DataFrame | Series":
+    """Nullable and Arrow columns as floats, with NaN. Data with other columns stays as it is."""
+    dtypes = list(data.dtypes) if is_table(data) else [data.dtype]
+    is_plain = all(isinstance(dtype, np.dtype) and dtype.kind != "b" for dtype in dtypes)
+    is_numeric = sys.modules["pandas"].api.types.is_numeric_dtype
+    if is_plain or not all(is_numeric(dtype) and dtype.kind != "c" for dtype in dtypes):
+        return data
+    return data.astype(float).to_numpy(float, na_value=np.nan)

@@ -1,21 +1,31 @@
 """What a model remembers of labelled data, so that later data is matched by name."""
 
+import contextlib
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, TypeVar, cast
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from torchdmd._support import labelled
-from torchdmd._support.clock import Clock
-from torchdmd._support.errors import warn
+from torchdmd._support import cell_sizes, labelled, timeline
+from torchdmd._support.clock import Clock, Step
+from torchdmd._support.coordinates import (
+    LATITUDE,
+    LONGITUDE,
+    MismatchError,
+    order_along,
+    order_of_points,
+    require_same_units,
+)
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Index
     from xarray import DataArray
 
 Data = TypeVar("Data")
-_SAME_STEP = 0.01
 
 
 @dataclass(frozen=True)
@@ -26,31 +36,68 @@ class Labels:
     dims: list[str] = field(default_factory=list)  # of an array's state
     coordinates: list[list[str | float]] = field(default_factory=list)  # along each; perhaps empty
     step: float | None = None
-    unit: str | None = None
+    unit: str | None = None  # of that step
+    shape: list[int] = field(default_factory=list)  # of a state with dims or points
+    units: dict[str, str] = field(default_factory=dict)  # by variable; a lone field has no name
+    points: Tensor | None = field(default=None, compare=False)  # of a mesh, along the first axis
 
     @classmethod
     def of(cls, data: object) -> "Labels":
-        """Of an array or a table, or of the first in a list."""
-        data = data[0] if isinstance(data, list | tuple) and data else data
+        """Of an array or a table; or of a list of them, whose places count only if all agree."""
+        runs = data if isinstance(data, list | tuple) and data else [data]
+        labels = cls.of_features(runs[0])
+        try:
+            labels.matched(runs[1:] if labels.dims else [])
+        except MismatchError:
+            labels = labels.without_places()
+        step = timeline.step_of(runs[0])
+        return labels if step is None else replace(labels, step=step.size, unit=step.unit)
+
+    @classmethod
+    def of_features(cls, data: object) -> "Labels":
+        """Of one array or table, without its time."""
         if labelled.is_table(data):
             return cls(columns=[*map(str, data.columns)])
         axes = labelled.axes_of(data)
         if axes is None or not labelled.is_array(data):
             return cls()
-        times = labelled.times_of(data)
-        clock = None if times is None else labelled.clock_of(times)
-        if clock is not None and not clock.joined.all():
-            warn(
-                f"the times along {axes.time!r} are uneven or have gaps, but the snapshots are "
-                "taken as evenly spaced. Resample them, or give a list of unbroken runs"
-            )
-        is_even = clock is not None and clock.even
+        points = _points_of(data, axes.state[0]) if axes.state else None
         return cls(
             dims=axes.state,
             coordinates=[_plain(data.indexes.get(dim)) for dim in axes.state],
-            step=clock.dt if clock and is_even else None,
-            unit=clock.unit if clock and is_even else None,
+            shape=[data.sizes[dim] for dim in axes.state],
+            units=_units_of(data),
+            points=None if points is None else torch.from_numpy(points),
         )
+
+    @property
+    def time_step(self) -> Step | None:
+        return None if self.step is None else Step(self.step, self.unit)
+
+    def without_places(self) -> "Labels":
+        return replace(self, coordinates=[[] for _ in self.dims], points=None)
+
+    def variables(self) -> np.ndarray | None:
+        """For each feature, the number of its column, or of its name along an axis of names."""
+        if self.columns:
+            return np.arange(len(self.columns))
+        for axis, labels in enumerate(self.coordinates):
+            if labels and isinstance(labels[0], str):
+                return np.unravel_index(np.arange(math.prod(self.shape)), self.shape)[axis]
+        return None
+
+    def cell_sizes(self) -> np.ndarray | None:
+        """For each feature, if they differ."""
+        coordinates = dict(zip(self.dims, self.coordinates, strict=True))
+        sizes = cell_sizes.on_a_grid(self.dims, coordinates, self.shape)
+        return None if sizes is None else sizes.ravel()
+
+    def in_time_order(self, history: Data, context: int) -> Data:
+        """It must have our step, and no gap within its last `context` snapshots."""
+        history = timeline.in_time_order(history)
+        if self.time_step is not None:
+            timeline.require_to_end_well(history, self.time_step, context)
+        return history
 
     def matched(self, data: Data, sensors: Sequence[int] | None = None) -> Data:
         """With its features in our order. Data that shares no name with ours goes by position.
@@ -65,7 +112,7 @@ class Labels:
             return cast(Data, data.iloc[:, self._places(data.columns, sensors)])
         if labelled.is_row(data):
             return cast(Data, data.iloc[self._places(data.index, sensors)])
-        return cast(Data, self._matched_array(data)) if labelled.is_array(data) else data
+        return cast(Data, self._matched_array(data, sensors)) if labelled.is_array(data) else data
 
     def continued(
         self, history: "DataFrame | DataArray", states: np.ndarray, steps: int
@@ -100,14 +147,22 @@ class Labels:
             raise ValueError(f"expected the columns {wanted}, each once, got {names}")
         return [names.index(name) for name in wanted]
 
-    def _matched_array(self, array: "DataArray") -> "DataArray":
+    def _matched_array(self, array: "DataArray", sensors: Sequence[int] | None) -> "DataArray":
+        require_same_units(_units_of(array), self.units)
         if not self.dims or not set(self.dims) <= set(array.dims):
             return array
+        places: slice | list[int] = slice(None)
+        if sensors and len(self.dims) == 1 and array.sizes[self.dims[0]] == len(sensors):
+            places = list(sensors)
+        points = _points_of(array, self.dims[0])
         for dim, ours in zip(self.dims, self.coordinates, strict=True):
-            theirs = _plain(array.indexes.get(dim))
-            if theirs != ours and len(set(theirs)) == len(ours) and set(theirs) == set(ours):
-                places = {label: place for place, label in enumerate(theirs)}
-                array = array.isel({dim: [places[label] for label in ours]})
+            if dim == self.dims[0] and points is not None and self.points is not None:
+                order = order_of_points(points, self.points.numpy()[places])
+            else:
+                wanted = np.array(ours, object)[places].tolist() if ours else []
+                order = order_along(dim, _plain(array.indexes.get(dim)), wanted)
+            if order is not None:
+                array = array.isel({dim: order})
         array = array.transpose(..., *self.dims)
         if labelled.axes_of(array) is None and len(self.dims) > 1:  # single states
             return array.stack({"/".join(self.dims): self.dims}, create_index=False)
@@ -118,7 +173,7 @@ class Labels:
 
         if isinstance(times, pandas.PeriodIndex):
             return pandas.period_range(times[-1] + 1, periods=steps, name=times.name)
-        clock = labelled.clock_of(times)
+        clock = labelled.clock_of(times, self.unit)
         if clock is None:
             raise ValueError(f"expected the history's index to hold times, got {times.dtype}")
         step, unit = self._step_after(clock)
@@ -135,11 +190,6 @@ class Labels:
                     "the history's times tell no step: give two or more that are evenly spaced"
                 )
             return self.step, self.unit
-        is_comparable = self.step is not None and clock.unit == self.unit
-        if self.step and is_comparable and abs(clock.dt / self.step - 1) > _SAME_STEP:
-            raise ValueError(
-                f"the model steps by {self.step:g}, but the history by {clock.dt:g}: resample it"
-            )
         return clock.dt, clock.unit
 
 
@@ -149,14 +199,36 @@ def _plain(index: "Index | None") -> list[str | float]:
     return index.to_numpy(float).tolist() if index.dtype.kind in "iuf" else [*map(str, index)]
 
 
+def _units_of(array: "DataArray") -> dict[str, str]:
+    return {"": str(array.attrs["units"])} if array.attrs.get("units") else {}
+
+
+def _points_of(array: "DataArray", dim: str) -> np.ndarray | None:
+    """Where the places along that dimension lie, if two or three further coordinates say so."""
+    names = [
+        str(name)
+        for name, values in array.coords.items()
+        if values.dims == (dim,) and name != dim and values.dtype.kind in "iuf"
+    ]
+    spatial = sorted(
+        name
+        for name in names
+        if name.lower() in ("x", "y", "z") or LATITUDE.fullmatch(name) or LONGITUDE.fullmatch(name)
+    )
+    if len(spatial) < 2:
+        return None
+    columns = [array[name] % 360 if LONGITUDE.fullmatch(name) else array[name] for name in spatial]
+    return np.stack(columns, 1).astype(float)
+
+
 def alike(runs: Data) -> Data:
-    """A list of labelled runs, each with its features in the order of the first."""
+    """A list of labelled runs, each with its features in the order of the first.
+
+    Runs at other places, such as tiles of one field, keep the order of their cells.
+    """
     if not isinstance(runs, list | tuple) or not runs:
         return runs
-    if labelled.is_table(runs[0]):
-        return Labels.of(runs).matched(runs)
-    axes = labelled.axes_of(runs[0])
-    if axes is None:
-        return runs
-    coordinates = [_plain(runs[0].indexes.get(dim)) for dim in axes.state]
-    return Labels(dims=axes.state, coordinates=coordinates).matched(runs)
+    labels = Labels.of_features(runs[0])
+    with contextlib.suppress(MismatchError):
+        return labels.matched(runs)
+    return labels.without_places().matched(runs)

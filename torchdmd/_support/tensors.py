@@ -41,6 +41,8 @@ def as_tensor(data: Any, name: str, device: torch.device | None = None) -> Tenso
         return data if data.is_floating_point() or data.is_complex() else data.double()
     if (axes := labelled.axes_of(data)) is not None:
         data = labelled.as_rows(data, axes)
+    elif labelled.is_table(data) or labelled.is_row(data):
+        data = labelled.numbers_of(data)
     try:
         array = np.asanyarray(data)
     except ValueError as error:

@@ -1,45 +1,36 @@
 """The scale that `fit` takes where the user gives none."""
 
 from argparse import Namespace
-from typing import Any
 
-import numpy as np
 import torch
 
 from torchdmd.io.inputs import undriven
 from torchdmd.io.recording import Recording
-from torchdmd.linalg.spread import Spread
+from torchdmd.stages.default_scale import default_scale
 from torchdmd.stages.trajectories import from_trajectories
-
-_WIDELY = 30.0
 
 
 def balance(arguments: Namespace, recording: Recording) -> list[str]:
-    """Set the scale, and any centring that it needs. Gives the note that says so."""
+    """Set the scale, and any centring that it needs. Gives the notes that say so."""
     layout = recording.layout
     if arguments.scale is not None:
         return []
-    if arguments.auto:
-        arguments.scale = "none" if recording.is_field else "std"
-    if not layout.mixed or arguments.scale == "std":
+    if arguments.auto and not recording.is_field:
+        arguments.scale = "std"
         return []
     states = from_trajectories(undriven(recording.trajectories)[0], torch.device("cpu"))
-    spread = Spread.of(states)
-    variances, means = (spread.squares / spread.rows).numpy(), spread.mean.abs().numpy()
-    if layout.components:  # All cells of one variable share their unit.
-        groups: Any = layout.variables()
-        variances = (np.bincount(groups, variances) / np.bincount(groups).clip(1))[groups]
-    sizes = np.sqrt(variances)
-    # A column that is constant, or that holds only the rounding of the others, is no evidence.
-    real = (sizes > 1e-7 * means) & (sizes > 1e-13 * sizes.max())
-    if not real.any() or (ratio := sizes[real].max() / sizes[real].min()) < _WIDELY:
-        return []
-    whole = real.all() and not layout.components
-    arguments.scale = "std" if whole else np.where(real, sizes, np.maximum(means, sizes.max()))
-    # Scaling would magnify the offsets too. Dictionaries hold them in their features.
-    centred = not (arguments.auto or arguments.kernel or arguments.dictionary)
-    arguments.center |= centred
-    return [
-        f"The {'variables' if layout.components else 'columns'} differ in spread by a factor of "
-        f"{ratio:.2g}, so each was {'centred and ' * centred}scaled (--scale none leaves them)."
-    ]
+    found = default_scale(states, layout.mixed_variables(), layout.cell_sizes)
+    arguments.scale = found.scale
+    notes = []
+    if layout.cell_sizes is not None:
+        notes.append("Its cells differ in size, and count by it (--scale none counts them alike).")
+    if found.needs_centring:
+        # Dictionaries hold the offsets in their features, and `select` fits its own.
+        is_centred = not (arguments.auto or arguments.kernel or arguments.dictionary)
+        arguments.center |= is_centred
+        notes.append(
+            f"The {'variables' if layout.components else 'columns'} differ in spread by a factor "
+            f"of {found.ratio:.2g}, so each was {'centred and scaled' if is_centred else 'scaled'} "
+            "(--scale none leaves them)."
+        )
+    return notes

@@ -6,7 +6,9 @@ from typing import Any
 
 from torchdmd._support.progress import progress
 from torchdmd.cli import common
+from torchdmd.cli.balance import balance
 from torchdmd.cli.console import say
+from torchdmd.cli.models import scale_of
 from torchdmd.evaluation import comparison, scores, splits
 from torchdmd.io.outputs import Outputs
 from torchdmd.operators.low_rank import LowRankDMD
@@ -41,13 +43,14 @@ def _compare(arguments: Namespace, outputs: Outputs) -> None:
     )
     solvers = {name: resolve(name) for name in methods}
     recording = common.read_data(arguments)
+    recording.notes.extend(balance(arguments, recording))
     say("\n".join(common.describe(recording)))
     head, tail = splits.split_tail(recording.trajectories, arguments.holdout)
     if not head or not tail:
         raise ValueError("a comparison needs pairs to fit and pairs to hold out: check --holdout")
     steps = scores.look_ahead(tail)
 
-    scale = None if arguments.scale in (None, "none") else arguments.scale
+    scale = scale_of(arguments)
 
     def build(method: str, rank: Any, ridge: float | str) -> LowRankDMD:
         rank = rank if resolve(method).takes_rank else None

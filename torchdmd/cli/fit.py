@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from torchdmd._support.labels import Labels
 from torchdmd.cli import common, delays, learning, results
 from torchdmd.cli.balance import balance
 from torchdmd.cli.console import say
@@ -149,11 +148,12 @@ class Analysis:
                 held_out = hold_out(model, head, trajectories, self.steps) if leading else None
             model = self.build() if self.learner is None else model
         model = self._fit(model, trajectories, recording.times)
-        model.labels = Labels(columns=recording.layout.feature_names or [])
+        model.labels = recording.labels
         with self.launch.together():
             if leading:
                 model_file.write(model, out / "model.pt", about)
-                assessment = assess(model, trajectories, held_out, recording.times)
+                unit = None if self.learner is None else self.learner.unit
+                assessment = assess(model, trajectories, held_out, recording.times, unit)
                 if assessment.spectrum.confirmed is not None:  # The file is to hold that verdict.
                     model_file.write(model, out / "model.pt", about)
                 second = None if self.second_fit is None else self.second_fit(recording, assessment)

@@ -67,7 +67,8 @@ def _add_fitting(command: argparse.ArgumentParser) -> None:
     add(
         "--scale",
         choices=("std", "none"),
-        help="'std' weighs all features alike; the default where a table's columns differ widely",
+        help="'std' weighs all features alike; by default, cells count by their sizes, "
+        "and columns that differ widely count alike",
     )
     add(
         "--holdout",
@@ -181,6 +182,7 @@ def parser() -> argparse.ArgumentParser:
 
     compare = command("compare", "run every method on files, side by side")
     _add_fitting(compare)
+    compare.set_defaults(auto=False, kernel=None, dictionary=None)
     compare.add_argument("--methods", metavar="NAMES", help="separated by commas (default: all)")
 
     # LightningCLI parses these, and prints their help.

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchdmd._support import checks, memory
-from torchdmd._support.clock import Stamps
+from torchdmd._support.clock import WORKING_DAY, Stamps, Step
 from torchdmd.cli.common import READING, read_inputs
 from torchdmd.cli.console import say
 from torchdmd.cli.forecast_files import ForecastFiles
@@ -34,7 +34,7 @@ def run(arguments: Namespace) -> None:
     model, about = model_file.read(arguments.model)
     if not hasattr(model, "forecast"):
         raise ValueError(f"{arguments.model} holds a {type(model).__name__}, not a whole model")
-    recording, layout = _read(arguments, about, _for_holes(model, about))
+    recording, layout = _read(arguments, about, model)
     forcing = _inputs(arguments, about, steps)
     if forcing is not None and "inputs" not in about:
         recording = _with_past_inputs(arguments, recording, forcing, model.context)
@@ -51,13 +51,16 @@ def run(arguments: Namespace) -> None:
     start = _last_rows(endings, min(before + earlier_rows, longest))
     size = 32.0 * steps * len(endings) * math.prod(layout.shape)
     memory.ensure(size, f"A forecast of {steps:,} steps", "Forecast fewer steps.")
+    stamps = _stamps(recording, about, model, steps, arguments.dt)
     if forcing is not None:  # The data has the inputs up to its last snapshot.
         earlier = [ending.snapshots.inputs[-before:][:-1] for ending in endings]
         forcing = np.stack([np.concatenate([rows, forcing]) for rows in earlier])
     with torch.no_grad():
         states = [model.forecast(start, steps, forcing), *_bounds(arguments, model, start, forcing)]
-    stamps = _stamps(recording, about, model.dt, steps, arguments.dt)
     fields = [layout.restore(each if recording.batched else each[0]) for each in states]
+    if recording.stored is not None and layout is recording.layout:
+        fields = [recording.stored.restore(each, len(layout.shape)) for each in fields]
+        layout = recording.stored.layout
     files.write(
         [Forecast(each, layout, stamps, recording.time_axis, recording.batched) for each in fields]
     )
@@ -96,15 +99,22 @@ def _for_holes(model: Forecaster, about: dict[str, Any]) -> Options:
     return Options(holes="fill", stretch=model.context + 1)
 
 
-def _read(arguments: Namespace, about: dict[str, Any], base: Options) -> tuple[Recording, Layout]:
+def _read(
+    arguments: Namespace, about: dict[str, Any], model: Forecaster
+) -> tuple[Recording, Layout]:
     """The data, which may hold only a model's sensors; and the layout of a whole state."""
-    whole = layout_from(about)
+    base = _for_holes(model, about)
+    whole = layout_from(about, model.labels, getattr(model, "mask", None))
     try:
         recording = _read_like(arguments, about, whole, base)
-    except ValueError:
-        if "sensors" not in about or whole is None:
+    except ValueError as error:
+        sensors = getattr(model, "sensors", None)
+        if not sensors or whole is None:
             raise
-        return _read_sensors(arguments, about, whole, base)
+        try:
+            return _read_sensors(arguments, about | {"sensors": sensors}, whole, base)
+        except ValueError as other:
+            raise ValueError(f"{error}. Nor does it hold just the sensors: {other}") from None
     if "inputs" in about:
         recording = split_inputs(recording, about["inputs"])
     return recording, recording.layout
@@ -185,7 +195,7 @@ def _at_parameters(arguments: Namespace, recording: Recording, model: Any) -> An
     if not wanted:
         return model
     if Path(arguments.parameters).is_file():
-        runs = recording.run_names if recording.batched else recording.run_names[-1:]
+        runs = recording.run_names if recording.batched else _last_run(recording)
         values, note = read_parameters(Path(arguments.parameters), runs, among_others=True)
         recording.notes.append(note)
         return model.model(values)
@@ -198,25 +208,33 @@ def _at_parameters(arguments: Namespace, recording: Recording, model: Any) -> An
     return model.model(numbers)
 
 
+def _last_run(recording: Recording) -> list[str]:
+    return [recording.run_names[(recording.run_numbers or [-1])[-1]]]
+
+
 def _stamps(
-    recording: Recording, about: dict[str, Any], dt: float, steps: int, asked: float | None
+    recording: Recording, about: dict[str, Any], model: Forecaster, steps: int, asked: float | None
 ) -> Stamps | None:
+    """Those of the forecast. The data must have the model's step, unless that was `asked` for."""
     _, clock, index = recording.endings[-1]
-    unit, own = about.get("time_unit"), about.get("own_dt", False)
-    if asked is not None and abs(asked / dt - 1) > 0.01:
-        raise ValueError(f"the model steps by dt = {dt:g}, so it cannot forecast at --dt {asked:g}")
+    step = model.labels.time_step or Step(model.dt, about.get("time_unit"))
+    is_known = model.labels.step is not None or about.get("own_dt", False)
+    if asked is not None and not Step(asked, None).is_like(step):
+        raise ValueError(f"the model steps by dt = {step}, so it cannot forecast at --dt {asked:g}")
     if clock is None:
         return None
     if recording.timed and recording.times is None:
-        same = abs(recording.dt / dt - 1) < 0.05 and (
-            unit == recording.unit or not unit or not recording.unit
-        )
-        if own and not same and asked is None:
+        theirs = Step(recording.dt, recording.unit)
+        is_same = is_known and theirs.is_like(step, tolerance=0.05)
+        if is_known and not is_same and asked is None:
             raise ValueError(
-                f"the model steps by {dt:g} {unit or ''}, but the data by {recording.dt:g} "
-                f"{recording.unit or ''}. Resample it, or pass --dt {dt:g} to forecast all the same"
+                f"the model steps by {step}, but the data by {theirs}. Resample it, or pass "
+                f"--dt {step.size:g} to forecast all the same"
             )
-        return clock.after(index, steps, dt if own and same else recording.dt, clock.unit)
-    if clock.stamps.dated and unit is None:
+        if is_same and step.unit == WORKING_DAY:
+            return clock.after(index, steps, *step)
+        is_exact = is_same and Step(theirs.size, None).is_like(step, tolerance=0.05)
+        return clock.after(index, steps, step.size if is_exact else theirs.size, clock.unit)
+    if clock.stamps.dated and step.unit is None:
         return None  # Nothing tells how long a step is.
-    return clock.after(index, steps, dt, unit)
+    return clock.after(index, steps, *step)

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from torch import Tensor
 
 from torchdmd._support import checks
 from torchdmd.cli.console import say
@@ -42,6 +43,7 @@ class Learner:
     parameters: int
     sensors: list[int] | None
     context: int = 1
+    unit: Tensor | None = None  # in which cells count by their sizes, if those differ
     # These hold the checkpoints and the events until the fit is finished.
     _work: list[Path] = field(default_factory=list)
 
@@ -77,6 +79,8 @@ class Learner:
         training = self._training(
             replace(self.recording, trajectories=trajectories), inputs, device
         )
+        if self.recording.layout.cell_sizes is not None:
+            self.unit = training.data.reduction.unit_by_size
         effort = flags.effort or 1.0
         return learn_by(training, self.configured.recipe, effort, fallback=not flags.no_fallback)
 

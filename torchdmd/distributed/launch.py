@@ -30,6 +30,8 @@ class Launch:
         ours = slice(total * rank // size, total * (rank + 1) // size)
         if wide:
             share = [columns(rows, ours) for rows in trajectories]
+            if isinstance(model.scale, torch.Tensor):
+                model.scale = model.scale[ours]
             return model.fit(share, device=self.device, shard="space").gather()
         share = trajectories[ours] or [trajectories[0][:0, :]]
         return model.fit(share, device=self.device, shard="time")

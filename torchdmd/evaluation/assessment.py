@@ -116,9 +116,14 @@ class Assessment:
 
 
 def assess(
-    model: Any, trajectories: Sequence[Any], held_out: HeldOut | None, times: Any = None
+    model: Any,
+    trajectories: Sequence[Any],
+    held_out: HeldOut | None,
+    times: Any = None,
+    unit: Tensor | None = None,
 ) -> Assessment:
-    """`times` are any uneven stamps of the trajectories.
+    """`times` are any uneven stamps of the trajectories. The cycles' shares are in any `unit`, or
+    else in the model's.
 
     A model whose spectrum nothing has judged yet takes the verdict of the held-out data.
     """
@@ -135,7 +140,8 @@ def assess(
             model.analysed.take_verdict(Verdict(values, confirmed, shares))
             spectrum = model.spectrum()
     modes = describe_modes(spectrum, courses, shares, residuals)
-    unit = model.fitted_scale.cpu() if len(model.fitted_scale) else None
+    unit = model.fitted_scale if unit is None else unit
+    unit = unit.cpu() if len(unit) else None
     data = segments(trajectories, unit, times and [t / model.dt for t in times])
     content = find_content(data, [mode.eigenvalue for mode in modes])
     modes = with_shares_of(modes, content.cycles)

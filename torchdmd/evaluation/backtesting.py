@@ -10,6 +10,7 @@ from torch import Tensor
 from torchdmd._support import checks
 from torchdmd._support.progress import progress
 from torchdmd._support.tensors import Arrays, Trajectories, to_double
+from torchdmd._support.timeline import unbroken
 from torchdmd.evaluation import baselines
 from torchdmd.evaluation.cases import BLOCK_ELEMENTS, Cases, Forecasts
 from torchdmd.linalg.cutoffs import energy
@@ -69,7 +70,11 @@ def backtest(
     if isinstance(model, Forecaster):
         trajectories = model.labels.matched(trajectories)
         inputs = model.input_labels.matched(inputs)
-    states = data.from_trajectories(trajectories, device, device)
+    trajectories, inputs, _ = unbroken(trajectories, inputs)
+    if isinstance(model, Forecaster):
+        first = trajectories[0] if isinstance(trajectories, list | tuple) else trajectories
+        model.labels.in_time_order(first, context=1)
+    states = data.from_trajectories(trajectories, device, device, by_stamps=False)
     lengths = list(states.lengths or [])
     if max(lengths) < start + steps:
         raise ValueError(

@@ -26,7 +26,7 @@ def place_sensors(trajectories: Trajectories, count: int) -> list[int]:
     data = getattr(trajectories, "trajectories", trajectories)
     if len(getattr(data, "shape", ())) > 3:
         data = as_tensor(data, "the snapshots").flatten(2)
-    states = from_trajectories(data, torch.device("cpu"))
+    states = from_trajectories(data, torch.device("cpu"), by_stamps=False)
     if checks.integer("count", count) > states.features:
         raise ValueError(f"expected at most {states.features} sensors, one a feature; got {count}")
     chosen: list[int] = []

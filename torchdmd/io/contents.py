@@ -24,6 +24,7 @@ class Options:
     among_others: bool = False  # It is one of several files, so it may well be one.
     runs: bool | None = None  # Axis 0 numbers runs. None leaves it to the values, where they tell.
     runs_are_likely: bool = False
+    snapshot_size: int | None = None  # how many values a snapshot has, if that is known
     missing: str | None = None
     drop: str | None = None
     holes: Literal["cut", "fill", "keep"] = "cut"

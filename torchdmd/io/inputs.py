@@ -85,7 +85,9 @@ def with_inputs(recording: Recording, inputs: np.ndarray, source: str) -> Record
             f"expected {source} to have a row of inputs for each of {sum(lengths):,} snapshots, "
             f"with no gaps in either; got {len(inputs):,}"
         )
-    runs = [*map(Driven, recording.trajectories, np.split(inputs, np.cumsum(lengths)[:-1]))]
+    places = np.argsort(np.argsort(recording.run_numbers))  # The table is in the files' order.
+    tables = np.split(inputs, np.cumsum(np.array(lengths)[places.argsort()])[:-1])
+    runs = [Driven(rows, tables[i]) for rows, i in zip(recording.trajectories, places, strict=True)]
     endings = [
         ending._replace(snapshots=run) for ending, run in zip(recording.endings, runs, strict=True)
     ]

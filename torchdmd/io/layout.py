@@ -3,15 +3,19 @@
 import math
 import re
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+
+from torchdmd._support import cell_sizes
 
 
 class Mesh(NamedTuple):
     points: np.ndarray  # where each value lies, (N, 3)
     dataset: Any = None  # the pyvista grid, if the file has cells
     on_cells: bool = False
+    moves: bool = False  # The points are then those of the first snapshot.
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +30,7 @@ class Layout:
         components: The names along the last axis, of a vector or of joined variables.
         mesh: The `points` of a field that has no grid.
         mixed: Whether the columns or components may be in different units.
+        sizes: The area or volume of each place of the grid, where the file states it.
         places: For a table without names, the number of each column in its file.
     """
 
@@ -41,6 +46,7 @@ class Layout:
     column_units: dict[str, str] = field(default_factory=dict)
     mixed: bool = False
     places: list[int] | None = None
+    sizes: np.ndarray | None = None
 
     @property
     def labels(self) -> list[str] | None:
@@ -85,6 +91,30 @@ class Layout:
             stems = [re.sub(r"_[xyz]$|:.*", "", name) for name in self.components]
             return np.unique(stems, return_inverse=True)[1][cells % len(stems)]
         return None if self.is_field else np.arange(len(cells))
+
+    def mixed_variables(self) -> np.ndarray | None:
+        """`variables`, where they may be in different units."""
+        if not self.mixed:
+            return None
+        return self.variables() if self.components else np.arange(len(self.cells))
+
+    @cached_property
+    def cell_sizes(self) -> np.ndarray | None:
+        """For each feature, the length, area or volume of its cell; or None if all are alike."""
+        sizes = self.sizes
+        if sizes is None and self.mesh is not None and self.mesh.dataset is not None:
+            sizes = cell_sizes.on_a_mesh(self.mesh.dataset, self.mesh.on_cells)
+        elif sizes is None and self.dims is not None:
+            sizes = cell_sizes.on_a_grid(self.dims, self.coords, self.grid)
+        if sizes is None:
+            return None
+        return sizes.ravel()[self.cells // (math.prod(self.shape) // sizes.size)]
+
+    @property
+    def stated_units(self) -> dict[str, str]:
+        """By variable. A lone field has no name."""
+        is_lone = self.units and not self.column_units
+        return {"": str(self.units)} if is_lone else dict(self.column_units)
 
     @property
     def is_picture(self) -> bool:

@@ -17,7 +17,7 @@ class Field:
     """`field[rows, columns]` reads only that block of the flattened snapshots."""
 
     def __init__(self, values: Any, time_axis: int, rows: range, columns: Any) -> None:
-        """`columns` are flat cell numbers in rising order: a range, or an array of them."""
+        """`columns` are flat cell numbers: a rising range, or any array of them."""
         self._values, self._axis, self._rows, self._columns = values, time_axis, rows, columns
         self._grid = tuple(size for axis, size in enumerate(values.shape) if axis != time_axis)
         self.shape = (len(rows), len(columns))
@@ -62,13 +62,17 @@ class Field:
         return np.moveaxis(block, self._axis, 0)
 
     def _read(self, rows: slice, columns: Any) -> np.ndarray:
-        start, stop = int(columns[0]), int(columns[-1]) + 1
+        is_a_range = isinstance(columns, range)
+        start, last = (columns[0], columns[-1]) if is_a_range else (columns.min(), columns.max())
+        start, stop = int(start), int(last) + 1
         pieces = []
         for box in _boxes(self._grid, start, stop):
             block = self._block(rows, box)
             pieces.append(block.reshape(len(block), -1))
         joined = pieces[0] if len(pieces) == 1 else np.concatenate(pieces, 1)
-        return joined if stop - start == len(columns) else joined[:, np.asarray(columns) - start]
+        if is_a_range and columns.step == 1:
+            return joined
+        return joined[:, np.asarray(columns) - start]
 
 
 def _boxes(shape: tuple[int, ...], start: int, stop: int) -> Iterator[tuple[slice, ...]]:

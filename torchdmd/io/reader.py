@@ -3,16 +3,17 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import compress
+from itertools import compress, pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from torchdmd._support import checks
-from torchdmd._support.clock import read_clock
+from torchdmd._support.clock import Step, read_clock
 from torchdmd._support.progress import progress
-from torchdmd.io.contents import Options, Raw, listing
+from torchdmd.io.alignment import Stored, among_runs, cell_order, with_columns_of
+from torchdmd.io.contents import Options, Raw
 from torchdmd.io.cutting import Run, cut, with_holes_handled
 from torchdmd.io.formats.detect import open_raw
 from torchdmd.io.layout import Layout
@@ -93,21 +94,35 @@ def read_like(
 ) -> Recording:
     """Read files. With `like`, they must have that layout, and get its features."""
     files, beside = expand(paths)
+    if like is not None:
+        options = replace(options, snapshot_size=math.prod(like.shape))
     sources = _sources(files, options)
     first = sources[0][1]
     layout, notes, runs = first.layout, [*beside, *first.notes], []
+    if like is None:
+        layout, have_one_place = among_runs([raw.layout for _, raw in sources])
+        if not have_one_place:
+            notes.append("The files lie at different places, so their cells go by their order.")
     run_names: list[str] = []
+    as_stored: list[Stored] = []
     for path, raw in sources:
         try:
-            raw = _aligned(raw, like or layout, like is not None)
+            raw = with_columns_of(raw, like or layout, spare_columns=like is not None)
+            order = cell_order(raw.layout, like or layout)
             if options.missing is not None:
                 raw = replace(raw, values=WithGaps(raw.values, codes_in(options.missing)))
-            runs += _runs(raw, notes)
+            runs += _runs(raw, order, notes)
         except ValueError as error:
             raise ValueError(f"{path}: {error}") from None
-        run_names += [str(path)] * (len(runs) - len(run_names))
-    layout = replace(layout, names=like.names, shape=like.shape) if like and like.names else layout
-
+        added = len(runs) - len(run_names)
+        run_names += [str(path)] * added
+        as_stored += [Stored(raw.layout, order)] * added
+    sequence = _by_their_stamps(runs)
+    runs = [runs[number] for number in sequence]
+    if like is not None and like.names:
+        layout = replace(layout, names=like.names, shape=like.shape)
+    elif like is not None:
+        layout = replace(layout, shape=like.shape, dims=like.dims, coords=like.coords)
     masked = np.logical_and.reduce([run.missing_by_cell == len(run.rows) for run in runs])
     if like is not None:
         masked = np.zeros_like(masked) if like.kept is None else ~like.kept
@@ -153,8 +168,9 @@ def read_like(
         timed,
         places,
         run_names,
-        numbers,
+        [sequence[number] for number in numbers],
         filling,
+        as_stored[sequence[-1]] if like is not None and not like.names else None,
     )
 
 
@@ -164,10 +180,13 @@ def _sources(files: list[Path], options: Options) -> list[tuple[Path, Raw]]:
     files = natural(files) if options.snapshot else files
     first = open_raw(files[0], options)
     if first.time_axis is not None and not (options.snapshot and len(files) > 1):
-        return [
+        sources = [
             (path, open_raw(path, options) if i else first)
             for i, path in enumerate(progress(files, "Reading"))
         ]
+        if len(files) > 1 and all(raw.stamps and len(raw.stamps.values) == 1 for _, raw in sources):
+            return [(files[0], gathered((path.name, raw) for path, raw in sources))]
+        return sources
     files = natural(files)
     each = replace(options, snapshot=True) if first.time_axis is None else options
     raws = ((path.name, open_raw(path, each)) for path in progress(files, "Reading"))
@@ -176,24 +195,24 @@ def _sources(files: list[Path], options: Options) -> list[tuple[Path, Raw]]:
     return [(files[0], raw)]
 
 
-def _aligned(raw: Raw, layout: Layout, spare_columns: bool) -> Raw:
-    """Match columns by name, and check the shape."""
-    ours, theirs = raw.layout.names, layout.names
-    if ours and theirs and ours != theirs:
-        unknown = set(theirs) - set(ours) if spare_columns else set(theirs) ^ set(ours)
-        if unknown or len(set(theirs)) < len(theirs):
-            raise ValueError(f"expected the columns {listing(theirs)}, got {listing(ours)}")
-        places = {name: place for place, name in reversed(list(enumerate(ours)))}
-        return replace(raw, values=raw.values[:, [places[name] for name in theirs]])
-    if [n for n in raw.layout.shape if n > 1] != [n for n in layout.shape if n > 1]:
-        raise ValueError(
-            f"expected snapshots of shape {layout.shape}, got {raw.layout.shape}: "
-            "check --time-axis and --var"
-        )
-    return raw
+def _by_their_stamps(runs: list[Run]) -> list[int]:
+    """The order of runs that follow each other in time. Others stay as they were given."""
+    given = list(range(len(runs)))
+    stamps = [run.clock.stamps for run in runs if run.clock is not None]
+    if (
+        len(stamps) < len(runs)
+        or len({(each.dated, each.dated or each.unit) for each in stamps}) > 1
+    ):
+        return given
+    try:
+        order = sorted(given, key=lambda number: stamps[number].values[0])
+        ends = [(stamps[a].values[-1], stamps[b].values[0]) for a, b in pairwise(order)]
+        return order if all(end <= start for end, start in ends) else given
+    except TypeError:  # Their calendars or time zones cannot be compared.
+        return given
 
 
-def _runs(raw: Raw, notes: list[str]) -> list[Run]:
+def _runs(raw: Raw, places: np.ndarray | None, notes: list[str]) -> list[Run]:
     axis, shape = raw.time_axis or 0, raw.values.shape
     length, cells = shape[axis], math.prod(shape) // max(shape[axis], 1)
     count = shape[0] if raw.batched else 1
@@ -212,6 +231,8 @@ def _runs(raw: Raw, notes: list[str]) -> list[Run]:
         rows = np.array(rows[:, :], order="C")
     width = cells // count
     members = [part(rows, columns=slice(i * width, (i + 1) * width)) for i in range(count)]
+    if places is not None:
+        members = [part(member, columns=places) for member in members]
     return [Run(member, clock, *scan(member)) for member in members]
 
 
@@ -252,7 +273,7 @@ def _step(
             "the snapshots as evenly spaced; or --time-column to choose another column"
         )
     for clock in clocks:
-        if not spread and (clock.unit != first.unit or abs((clock.dt or 0) / first.dt - 1) > 0.01):
+        if not spread and not Step(clock.dt or 0, clock.unit).is_like(Step(first.dt, first.unit)):
             raise ValueError(
                 f"the files have different time steps: {first.dt:g} {first.unit or ''} and "
                 f"{clock.dt:g} {clock.unit or ''}. Resample them, or fit them apart"

@@ -5,10 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchdmd._support.clock import Clock, Stamps
+from torchdmd._support.labels import Labels
+from torchdmd.io.alignment import Stored
 from torchdmd.io.filling import Filling
-from torchdmd.io.layout import Layout
+from torchdmd.io.layout import Layout, Mesh
 
 
 class Ending(NamedTuple):
@@ -45,11 +48,34 @@ class Recording:
     run_names: list[str]  # the file of each run, which gaps may have cut into several trajectories
     run_numbers: list[int]  # the run of each trajectory
     filling: Filling | None = None  # of any holes in the trajectories, which `learn` may fill again
+    stored: Stored | None = None  # of the last file, if it was read like other data
 
     @property
     def is_field(self) -> bool:
         """Whether the features sample one quantity, as against columns in their own units."""
         return self.layout.is_field
+
+    @property
+    def labels(self) -> Labels:
+        """What a model remembers, to match later data."""
+        layout, mesh = self.layout, self.layout.mesh
+        dims = list(layout.dims or [])
+        coordinates = [np.asarray(layout.coords.get(dim, []), float).tolist() for dim in dims]
+        if dims and layout.components:
+            dims.append("component")
+            coordinates.append(list(layout.components))
+        has_places = mesh is not None and not mesh.moves
+        is_timed = self.timed and self.times is None
+        return Labels(
+            columns=layout.feature_names or [],
+            dims=dims,
+            coordinates=coordinates,
+            step=self.dt if is_timed else None,
+            unit=self.unit if is_timed else None,
+            shape=list(layout.shape) if dims or mesh else [],
+            units=layout.stated_units,
+            points=torch.from_numpy(mesh.points) if mesh and has_places else None,
+        )
 
     def about(self, options: dict[str, Any]) -> dict[str, Any]:
         """What a model file keeps of its data, so that `forecast` reads new files alike."""
@@ -64,8 +90,23 @@ class Recording:
         }
 
 
-def layout_from(about: dict[str, Any]) -> Layout | None:
-    if "shape" not in about:
+def layout_from(about: dict[str, Any], labels: Labels, mask: Tensor | None) -> Layout | None:
+    """That of a model's training data. Only a command's model has an `about`."""
+    if "shape" in about:
+        shape, names, kept = about["shape"], about["names"], about["kept"]
+    elif labels.columns or labels.shape:
+        shape, names, kept = labels.shape or [len(labels.columns)], labels.columns or None, mask
+    else:
         return None
-    kept = about["kept"]
-    return Layout(tuple(about["shape"]), None if kept is None else kept.numpy(), about["names"])
+    lines = dict(zip(labels.dims, labels.coordinates, strict=True))
+    components = lines.pop("component", None)
+    return Layout(
+        tuple(shape),
+        None if kept is None else kept.flatten().numpy(),
+        names,
+        dims=list(lines) or None,
+        coords={dim: np.array(values) for dim, values in lines.items() if values},
+        components=components and [*map(str, components)],
+        mesh=None if labels.points is None else Mesh(labels.points.numpy()),
+        column_units=labels.units,
+    )

@@ -11,8 +11,10 @@ import numpy as np
 import torch
 
 from torchdmd._support.clock import Stamps
+from torchdmd._support.coordinates import MismatchError, require_same_units
 from torchdmd._support.progress import progress
 from torchdmd.io import holes
+from torchdmd.io.alignment import cell_order
 from torchdmd.io.contents import Raw
 from torchdmd.io.formats.variables import whole
 from torchdmd.linalg.gaps import filled_in_time
@@ -76,10 +78,15 @@ def gathered(snapshots: Iterable[tuple[str, Raw]]) -> Raw:
             raise ValueError(
                 f"{name}: expected {first.layout.components}, got {raw.layout.components}"
             )
-        if raw.layout.mesh is not None and first.layout.mesh is not None:
-            moves |= not np.array_equal(raw.layout.mesh.points, first.layout.mesh.points)
+        require_same_units(raw.layout.stated_units, first.layout.stated_units)
+        try:
+            places = cell_order(raw.layout, first.layout)
+        except MismatchError:
+            places, moves = None, True
         values = whole(raw.values)
         values = values[None] if raw.time_axis is None else np.moveaxis(values, raw.time_axis, 0)
+        if places is not None and not moves and not raw.batched:
+            values = values.reshape(len(values), -1)[:, places]
         spool.add(values.reshape(len(values), *shape) if not raw.batched else values)
         names.append(name)
         own.append(raw.stamps)
@@ -91,16 +98,14 @@ def gathered(snapshots: Iterable[tuple[str, Raw]]) -> Raw:
         if not stamps.dated and not np.ptp(stamps.values):  # The program wrote no true times.
             stamps = None
     array = spool.array()
-    if (
-        stamps is not None
-        and not stamps.dated
-        and len(own) == len(array) == len(np.unique(stamps.values))
-    ):
+    if stamps is not None and len(own) == len(array) == len(np.unique(stamps.values)):
         stamps = _in_order(array, stamps)
     order = f"{len(names):,} snapshots, from {names[0]!r} to {names[-1]!r}."
+    layout = first.layout
     if moves:
+        layout = replace(layout, mesh=layout.mesh and layout.mesh._replace(moves=True))
         order += " Their points differ. They are matched by their order, and drawn as in the first."
-    raw = Raw(array, 0, first.layout, stamps, notes=[*first.notes, order], left_out=first.left_out)
+    raw = Raw(array, 0, layout, stamps, notes=[*first.notes, order], left_out=first.left_out)
     if first.layout.components:
         _mend(array.reshape(len(array), -1), raw)
     return raw

@@ -15,6 +15,7 @@ from torchdmd._support.errors import NonFiniteError
 from torchdmd._support.labelled import is_array
 from torchdmd._support.labels import Labels, alike
 from torchdmd._support.tensors import Array, Arrays, OnDisk, Trajectories
+from torchdmd._support.timeline import unbroken
 from torchdmd.evaluation.splits import Span, whole_runs
 from torchdmd.io.filling import Filling
 from torchdmd.io.holes import Filled, filled
@@ -52,7 +53,8 @@ class Runs:
     ) -> "Runs":
         """See `torchdmd.learn`. A recording has its own inputs, layout and time step."""
         grid = None if shape is None else _checked_shape(shape)
-        filling = None
+        filling = origins = None
+        input_labels = Labels.of(inputs)
         if isinstance(trajectories, Recording):
             if trajectories.times is not None:
                 raise ValueError(
@@ -64,14 +66,16 @@ class Runs:
             layout = trajectories.layout
             if grid is not None:
                 states, layout = _flat_runs(states, grid)
-            labels = Labels(columns=layout.feature_names or [])
+            labels = trajectories.labels
             if trajectories.filling and trajectories.filling.is_of([run.shape for run in states]):
                 filling = trajectories.filling
         else:
             labels = Labels.of(trajectories)
-            dt = labels.step if dt is None else dt
-            states, layout = _flat_runs(alike(trajectories), grid or _grid_of(trajectories, labels))
-
+            dt = labels.step if dt is None and labels.dims else dt
+            trajectories, inputs, origins = unbroken(alike(trajectories), inputs)
+            states, layout = _flat_runs(trajectories, grid or tuple(labels.shape) or None)
+            if list(layout.shape) == labels.shape:
+                layout = replace(layout, sizes=labels.cell_sizes())
         snapshots = from_trajectories(states, torch.device("cpu"), device)
         if snapshots.dtype.is_complex:
             raise ValueError("the networks take real data: make two features of each complex one")
@@ -94,7 +98,8 @@ class Runs:
         if parameters is None:
             known = torch.empty(len(states), 0, dtype=torch.float64, device=snapshots.device)
         else:
-            known = parameter_rows(parameters, len(states), snapshots.device)
+            origins = origins or list(range(len(states)))
+            known = parameter_rows(parameters, origins[-1] + 1, snapshots.device)[origins]
         return cls(
             states=states,
             inputs=None if input_rows is None else list(input_rows.split(snapshots.lengths)),
@@ -104,7 +109,7 @@ class Runs:
             device=snapshots.device,
             filling=filling,
             labels=labels,
-            input_labels=Labels.of(inputs),
+            input_labels=input_labels,
         )
 
     @property
@@ -162,7 +167,7 @@ class Runs:
             inputs=[table[:, columns].double() for table in tables],
             layout=layout,
             filling=self.filling and self.filling.of_columns(others),
-            labels=Labels(columns=layout.names or []),
+            labels=replace(self.labels, columns=layout.names or []),
         )
 
     def filled_as(self, other: Filled) -> "Runs":
@@ -213,12 +218,6 @@ def _ever_seen(snapshots: Snapshots) -> np.ndarray:
 def _checked_shape(shape: int | Sequence[int]) -> tuple[int, ...]:
     sizes = shape if isinstance(shape, Sequence) else [shape]
     return tuple(checks.integer("a size in shape", size) for size in sizes)
-
-
-def _grid_of(data: Any, labels: Labels) -> tuple[int, ...] | None:
-    """That of a DataArray's state."""
-    first = data[0] if isinstance(data, list | tuple) and data else data
-    return tuple(first.sizes[dim] for dim in labels.dims) or None
 
 
 def _flat_runs(data: Any, grid: tuple[int, ...] | None) -> tuple[list[Any], Layout]:

@@ -1,7 +1,7 @@
 """The interface that every model has."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import torch
@@ -22,10 +22,14 @@ from torchdmd._support.tensors import (
     require_finite,
     working_dtype,
 )
+from torchdmd._support.timeline import in_time_order
 from torchdmd.linalg.delays import last_rows
 from torchdmd.operators import times
 from torchdmd.spectrum import Spectrum, Verdict
+from torchdmd.stages.default_scale import default_scale
 from torchdmd.stages.observed import Observed
+from torchdmd.stages.scale import check_scale
+from torchdmd.stages.trajectories import from_trajectories
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -43,6 +47,7 @@ class Forecaster(Model):
     dt: Any
     labels = Labels()  # of the features, where they were a table's or a DataArray's
     input_labels = Labels()
+    _replaced: Mapping[str, tuple[Any, Any]] = {}  # a user's settings, and the defaults for them
     _starts_from_a_window: ClassVar[bool] = False  # even where the context is 1
     _waits_for_checks = True  # whether a GPU is stopped to look for NaN in a history
 
@@ -66,7 +71,7 @@ class Forecaster(Model):
         device: torch.device | str | None = None,
     ) -> Self:
         """Fit (T, n), (N, T, n) or a list of (T_i, n), with `inputs` as in `LowRankDMD.fit`."""
-        observed = Observed.of(trajectories, inputs, self.device, device)
+        observed = Observed.of(trajectories, inputs, self.device, device, self.context)
         with self._labelled_by(trajectories, inputs), fitting(observed.snapshots.device):
             self.fit_observed(observed)
         return self
@@ -90,7 +95,7 @@ class Forecaster(Model):
                 "expected the history to be a DataFrame, or a DataArray with a time dimension; "
                 f"got {type(history).__name__}. For other data, use forecast()"
             )
-        matched = self._matched(history)
+        matched = self._matched(in_time_order(history))
         states = self.forecast(matched, steps, inputs).numpy(force=True)
         forecast = self.labels.continued(matched, states, steps)
         return forecast if is_table(history) else forecast.transpose(*history.dims)
@@ -199,18 +204,48 @@ class Forecaster(Model):
 
     @contextlib.contextmanager
     def _labelled_by(
-        self, states: object, inputs: object, with_step: bool = True
+        self, states: object, inputs: object, with_step: bool = True, is_whole: bool = True
     ) -> Iterator[None]:
-        """Around a fit. A DataArray's step becomes `dt`, unless the user has set that."""
+        """Around a fit. The labels give the `dt` and the `scale` that the user has not set.
+
+        Only data that `is_whole`, and not one process's share, tells its scale.
+        """
         labels = Labels.of(states)
-        takes_the_step = with_step and labels.step and self.dt in (1, self.labels.step)
+        settings = dict(self._set_by_the_user)
+        if with_step and labels.dims and labels.step and self.dt in (1, self.labels.step):
+            settings["dt"] = labels.step
+        by_default = self._default_scale(states, labels) if is_whole else {}
+        by_the_user = {name: settings.get(name, getattr(self, name)) for name in by_default}
         with contextlib.ExitStack() as on_failure:
-            if takes_the_step:
-                on_failure.callback(setattr, self, "dt", self.dt)
-                self.dt = labels.step
+            for name, value in (settings | by_default).items():
+                on_failure.callback(setattr, self, name, getattr(self, name))
+                setattr(self, name, value)
             yield
             on_failure.pop_all()
         self.labels, self.input_labels = labels, Labels.of(inputs)
+        self._replaced = {name: (by_the_user[name], getattr(self, name)) for name in by_default}
+
+    @property
+    def _set_by_the_user(self) -> dict[str, Any]:
+        """The settings that the last fit's default scale replaced, unless they changed since."""
+        replaced = self._replaced.items()
+        return {name: own for name, (own, ours) in replaced if _is_same(getattr(self, name), ours)}
+
+    def _default_scale(self, states: object, labels: Labels) -> dict[str, Any]:
+        """As settings, for a model that takes a scale and was given none."""
+        variables, sizes = labels.variables(), labels.cell_sizes()
+        if "scale" not in self._arguments or (variables is None and sizes is None):
+            return {}
+        own = {name: getattr(self, name, None) for name in ("scale", "center")}
+        own |= self._set_by_the_user
+        if own["scale"] is not None:
+            return {}
+        snapshots = from_trajectories(states, self.device, by_stamps=False)
+        found = default_scale(snapshots, variables, sizes)
+        settings = {} if found.scale is None else {"scale": check_scale(found.scale)}
+        if found.needs_centring and "center" in self._arguments and not own["center"]:
+            settings["center"] = True
+        return settings
 
     def _matched(self, states: Data) -> Data:
         return self.labels.matched(states)
@@ -218,6 +253,8 @@ class Forecaster(Model):
     def _states_in(self, states: Array, name: str) -> Tensor:
         if isinstance(states, Tensor):
             return as_tensor(states, name)
+        if name == "history":
+            states = self.labels.in_time_order(states, self.context)
         return as_tensor(self._matched(states), name, self.device)
 
     def _require_fit(self) -> None:
@@ -265,7 +302,7 @@ class Forecaster(Model):
         u = (
             None
             if inputs is None
-            else as_tensor(self.input_labels.matched(inputs), "inputs", self.device)
+            else as_tensor(self.input_labels.matched(in_time_order(inputs)), "inputs", self.device)
         )
         shape = None if u is None else tuple(u.shape)
         if u is not None and u.ndim > 1 and start is not None:
@@ -283,3 +320,9 @@ class Forecaster(Model):
                 f"got {shape}"
             )
         return self._usable(u[..., start:, :], "inputs")
+
+
+def _is_same(setting: object, other: object) -> bool:
+    if isinstance(setting, Tensor) and isinstance(other, Tensor):
+        return setting.equal(other)
+    return setting is other

@@ -18,6 +18,7 @@ from torchdmd._support.tensors import (
     fitting,
     no_autocast,
 )
+from torchdmd._support.timeline import unbroken
 from torchdmd.distributed import pooling
 from torchdmd.distributed.sharing import Sharing, sharing
 from torchdmd.linalg.compress import FEW_FEATURES, Compressed, from_summary
@@ -57,7 +58,9 @@ class LowRankDMD(Operator, name="LowRankDMD"):
         precision: "single" keeps the large products of single-precision data in that precision.
         sketch: Approximate the data by this many directions, found by a randomized range finder.
         scale: Measure errors in x / scale: "std" for each feature's standard deviation, or a
-            number for each. The factors and forecasts stay in the units of the data.
+            number for each. The factors and forecasts stay in the units of the data. Without it,
+            the cells of labelled data count by their sizes, and a table whose columns differ widely
+            in spread is centred and scaled.
         max_radius: Refit, if need be, so that no eigenvalue has a larger modulus.
 
     >>> t = 0.3 * torch.arange(50.0)
@@ -120,10 +123,18 @@ class LowRankDMD(Operator, name="LowRankDMD"):
                 "time" if each holds some trajectories.
         """
         share = sharing(shard, data.device_of(trajectories, self.R.device, device))
-        with self._labelled_by(trajectories, inputs, with_step=times is None):
+        with self._labelled_by(
+            trajectories, inputs, with_step=times is None, is_whole=shard is None
+        ):
             with share.together():
+                if times is None:
+                    trajectories, inputs, _ = unbroken(trajectories, inputs)
                 snapshots = data.from_trajectories(
-                    trajectories, self.R.device, device, may_be_empty=shard == "time"
+                    trajectories,
+                    self.R.device,
+                    device,
+                    may_be_empty=shard == "time",
+                    by_stamps=False,
                 )
                 forcing = data.pair_inputs(inputs, snapshots)
                 stamps = data.step_times(times, snapshots, self.dt)
@@ -142,7 +153,7 @@ class LowRankDMD(Operator, name="LowRankDMD"):
         share = sharing(shard, data.device_of(x, self.R.device, device))
         with share.together():
             observed = Observed.of_pairs(x, y, inputs, self.R.device, device)
-        with self._labelled_by(x, inputs):
+        with self._labelled_by(x, inputs, is_whole=shard is None):
             return self._fit(observed, share)
 
     def fit_observed(self, observed: Observed) -> None:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchdmd._support import memory
+from torchdmd._support.timeline import unbroken
 from torchdmd.linalg.snapshots import Snapshots
 from torchdmd.stages.trajectories import from_pairs, from_trajectories, pair_inputs
 
@@ -21,8 +22,12 @@ class Observed(NamedTuple):
     times: list[Tensor] | None = None
 
     @staticmethod
-    def of(trajectories: Any, inputs: Any, default: torch.device, device: Any = None) -> "Observed":
-        snapshots = from_trajectories(trajectories, default, device)
+    def of(
+        trajectories: Any, inputs: Any, default: torch.device, device: Any = None, context: int = 1
+    ) -> "Observed":
+        """`context` is that of the model, which needs longer stretches between any gaps."""
+        trajectories, inputs, _ = unbroken(trajectories, inputs, shortest=context + 1)
+        snapshots = from_trajectories(trajectories, default, device, by_stamps=False)
         return Observed(snapshots, pair_inputs(inputs, snapshots))
 
     @staticmethod

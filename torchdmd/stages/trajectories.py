@@ -10,6 +10,7 @@ from torch import Tensor
 from torchdmd._support import labelled
 from torchdmd._support.labels import alike
 from torchdmd._support.tensors import as_tensor, require_finite, working_dtype
+from torchdmd._support.timeline import unbroken
 from torchdmd.linalg.snapshots import Snapshots
 
 _SHAPES = "(T, n), (N, T, n) or a list of (T_i, n)"
@@ -69,9 +70,19 @@ def device_of(data: Any, default: torch.device, device: Any) -> torch.device:
 
 
 def from_trajectories(
-    data: Any, default: torch.device, device: Any = None, *, may_be_empty: bool = False
+    data: Any,
+    default: torch.device,
+    device: Any = None,
+    *,
+    may_be_empty: bool = False,
+    by_stamps: bool = True,
 ) -> Snapshots:
-    """The work runs on `device`; else where the tensors are; else, for arrays, on `default`."""
+    """The work runs on `device`; else where the tensors are; else, for arrays, on `default`.
+
+    Labelled data is sorted and cut `by_stamps`. With inputs, pass both through `unbroken` first.
+    """
+    if by_stamps:
+        data = unbroken(data).trajectories
     listed = _is_list_of_trajectories(data)
     parts = [opened(part, "the snapshots") for part in (alike(data) if listed else [data])]
     if not parts:

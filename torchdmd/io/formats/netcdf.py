@@ -15,6 +15,7 @@ from torchdmd.io.formats.joined import joined
 from torchdmd.io.formats.packing import Unpacked, unpacked
 from torchdmd.io.layout import Layout
 
+_OF_THE_CELLS = ("bounds", "cell_measures")  # attributes that name other variables
 _UNDECODED = dict.fromkeys(("decode_times", "decode_timedelta", "mask_and_scale", "cache"), False)
 
 
@@ -49,7 +50,8 @@ def _from_dataset(file: Any, options: Options) -> Raw:
 
 
 def from_variable(file: Any, options: Options) -> Raw:
-    bounds = {variable.attrs.get("bounds") for variable in file.variables.values()}
+    named = (str(v.attrs.get(key)) for v in file.variables.values() for key in _OF_THE_CELLS)
+    bounds = {word for text in named for word in text.split()}
     fields = {str(k): v for k, v in file.data_vars.items() if v.dtype.kind in "biufc" and v.ndim}
     likely = [
         k for k, v in fields.items() if k not in bounds and not k.endswith(("_bnds", "_bounds"))
@@ -95,7 +97,20 @@ def from_variable(file: Any, options: Options) -> Raw:
     coords = {str(line.name): unpacked(line.values, line.attrs, netcdf=False) for line in lines}
     shape = tuple(field.sizes[dim] for dim in dims)
     layout = Layout(shape, variable=name, units=units and str(units), dims=dims, coords=coords)
+    layout = replace(layout, sizes=_cell_measures(file, field, dims))
     return Raw(Unpacked(field.variable), axis, layout, stamps, notes=notes)
+
+
+def _cell_measures(file: Any, field: Any, dims: list[str]) -> np.ndarray | None:
+    """The areas or volumes that the field names, if this file has them."""
+    names = str(field.attrs.get("cell_measures", "")).split()[1::2]
+    found = [file[name] for name in names if name in file and set(file[name].dims) <= set(dims)]
+    if not found:
+        return None
+    measure = found[-1].variable.set_dims({dim: field.sizes[dim] for dim in dims})
+    sizes = unpacked(measure.values, found[-1].attrs, netcdf=True)
+    is_known = sizes > 0
+    return np.where(is_known, sizes, sizes[is_known].min()) if is_known.any() else None
 
 
 def _is_time(file: Any, name: str) -> bool:

@@ -1,64 +1,104 @@
 """The attributes by which NetCDF and HDF5 files mark missing values and pack numbers."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from torchdmd._support.errors import require
+
+_FACTORS = ("scale_factor", "add_offset")
+_FILLS = ("_FillValue", "missing_value")
+_NUMERIC = (*_FACTORS, *_FILLS, "valid_range", "valid_min", "valid_max")
 _DEFAULT_FILL = {"f4": 9.969209968386869e36, "f8": 9.969209968386869e36, "i2": -32767, "u2": 65535}
 _DEFAULT_FILL |= {"i4": 1 - 2**31, "u4": 2**32 - 1, "i8": 2 - 2**63, "u8": 2**64 - 2}
 
 
 def unpacked(block: np.ndarray, attrs: Mapping[str, Any], netcdf: bool) -> np.ndarray:
-    """Missing values become NaN. A NetCDF cell that was never written holds a default fill."""
-    stored, kind = block.dtype, block.dtype.str[1:]
-    fills = [attrs[name] for name in ("_FillValue", "missing_value") if name in attrs]
-    if "_FillValue" not in attrs and kind in _DEFAULT_FILL and (netcdf or stored.kind == "f"):
-        fills.append(_DEFAULT_FILL[kind])
-    low, high = np.ravel(attrs["valid_range"]) if "valid_range" in attrs else (None, None)
-    low, high = (_number(attrs.get(k, v)) for k, v in (("valid_min", low), ("valid_max", high)))
-    # A valid range beyond 127 is the older way to say that bytes are unsigned.
-    widened = kind == "i1" and low is not None and high is not None and 0 <= low < 127 < high < 256
-    if stored.kind == "i" and (widened or str(attrs.get("_Unsigned")).lower() == "true"):
-        block = block.view(stored.str.replace("i", "u"))
-    values = block
-    if factors := [attrs[name] for name in ("scale_factor", "add_offset") if name in attrs]:
-        precision = np.result_type(block, np.float32, *map(np.asarray, factors))
-        values = block.astype(precision) * attrs.get("scale_factor", 1) + attrs.get("add_offset", 0)
-    missing = np.zeros(block.shape, bool)
-    for fill in (_number(each) for some in fills for each in np.ravel(some)):
-        if fill is not None:
-            missing |= block == _as_stored(fill, block.dtype)
-    for bound, beyond in ((low, np.less), (high, np.greater)):
-        if bound is not None and stored.kind != "c":
-            # Bounds are for the stored numbers, unless their type is that of the unpacked ones.
-            if bound.dtype.kind == "f" and stored.kind != "f":
-                missing |= beyond(values, bound)
-            elif beyond is np.greater or bound >= 0 or block.dtype.kind != "u" or (high or 0) < 0:
-                missing |= beyond(block, _as_stored(bound, block.dtype))
-    if not missing.any() and (not fills or values.dtype.kind in "fc"):
-        return values
-    return np.where(missing, np.nan, values)
+    """Missing values become NaN. A NetCDF cell that was never written holds a default fill.
+
+    xarray unpacks, but knows neither that fill nor valid ranges.
+    """
+    stated = {name: _numbers(attrs[name]) for name in _NUMERIC if name in attrs}
+    stated = {name: numbers for name, numbers in stated.items() if len(numbers)}
+    is_unsigned = _is_unsigned(block, attrs, stated)
+    values = _decoded(block, stated, is_unsigned) if stated or is_unsigned else block
+    is_missing = _is_out_of_range(block, values, stated, is_unsigned)
+    kind = block.dtype.str[1:]
+    if "_FillValue" not in attrs and kind in _DEFAULT_FILL and (netcdf or kind[0] == "f"):
+        is_missing |= block == np.array(_DEFAULT_FILL[kind], kind)
+        values = values if values.dtype.kind == "f" else values.astype(float)
+    return np.where(is_missing, np.nan, values) if is_missing.any() else values
 
 
-def _number(attribute: Any) -> Any:
-    """A NumPy scalar, if the attribute holds a number, even as text."""
-    value = np.ravel(attribute)[0]
+def _decoded(block: np.ndarray, stated: dict[str, np.ndarray], is_unsigned: bool) -> np.ndarray:
+    xarray = require("xarray", "Unpacking values")
+    attrs: dict[str, Any] = {name: stated[name][0] for name in _FACTORS if name in stated}
+    has_factors = bool(attrs)
+    if is_unsigned:
+        block = _unsigned(block)
+    fills = [_as_stored(stated[name], block.dtype) for name in _FILLS if name in stated]
+    if fills:
+        attrs["missing_value"] = np.concatenate(fills)
+    packed = xarray.Dataset({"values": ("cell", block.ravel(), attrs)})
+    with warnings.catch_warnings(action="ignore"):  # of a variable with several fill values
+        values = xarray.decode_cf(packed)["values"].values.reshape(block.shape)
+    return values if has_factors or block.dtype.kind in "fc" else values.astype(float)
+
+
+def _is_out_of_range(
+    block: np.ndarray, values: np.ndarray, stated: dict[str, np.ndarray], is_unsigned: bool
+) -> np.ndarray:
+    is_outside = np.zeros(block.shape, bool)
+    if block.dtype.kind == "c":
+        return is_outside
+    stored = _unsigned(block) if is_unsigned else block
+    for bound, is_beyond in zip(_valid_range(stated), (np.less, np.greater), strict=True):
+        # Bounds are for the stored numbers, unless their type is that of the unpacked ones.
+        if len(bound) and bound.dtype.kind == "f" and block.dtype.kind != "f":
+            is_outside |= is_beyond(values, bound[0])
+        elif len(bound):
+            is_outside |= is_beyond(stored, _as_stored(bound, stored.dtype)[0])
+    return is_outside
+
+
+def _valid_range(stated: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Each bound is one number, or none."""
+    both = stated.get("valid_range", np.empty(0))
+    return stated.get("valid_min", both[:1]), stated.get("valid_max", both[1:2])
+
+
+def _is_unsigned(
+    block: np.ndarray, attrs: Mapping[str, Any], stated: dict[str, np.ndarray]
+) -> bool:
+    """A valid range beyond 127 is the older way to say that of bytes."""
+    low, high = _valid_range(stated)
+    is_widened = block.itemsize == 1 and (low >= 0).any() and ((high > 127) & (high < 256)).any()
+    is_stated = str(attrs.get("_Unsigned")).lower() == "true"
+    return block.dtype.kind == "i" and bool(is_stated or is_widened)
+
+
+def _unsigned(numbers: np.ndarray) -> np.ndarray:
+    return numbers.view(numbers.dtype.str.replace("i", "u"))
+
+
+def _numbers(attribute: Any) -> np.ndarray:
+    """Those that it holds, even as text."""
+    values = np.ravel(attribute)
     try:
-        return value if np.asarray(value).dtype.kind in "iuf" else np.float64(value or "none")
+        return values if values.dtype.kind in "iuf" else values.astype(float)
     except ValueError:
-        return None
+        return np.empty(0)
 
 
-def _as_stored(number: Any, dtype: np.dtype) -> Any:
-    """Unsigned data has signed attributes. No other number may wrap into the data's range."""
+def _as_stored(numbers: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """Unsigned data has signed attributes of its own width. Others keep their values."""
     if dtype.kind in "fc":
         with np.errstate(over="ignore"):
-            return number.astype(dtype)
-    signed = dtype.kind == "u" and number.dtype.kind == "i"
-    if signed and -(2 ** (8 * dtype.itemsize - 1)) <= int(number) < 0:
-        return np.array(int(number) + 2 ** (8 * dtype.itemsize), dtype)
-    return np.array([number])  # An array keeps its own type in comparisons.
+            return numbers.astype(dtype)
+    is_signed = dtype.kind == "u" and numbers.dtype.kind == "i"
+    return _unsigned(numbers) if is_signed and numbers.itemsize == dtype.itemsize else numbers
 
 
 class Unpacked:

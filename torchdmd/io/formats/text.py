@@ -1,11 +1,12 @@
 """Cut text files into rows of cells."""
 
-import codecs
 import csv
 import re
 import shlex
 from collections import Counter
 from pathlib import Path
+
+import charset_normalizer
 
 from torchdmd._support import memory
 from torchdmd.io.contents import Options
@@ -13,12 +14,9 @@ from torchdmd.io.formats.archives import CONVERT
 from torchdmd.io.tables.cells import kind_of, quantity
 from torchdmd.io.tables.sheet import COMMENT, Row, Sheet
 
-_BOMS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+# A few names among numbers are too little to tell the code pages apart, so only these compete.
+_WESTERN = ["cp1252", "latin_1"]
+_ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", *_WESTERN]
 _WIDE_GAP, _NAME_END = r"\s{2,}|\t", r"(?<=[)\]\d]) (?=[^\W\d])"
 _BYTES_PER_BYTE = 25  # Python strings are large.
 
@@ -68,23 +66,18 @@ def _join_names(rows: list[Row], lines: list[str]) -> None:
 
 
 def _decode(content: bytes, encoding: str | None) -> tuple[str, list[str]]:
-    notes = []
-    encoding = encoding or next((v for k, v in _BOMS.items() if content.startswith(k)), None)
-    head = content[:2000]
-    if encoding is None and head.count(0) > len(head) / 3:
-        encoding = "utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le"
-    try:
-        text = content.decode(encoding or "utf-8")
-    except LookupError:
-        raise ValueError(f"--encoding {encoding} is not a known encoding") from None
-    except UnicodeDecodeError:
-        if encoding:
-            raise ValueError(f"it is not valid {encoding} text") from None
-        text = content.decode("cp1252", errors="replace")
-        notes.append("It is not UTF-8, so it was read as Windows-1252 (--encoding changes it).")
+    if encoding is None:
+        match = charset_normalizer.from_bytes(content, cp_isolation=_ENCODINGS, threshold=1).best()
+        text, found = (str(match), match.encoding) if match else ("\0", "")
+    else:
+        try:
+            text, found = content.decode(encoding), ""
+        except (LookupError, UnicodeDecodeError) as error:
+            raise ValueError(f"it cannot be read with --encoding {encoding}: {error}") from None
     if re.search(r"[\x00-\x08\x0e-\x19]", text):
         raise ValueError("it is neither text nor in a known binary format")
-    return text.replace("\ufeff", ""), notes
+    note = "It is not UTF-8, so it was read as Windows-1252 (--encoding changes it)."
+    return text.replace("\ufeff", ""), [note] if found in _WESTERN else []
 
 
 def _cells(line: str, delimiter: str) -> list[str]:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from torchdmd._support import memory
+from torchdmd._support import cell_sizes, memory
 from torchdmd._support.clock import Stamps, is_steady
 from torchdmd._support.time_units import is_time_name
 from torchdmd.io.contents import (
@@ -84,7 +84,19 @@ def _variable(content: dict[str, Any], options: Options, spot_clock: bool) -> Ra
     if batched:
         notes.append(f"Axis 0 numbers {shape[0]} trajectories.")
     grid = tuple(size for i, size in enumerate(array.shape) if i != axis)[int(batched) :]
-    return Raw(array, axis, Layout(grid, variable=name or None), stamps, batched, notes)
+    layout = Layout(grid, variable=name or None, sizes=_cell_sizes(content, grid))
+    return Raw(array, axis, layout, stamps, batched, notes)
+
+
+def _cell_sizes(content: dict[str, Any], grid: tuple[int, ...]) -> np.ndarray | None:
+    """By vectors that are named like space, where each has the length of just one axis."""
+    dims, coordinates = [""] * len(grid), {}
+    for key, vector in content.items():
+        name, length = key.rsplit("/", 1)[-1], math.prod(vector.shape)
+        if cell_sizes.is_spatial(name) and _extent(vector) == 1 and grid.count(length) == 1:
+            dims[grid.index(length)] = name
+            coordinates[name] = whole(vector).ravel()
+    return cell_sizes.on_a_grid(dims, coordinates, grid)
 
 
 def _from_step(content: dict[str, Any], count: int) -> Stamps | None:
@@ -120,12 +132,11 @@ def _time_axis(array: Any, clocks: dict[str, Any], options: Options) -> tuple[in
         )
     if axes:
         return axes[0], f"which matches {listing(clocks)}"
-    if (
-        len(shape) == 2
-        and shape[0] == 1 < shape[1]
-        and not (options.snapshot or options.among_others)
-    ):
-        return 1, "since it is one row"
+    is_one_snapshot = options.snapshot_size == math.prod(shape)
+    is_a_row_of_others = len(shape) == 2 and options.among_others
+    if shape[0] == 1 < max(shape) and not (is_one_snapshot or is_a_row_of_others):
+        axis = next(axis for axis, size in enumerate(shape) if size > 1)
+        return axis, "the first that is longer than 1 (--time-axis changes it)"
     # Four axes may also be the time, a grid and a few components.
     plausible = len(shape) > 4 or (len(shape) == 4 and shape[-1] > _COMPONENTS)
     if (plausible or (options.runs_are_likely and len(shape) > 2)) and _starts_anew(array):

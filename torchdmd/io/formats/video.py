@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from fractions import Fraction
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -34,7 +35,8 @@ def from_video(path: Path, options: Options) -> Raw:
         def frames() -> Iterator[np.ndarray]:
             for frame in progress(container.decode(stream), "Reading"):
                 times.append(frame.time)
-                yield np.rot90(frame.to_ndarray(format=form), round(frame.rotation / 90))
+                pixels = frame.to_ndarray(format=form)
+                yield _as_shown(pixels, frame.side_data.get("DISPLAYMATRIX"))
 
         raw = from_frames(frames(), not is_grey, options, step=None)
         rates = [rate for rate in (stream.average_rate, stream.guessed_rate) if rate]
@@ -42,6 +44,17 @@ def from_video(path: Path, options: Options) -> Raw:
     if raw.time_axis is not None:
         raw.stamps = _stamps(times, rates, tick, raw.notes)
     return raw
+
+
+def _as_shown(pixels: np.ndarray, display_matrix: Any) -> np.ndarray:
+    """Turned and mirrored. The matrix takes a stored (x, y) to (a x + c y, b x + d y)."""
+    if display_matrix is None:
+        return pixels
+    (a, b), (c, d) = np.frombuffer(display_matrix, np.int32).reshape(3, 3)[:2, :2].tolist()
+    across, down = a, d
+    if abs(b) > abs(a):
+        pixels, across, down = pixels.swapaxes(0, 1), c, b
+    return pixels[:: -1 if down < 0 else 1, :: -1 if across < 0 else 1]
 
 
 def _stamps(

@@ -41,6 +41,7 @@ _NAMES = {
 _ALSO_MEASURED = re.compile(r"min|h|hr|ms|hours|minutes|seconds", re.IGNORECASE)
 _DECORATION = re.compile(r"^#\s*|\s*[(\[].*[)\]]$|[ _](utc|gmt|l[sd]?t|local)$", re.IGNORECASE)
 _GUESSED = ("hour", "hhmm", "hhmmss", "seconds of the day")  # These may go by any name.
+_CLOCK = re.compile(r"\d+:\d\d(:[\d.,]+)?")
 _MOST_UNNAMED = 7
 _REGULAR = 0.9  # of the steps, which a guess must make equal
 _REGULAR_DATES = 0.3  # Unnamed dates that rise may have many gaps.
@@ -192,6 +193,8 @@ def _named_readings(table: Table) -> Iterator[Reading]:
         return
     forms = [(date, clock) for date in DATES for clock in CLOCKS]
     forms += [(date, clock) for date in WITHOUT_A_YEAR for clock in CLOCKS[3:-1]]
+    if columns["written"] and _has_its_own_clock(table.texts[columns["written"][0]]):
+        forms = [(("written",), ())]
     for date, clock in forms:
         if (clock and date == ("year", "month")) or (columns["written"] and date != ("written",)):
             continue
@@ -204,6 +207,12 @@ def _named_readings(table: Table) -> Iterator[Reading]:
                 chosen = (*of_the_date, *of_the_clock)
                 if len(set(chosen)) == len(chosen) and (len(chosen) > 1 or date in DATES):
                     yield dict(zip(date + clock, chosen, strict=True))
+
+
+def _has_its_own_clock(cells: list[str]) -> bool:
+    """Whether written dates differ in their time of day."""
+    clocks = (_CLOCK.search(cell) for cell in cells)
+    return len({clock[0] for clock in clocks if clock}) > 1
 
 
 def _placed_readings(table: Table) -> Iterator[Reading]:

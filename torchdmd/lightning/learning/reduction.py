@@ -14,6 +14,7 @@ from torchdmd.linalg import pod
 from torchdmd.linalg.snapshots import Snapshots
 from torchdmd.linalg.spread import Spread
 from torchdmd.stages import POD, Scale, shifts
+from torchdmd.stages.default_scale import by_size
 from torchdmd.stages.increments import Increments
 
 _MOST_MODES = 256
@@ -58,10 +59,24 @@ class Reduction:
 
     @cached_property
     def scale(self) -> Scale:
-        """It centres each feature, and divides it by the standard deviation of its variable."""
+        """It centres each feature, and divides it by the standard deviation of its variable.
+
+        Cells count by their sizes. Not so with sensors, whose readings must all count alike.
+        """
+        unit = self.unit_by_size if self.sensors is None else self.unit_by_variable
         stage = Scale(center=True, fixed=True)
-        stage.adopt(self._by_variable.deviation(self._training.dtype), self.spread.mean)
+        stage.adopt(unit, self.spread.mean)
         return stage.to(self.runs.device)
+
+    @property
+    def unit_by_variable(self) -> Tensor:
+        return self._by_variable.deviation(self._training.dtype)
+
+    @property
+    def unit_by_size(self) -> Tensor:
+        """That unit, in which cells also count by their sizes."""
+        unit, sizes = self.unit_by_variable, self.runs.layout.cell_sizes
+        return unit if sizes is None else unit * unit.new_tensor(by_size(sizes))
 
     @property
     def variance(self) -> float:
@@ -80,7 +95,7 @@ class Reduction:
         if not is_a_whole_grid or self.runs.inputs is not None:  # An input may act at one place.
             return []
         validation = self.runs.read([span.with_earlier(1) for span in self.split.validation])
-        unit, level = self.scale.unit, self._by_variable.mean
+        unit, level = self.unit_by_variable, self._by_variable.mean
         with fitting(self.runs.device):
             return shifts.symmetric_axes(
                 self._training.standardised(unit, level),

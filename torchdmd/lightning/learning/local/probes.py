@@ -89,7 +89,7 @@ def _affordable_rows(states: Snapshots) -> int:
 def periodic_axes(data: TrajectoryDataModule, grid: tuple[int, ...]) -> list[int]:
     """Those whose two ends change together, as closely as the cells next to them do."""
     states = data.runs.read(data.split.training).snapshots
-    unit, changes = data.reduction.scale.unit, []
+    unit, changes = data.reduction.unit_by_variable, []
     for pair in evenly_spaced(range(states.pairs), _affordable_rows(states)):
         before, after = states.read_pairs(pair, pair + 1, states.dtype, None)
         changes.append(((after - before) / unit).to(states.dtype))
