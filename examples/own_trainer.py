@@ -8,6 +8,7 @@ import sys
 
 import lightning
 import matplotlib.pyplot as plt
+import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
 
 import torchdmd
@@ -23,6 +24,7 @@ recipe = dataclasses.replace(Recipe.suggest(data), latent=12, training_steps=ste
 
 best = ModelCheckpoint(monitor="val_error")
 trainer = lightning.Trainer(
+    accelerator="cuda" if torch.cuda.is_available() else "cpu",  # Apple's MPS has no float64.
     max_steps=recipe.training_steps,
     callbacks=[best, SpectrumLogger()],
     default_root_dir="runs/own_trainer",

@@ -64,7 +64,7 @@ SLOW = (
     r"test_the_command_learns_from_the_second_fill_too",
     r"test_runs_of_images_with_a_report",
     r"test_rates_of_false_and_of_missed_periods",
-    r"test_a_learned_models_training_step_and_forecast_never_wait\[local",
+    r"test_a_learned_models_training_step_never_waits\[local",
     r"test_it_runs_and_is_right\[own_",
     r"test_the_sea_has_a_yearly_and_a_half_yearly_cycle",
 )

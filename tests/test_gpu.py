@@ -1,6 +1,7 @@
 """Everything gives the CPU's results on a pretend GPU, and on a real one where it is present."""
 
 import contextlib
+import copy
 import json
 
 import numpy as np
@@ -10,14 +11,18 @@ from lightning import Callback, Trainer
 from lightning.pytorch.strategies import SingleDeviceStrategy
 
 import torchdmd
-from tests.helpers import relative, waves
+from tests.compatibility import learned_since_4
+from tests.helpers import ROOT, relative, waves
 from tests.learning.test_increments import cart
 from tests.learning.test_learn import QUICK, miss, pulses, rotations
 from tests.learning.test_local import fronts
 from tests.pretend_gpu import PretendAccelerator, pretend_gpu
 from torchdmd import DelayDMD, DMDLayer, ExtendedDMD, KernelDMD, LowRankDMD, functional
+from torchdmd.cli.flags import parser
+from torchdmd.cli.learning_config import flags_of_fit
 from torchdmd.dictionaries import Polynomial, RadialBasis, RandomFourier
 from torchdmd.lightning import KoopmanAutoencoder, LearnedDMD, Recipe, TrajectoryDataModule
+from torchdmd.lightning.command_line import CommandLine
 from torchdmd.solvers import METHODS
 
 MODELS = {
@@ -312,7 +317,7 @@ class CountWaits(Callback):
     [(rotations(), {}), (fronts((45,), (True,), 12, 30), {"crop": [16], "delays": 2})],
     ids=["global", "local"],
 )
-def test_a_learned_models_training_step_and_forecast_never_wait(runs, fixed):
+def test_a_learned_models_training_step_never_waits(runs, fixed):
     with pretend_gpu() as waits:
         x, u = torch.tensor(runs), torch.randn(12, 29, 1)
         data = TrajectoryDataModule(x, 4, inputs=u)
@@ -323,9 +328,67 @@ def test_a_learned_models_training_step_and_forecast_never_wait(runs, fixed):
         assert counter.counts == [0, 0]
         model = module.to_model().cuda()
         x, u = x.cuda(), u.cuda()
-        before = waits.total()
-        assert model.forecast(x[:, :12], 9, u).is_cuda
-        assert waits.total() == before
+        counts = []
+        for steps in (2, 9):
+            before = waits.total()
+            assert model.forecast(x[:, :12], steps, u).is_cuda
+            counts.append(waits.total() - before)
+        assert counts[0] == counts[1]  # It looks at its history once, and never within its steps.
+
+
+@pytest.mark.filterwarnings("ignore::torchdmd.NumericalWarning")
+@pytest.mark.parametrize("name", ["local", "failed_sensor", "blend", "own_networks"])
+def test_holes_in_a_history_mean_the_same(gpu, name):
+    runs, inputs = learned_since_4.data(name)
+    path = ROOT / f"tests/compatibility/v4/learned_since_4/{name}.pt"
+
+    def work(device):
+        model = torchdmd.load(path, device, **learned_since_4.networks(name))
+        history = torch.tensor(runs[0, : max(24, model.context)]).to(device)
+        u = None if inputs is None else inputs[0]
+        holed = history.clone()
+        holed.view(len(holed), -1)[-2, -1] = torch.nan
+        if name == "failed_sensor":
+            holed[:, 17] = torch.nan
+        if name == "blend":  # Its one feature leaves nothing to fill from.
+            with pytest.raises(ValueError, match="NaN"):
+                model.forecast(holed, 3, u)
+            return [model.forecast(history, 3, u)]
+        return [model.forecast(holed, 3, u)]
+
+    same_on_both(gpu, work, 0.05 if name == "failed_sensor" else 1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::torchdmd.NumericalWarning")
+def test_a_filter_and_a_refit_on_the_device(gpu):
+    runs = pulses(10, sharpness=6)
+    model = torchdmd.learn(runs, 3, **QUICK)
+
+    def work(device):
+        there, x = copy.deepcopy(model).to(device), torch.tensor(runs).to(device)
+        holed = x[0].clone()
+        holed[-4:, :9] = torch.nan
+        return [there.interval(holed, 3)[1], there.fit(x).interval(x, 3)[1]]
+
+    same_on_both(gpu, work, 1e-2)
+
+
+def test_each_process_of_a_config_takes_its_own_gpu(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 4)
+
+    def device(*flags):
+        path = str(ROOT / "configs/learned/jet.yaml")
+        command = CommandLine(["--config", path, "--data.source", "a.npz", "--out", "a", *flags])
+        return parser().parse_args(flags_of_fit(command)).device
+
+    assert device() == "cuda:0"
+    assert device("--trainer.accelerator", "cpu") == "cpu"
+    monkeypatch.setenv("LOCAL_RANK", "1")
+    assert device("--trainer.devices", "2") == "cuda:1"
+    assert device("--trainer.devices", "[2, 3]", "--learn.device", "cuda") == "cuda:3"
+    with pytest.raises(ValueError, match="cpu, cuda or auto"):
+        device("--trainer.accelerator", "mps")
 
 
 def test_a_large_batch_is_decomposed_in_parts(monkeypatch):

@@ -108,7 +108,10 @@ class Spectrum:
         return len(self.eigenvalues)
 
     def __repr__(self) -> str:
-        return f"Spectrum(dt={self.dt}, eigenvalues={self.eigenvalues})"
+        if self.confirmed is None:
+            return f"Spectrum(dt={self.dt}, eigenvalues={self.eigenvalues})"
+        confirmed, others = self.eigenvalues[self.confirmed], int((~self.confirmed).sum())
+        return f"Spectrum(dt={self.dt}, confirmed={confirmed}, and {others} unconfirmed)"
 
     @property
     def frequency(self) -> Tensor:

@@ -42,7 +42,7 @@ def test_a_checkpoint_gives_the_spectrum_without_the_data(has_inputs, fits, tmp_
     data = driven() if has_inputs else TrajectoryDataModule(pendulums(), 4)
     module, best = small_module(data, relift=True), ModelCheckpoint(tmp_path)
     trainer(max_steps=5, enable_checkpointing=True, callbacks=[best]).fit(module, data)
-    assert not fits.called
+    assert fits.call_count == 1
     theirs = LearnedDMD.load_from_checkpoint(best.best_model_path).to_model()
     ours = module.to_model()
     torch.testing.assert_close(theirs.state_dict(), ours.state_dict())

@@ -92,6 +92,9 @@ class Labels:
         sizes = cell_sizes.on_a_grid(self.dims, coordinates, self.shape)
         return None if sizes is None else sizes.ravel()
 
+    def require_step_of(self, runs: object) -> None:
+        self.in_time_order(runs[0] if isinstance(runs, list | tuple) and runs else runs, context=1)
+
     def in_time_order(self, history: Data, context: int) -> Data:
         """It must have our step, and no gap within its last `context` snapshots."""
         history = timeline.in_time_order(history)

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -10,6 +11,7 @@ import torch
 
 _SHARE = 0.8
 _NEGLIGIBLE = 2**24
+_TOO_MUCH = re.compile(r"can't allocate|calculation overflowed|Overflow when unpacking")
 _CONTAINERS = (  # the files of the limit and of the usage, and the key of what can be given back
     ("/sys/fs/cgroup/memory.max", "memory.current", "inactive_file"),
     ("/sys/fs/cgroup/memory/memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
@@ -52,6 +54,21 @@ def ensure(size: float, work: str, remedy: str, device: torch.device | None = No
             f"{work} needs {size / 1e9:,.1f} GB of memory, over the limit of {limit / 1e9:,.1f} GB "
             f"({_SHARE:.0%} of what is free). {remedy}"
         )
+
+
+@contextlib.contextmanager
+def refusing_too_much() -> Iterator[None]:
+    """Turn the failure of an allocation that no estimate foresaw into our error."""
+    try:
+        yield
+    except (RuntimeError, TypeError, OverflowError, MemoryError) as error:
+        is_of_memory = isinstance(error, MemoryError | OverflowError | torch.OutOfMemoryError)
+        if not is_of_memory and not _TOO_MUCH.search(str(error)):
+            raise
+        reason = str(error).partition("\n")[0].rpartition(": ")[2][:100]
+        raise ValueError(
+            f"a size is too large for the memory ({reason}). Use smaller sizes or less data"
+        ) from error
 
 
 def empty(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> torch.Tensor:

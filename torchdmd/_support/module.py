@@ -45,6 +45,10 @@ class Model(nn.Module):
         """The arguments that may be a user's own network. A file then holds only its weights."""
         return {}
 
+    def data_rows(self) -> int:
+        """How many rows of the training data its own buffers hold, as a kernel's points."""
+        return 0
+
     def check_shapes(self) -> None:
         """Raise ValueError if loaded buffers do not belong together."""
 
@@ -114,6 +118,12 @@ class Model(nn.Module):
     def extra_repr(self) -> str:
         values = {name: getattr(self, name) for name in self._arguments}
         return ", ".join(f"{k}={v!r}" for k, v in values.items() if not isinstance(v, nn.Module))
+
+
+def rows_held_by(model: nn.Module) -> dict[str, int]:
+    """For `describe()`, which has "data_rows" only if a file of the model would hold some."""
+    count = sum(part.data_rows() for part in model.modules() if isinstance(part, Model))
+    return {"data_rows": count} if count else {}
 
 
 def weights_digest(weights: Iterable[Tensor]) -> bytes:

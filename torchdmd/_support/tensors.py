@@ -159,7 +159,6 @@ def full_precision(device: torch.device) -> Iterator[None]:
     with (
         torch.autocast(device.type, enabled=False),
         products.uncoarsened(device.type),
-        products.exact_convolutions(device.type),
     ):
         yield
 

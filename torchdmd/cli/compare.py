@@ -10,6 +10,7 @@ from torchdmd.cli.balance import balance
 from torchdmd.cli.console import say
 from torchdmd.cli.models import scale_of
 from torchdmd.evaluation import comparison, scores, splits
+from torchdmd.io.inputs import with_their_holes
 from torchdmd.io.outputs import Outputs
 from torchdmd.operators.low_rank import LowRankDMD
 from torchdmd.report.canvas import save_png
@@ -45,7 +46,7 @@ def _compare(arguments: Namespace, outputs: Outputs) -> None:
     recording = common.read_data(arguments)
     recording.notes.extend(balance(arguments, recording))
     say("\n".join(common.describe(recording)))
-    head, tail = splits.split_tail(recording.trajectories, arguments.holdout)
+    head, tail = splits.split_tail(with_their_holes(recording), arguments.holdout)
     if not head or not tail:
         raise ValueError("a comparison needs pairs to fit and pairs to hold out: check --holdout")
     steps = scores.look_ahead(tail)

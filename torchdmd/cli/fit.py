@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from torchdmd._support.tensors import fitting
 from torchdmd.cli import common, delays, learning, results
 from torchdmd.cli.balance import balance
 from torchdmd.cli.console import say
@@ -17,10 +18,12 @@ from torchdmd.distributed.launch import Launch, launched, launched_by_lightning
 from torchdmd.evaluation import splits
 from torchdmd.evaluation.assessment import Assessment, HeldOut, assess, hold_out
 from torchdmd.io import model_file, vtk_writer
-from torchdmd.io.inputs import find_columns, split_inputs, undriven, with_inputs
+from torchdmd.io.inputs import find_columns, split_inputs, undriven, with_inputs, with_their_holes
 from torchdmd.io.on_disk import part
 from torchdmd.io.outputs import Outputs
 from torchdmd.io.recording import Recording
+from torchdmd.models.calibrated import Calibrated
+from torchdmd.stages.observed import Observed
 
 _FEWEST_PAIRS = 2
 
@@ -68,9 +71,8 @@ def fit_and_report(arguments: Namespace, configured: learning.Configured | None 
                 arguments = delays.resolved(arguments, recording)
                 recording.notes.append(f"--delays auto chose {delays.spelled(arguments)}.")
             second = partial(delays.second_fit, arguments) if launch.alone else None
-            analysis = Analysis(
-                partial(build_model, arguments, recording.dt), launch, steps, second_fit=second
-            )
+            build = partial(build_model, arguments, recording.dt, recording.filling)
+            analysis = Analysis(build, launch, steps, second_fit=second)
         analysis.run(title, recording, arguments.holdout, arguments.out, about, arguments.vtk)
 
 
@@ -121,7 +123,7 @@ class Analysis:
     ) -> Assessment | None:
         facts, leading = common.describe(recording), self.launch.leading
         before = (blank := self.build()).context
-        trajectories = [rows for rows in recording.trajectories if len(rows) > before]
+        trajectories = [rows for rows in with_their_holes(recording) if len(rows) > before]
         runs = zip(recording.trajectories, recording.stamps, strict=True)
         stamps = [each for rows, each in runs if len(rows) > before]
         if not trajectories:
@@ -168,4 +170,8 @@ class Analysis:
             times = [stamps[: len(rows)] for stamps, rows in zip(times, trajectories, strict=False)]
             return model.fit(trajectories, times=times, device=self.launch.device)
         states, inputs = undriven(trajectories)
+        if isinstance(model, Calibrated):  # Its validation still holds for the same data in full.
+            with fitting(model.device):
+                model.refit(Observed.of(states, inputs, model.device, model.device))
+            return model
         return model.fit(states, inputs=inputs, device=self.launch.device)

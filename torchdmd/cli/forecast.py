@@ -24,6 +24,7 @@ from torchdmd.io.parameters import read_parameters
 from torchdmd.io.reader import read_like
 from torchdmd.io.recording import Ending, Recording, layout_from
 from torchdmd.io.writer import Forecast
+from torchdmd.models.calibrated import Calibrated
 from torchdmd.operators.forecaster import Forecaster
 
 
@@ -47,14 +48,19 @@ def run(arguments: Namespace) -> None:
         raise ValueError(
             f"expected the data to end with {before} complete snapshot(s), got {longest}"
         )
-    earlier_rows = getattr(model, "earlier_rows", 0) if forcing is None else 0  # for any holes
-    start = _last_rows(endings, min(before + earlier_rows, longest))
+    rows = before + getattr(model, "earlier_rows", 0)  # for any holes
+    if isinstance(model, Calibrated):
+        rows = max(rows, model.rows_for_an_interval(steps))
+    if forcing is not None:
+        longest = min(len(ending.snapshots.inputs) for ending in endings)
+    rows = min(rows, longest)
+    start = _last_rows(endings, rows)
     size = 32.0 * steps * len(endings) * math.prod(layout.shape)
     memory.ensure(size, f"A forecast of {steps:,} steps", "Forecast fewer steps.")
     stamps = _stamps(recording, about, model, steps, arguments.dt)
     if forcing is not None:  # The data has the inputs up to its last snapshot.
-        earlier = [ending.snapshots.inputs[-before:][:-1] for ending in endings]
-        forcing = np.stack([np.concatenate([rows, forcing]) for rows in earlier])
+        earlier = [ending.snapshots.inputs[-rows:][:-1] for ending in endings]
+        forcing = np.stack([np.concatenate([past, forcing]) for past in earlier])
     with torch.no_grad():
         states = [model.forecast(start, steps, forcing), *_bounds(arguments, model, start, forcing)]
     fields = [layout.restore(each if recording.batched else each[0]) for each in states]

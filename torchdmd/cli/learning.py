@@ -62,7 +62,7 @@ class Learner:
         states, inputs = undriven(recording.trajectories)
         training = self._training(replace(recording, trajectories=states), inputs, device)
         filled = filled_by_a_pilot(training, self.configured.recipe, self.arguments.effort or 1.0)
-        self.recording = replace(recording, filling=None)
+        self.recording = replace(recording, filling=recording.filling._replace(is_final=True))
         if filled is None:
             return
         runs: list[Any] = [run.numpy() for run in filled.runs]
@@ -70,15 +70,24 @@ class Learner:
             runs = [Driven(*run) for run in zip(runs, inputs, strict=True)]
         method, error = filled.filling.method, filled.filling.error
         note = f"The holes were then filled again, {method}. Those missed by {100 * error:.2g}%."
-        self.recording = replace(self.recording, trajectories=runs, notes=[*recording.notes, note])
+        self.recording = replace(
+            recording,
+            trajectories=runs,
+            notes=[*recording.notes, note],
+            filling=filled.filling._replace(is_final=True),
+        )
 
     def fit(self, trajectories: list[Any], *, inputs: Any, device: str) -> Calibrated:
         from torchdmd.lightning.learning.learn import learn_by
 
         flags = self.arguments
-        training = self._training(
-            replace(self.recording, trajectories=trajectories), inputs, device
+        filling = self.recording.filling
+        head = replace(
+            self.recording,
+            trajectories=trajectories,
+            filling=filling and filling.of_first_rows([*map(len, trajectories)]),
         )
+        training = self._training(head, inputs, device)
         if self.recording.layout.cell_sizes is not None:
             self.unit = training.data.reduction.unit_by_size
         effort = flags.effort or 1.0

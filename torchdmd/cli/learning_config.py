@@ -15,6 +15,7 @@ from torchdmd.distributed.launch import is_first_process
 from torchdmd.io.layout import Layout
 from torchdmd.io.outputs import Outputs
 from torchdmd.lightning.command_line import CommandLine
+from torchdmd.lightning.devices import process_device
 from torchdmd.lightning.sources import simulated_field, with_noise
 from torchdmd.systems.fields import FIELDS
 
@@ -39,7 +40,10 @@ def run(command: CommandLine) -> None:
 def flags_of_fit(command: CommandLine) -> list[str]:
     """A simulation is first written as a user's files would be."""
     settings = {"seed": command.config["seed_everything"]}
-    settings |= {"device": command.device} | command.changed("data") | command.changed("learn")
+    settings |= command.changed("data") | command.changed("learn")
+    trainer = command.config["trainer"]
+    wanted = settings.get("device") or trainer["accelerator"]
+    settings["device"] = process_device(str(wanted), trainer["devices"])
     out = Path(command.config["out"])
     source = settings.pop("source")
     count = settings.pop("count", None)

@@ -46,15 +46,17 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser().parse_args(argv[:1] if training else argv)
     try:
         command = importlib.import_module(f"torchdmd.cli.{arguments.command}")
-        with warnings.catch_warnings(), _sigterm_raising():
+        from torchdmd._support.memory import refusing_too_much  # `--help` does not wait for torch.
+
+        with warnings.catch_warnings(), _sigterm_raising(), refusing_too_much():
             warnings.showwarning = _show_warning
             command.run(argv[1:] if training else arguments)
     except ModuleNotFoundError as error:
         package = str(error.name).partition(".")[0]
         say(f"torchdmd: error: {error}. Install it with: pip install {package}", sys.stderr)
         return 2
-    except (ValueError, OSError, ImportError, MemoryError) as error:
-        say(f"torchdmd: error: {error or 'out of memory'}", sys.stderr)
+    except (ValueError, OSError, ImportError) as error:
+        say(f"torchdmd: error: {error}", sys.stderr)
         return 2
     except KeyboardInterrupt:
         say("torchdmd: stopped by Ctrl-C. Earlier results and checkpoints are kept.", sys.stderr)

@@ -7,8 +7,10 @@ import torch
 
 from torchdmd import dictionaries
 from torchdmd._support import checks
+from torchdmd._support.progress import silenced
 from torchdmd._support.tensors import Array
-from torchdmd.evaluation.selection.choice import needed, select
+from torchdmd.evaluation.selection.choice import choose, needed
+from torchdmd.io.filling import Filling
 from torchdmd.models.recipes import DelayDMD, ExtendedDMD, KernelDMD
 from torchdmd.operators.forecaster import Forecaster
 from torchdmd.operators.low_rank import LowRankDMD
@@ -33,6 +35,7 @@ class Automatic(NamedTuple):
     dt: float
     scale: Any
     context: int = 1
+    filling: Filling | None = None
 
     @property
     def fewest(self) -> int:
@@ -41,7 +44,9 @@ class Automatic(NamedTuple):
     def fit(self, trajectories: Any, *, inputs: Any, device: Any) -> Any:
         observed = Observed.of(trajectories, inputs, torch.device(device), device)
         runs, forcing = observed.runs(), observed.input_runs()
-        return select(runs, self.steps, forcing, self.dt, self.scale, quiet=True)
+        holes = self.filling and self.filling.of_first_rows([*map(len, runs)]).holes
+        with silenced(True):
+            return choose(runs, self.steps, forcing, self.dt, self.scale, holes=holes)
 
 
 def fewest_snapshots(model: Any) -> int:
@@ -54,7 +59,7 @@ def scale_of(arguments: Namespace) -> str | Array | None:
     return None if is_none else arguments.scale
 
 
-def build_model(arguments: Namespace, dt: float) -> Any:
+def build_model(arguments: Namespace, dt: float, filling: Filling | None = None) -> Any:
     """Until `--delays auto` is resolved, its model serves only to check the other flags."""
     scale = scale_of(arguments)
     chooser = "--learn" if arguments.learn else "--auto"
@@ -78,7 +83,7 @@ def build_model(arguments: Namespace, dt: float) -> Any:
                 raise ValueError(
                     f"{chooser} chooses the model itself, so it takes no --{name.replace('_', '-')}"
                 )
-        return Automatic(checks.integer("--steps", arguments.steps), dt, scale)
+        return Automatic(checks.integer("--steps", arguments.steps), dt, scale, filling=filling)
     if arguments.delays == "auto" and (arguments.kernel or arguments.dictionary):
         raise ValueError(
             "--delays auto resolves cycles by a linear fit: give a lifted one a number"

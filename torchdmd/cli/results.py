@@ -10,6 +10,7 @@ from torchdmd.cli import common
 from torchdmd.cli.console import say
 from torchdmd.cli.delays import SecondFit
 from torchdmd.evaluation.assessment import Assessment
+from torchdmd.evaluation.modes import Mode
 from torchdmd.io import vtk_writer
 from torchdmd.io.layout import Layout
 from torchdmd.io.recording import Recording
@@ -20,6 +21,7 @@ from torchdmd.report.modes import turned
 from torchdmd.report.timeline import Timeline
 
 _PRINTED_MODES = 20
+_PRINTED_UNCONFIRMED = 3
 _EVENTS = f"tensorboard/**/*{tensorboard.SUFFIX}"
 NAMES = (
     *("summary.json", "report.html", "model.pt", "modes.vtu", _EVENTS, "mode.gif", "forecast.gif"),
@@ -46,9 +48,10 @@ def report(
         fitted = f"by backtest. {model.summary()}"
     found = finding(result, recording.unit, recording.dt, another_matches=second is not None)
     say(f"\n{found}")
-    say(f"\nFitted {fitted}\n\n{tables.mode_table(result.modes[:_PRINTED_MODES], recording.unit)}")
-    if len(result.modes) > _PRINTED_MODES:
-        say(f"... and {len(result.modes) - _PRINTED_MODES} weaker modes, in the report")
+    printed = _leading(result.modes)
+    say(f"\nFitted {fitted}\n\n{tables.mode_table(printed, recording.unit)}")
+    if len(result.modes) > len(printed):
+        say(f"... and {len(result.modes) - len(printed)} more modes, in the report")
     aside = None
     if second is not None:
         caption = (
@@ -56,7 +59,7 @@ def report(
             "It is not the model in model.pt, and the errors below are not its own."
         )
         aside = page.Aside(
-            caption, tables.mode_table(second.assessment.modes[:_PRINTED_MODES], recording.unit)
+            caption, tables.mode_table(_leading(second.assessment.modes), recording.unit)
         )
         say(f"\n{aside.caption}\n\n{aside.modes}")
     say(f"\n{tables.error_table(result)}\n")
@@ -114,6 +117,12 @@ def report(
     require_space(out, 2 * sum(map(len, pictures.values())))  # Its thread could report no failure.
     with SummaryWriter(str(out / "tensorboard"), filename_suffix=tensorboard.SUFFIX) as writer:
         tensorboard.write(writer, spectrum, pictures, 0, "spectrum")
+
+
+def _leading(modes: list[Mode]) -> list[Mode]:
+    """The confirmed ones come first, and only a few of the others follow."""
+    believable = sum(mode.confirmed is not False for mode in modes)
+    return modes[: min(believable + _PRINTED_UNCONFIRMED, _PRINTED_MODES)]
 
 
 def write_modes(result: Assessment, layout: Layout, path: Path) -> None:

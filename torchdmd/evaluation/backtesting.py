@@ -13,6 +13,7 @@ from torchdmd._support.tensors import Arrays, Trajectories, to_double
 from torchdmd._support.timeline import unbroken
 from torchdmd.evaluation import baselines
 from torchdmd.evaluation.cases import BLOCK_ELEMENTS, Cases, Forecasts
+from torchdmd.io.inputs import holes_of
 from torchdmd.linalg.cutoffs import energy
 from torchdmd.linalg.snapshots import Snapshots, spans
 from torchdmd.operators.forecaster import Forecaster
@@ -70,10 +71,8 @@ def backtest(
     if isinstance(model, Forecaster):
         trajectories = model.labels.matched(trajectories)
         inputs = model.input_labels.matched(inputs)
+        model.labels.require_step_of(trajectories)
     trajectories, inputs, _ = unbroken(trajectories, inputs)
-    if isinstance(model, Forecaster):
-        first = trajectories[0] if isinstance(trajectories, list | tuple) else trajectories
-        model.labels.in_time_order(first, context=1)
     states = data.from_trajectories(trajectories, device, device, by_stamps=False)
     lengths = list(states.lengths or [])
     if max(lengths) < start + steps:
@@ -92,19 +91,22 @@ def backtest(
     season = checks.integer("season", season)
 
     squares = torch.zeros(4, steps, states.features, dtype=torch.float64, device=device)
+    holes, seen = holes_of(trajectories, device), torch.zeros_like(squares[0])
     count, back = 0, max(context, season)
     size = BLOCK_ELEMENTS // (states.features * max(context + steps, stride)) + 1
     for offset, length in zip(offsets, lengths, strict=False):
         origins = range(start, length - steps + 1, stride)
         for some, low, rows, means in _blocks(states, offset, origins, size, back, steps):
             u = None if forcing is None else forcing[offset + low :]
-            cases = Cases.at(rows, u, some - low, context, steps)
+            filled = None if holes is None else holes[offset + low :]
+            cases = Cases.at(rows, u, some - low, context, steps, filled)
             truth = to_double(cases.truth)
             others = baselines.naive(rows, some - low, steps, season, means)
             for total, guess in zip(squares, (cases.forecast(model), *others), strict=True):
-                total += energy(guess - truth, 0)
+                total += energy(cases.seen(guess - truth), 0)
+            seen += len(some) if cases.holes is None else (~cases.holes).sum(0)
             count += len(some)
-    ours, *theirs = (squares / count).sqrt()
+    ours, *theirs = (squares / seen.clamp(min=1)).sqrt()
     return Backtest(ours, dict(zip(baselines.NAMES, theirs, strict=True)), count, season)
 
 

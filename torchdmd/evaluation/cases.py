@@ -17,6 +17,7 @@ from torchdmd._support.errors import ForecastOverflowError, UnfamiliarWarning
 from torchdmd._support.progress import progress
 from torchdmd.linalg.delays import stretch_starts, stretches_at
 from torchdmd.linalg.snapshots import Snapshots
+from torchdmd.models.calibrated import Calibrated
 
 BLOCK_ELEMENTS = 2**22
 _NARROWEST_STATE = 256  # A model's own coordinates may be wider than a narrow state.
@@ -46,17 +47,25 @@ class Cases(NamedTuple):
     history: Tensor  # (origins, context, n)
     inputs: Tensor | None  # (origins, context − 1 + steps, c)
     truth: Tensor  # (origins, steps, n)
+    holes: Tensor | None = None  # like the truth: where that is `unscored`
 
     @classmethod
     def at(
-        cls, states: Tensor, inputs: Tensor | None, origins: Tensor, context: int, steps: int
+        cls,
+        states: Tensor,
+        inputs: Tensor | None,
+        origins: Tensor,
+        context: int,
+        steps: int,
+        holes: Tensor | None = None,
     ) -> "Cases":
-        """From states and inputs that have a row for each snapshot."""
+        """From states, inputs and holes that have a row for each snapshot."""
         starts = origins - context
         return cls(
             history=stretches_at(states, starts, context),
             inputs=None if inputs is None else stretches_at(inputs, starts, context - 1 + steps),
             truth=stretches_at(states, origins, steps),
+            holes=None if holes is None else unscored(holes, origins, steps),
         )
 
     @classmethod
@@ -68,15 +77,19 @@ class Cases(NamedTuple):
             truth=torch.cat([block.truth for block in blocks]),
         )
 
+    def seen(self, values: Tensor) -> Tensor:
+        """Values like the truth, with 0 wherever that is not scored."""
+        return values if self.holes is None else values.masked_fill(self.holes, 0)
+
     @torch.no_grad()
     def forecast(self, model: Forecasts) -> Tensor:
         """A model without inputs need not take that argument."""
         steps = self.truth.shape[1]
+        history = model.on_its_grid(self.history) if isinstance(model, Calibrated) else self.history
+        inputs = {} if self.inputs is None else {"inputs": self.inputs}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UnfamiliarWarning)  # The misses show how it holds.
-            if self.inputs is None:
-                return model.forecast(self.history, steps)
-            return model.forecast(self.history, steps, inputs=self.inputs)
+            return model.forecast(history, steps, **inputs).flatten(2)
 
     def forecast_or_inf(self, model: Forecasts) -> Tensor:
         """For comparing models, where one that overflows is simply the worst."""
@@ -86,13 +99,30 @@ class Cases(NamedTuple):
             return torch.full_like(self.truth, math.inf)
 
 
+def unscored(holes: Tensor, origins: Tensor, steps: int) -> Tensor:
+    """Which values of the truths do not count, (origins, steps, n).
+
+    They are those that were filled; and the first after a hole in which a history ends, since that
+    hole was filled towards it. A step that would have none left keeps the latter.
+    """
+    filled = stretches_at(holes, origins, steps)
+    is_first_seen = (~filled).cumsum(1) == 1
+    either = filled | (is_first_seen & holes[origins - 1][:, None])
+    return torch.where(either.all(2).all(0)[:, None], filled, either)
+
+
 def every_origin(lengths: Sequence[int], context: int, steps: int) -> Tensor:
     """Those with a whole history and a whole truth in their own run."""
     return stretch_starts(lengths, context + steps) + context
 
 
 def read_cases(
-    states: Snapshots, inputs: Tensor | None, origins: Tensor, context: int, steps: int
+    states: Snapshots,
+    inputs: Tensor | None,
+    origins: Tensor,
+    context: int,
+    steps: int,
+    holes: Tensor | None = None,
 ) -> Iterator[Cases]:
     """The cases at rising origins, in blocks, so that the states may stay on disk."""
     per_case = max((context + steps) * states.features, _NARROWEST_STATE * (1 + steps))
@@ -107,6 +137,7 @@ def read_cases(
             torch.tensor(block, device=states.device) - start,
             context,
             steps,
+            None if holes is None else holes[start:stop],
         )
 
 

@@ -44,12 +44,13 @@ def _courses(model: Any, spectrum: Spectrum, trajectories: Sequence[Any], held_o
     """So many of the last rows are held out."""
     unit = model.fitted_scale if len(model.fitted_scale) else 1
     blocks = []
-    for history, inputs, truth in scores.cases(model, trajectories, 1):
+    for cases in scores.cases(model, trajectories, 1):
+        history, inputs, truth, _ = cases
         before = model.amplitudes(history, spectrum)
         after = model.amplitudes(torch.cat([history, truth], 1), spectrum)
         forced = torch.zeros_like(before)
         if inputs is not None:
-            expected = torch.cat([history, model.forecast(history, 1, inputs)], 1)
+            expected = torch.cat([history, cases.forecast(model)], 1)
             forced = model.amplitudes(expected, spectrum) - spectrum.eigenvalues * before
         news = after
         if model.context > 1:

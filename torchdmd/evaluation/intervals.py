@@ -20,13 +20,13 @@ def calibrate(
 
     Args:
         misses: (origins, steps, k), for the features `columns`.
-        valid: (origins, steps), 1 where there is a truth and else 0.
+        valid: Like the misses: whether there is a truth.
         independent: About how many of the forecasts share no rows.
         columns: (k,).
         sizes: (n,). The errors of the other features are taken to be in proportion to these.
         disagreement: Like the misses. The quantiles are then over its hypotenuse with the RMSE.
     """
-    squares = energy(misses * valid[..., None], 0) / valid.sum(0)[:, None]
+    squares = mean_squares(misses, valid)
     # Each feature keeps its size, and borrows some of its shape from the others.
     size = squares.mean(0)
     shape = squares * reciprocal(size, size > 0)
@@ -41,11 +41,18 @@ def calibrate(
     if disagreement is not None:
         spread = spread.hypot(disagreement)
     errors = misses.abs() * reciprocal(spread, spread > 0)
-    errors = errors[valid.bool()[..., None] & (spread > 0)].sort().values
+    errors = errors[valid & (spread > 0)].sort().values
     levels = torch.linspace(0, 1, _LEVELS, dtype=torch.float64, device=errors.device)
     if not len(errors):
         return whole, levels
     return whole, margin(independent) * errors[(levels * (len(errors) - 1)).long()]
+
+
+def mean_squares(misses: Tensor, valid: Tensor) -> Tensor:
+    """Over the origins, (steps, k). A feature that a step never saw has its mean over the steps."""
+    sums, counts = energy(misses.masked_fill(~valid, 0), 0), valid.sum(0)
+    overall = sums.sum(0) / counts.sum(0).clamp(min=1)
+    return torch.where(counts > 0, sums / counts.clamp(min=1), overall)
 
 
 def margin(independent: float) -> float:

@@ -12,7 +12,7 @@ from torchdmd._support.tensors import as_tensor, to_double
 from torchdmd.evaluation.backtesting import backtest, device_of
 from torchdmd.evaluation.cases import BLOCK_ELEMENTS, Cases, every_origin, read_cases
 from torchdmd.evaluation.splits import after
-from torchdmd.io.inputs import Driven, undriven
+from torchdmd.io.inputs import Driven, holes_of, undriven
 from torchdmd.linalg.cutoffs import energy
 from torchdmd.linalg.spread import Spread
 from torchdmd.stages.trajectories import from_trajectories, snapshot_inputs
@@ -81,7 +81,8 @@ def cases(
     origins = every_origin(states.lengths or [], model.context, steps)
     origins = origins[:: math.ceil(len(origins) / most)]
     context = history or model.context
-    yield from read_cases(states, snapshot_inputs(inputs, states), origins, context, steps)
+    u, holes = snapshot_inputs(inputs, states), holes_of(runs, states.device)
+    yield from read_cases(states, u, origins, context, steps, holes)
 
 
 def origin(model: Any, training: Sequence[Any]) -> Tensor | float:
@@ -101,9 +102,11 @@ def score(
     most = max(_HISTORY_VALUES // earlier_values, _FEWEST_ORIGINS)
     for block in cases(model, trajectories, steps, most=most):
         truth = to_double(block.truth[:, -1])
-        size = math.hypot(size, _norm((truth - origin) / unit))
-        theirs = math.hypot(theirs, _norm((block.history[:, -1] - truth) / unit))
-        ours = math.hypot(ours, _norm((block.forecast_or_inf(model)[:, -1] - truth) / unit))
+        last = block._replace(holes=None if block.holes is None else block.holes[:, -1])
+        size = math.hypot(size, _norm(last.seen((truth - origin) / unit)))
+        theirs = math.hypot(theirs, _norm(last.seen((block.history[:, -1] - truth) / unit)))
+        misses = block.forecast_or_inf(model)[:, -1] - truth
+        ours = math.hypot(ours, _norm(last.seen(misses / unit)))
     return Score(
         *(error / size if size else math.inf if error else 0.0 for error in (ours, theirs))
     )

@@ -81,7 +81,7 @@ def with_holes_handled(
         part(run.rows, piece) for run, own in zip(runs, fillable, strict=True) for piece in own
     ]
     result = filled(parts, layout)
-    notes.append(result.filling.note + " Filled values count as data, in held-out errors too.")
+    notes.append(result.filling.note + " Errors count only the values that were seen.")
     estimates = iter(result.runs)
     mended = []
     for run, pieces in zip(runs, fillable, strict=True):

@@ -12,6 +12,7 @@ class Filling(NamedTuple):
     unit: Tensor  # the spread of each feature's variable
     method: str
     error: float  # that method's in a trial, in those units
+    is_final: bool = False  # No model is to fill them again.
 
     @property
     def note(self) -> str:
@@ -34,6 +35,10 @@ class Filling(NamedTuple):
 
     def of_runs(self, numbers: Sequence[int]) -> "Filling":
         return self._replace(holes=[self.holes[number] for number in numbers])
+
+    def of_first_rows(self, lengths: Sequence[int]) -> "Filling":
+        """Of so many rows of each of the first runs."""
+        return self._replace(holes=[run[:n] for run, n in zip(self.holes, lengths, strict=False)])
 
     def of_columns(self, columns: list[int]) -> "Filling":
         return self._replace(holes=[run[:, columns] for run in self.holes], unit=self.unit[columns])

@@ -23,6 +23,7 @@ from torchdmd.linalg.snapshots import Snapshots
 _BYTES_A_VALUE = 48  # for all copies
 _MOST_COLUMNS = 256  # More are reduced to POD modes, as a field is.
 _ROWS_A_MODE = 4
+_DEGREES = (3, 7)  # of splines
 _MOST_ROUNDS = 8
 _WORTH_A_ROUND = 0.95  # of the error of the round before
 _HOPELESS = 2.0  # times another method's error, after two rounds
@@ -115,11 +116,14 @@ class _Trial:
     def __init__(self, rows: Tensor, lengths: list[int]) -> None:
         holes = rows.isnan()
         hidden = holes.roll(len(rows) // 2 + 1, 0).roll(rows.shape[1] // 3, 1)
-        if holes.count_nonzero() > _DENSE * holes.numel():
+        if 2 * (hidden & ~holes).count_nonzero() > (~holes).count_nonzero():
+            hidden = torch.zeros_like(holes)  # It would leave too little to fill from.
+        elif holes.count_nonzero() > _DENSE * holes.numel():
             stretch = min(_TRIAL_STRETCH, len(rows) // _TRIAL_STRIDE + 1)
             hidden &= (torch.arange(len(rows)) // stretch % _TRIAL_STRIDE == 1)[:, None]
         count = min(_SPRINKLED, holes.numel() // _SPRINKLED + 1)
         generator = torch.Generator().manual_seed(0)
+        count = round(count / max(1 - float(holes.float().mean()), gaps.LEAST_SEEN))
         hidden.view(-1)[torch.randint(holes.numel(), (count,), generator=generator)] = True
         self._hidden = hidden & ~holes
         self._truth = rows[self._hidden]
@@ -142,6 +146,12 @@ def _tried(trial: _Trial, layout: Layout) -> Iterator[tuple[float, str, Method]]
     """Each method's error and name. Modes come from the best other fill, then from their own."""
     least, runs = trial.of(gaps.filled_in_time)
     yield least, "by lines in time", gaps.filled_in_time
+    for degree in _DEGREES if runs[0].shape[1] <= _MOST_COLUMNS else ():
+        by_splines = partial(gaps.filled_by_splines, degree=degree)
+        error, curved = trial.of(by_splines)
+        yield error, "by curves in time", by_splines
+        if error < least:
+            least, runs = error, curved
     if why_no_grid(layout) is None:
         grid = usual_grid(layout)
         neighbours = torch.from_numpy(Cells.of(layout, grid).neighbours(grid))

@@ -5,6 +5,8 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from torchdmd.io.contents import listing
 from torchdmd.io.layout import Layout
@@ -26,6 +28,38 @@ class Driven:
 
     def part(self, rows: slice, columns: Any) -> "Driven":
         return Driven(part(self.states, rows, columns), self.inputs[rows])
+
+
+class WithHoles:
+    """Filled states, which index as an array and carry where they were filled."""
+
+    def __init__(self, states: np.ndarray, holes: Tensor) -> None:
+        self.states, self.holes, self.shape = states, holes, states.shape
+
+    def __len__(self) -> int:
+        return len(self.states)
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        return self.states[key]
+
+    def part(self, rows: slice, columns: Any) -> "WithHoles":
+        return WithHoles(part(self.states, rows, columns), part(self.holes, rows, columns))
+
+
+def with_their_holes(recording: Recording) -> list[Any]:
+    """Its trajectories, of which any part can tell `holes_of`."""
+    if recording.filling is None:
+        return recording.trajectories
+    states, inputs = undriven(recording.trajectories)
+    runs = [*map(WithHoles, states, recording.filling.holes)]
+    return runs if inputs is None else [*map(Driven, runs, inputs)]
+
+
+def holes_of(states: Any, device: torch.device) -> Tensor | None:
+    """Those of some runs, one after another; or None if they carry none."""
+    if not isinstance(states, list) or not all(isinstance(run, WithHoles) for run in states):
+        return None
+    return torch.cat([run.holes for run in states]).to(device)
 
 
 def undriven(trajectories: Sequence[Any]) -> tuple[list[Any], list[np.ndarray] | None]:

@@ -14,6 +14,7 @@ from torch import nn
 from torchdmd._support.atomic import replacing
 from torchdmd._support.labels import Labels
 from torchdmd._support.module import Model
+from torchdmd._support.seeds import seeded
 from torchdmd.io.descriptions import (
     OwnCodeError,
     UnknownStageError,
@@ -143,18 +144,7 @@ def _content(path: str | os.PathLike[str]) -> dict[str, Any]:
             "2.10",
             stacklevel=4,
         )
-    with open(path, "rb") as file:
-        try:
-            with zipfile.ZipFile(file) as archive:
-                if archive.testzip() is not None:  # torch.load checks no checksums
-                    raise zipfile.BadZipFile
-            file.seek(0)
-            content = torch.load(file, map_location="cpu", weights_only=True)
-        except Exception as error:
-            raise ValueError(
-                f"{path} is damaged or is not a torchdmd model file: it is cut short, fails its "
-                "checksum, or holds more than tensors and plain values"
-            ) from error
+    content = checked_content(path, "a torchdmd model file")
     if not isinstance(content, dict) or content.get("format") != "torchdmd":
         raise ValueError(f"{path} is not a torchdmd model file: write one with torchdmd.save")
     version = content.get("format_version")
@@ -166,6 +156,22 @@ def _content(path: str | os.PathLike[str]) -> dict[str, Any]:
     if version not in range(1, FORMAT_VERSION + 1):
         raise ValueError(f"{path} is damaged: unknown format version {version!r}")
     return content
+
+
+def checked_content(path: str | os.PathLike[str], kind: str) -> Any:
+    """What `torch.save` wrote there, if that is whole and holds no code."""
+    with open(path, "rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                if archive.testzip() is not None:  # torch.load checks no checksums
+                    raise zipfile.BadZipFile
+            file.seek(0)
+            return torch.load(file, map_location="cpu", weights_only=True)
+        except Exception as error:
+            raise ValueError(
+                f"{path} is damaged or is not {kind}: it is cut short, fails its checksum, or "
+                "holds more than tensors and plain values"
+            ) from error
 
 
 def _require_networks(path: str | os.PathLike[str], missing: set[str], given: set[str]) -> None:
@@ -193,7 +199,7 @@ def _copies_of_networks(model: nn.Module) -> dict[str, Network]:
 def _rebuilt(
     description: Any, state: dict[str, torch.Tensor], networks: Mapping[str, Network]
 ) -> nn.Module:
-    with torch.random.fork_rng(devices=[]):  # Building a network draws random weights.
+    with seeded(0, torch.device("cpu")):  # Building a network draws random weights.
         model = build(description, networks)
     model.load_state_dict(state, assign=True)
     for module in model.modules():

@@ -105,6 +105,8 @@ class CommandLine(LightningCLI):
 
     def before_instantiate_classes(self) -> None:
         """A `recipe` or a `learn` section asks for LearnedDMD, so that need not be named."""
+        if self.config["trainer.accelerator"] == "auto":
+            self.config["trainer.accelerator"] = process_device("auto", 1).partition(":")[0]
         if self.config["recipe"] is None and not self.changed("learn"):
             return
         if self.config["model"] == self.parser.get_defaults()["model"]:
@@ -124,12 +126,6 @@ class CommandLine(LightningCLI):
         """Without a subclass, or networks of the user's."""
         arguments = self.config["model"].get("init_args") or Namespace()
         return self._module_class is LearnedDMD and not any(vars(arguments).values())
-
-    @property
-    def device(self) -> str:
-        """This process's, by the Trainer's accelerator and devices."""
-        trainer = self.config["trainer"]
-        return process_device(trainer["accelerator"], trainer["devices"])
 
     def changed(self, section: str) -> dict[str, Any]:
         """The settings of a section that are not at their defaults."""

@@ -6,11 +6,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import torch
 import yaml
 
 from torchdmd._support.atomic import write_text
 from torchdmd.io.legacy.checkpoints import has_scaling
+from torchdmd.io.model_file import checked_content
 from torchdmd.lightning.data import TrajectoryDataModule
 
 Settings = Mapping[str, Any]
@@ -20,7 +20,17 @@ def step_of(checkpoint: str | Path | None) -> int:
     """That at which it was saved, or 0 if there is none."""
     if checkpoint is None or not Path(checkpoint).exists():
         return 0
-    return torch.load(checkpoint, map_location="cpu", weights_only=True)["global_step"]
+    return read_checkpoint(checkpoint)["global_step"]
+
+
+def read_checkpoint(path: str | Path) -> dict[str, Any]:
+    try:
+        content = checked_content(path, "a checkpoint")
+    except ValueError as error:
+        raise ValueError(f"{error}. Remove it to train without it") from error
+    if not isinstance(content, dict) or not {"state_dict", "global_step"} <= content.keys():
+        raise ValueError(f"{path} is not a checkpoint of a Lightning Trainer")
+    return content
 
 
 class Folder:
@@ -97,7 +107,9 @@ class Folder:
         if not self.last.exists():
             return True
         return has_scaling(
-            self.last, data.shift.repeat(data.delays), data.scale.repeat(data.delays)
+            read_checkpoint(self.last),
+            data.shift.repeat(data.delays),
+            data.scale.repeat(data.delays),
         )
 
     def _settings_digest(self) -> str:

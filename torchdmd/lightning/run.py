@@ -19,7 +19,7 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 from torchdmd._support.atomic import replacing
 from torchdmd.io.legacy.checkpoints import released_callback_state
 from torchdmd.lightning.data import TrajectoryDataModule
-from torchdmd.lightning.folder import Folder, step_of
+from torchdmd.lightning.folder import Folder, read_checkpoint, step_of
 from torchdmd.lightning.stopping import Stopping
 from torchdmd.lightning.training_module import DivergedError, TrainingModule
 from torchdmd.models.chain import Chain
@@ -42,7 +42,7 @@ class Run:
         resumable: bool = True,
     ) -> None:
         self.module = module
-        self._last = folder.last
+        self._last, self._best_path = folder.last, folder.best
         self._best = _RunCheckpoint(
             folder.best.parent, folder.best.stem, module.monitored, enable_version_counter=False
         )
@@ -69,6 +69,9 @@ class Run:
 
     def fit(self, data: TrajectoryDataModule, checkpoint: str | Path | None) -> None:
         """Ctrl-C raises KeyboardInterrupt. SIGTERM saves a checkpoint and exits with 143."""
+        if checkpoint is not None:  # A damaged one should stop the run before it trains.
+            for path in (checkpoint, self._best_path):
+                step_of(path)
         try:
             with _interrupt_handler_kept():
                 self.trainer.fit(self.module, data, ckpt_path=checkpoint, weights_only=True)
@@ -102,7 +105,7 @@ class Run:
             if error_of is not None:
                 with contextlib.suppress(DivergedError):
                     models.append(to_model().to(device))
-            saved = torch.load(self._best.best_model_path, map_location="cpu", weights_only=True)
+            saved = read_checkpoint(self._best.best_model_path)
             self.module.load_state_dict(saved["state_dict"])
             models.append(to_model().to(device))
         if not self._stopping.was_interrupted:  # The first process may now remove the folder.

@@ -144,6 +144,13 @@ class Runs:
             return Observed(states)
         return Observed(states, torch.cat([self.controls(span)[:-1] for span in spans]))
 
+    def holes_in(self, spans: Sequence[Span]) -> Tensor | None:
+        """Where their values were filled, if any were, (rows, n)."""
+        if self.filling is None:
+            return None
+        holes = [self.filling.holes[run][start:stop] for run, start, stop in spans]
+        return torch.cat(holes).to(self.device)
+
     def controls(self, span: Span) -> Tensor:
         """A row for each of its snapshots, (T, c + p)."""
         parameters = self.parameters[span.run].expand(span.length, -1)

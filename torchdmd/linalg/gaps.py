@@ -77,6 +77,21 @@ def filled_in_time(rows: Tensor) -> Tensor:
     return torch.lerp(ends[0], ends[1], share.to(rows.dtype))
 
 
+def filled_by_splines(rows: Tensor, degree: int) -> Tensor:
+    """By smooth curves through each column's values, as sensors that are read in turn need."""
+    from scipy.interpolate import make_interp_spline  # It takes long to import.
+
+    whole, values = filled_in_time(rows), rows.numpy()
+    for column in rows.isnan().any(0).nonzero()[:, 0].tolist():
+        seen = (~rows[:, column].isnan()).nonzero()[:, 0].numpy()
+        if len(seen) > degree:
+            curve = make_interp_spline(seen, values[seen, column], degree)
+            first, last = max(seen[0] - seen[1] + seen[0], 0), 2 * seen[-1] - seen[-2]
+            reached = torch.arange(first, min(last, len(rows)))
+            whole[reached, column] = torch.from_numpy(curve(reached.numpy())).to(whole)
+    return torch.where(rows.isnan(), whole, rows)
+
+
 def window_modes(runs: list[Tensor], features: int, lost: float | None) -> Tensor:
     """The principal components of short windows of complete runs, (rows, k, modes).
 

@@ -93,7 +93,7 @@ class Blend(Validated, name="Blend"):
 
     @property
     def context(self) -> int:
-        forecasting = [self.closed_form] if self.weight < 1 else []
+        forecasting = [] if self._is_learned_alone else [self.closed_form]
         if self.weight > 0 or self.limit is not None:
             forecasting.append(self.learned)
         return max(each.context for each in (self._shown, *forecasting))
@@ -119,7 +119,7 @@ class Blend(Validated, name="Blend"):
         return self.learned.mended(history, rows)
 
     def warn_if_unfamiliar(self, history: Tensor) -> None:
-        if self.weight:
+        if self.weight and self.handover is None:
             self.learned.warn_if_unfamiliar(history)
 
     def warn_of_strong_inputs(self, u: Tensor) -> None:
@@ -152,7 +152,7 @@ class Blend(Validated, name="Blend"):
             self.closed_form.fit_observed(observed)
 
     def rollout(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor:
-        if self.weight == 1:
+        if self._is_learned_alone:
             return self.learned.rollout_from_longer(window, steps, u)
         theirs = self.closed_form.rollout_from_longer(window, steps, u)
         is_bounded = self.limit is not None or self.handover is not None
@@ -174,12 +174,23 @@ class Blend(Validated, name="Blend"):
             return super().half_width(window, u, forecast, level)
         return local.half_width(window, u, forecast, level)
 
+    def widen(self, factor: float) -> None:
+        local = local_part(self)
+        if local is None:
+            super().widen(factor)
+        else:
+            local.widen(factor)
+
     def disagreement(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor | None:
         if not self.weight:
             return None
         window, u = self.learned.own_part_of(window, u)
         among_the_learned = self.learned.disagreement(window, steps, u)
         return None if among_the_learned is None else self.weight * among_the_learned
+
+    @property
+    def _is_learned_alone(self) -> bool:
+        return self.weight == 1 and self.handover is None
 
     @property
     def _shown(self) -> Calibrated:
@@ -190,7 +201,7 @@ class Blend(Validated, name="Blend"):
         if amplitudes is None or self.limit is None:
             return None
         has_passed = _has_passed(amplitudes, self.limit)
-        if amplitudes.is_cpu and has_values(amplitudes):
+        if has_values(amplitudes):
             if not has_passed.any():
                 return None
             warn(

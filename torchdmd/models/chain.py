@@ -11,7 +11,13 @@ from torch import Tensor, nn
 
 from torchdmd._support import memory
 from torchdmd._support.errors import warn
-from torchdmd._support.module import evaluating, frozen, restored_on_failure, weights_digest
+from torchdmd._support.module import (
+    evaluating,
+    frozen,
+    restored_on_failure,
+    rows_held_by,
+    weights_digest,
+)
 from torchdmd._support.tensors import (
     Array,
     OnDisk,
@@ -233,7 +239,7 @@ class Chain(Forecaster, name="Chain"):
         self._require_fit()
         learned = next(self.parameters(), None) is not None
         ours = {"model": type(self).__name__, "delays": self.context, "learned": learned}
-        return self.operator.describe() | ours
+        return self.operator.describe() | ours | rows_held_by(self)
 
     def arguments(self) -> dict[str, Any]:
         return {"*": list(self.stages), "operator": self.operator, "relift": self.relift}

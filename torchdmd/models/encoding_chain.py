@@ -16,10 +16,7 @@ from torchdmd._support.tensors import (
 from torchdmd.linalg import gaps
 from torchdmd.linalg.delays import (
     rows_left,
-    spread_over,
-    stretch_starts,
     stretches,
-    stretches_at,
     windows,
 )
 from torchdmd.models.encoded_runs import EncodedRuns
@@ -32,7 +29,6 @@ from torchdmd.stages.increments import Increments
 from torchdmd.stages.observed import Observed
 from torchdmd.stages.shifts import shifted
 
-_SENSOR_WINDOWS = 2048
 _FILTERED_ROWS = 12  # before a window
 _FOR_HOLES = ("_window_modes", "_miss_modes", "_lost_variance")
 
@@ -43,7 +39,7 @@ class EncodingChain(LearnedChain):
     _window_modes: Tensor  # They fill the holes of a history; see `gaps`.
     _miss_modes: Tensor  # the same of the misses of one-step forecasts
     _lost_variance: Tensor  # that of a state, outside any POD modes
-    _sensor_windows: Tensor  # some from training, which stand in for failed sensors
+    _sensor_windows: Tensor  # some of its own forecasts, which stand in for failed sensors
     _sensor_conditions: Tensor  # their inputs and parameters
     _exact: ClassVar[tuple[str, ...]] = (*LearnedChain._exact, *_FOR_HOLES)  # noqa: SLF001
 
@@ -107,24 +103,12 @@ class EncodingChain(LearnedChain):
         )
         return self._uncentred(filled)
 
-    def prepare_for_holes(self, seen: list[Tensor], controls: list[Tensor], lost: float) -> None:
-        """From the training runs' coordinates or sensors, and their scaled controls.
-
-        `lost` is the variance outside any POD modes.
-        """
+    def prepare_for_holes(self, seen: list[Tensor], lost: float) -> None:
+        """From the training runs' coordinates. `lost` is the variance outside any POD modes."""
         if not self.sensors:
             outside = None if self.pod is None else lost
             self._store(_window_modes=gaps.window_modes(seen, self.features, outside))
             self._store(_lost_variance=self._window_modes.new_tensor(lost))
-            return
-        starts = stretch_starts([len(run) for run in seen], self.context)
-        starts = spread_over(starts, _SENSOR_WINDOWS)
-        known, acting = (
-            stretches_at(torch.cat(runs), starts, self.context) for runs in (seen, controls)
-        )
-        self._store(
-            _sensor_windows=known.float(), _sensor_conditions=self._conditions(acting)[:, 0].float()
-        )
 
     def encode_runs(self, observed: Observed, shifts: bool = True) -> EncodedRuns:
         """Take runs as far as the networks, with any shifted copies. They may be on disk."""
@@ -185,9 +169,25 @@ class EncodingChain(LearnedChain):
         recent = history[-(rows + self.earlier_rows) :]
         usable = gaps.fillable_end(recent)
         if self.can_filter and not self.operator.controls and len(usable) > self.context:
-            return self.filtered(usable, None)
+            filtered = self.filtered(usable, None)
+            if self._follows(filtered, usable):
+                return filtered
         centred = self._centred(recent[-(rows + len(modes)) :])
         return self._uncentred(gaps.filled_by_modes(centred, modes, self._basis))
+
+    @torch.no_grad()
+    def _follows(self, filtered: Tensor, history: Tensor) -> bool:
+        """Whether a filter foretells the last readings no worse than modes do.
+
+        It can run away where each row shows little, as under sensors that are read in turn.
+        """
+        centred = self._centred(history[-len(self._window_modes) :])
+        last, blind = centred[-1], centred.clone()
+        blind[-1] = math.nan
+        by_modes = gaps.filled_by_modes(blind, self._window_modes, self._basis, len(blind) - 1)
+        by_filter = self._centred(self.rollout(filtered[-self.context - 1 : -1], 1, None))
+        ours, theirs = ((each[0] - last).square().nansum() for each in (by_filter, by_modes))
+        return bool(ours <= theirs)
 
     @property
     def _basis(self) -> Tensor | None:
@@ -215,7 +215,7 @@ class EncodingChain(LearnedChain):
         return rows[..., self.sensors] if self.sensors and self._holds_whole_states(rows) else rows
 
     def _has_failed_sensors(self, rows: Tensor) -> bool:
-        return bool(self.sensors) and rows.is_cpu and holds_nan_or_inf(rows)
+        return bool(self.sensors) and holds_nan_or_inf(rows)
 
     def _conditions(self, controls: Tensor) -> Tensor:
         """For each window: the inputs that acted within it, and the parameters."""

@@ -5,7 +5,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from torchdmd._support import memory
-from torchdmd._support.module import restored_on_failure
+from torchdmd._support.module import restored_on_failure, rows_held_by
 from torchdmd._support.tensors import no_autocast, to_double, working_dtype
 from torchdmd.models.calibrated import Calibrated
 from torchdmd.models.members import refit
@@ -72,6 +72,9 @@ class Ensemble(Calibrated, name="Ensemble"):
             self._store(_like=runs[0].new_empty(0, dtype=states.dtype))
             self.to(states.device)
 
+    def take_validation(self, remark: str, error: float | None) -> None:
+        self.remark, self.scores = remark, []
+
     def weigh(self, weights: Tensor) -> None:
         self._store(weights=weights)
 
@@ -87,7 +90,8 @@ class Ensemble(Calibrated, name="Ensemble"):
         weights = self.weights.mean(1).tolist()
         chosen: dict[str, Any] = {"members": [*map(list, zip(self.names, weights, strict=True))]}
         ours = {"model": type(self).__name__, "method": self.method, "rank": len(self.S)}
-        return self.analysis.describe() | ours | chosen | {"scores": dict(self.scores)}
+        chosen["scores"] = dict(self.scores)
+        return self.analysis.describe() | ours | chosen | rows_held_by(self)
 
     def summary(self) -> str:
         """What was chosen, and how it compares with the baselines."""
@@ -97,7 +101,8 @@ class Ensemble(Calibrated, name="Ensemble"):
         lines.append("Chose the average of:")
         lines += [f"  {weight:4.0%} {name}" for name, weight in made["members"]]
         steps = len(self.spread)
-        lines.append(f"Backtest RMSE over {steps} steps, in units of the scale: {scores}.")
+        if scores:
+            lines.append(f"Backtest RMSE over {steps} steps, in units of the scale: {scores}.")
         return "\n".join(lines)
 
     def rollout(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor:

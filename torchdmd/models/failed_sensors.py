@@ -1,4 +1,4 @@
-"""The latent state where sensors have failed, from the training windows that look like the rest.
+"""The latent state where sensors have failed, from the model's own windows that look like the rest.
 
 A few sensors are no linear function of each other, and an encoder that is given a guess for one of
 them strays far. So a new fit goes from the working sensors straight to the latent state.
@@ -65,7 +65,7 @@ class StandIns:
 def latents_despite_holes(
     windows: Windows, known: Windows, autoencoders: list[Autoencoder], stand_ins: StandIns
 ) -> list[Tensor]:
-    """The z of windows with NaN, by each autoencoder. `known` are complete ones from training."""
+    """The z of windows with NaN, by each autoencoder. `known` are complete ones."""
     batch = torch.broadcast_shapes(windows.sensors.shape[:-2], windows.conditions.shape[:-1])
     sensors, has_failed = _bridged(windows.sensors.expand(*batch, -1, -1).flatten(0, -3))
     windows = Windows(sensors, windows.conditions.expand(*batch, -1).flatten(0, -2))

@@ -48,6 +48,9 @@ class KernelMedian(Forecaster, name="KernelMedian"):
         self.context = max(setting[0] for setting in settings)
         self._declare(*self._exact)
 
+    def data_rows(self) -> int:
+        return len(self.points)
+
     def fit_observed(self, observed: Observed) -> None:
         inputs = [u * u.new_tensor(self.gains) for u in observed.input_runs() or []]
         points, y = examples(observed.runs(), inputs or None, self.context, _POINTS)

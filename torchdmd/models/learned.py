@@ -1,5 +1,6 @@
 """The global kind of learned model: a chain whose last stage was trained."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, Self
@@ -34,6 +35,7 @@ from torchdmd.stages import Stage
 from torchdmd.stages.observed import Observed
 
 _HELD_OUT_PAIRS = 1024
+_SENSOR_WINDOWS = 2048
 _COPIES = 3  # of each state of a forecast
 _WORKING_VALUES = 1000  # that the networks hold for each
 
@@ -176,7 +178,8 @@ class LearnedModel(EncodingChain, name="LearnedModel"):
                 modes = self._fit_modes(z, u, self.autoencoder.decode(z))
 
         def features(x0: Array) -> Tensor:
-            z = model.encode(x0)[..., -1, : model.operator.features].to(model.operator.bound.dtype)
+            latent = model.encode(model.on_its_grid(x0))
+            z = latent[..., -1, : model.operator.features].to(model.operator.bound.dtype)
             held = self.scaled_controls(None, 1)[..., 0, :]
             with no_autocast(z.device):
                 return model.operator.lift(z, held.to(z.dtype)).detach()
@@ -202,12 +205,46 @@ class LearnedModel(EncodingChain, name="LearnedModel"):
         self._mark_current()
         self._fold()
         self._postpone_spectrum(runs.without_copies())
+        if self._inputs:
+            for member in (own, *self._others()):
+                member.operator.forget_inputs(self._inputs)
+        if self.sensors:
+            self._simulate_sensors(runs, starts)
 
     def _solve_on(self, observed: Observed) -> None:
         runs = self.encode_runs(observed)
         self.solve(runs)
         if self._window_modes.numel():
             self._fit_miss_modes(self._one_step_misses(runs.without_copies()))
+
+    def _simulate_sensors(self, runs: EncodedRuns, starts: Tensor) -> None:
+        """Keep windows of the model's own, which stand in for failed sensors.
+
+        Each starts halfway between two states, and its inputs are a mixture of two stretches, so
+        that it repeats no row of the data.
+        """
+        starts = spread_over(starts, _SENSOR_WINDOWS)
+        rows = starts[:, None] + torch.arange(self.context, device=starts.device)
+        controls = runs.controls[rows.minimum((starts + runs.rows_left[starts])[:, None])]
+        inputs = controls[..., : self._inputs]
+        inputs.copy_((inputs + inputs.roll(len(inputs) // 2, 0)) / math.sqrt(2))
+        with evaluating(self):
+            ends = [self.autoencoder.latent_of(runs.encoder_inputs[starts + k]) for k in (0, 1)]
+            halfway = ((ends[0] + ends[1]) / 2)[:, None]
+            ahead = torch.cat([controls[:, :1], controls[:, :-1]], 1)
+            paths = self.operator.rollout(halfway, self.context, ahead, relift=True)
+            targets = self.autoencoder.decode(paths)
+        self._store(
+            _sensor_windows=self._sensors_in(targets).float(),
+            _sensor_conditions=self._conditions(controls)[:, 0].float(),
+        )
+
+    def _sensors_in(self, targets: Tensor) -> Tensor:
+        """In standard units, without decoding whole states."""
+        if self.pod is None:
+            return targets[..., self.sensors]
+        basis = self.pod.basis[self.sensors]
+        return targets.to(basis) @ basis.mT + self.pod.origin[self.sensors]
 
     def _one_step_misses(self, runs: EncodedRuns) -> list[Tensor]:
         """The first member's, along each run."""

@@ -60,7 +60,6 @@ class LearnedChain(ValidatedChain):
         "_familiar",
         "_input_range",
     )
-    _waits_for_checks = False  # Its forecasts are bounded, so only NaN in gives NaN out.
     R, S, L = map(_when_due, ("R", "S", "L"))
     squared_error = _when_due("squared_error")
     squared_error_by_rank = _when_due("squared_error_by_rank")
@@ -151,13 +150,7 @@ class LearnedChain(ValidatedChain):
 
     def fit_observed(self, observed: Observed) -> None:
         """Repeat the closed-form fits on other data. The networks and the intervals stay."""
-        states = observed.snapshots
-        matches = (states.features, observed.controls) == (self.features, self.controls)
-        if not matches or states.dtype.is_complex or states.lengths is None:
-            raise ValueError(
-                f"expected real trajectories of {self.features} features and {self.controls} "
-                f"inputs, got {states.features} and {observed.controls}"
-            )
+        self._require_like_its_data(observed)
         with restored_on_failure(self):
             self.solve_on(observed)
 
@@ -216,22 +209,23 @@ class LearnedChain(ValidatedChain):
 
     def warn_of_strong_inputs(self, u: Tensor) -> None:
         bounds = self._input_range
-        if bounds.numel() and u.is_cpu and u.is_floating_point() and has_values(u):
+        if bounds.numel() and u.is_floating_point() and has_values(u):
             warn_of_strong_inputs(u.detach()[..., : bounds.shape[1]], bounds)
 
     def window_of(self, x0: Array, name: str = "x0") -> Tensor:
         return self._window(self._states_in(x0, name))
 
+    def _require_like_its_data(self, observed: Observed) -> None:
+        if observed.snapshots.dtype.is_complex or observed.snapshots.lengths is None:
+            raise ValueError("expected real trajectories, got complex ones or pairs")
+        super()._require_like_its_data(observed)
+
     def _may_look_at(self, history: Tensor) -> bool:
-        """Not where that would stop a GPU. A history of the wrong kind is left to later checks."""
-        is_plain = history.is_cpu and history.device == self.device and not history.is_complex()
+        """Not in an export. A history of the wrong kind is left to later checks."""
+        is_plain = history.device == self.device and not history.is_complex()
         if not (is_plain and self.fills_holes and history.ndim > 1 and has_values(history)):
             return False
         return history.shape[-1] == len(self._columns_of(history) or range(self.features))
-
-    def _columns_of(self, history: Tensor) -> list[int] | None:
-        """Those of a state that it holds, unless that is all."""
-        return None
 
     def _filled(self, history: Tensor, rows: int) -> Tensor:
         """At least the last `rows` of one history (T, n), with estimates for their NaN."""

@@ -108,6 +108,9 @@ class LocalModel(LearnedChain, name="LocalModel"):
         width = self.by_activity.half_width(self.activity(window[..., -1, :], forecast), level)
         return self.stages[0].unit * width
 
+    def widen(self, factor: float) -> None:
+        self.by_activity.widen(factor)
+
     @torch.no_grad()
     def solve(self, observed: Observed, patches: int, noise: Tensor | None = None) -> None:
         """Fit the operator to about so many patches, in whole frames from all along the runs.

@@ -20,6 +20,12 @@ class Validated(Calibrated):
         lines = [self.findings.get("summary", ""), self.spectrum_in_words()]
         return "\n".join(filter(None, lines))
 
+    def take_validation(self, remark: str, error: float | None) -> None:
+        """The summary's first line says what was learned."""
+        learned = self.findings.get("summary", "").partition("\n")[0]
+        scores = {} if error is None else {"this model": error}
+        self.findings = self.findings | {"summary": f"{learned}\n{remark}", "scores": scores}
+
     def spectrum_in_words(self) -> str:
         """It is no finding, since every fit changes it."""
         return ""

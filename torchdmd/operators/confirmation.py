@@ -15,7 +15,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdmd.linalg.cutoffs import energy
+from torchdmd.linalg.cutoffs import energy, pseudo_inverse
 from torchdmd.operators.courses import (
     EXACT,
     STANDARD_ERRORS,
@@ -85,6 +85,7 @@ def judge(eigenvalues: Tensor, courses: Courses, variance: Variance, delays: int
     loose = loose.minimum(eigenvalues.abs() / 4)
     is_resonance = _is_driven_by_chance(eigenvalues, courses, variance, delays)
     is_resonance &= movements <= loose
+    is_resonance &= _is_resolved(eigenvalues, STANDARD_ERRORS * sampling_errors, variance.of_modes)
     is_resonance &= turns_with(eigenvalues, held_out.before, held_out.after - held_out.forced)
     for rows in (held_out, courses):
         is_resonance = _consistent_among(is_resonance, eigenvalues, rows, loose, 0 * noise_bias)
@@ -95,6 +96,7 @@ def judge(eigenvalues: Tensor, courses: Courses, variance: Variance, delays: int
         # Windows overlap, so filtered noise persists too. But it tells nothing of the next state.
         before, news = (part - part.mean(0) for part in (held_out.before, held_out.news))
         is_resonance &= turns_with(eigenvalues, before, news)
+        is_resonance &= _is_more_than_red_noise(eigenvalues, courses, tight + 2 * sampling_errors)
         # Beside a stronger mode that does not hold, a broad one is only a part of that.
         is_line = eigenvalues.abs() > _LINE
         is_resonance &= is_line | _outweighs_the_rest(is_sharp | is_resonance, variance.of_modes)
@@ -193,6 +195,34 @@ def _is_driven_by_chance(
     cancelled = _CANCELLED if delays == 1 else _CANCELLED_WITH_DELAYS
     shows = missed <= cancelled * variance.unexplained
     return (variance.of_modes >= _STRONG) & is_sustained & is_white & shows
+
+
+def _is_resolved(eigenvalues: Tensor, uncertainties: Tensor, shares: Tensor) -> Tensor:
+    """Whether sampling can tell each from all others of like strength, and from its conjugate.
+
+    Chance splits a repeated decay into several, or into a slow oscillation.
+    """
+    distances = (eigenvalues[:, None] - eigenvalues).abs()
+    is_near = distances < uncertainties[:, None] + uncertainties
+    return (is_near & (shares >= _RIVAL * shares[:, None])).sum(1) <= 1
+
+
+def _is_more_than_red_noise(eigenvalues: Tensor, courses: Courses, tolerances: Tensor) -> Tensor:
+    """Whether the last state alone has each eigenvalue, or else its course tells more than that.
+
+    A window turns any chance peak of red noise into a resonance. That persists, and so foretells
+    the next state, but no better than the last state does.
+    """
+    rows = courses.rows_left.nonzero()[:, 0] + 1
+    parts = (courses.news[rows - 1], courses.before[rows], courses.news[rows])
+    last, before, news = (part - part.mean(0) for part in parts)
+    inverse = pseudo_inverse(last, EXACT)
+    step = inverse @ news
+    distances = (eigenvalues[:, None] - torch.linalg.eigvals(step)).abs().amin(1)
+    is_held_out = courses.is_held_out[rows]
+    unknown = (before - last @ (inverse @ before))[is_held_out]
+    tells_more = turns_with(eigenvalues, unknown, (news - last @ step)[is_held_out])
+    return tells_more | (distances <= tolerances)
 
 
 def _outweighs_the_rest(holds: Tensor, shares: Tensor) -> Tensor:

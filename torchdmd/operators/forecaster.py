@@ -49,7 +49,6 @@ class Forecaster(Model):
     input_labels = Labels()
     _replaced: Mapping[str, tuple[Any, Any]] = {}  # a user's settings, and the defaults for them
     _starts_from_a_window: ClassVar[bool] = False  # even where the context is 1
-    _waits_for_checks = True  # whether a GPU is stopped to look for NaN in a history
 
     @property
     def device(self) -> torch.device:
@@ -147,7 +146,8 @@ class Forecaster(Model):
 
     def describe(self) -> dict[str, Any]:
         """What was fitted, in plain values: its "model", "method", "rank", "ridge" and "center";
-        the "delays" and "horizon" of the fit that gives the spectrum; and if it was "learned"."""
+        the "delays" and "horizon" of the fit that gives the spectrum; and if it was "learned".
+        A model that holds rows of its data, as a kernel's points, counts them in "data_rows"."""
         raise NotImplementedError
 
     def spectrum(self) -> Spectrum:
@@ -286,8 +286,7 @@ class Forecaster(Model):
             raise ValueError(
                 f"expected {name} on {self.device}, like the model, got {values.device}: use .to()"
             )
-        if self._waits_for_checks or not values.is_cuda:
-            require_finite(values, name)
+        require_finite(values, name)
         return converted(values, working_dtype(values.dtype))
 
     def _rows_of_inputs(

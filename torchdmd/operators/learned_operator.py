@@ -159,16 +159,14 @@ class LearnedOperator(Operator):
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
-        if self.spectrum_is_due:
-            series = self.due_series
-            table = torch.empty(0) if series is None else series.as_table()
-            destination[prefix + "_due"] = table.to(self.change.device)
+        if self.spectrum_is_due:  # Its series stays out, since that is rows of the data.
+            destination[prefix + "_due"] = self.change.new_empty(0)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
         if prefix + "S" in state:
             table = state.pop(prefix + "_due", None)
             self.spectrum_is_due = table is not None
             self.due_series = None
-            if table is not None and len(table):
+            if table is not None and len(table):  # A checkpoint of format 4 has it.
                 self.due_series = Series.of_table(table, self.size)
         super()._load_from_state_dict(state, prefix, *args)

@@ -58,7 +58,7 @@ class LiftedDynamics(LearnedOperator, name="LiftedDynamics"):
     """
 
     bound: Tensor  # Forecasts of z stay within ± this, so that none can overflow.
-    anchors: Tensor  # a sample of the training rows [z, u]
+    anchors: Tensor  # a sample of the rows [z, u] of the training
     _arguments = (
         *("features", "controls", "width", "ridge", "dt", "relift", "dictionary", "rank"),
         "additive_controls",
@@ -143,6 +143,18 @@ class LiftedDynamics(LearnedOperator, name="LiftedDynamics"):
             bound=BOUND * pairs.before.abs().amax(0),
             anchors=rows[:: len(rows) // _ANCHORS + 1],
         )
+
+    def forget_inputs(self, count: int) -> None:
+        """Those are the first controls. Its rows get them at their means, with the same misses."""
+        inputs = slice(self.features, self.features + count)
+        anchors, held_out = self.anchors.clone(), self._held_out.clone()
+        anchors[:, inputs] = 0
+        if len(held_out):
+            before, after = held_out.tensor_split([-self.features], 1)
+            with_them = self._step_of_rows(before)
+            before[:, inputs] = 0
+            after += self._step_of_rows(before) - with_them
+        self._store(anchors=anchors, _held_out=held_out)
 
     def adopt_change(self, change: Tensor) -> None:
         """In place of the one that `solve` gave."""
@@ -243,6 +255,11 @@ class LiftedDynamics(LearnedOperator, name="LiftedDynamics"):
         if holds_nan_or_inf(rows):
             raise ForecastOverflowError("the forecast overflows: forecast fewer steps")
         return rows
+
+    def _step_of_rows(self, rows: Tensor) -> Tensor:
+        z, u = rows.split([self.features, self.controls], 1)
+        with evaluating(self):
+            return self.paths(z, self.change.to(z), u[None])[0]
 
     def _for_the_dictionary(self, u: Tensor) -> Tensor:
         return torch.zeros_like(u) if self.additive_controls else u

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator
 from itertools import pairwise
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -12,6 +13,7 @@ from torchdmd._support.tensors import full_precision
 from torchdmd.linalg.cutoffs import identity
 from torchdmd.linalg.delays import spread_over
 from torchdmd.linalg.snapshots import spans
+from torchdmd.operators.feature_fit import FeatureFit
 from torchdmd.operators.learned_operator import LatentPairs, LearnedOperator
 from torchdmd.operators.limiter import Extremes, Limiter
 from torchdmd.operators.series import MOST_ROWS, Series
@@ -24,6 +26,7 @@ _MOST_PLACES = 4096  # A larger grid shares each place among some patches.
 _PLACE_GEARING = 0.2  # Each place has few rows, so its values must learn more slowly than the law.
 _FREE_STEPS = 64
 _FREE_RUNS = 6
+_SETTLING_STEPS = 3
 _FEWEST_FOR_A_MEAN = 3
 _MOST_SAMPLED_PATCHES = 4096  # A spectrum looks at a box of so many.
 
@@ -158,11 +161,8 @@ class LocalDynamics(LearnedOperator, name="LocalDynamics"):
         limiter = Limiter(self.present, self.patch, self.wraps)
         found = [torch.stack(limiter.extremes(self._fields(each))) for each in frames]
         low, high, roughness = torch.cat(found, 1)
-        windows = torch.cat([pairs.before, pairs.controls], -1)
-        self._store(
-            extremes=torch.stack([low.amin(0), high.amax(0), roughness.amax(0)]),
-            anchors=windows[:: math.ceil(len(windows) / self.frames_a_block)],
-        )
+        self._store(extremes=torch.stack([low.amin(0), high.amax(0), roughness.amax(0)]))
+        self._store(anchors=self._own_windows(pairs.before))
 
     def fit_observed(self, observed: Observed) -> None:
         raise ValueError(
@@ -193,7 +193,7 @@ class LocalDynamics(LearnedOperator, name="LocalDynamics"):
         return Series.of_patches(features, features[..., 1 : 1 + self.channels], lengths)
 
     def free_response(self, held: Tensor) -> Series:
-        """From a few training states, with the controls `held`."""
+        """From a few of its states, with the controls `held`."""
         z = self.anchors[..., : self.features]
         steps = _FREE_STEPS + self.delays - 1
         runs = (
@@ -249,6 +249,25 @@ class LocalDynamics(LearnedOperator, name="LocalDynamics"):
     def _place_grid(self) -> list[int]:
         spacing = math.ceil((math.prod(self.grid) / _MOST_PLACES) ** (1 / len(self.grid)))
         return [math.ceil(size / spacing) for size in self.grid]
+
+    def _own_windows(self, windows: Tensor) -> Tensor:
+        """States like these that are none of them: mixtures of two, after some steps of its own."""
+        stride = math.ceil(len(windows) / self.frames_a_block)
+        mean = windows.mean(0)
+        others = windows.roll(len(windows) // 2, 0)[::stride]
+        mixtures = mean + (windows[::stride] + others - 2 * mean) / math.sqrt(2)
+        steps = _SETTLING_STEPS + self.delays
+        held = windows.new_zeros(self.delays - 1 + steps, self.controls)
+        return self.rollout(mixtures, steps, held)[:, -self.delays :]
+
+    def _adopt(self, fit: FeatureFit) -> None:
+        super()._adopt(fit)
+        self._store(_held_out=self._held_out.new_empty(0))
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        """Its held-out pairs are frames of the data, so they serve one spectrum and no file."""
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        destination[prefix + "_held_out"] = self._held_out.new_empty(0)
 
     def _sampled_box(self) -> tuple[slice, ...]:
         """The whole grid; or of a large one, the part around the middle of its data."""

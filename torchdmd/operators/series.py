@@ -51,14 +51,9 @@ class Series(NamedTuple):
             is_held_out=_last_rows(left).repeat(patches),
         )
 
-    def as_table(self) -> Tensor:
-        """Of measured runs, for a state dict."""
-        marks = torch.stack([self.rows_left, self.is_held_out], 1)
-        return torch.cat([self.features, self.states, marks], 1)
-
     @classmethod
     def of_table(cls, table: Tensor, size: int) -> "Series":
-        """`size` is that of ψ."""
+        """From rows [ψ, states, rows left, is held out]. `size` is that of ψ."""
         features, states, marks = table.cpu().double().tensor_split([size, -2], 1)
         return cls(features, states, marks[:, 0].long(), marks[:, 1] > 0)
 

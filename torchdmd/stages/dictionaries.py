@@ -151,6 +151,9 @@ class RadialBasis(_Random, name="RadialBasis"):
     The bandwidth σ defaults to twice the median distance between snapshots.
     """
 
+    def data_rows(self) -> int:
+        return len(self.points)
+
     def _drawn(self, rows: int) -> int:
         return min(self.count, rows)
 

@@ -33,6 +33,9 @@ class KernelCoordinates(Dictionary, name="KernelCoordinates"):
         self.kernel, self.bandwidth, self.degree, self.most = kernel, bandwidth, degree, most
         self._declare(*self._exact)
 
+    def data_rows(self) -> int:
+        return len(self.points)
+
     def forward(self, x: Tensor) -> Tensor:
         flat = x.reshape(-1, x.shape[-1]).to(torch.promote_types(x.dtype, self.points.dtype))
         values = self._matrix(flat, self.points.to(flat.dtype))

@@ -1,5 +1,6 @@
 """What passes from stage to stage, and at last to the operator."""
 
+from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 import torch
@@ -55,6 +56,27 @@ class Observed(NamedTuple):
             states.require_finite()
         return list(whole.split(list(states.lengths or [states.pairs] * 2)))
 
+    def before(self, row: int) -> "Observed | None":
+        """The trajectories up to that row, if they have a pair. Data on disk stays there."""
+        states = self.snapshots
+        starts = accumulate(states.lengths or [], initial=0)
+        lengths = [min(stop, row) - start for start, stop in pairwise(starts) if start + 1 < row]
+        if not lengths:
+            return None
+        head = Snapshots([_FirstRows(states, sum(lengths))], lengths, states.dtype, states.device)
+        inputs = None if self.inputs is None else self.inputs[: head.pairs]
+        return self._replace(snapshots=head, inputs=inputs)
+
     def input_runs(self) -> list[Tensor] | None:
         counts = [length - 1 for length in self.snapshots.lengths or []]
         return None if self.inputs is None else list(self.inputs.split(counts))
+
+
+class _FirstRows:
+    def __init__(self, states: Snapshots, count: int) -> None:
+        self._states = states
+        self.shape = (count, states.features)
+
+    def __getitem__(self, key: tuple[slice, slice]) -> Tensor:
+        start, stop, _ = key[0].indices(self.shape[0])
+        return self._states.read(start, stop, key[1])

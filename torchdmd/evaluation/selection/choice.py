@@ -84,9 +84,15 @@ def select(
 
 
 def choose(
-    trajectories: Any, steps: int, inputs: Any, dt: float, scale: Any, reach: int = sys.maxsize
+    trajectories: Any,
+    steps: int,
+    inputs: Any,
+    dt: float,
+    scale: Any,
+    reach: int = sys.maxsize,
+    holes: list[Tensor] | None = None,
 ) -> Ensemble:
-    """`select`, among models whose context is at most `reach`."""
+    """`select`, among models whose context is at most `reach`. Any `holes` are not scored."""
     steps, dt, scale = (
         checks.integer("steps", steps),
         checks.positive("dt", dt),
@@ -107,17 +113,19 @@ def choose(
     if forcing is not None and judges_new_rows:
         runs = [runs[run][start:stop] for run, start, stop in repeats.distinct]
         forcing = [forcing[run][start : stop - 1] for run, start, stop in repeats.distinct]
+        holes = holes and [holes[run][start:stop] for run, start, stop in repeats.distinct]
     if not _ends_well([*map(len, runs)], steps):
         order = sorted(range(len(runs)), key=lambda index: len(runs[index]))
         runs, forcing = [runs[i] for i in order], forcing and [forcing[i] for i in order]
+        holes = holes and [holes[i] for i in order]
     with fitting(states.device), warnings.catch_warnings():
         warnings.simplefilter("ignore", NumericalWarning)  # The backtest judges each candidate.
         unit = weighed(observed, scale).unit
         if unit is None:  # One unit for all, so that cutoffs stay relative.
             size = float(torch.cat(runs).std(0).mean()) or 1.0
             unit = runs[0].real.new_full((states.features,), size)
-        model = _choose(Trial(runs, forcing, unit, steps, reach), dt)
-        model.fit_observed(observed)
+        model = _choose(Trial(runs, forcing, unit, steps, reach, holes), dt)
+        model.refit(observed)
         _judge(model.analysis, runs, forcing)
     if judges_new_rows:
         model.remark = repeats.in_words()

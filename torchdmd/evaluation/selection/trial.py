@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 
 from torchdmd._support.errors import ForecastOverflowError
-from torchdmd.evaluation.cases import Cases
-from torchdmd.linalg.cutoffs import energy
+from torchdmd.evaluation.cases import Cases, unscored
+from torchdmd.evaluation.intervals import mean_squares
 from torchdmd.linalg.delays import spread_over, stretches_at
 from torchdmd.models.members import refit
 
@@ -44,8 +44,15 @@ class Trial:
     """Rows are numbered through all the trajectories, one after another."""
 
     def __init__(
-        self, runs: list[Tensor], inputs: list[Tensor] | None, unit: Tensor, steps: int, most: int
+        self,
+        runs: list[Tensor],
+        inputs: list[Tensor] | None,
+        unit: Tensor,
+        steps: int,
+        most: int,
+        holes: list[Tensor] | None = None,
     ) -> None:
+        """Values at the `holes` were filled, and are not scored."""
         self.lengths, self.steps, self.unit = [len(run) for run in runs], steps, unit
         self.rows, device = torch.cat(runs), unit.device
         self.inputs = torch.cat([torch.cat([u, u[-1:]]) for u in inputs]) if inputs else None
@@ -76,8 +83,12 @@ class Trial:
         cuts = [first + (total - first) * fold // count for fold in range(count + 1)]
         parts = [origins[(origins >= a) & (origins < b)] for a, b in pairwise(cuts)]
         self.folds = [Fold(int(o[0]), o, int(before[o].min())) for o in parts if len(o)]
-        self.valid = (torch.arange(steps, device=device) < after[origins, None]).double()
         self.truth = self.around(self.scored, origins, 0, steps)
+        is_in_its_run = torch.arange(steps, device=device) < after[origins, None]
+        self.valid = is_in_its_run[..., None].expand(self.truth.shape)
+        if holes is not None:
+            were_filled = torch.cat(holes).to(device)[:, self.columns]
+            self.valid = self.valid & ~unscored(were_filled, origins, steps)
         # About how many forecasts share no rows.
         self.independent = min(len(origins), max((total - first) / steps, 1))
 
@@ -96,8 +107,7 @@ class Trial:
 
     def squares(self, forecast: Tensor) -> Tensor:
         """The mean squared error at each step and scored feature."""
-        misses = energy((forecast - self.truth) * self.valid[..., None], 0)
-        return (misses / self.valid.sum(0)[:, None]).nan_to_num(math.inf, math.inf)
+        return mean_squares(forecast - self.truth, self.valid).nan_to_num(math.inf, math.inf)
 
     def score(self, forecast: Tensor) -> float:
         return max(float(self.squares(forecast).mean()), EXACT)

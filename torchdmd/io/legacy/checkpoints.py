@@ -1,16 +1,15 @@
 """Checkpoints and run folders of earlier releases."""
 
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
 
-def has_scaling(checkpoint: Path, shift: Tensor, scale: Tensor) -> bool:
+def has_scaling(checkpoint: dict[str, Any], shift: Tensor, scale: Tensor) -> bool:
     """Its folder has no digest of the data, so the scaling stands for the content."""
-    state = torch.load(checkpoint, map_location="cpu", weights_only=True)["state_dict"]
+    state = checkpoint["state_dict"]
     saved = torch.cat([state["dictionary.shift"], state["dictionary.scale"]]).double()
     ours = torch.cat([shift, scale])
     return saved.shape == ours.shape and torch.allclose(saved, ours, 1e-6, 1e-9 * ours.max().item())

@@ -115,8 +115,7 @@ def fit_linear_stages(model: LearnedModel, recipe: Recipe, data: TrajectoryDataM
     has_free_modes = recipe.increments and recipe.modes is not None
     take_facts(model, data, free=range(runs.features) if has_free_modes else recipe.increments)
     with fitting(runs.device):
-        training = coordinates.training
-        model.prepare_for_holes(training.seen, training.controls, coordinates.lost_variance)
+        model.prepare_for_holes(coordinates.training.seen, coordinates.lost_variance)
 
 
 def take_facts(model: LearnedChain, data: TrajectoryDataModule, free: Sequence[int] = ()) -> None:

@@ -17,6 +17,7 @@ from torchdmd.evaluation.cases import LastState
 from torchdmd.evaluation.splits import Split
 from torchdmd.lightning.learning import rivals, summary
 from torchdmd.lightning.learning.global_suggestion import is_a_machine
+from torchdmd.lightning.learning.growth import largest_amplitude, shows_growth
 from torchdmd.lightning.learning.recipe import Recipe
 from torchdmd.lightning.learning.rivals import Rival
 from torchdmd.lightning.learning.training import Training
@@ -84,8 +85,10 @@ class Contest:
         if data.repeats:
             self.remarks.append(data.repeats.in_words())
         most_context = recipes["full"].delays if "delays" in fixed else sys.maxsize
+        self.fallback = fallback
+        self.grows = rivals.why_none(data) is None and shows_growth(data)
         entrants: list[Rival] = []
-        if fallback:
+        if fallback or self.grows:
             obstacle = rivals.why_none(data)
             if obstacle is None:
                 entrants = rivals.rivals_for(data, recipes["full"], most_context)
@@ -118,6 +121,7 @@ class Contest:
         with fitting(runs.device):
             learned.model.solve_on(runs.read(runs.whole))
 
+        model.fitted_rows = sum(runs.lengths)
         lines = [learned.model.findings["summary"], *summary.members(learned.model), *lines]
         lines += self.remarks
         if isinstance(model, Blend):
@@ -135,7 +139,7 @@ class Contest:
             if self.was_interrupted:
                 break
         best = min(candidates, key=lambda candidate: candidate.backtest.score)
-        if not math.isfinite(best.backtest.error) and not self.closed_forms:
+        if not math.isfinite(best.backtest.error) and not (self.fallback and self.closed_forms):
             raise ValueError("training diverged: no forecast was finite. Try another seed")
         small = [each for each in candidates if each.name.startswith("small")]
         if small and self.validation.is_scarce and is_a_machine(self.recipes["full"]):
@@ -201,12 +205,12 @@ class Contest:
         if best is not None:
             for each in (self.closed_forms[0], best):
                 backtests[each.rival.label] = each.backtest
-            weight = self._weight_of(learned, best)
+            weight = self._weight_of(learned, best) if self.fallback else 1.0
 
         model: Validated = learned.model
         lines = []
         weights = {"learned": weight}
-        if best is None or weight == 1:
+        if best is None or (weight == 1 and not self.grows):
             self.validation.calibrate(model, learned.backtest)
         else:
             blend, backtests["blend"] = self._blend(learned.model, best, weight)
@@ -236,17 +240,21 @@ class Contest:
         """With its intervals; and its backtest."""
         rival, backtest = closed_form.rival, closed_form.backtest
         handover = rival.handover() if weight > 0 else None
+        if self.grows and weight > 0:
+            handover = largest_amplitude(learned, self.data)
         blend_with = partial(
             Blend, learned, weight=weight, limit=rival.limit(weight), handover=handover
         )
+        validated = blend_with(closed_form.model)
         if weight > 0:
-            backtest = self.validation.backtest(blend_with(closed_form.model))
+            backtest = self.validation.backtest(validated)
         refitted = rival.fit(self.data.runs.whole)
         model = blend_with(refitted).to(learned.device)
         if weight == 0 and isinstance(refitted, Ensemble):  # Its own backtest had more data.
             model.calibrate(refitted.spread, refitted.quantiles)
-        else:
-            self.validation.calibrate(model, backtest)
+        else:  # The refitted one may need a longer history than validation has.
+            self.validation.calibrate(validated, backtest)
+            model.calibrate(validated.spread, validated.quantiles)
         return model, backtest
 
     def _error_of(self, model: LearnedChain) -> float:

@@ -54,6 +54,8 @@ class FreeRuns:
         whole = [span._replace(start=span.stop - self.steps - context) for span in scored]
         self._states = torch.stack(runs.read(whole).runs())
         self._controls = torch.stack([runs.controls(span)[:-1] for span in whole])
+        holes = runs.holes_in(whole)
+        self._holes = None if holes is None else holes.view(self._states.shape)[:, context:]
         first_scored = torch.tensor([self.steps - span.length for span in scored])
         self._is_scored = (torch.arange(self.steps) >= first_scored[:, None]).to(runs.device)
 
@@ -66,9 +68,10 @@ class FreeRuns:
             history=self._states[:, first : self._context],
             inputs=self._controls[:, first:],
             truth=self._states[:, self._context :],
+            holes=self._holes,
         )
-        truth = cases.truth[self._is_scored]
-        forecast = cases.forecast_or_inf(model)[self._is_scored]
-        misses = ((forecast - truth) / self._scale.unit).nan_to_num(math.inf, math.inf)
-        size = max(float(self._scale.encode(truth).double().norm()), 1e-300)
+        misses = cases.seen(cases.forecast_or_inf(model) - cases.truth)[self._is_scored]
+        misses = (misses / self._scale.unit).nan_to_num(math.inf, math.inf)
+        truth = cases.seen(self._scale.encode(cases.truth))[self._is_scored]
+        size = max(float(truth.double().norm()), 1e-300)
         return FreeRun(misses[:, self._columns], error=float(misses.norm()) / size)

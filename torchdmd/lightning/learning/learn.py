@@ -10,9 +10,9 @@ from typing import Any
 
 import torch
 
-from torchdmd._support import checks
+from torchdmd._support import checks, memory
 from torchdmd._support.progress import silenced
-from torchdmd._support.seeds import seeded
+from torchdmd._support.seeds import TURN, seeded
 from torchdmd._support.tensors import Array, Arrays, Trajectories, full_precision
 from torchdmd.io.holes import Filled
 from torchdmd.io.recording import Recording
@@ -54,6 +54,7 @@ def learn(
     It is an autoencoder's small state, or one local law for a field on a grid. That kind and its
     sizes are chosen from the data, and on a part that it holds out. Ctrl-C ends the training early,
     and gives the best model so far. SIGTERM saves a checkpoint, and exits with status 143.
+    Calls in several threads take turns.
 
     Args:
         trajectories: (T, n), (N, T, n), (N, T, *shape), a list of runs, or a recording from
@@ -103,8 +104,8 @@ def learn(
         )
     device = device_of(trajectories, torch.device("cpu"), device)
     if device.type == "cuda" and trainer and "devices" in trainer:
-        device = process_device("cuda", trainer["devices"])
-    with silenced(quiet), torch.inference_mode(False):
+        device = process_device(str(device), trainer["devices"])
+    with TURN, silenced(quiet), torch.inference_mode(False), memory.refusing_too_much():
         data = TrajectoryDataModule(
             trajectories,
             checks.integer("steps", steps),

@@ -49,13 +49,15 @@ class LearnedDMD(TrainingModule):
     >>> x = torch.sin(torch.linspace(0, 6, 50) - 0.3 * torch.arange(300.0)[:, None]) ** 3
     >>> data = TrajectoryDataModule(x, steps=8)
     >>> module = LearnedDMD(Recipe.suggest(data))
-    >>> lightning.Trainer(max_steps=10, barebones=True).fit(module, data)
+    >>> lightning.Trainer(accelerator="cpu", max_steps=10, barebones=True).fit(module, data)
     >>> module.to_model().forecast(x, 8).shape
     torch.Size([8, 50])
     """
 
     monitored = "val_error"
     _format_version = 1
+
+    checkpoints_its_spectrum = True  # `learn` saves that time, since it fits one at its end.
 
     def __init__(
         self,
@@ -221,13 +223,13 @@ class LearnedDMD(TrainingModule):
         saved_weights = part_of(saved, "networks.")
         live = self.networks.state_dict()
         if weights_digest(saved_weights.values()) == weights_digest(live.values()):
-            self._try_to_refit()
+            self._fit_for_a_checkpoint()
             saved.update(self.state_dict())
             return
         live = _copied(live)
         try:
             self._take_weights(saved_weights)
-            self._try_to_refit()
+            self._fit_for_a_checkpoint()
             saved.update(_copied(self.state_dict()))
         finally:
             self._take_weights(live)
@@ -273,6 +275,12 @@ class LearnedDMD(TrainingModule):
             steps = epochs.planned_steps(self.recipe, self.trainer)
         rollouts = self.recipe.batch_factor * len(windows) * share.processes
         return sampler.draw(rollouts, self.global_step / steps, torch.default_generator, share)
+
+    def _fit_for_a_checkpoint(self) -> None:
+        """It holds no rows of the data, from which a spectrum could be fitted later."""
+        if self._try_to_refit() and self.checkpoints_its_spectrum:
+            with contextlib.suppress(DivergedError):
+                self._trainee.fit_spectrum()
 
     def _try_to_refit(self) -> bool:
         """A run may recover from weights that give no fit, and else it has its best checkpoint."""

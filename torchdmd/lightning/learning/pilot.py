@@ -47,7 +47,7 @@ def run(training: Training, recipe: Recipe) -> Outcome:
 def may_help(data: TrajectoryDataModule) -> bool:
     """As far as the data tells, without the probes that a recipe takes."""
     filling = data.runs.filling
-    if filling is None or data.sensors:
+    if filling is None or filling.is_final or data.sensors:
         return False
     return filling.overall_error > _HARMLESS
 

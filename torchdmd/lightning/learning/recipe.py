@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, TypeAlias, cast
 
-from torchdmd._support import checks
+from torchdmd._support import checks, memory
 from torchdmd.lightning.schedule import WARMUP_STEPS
 
 if TYPE_CHECKING:
@@ -27,6 +27,12 @@ FIELDS_OF_A_KIND = {
         *("most_noise", "memory"),
     ),
 }
+_WIDTHS = (
+    *("latent", "encoder_width", "dictionary_width", "decoder_sines", "decoder_width"),
+    *("fine_width", "coarse_width", "place_channels"),
+)
+_COUNTS = ("pairs", "batch_factor", "crops", "members")
+_SQUARES_A_LAYER = 8
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -177,6 +183,7 @@ class Recipe:
                 f"expected the recipe's kind to be 'global' or 'local', got {self.kind!r}"
             )
         self._refuse_values_of_the_other_kind()
+        self._require_memory()
         if self.kind == "local":
             self._check_the_grid()
         if self.increments:
@@ -224,6 +231,14 @@ class Recipe:
             name: list(value) if isinstance(value, tuple) else value
             for name, value in dataclasses.asdict(self).items()
         }
+
+    def _require_memory(self) -> None:
+        """At least a layer of each width with its optimizer's state, and a row of each batch."""
+        sizes = {name: _SQUARES_A_LAYER * getattr(self, name) ** 2 for name in _WIDTHS}
+        sizes |= {name: self.dictionary_width * getattr(self, name) for name in _COUNTS}
+        for name, size in sizes.items():
+            work = f"A recipe with {name}={getattr(self, name):,}"
+            memory.ensure(4 * size, work, "Use a smaller one.")
 
     def _refuse_values_of_the_other_kind(self) -> None:
         other = "local" if self.kind == "global" else "global"

@@ -66,7 +66,9 @@ class Selection:
         shape = list(self.recipe.shape)
         if sum(runs.lengths) * runs.features <= _IN_MEMORY:
             unit = data.reduction.scale.unit
-            model = choose(observed.runs(), data.steps, inputs, data.dt, unit, most_context)
+            holes = runs.holes_in(spans)
+            by_run = None if holes is None else list(holes.split([span.length for span in spans]))
+            model = choose(observed.runs(), data.steps, inputs, data.dt, unit, most_context, by_run)
             model.shape = shape
             return model
         most_context = min(most_context, math.ceil(_HISTORY_VALUES / runs.features))

@@ -71,6 +71,8 @@ def blend(model: Blend, rival: str) -> str:
     weight = model.weight
     if not weight:
         return f"Validation did not clearly prefer it, so all the weight goes to {rival}."
+    if weight == 1:
+        return f"The data grows, so beyond its amplitudes the forecast is that of {rival}."
     text = f"The forecast is {weight:.0%} this model's, and {1 - weight:.0%} that of {rival}."
     if model.handover is not None:
         text += " Beyond the amplitudes of the training data, that goes on alone."

@@ -57,6 +57,7 @@ class Training:
         """`name` is that of its folders. `error_of` judges any last, unvalidated weights."""
         # A module that was given is trained as a copy, since another recipe may need it too.
         module = LearnedDMD(recipe, _fresh(self.encoder))
+        module.checkpoints_its_spectrum = False
         with self._folder(name) as folder, hushed(), _callbacks_reset(self.trainer):
             options = self._trainer_options(name, recipe, baselines)
             run = Run(folder, module, options, resumable=self.checkpoints is not None)

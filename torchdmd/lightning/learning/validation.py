@@ -11,7 +11,7 @@ from torch import Tensor
 from torchdmd._support.errors import NumericalWarning
 from torchdmd._support.memory import Collector
 from torchdmd.evaluation import intervals
-from torchdmd.evaluation.cases import Cases, Forecasts, every_origin, read_cases
+from torchdmd.evaluation.cases import Cases, Forecasts, every_origin, read_cases, unscored
 from torchdmd.evaluation.selection.averaging import evidence, luck_of_a_search
 from torchdmd.evaluation.splits import evenly_spaced
 from torchdmd.lightning.data import TrajectoryDataModule
@@ -54,6 +54,7 @@ class Validation:
         spans = [span.with_earlier(context) for span in data.split.validation]
         self._states = runs.read(spans).snapshots
         self._controls = runs.joined_controls(spans)
+        self._holes = runs.holes_in(spans)
 
         origins = every_origin([span.length for span in spans], context, data.steps).tolist()
         affordable = max(_MOST_VALUES // (data.steps * features), _FEWEST_ORIGINS)
@@ -83,9 +84,9 @@ class Validation:
         local = local_part(model)
         for cases in self._cases(model):
             forecast = cases.forecast_or_inf(model)
-            misses = (forecast - cases.truth) / self._scale.unit
+            misses = cases.seen(forecast - cases.truth) / self._scale.unit
             squares += float(misses.square().sum().nan_to_num(math.inf, math.inf))
-            size += float(self._scale.encode(cases.truth).double().square().sum())
+            size += float(cases.seen(self._scale.encode(cases.truth)).double().square().sum())
             kept_misses.append(misses[..., self._columns])
             if local is not None:
                 activity = local.activity(cases.history[:, -1], forecast)
@@ -129,10 +130,13 @@ class Validation:
         unit = self._scale.unit
         spread = Spread.of(self._held_out.snapshots)
         sizes = (spread.squares / spread.rows).sqrt() / unit
-        all_valid = backtest.misses.new_ones(backtest.misses.shape[:2])
+        is_seen = torch.ones_like(backtest.misses, dtype=torch.bool)
+        if self._holes is not None:
+            origins = self._origins.to(is_seen.device)
+            is_seen = ~unscored(self._holes[:, self._columns], origins, self._steps)
         widths, quantiles = intervals.calibrate(
             backtest.misses,
-            all_valid,
+            is_seen,
             self._independent,
             self._columns,
             sizes,
@@ -143,7 +147,9 @@ class Validation:
         if local is not None and backtest.activity is not None:
             misses = backtest.misses * (unit / local.fitted_scale)[self._columns]
             margin = intervals.margin(self._independent)
-            local.by_activity.calibrate(backtest.activity, misses, margin)
+            local.by_activity.calibrate(
+                backtest.activity, misses.masked_fill(~is_seen, math.nan), margin
+            )
 
     def is_clearly_lower(self, error: float, other: float) -> bool:
         """By more than chance, which is larger where few forecasts are independent."""
@@ -157,7 +163,9 @@ class Validation:
         return _rounded(variance / max(variance + ours**2, 1e-300))
 
     def _cases(self, model: Forecasts) -> Iterator[Cases]:
-        return read_cases(self._states, self._controls, self._origins, model.context, self._steps)
+        return read_cases(
+            self._states, self._controls, self._origins, model.context, self._steps, self._holes
+        )
 
     @torch.no_grad()
     def _disagreement(self, model: Calibrated) -> Tensor | None:
