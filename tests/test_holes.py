@@ -233,7 +233,9 @@ def test_a_failed_sensor_beside_inputs_and_parameters():
     stuck = relative(model.forecast(seen, 4, pushes), working)
     seen[..., 1] = np.nan
     with pytest.warns(NumericalWarning, match="were missing"):
-        assert relative(model.forecast(seen, 4, pushes), working) < 0.3 * stuck
+        failed = relative(model.forecast(seen, 4, pushes), working)
+    # It goes by the model's own forecasts, so it is no better than those.
+    assert failed < min(0.5 * stuck, relative(working, runs[:, 30:34]))
 
 
 @given(seed=st.integers(0, 999))

@@ -7,7 +7,7 @@ import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchdmd
-from tests.helpers import distance, python, relative, waves
+from tests.helpers import ROOT, distance, python, relative, waves
 from torchdmd.io import reader
 from torchdmd.report import page
 
@@ -54,7 +54,7 @@ def test_summary_table_and_tensorboard(tmp_path, fit):
         0.5,
     )
     assert distance([complex(*pair) for pair in summary["eigenvalues"]], VALUES) < 1e-3
-    whole, early = (torchdmd.LowRankDMD(4).fit(rows) for rows in (data, data[:76]))
+    whole, early = (torchdmd.LowRankDMD(4, 0).fit(rows) for rows in (data, data[:76]))
     assert summary["train_error"] == pytest.approx(relative(whole.at(data[:-1], 1), data[1:]))
     assert summary["holdout_error"] == pytest.approx(relative(early.at(data[75:-1], 1), data[76:]))
     assert summary["persistence_holdout_error"] == pytest.approx(relative(data[75:-1], data[76:]))
@@ -178,11 +178,12 @@ def test_warnings_in_plain_words(fit, data, flags, warning):
 )
 def test_a_fault_gives_one_message_and_keeps_the_earlier_model(tmp_path, cli, flags, message):
     np.save(tmp_path / "data.npy", DATA)
-    (tmp_path / "model.pt").write_text("earlier")
+    earlier = (ROOT / "tests/compatibility/v4/results/model.pt").read_bytes()
+    (tmp_path / "model.pt").write_bytes(earlier)
     printed = cli("fit", tmp_path / "data.npy", "--out", tmp_path, *flags, status=2)
     assert message in printed
     assert printed.count("\n") == 1
-    assert (tmp_path / "model.pt").read_text() == "earlier"
+    assert (tmp_path / "model.pt").read_bytes() == earlier
 
 
 @pytest.mark.parametrize(

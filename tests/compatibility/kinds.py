@@ -21,10 +21,10 @@ from torchdmd.lightning import KoopmanAutoencoder, TrajectoryDataModule
 
 UNFITTED = {
     "scaled": lambda: LowRankDMD(3, 1e-6, center=True, scale="std", max_radius=0.95),
-    "kept": lambda: DelayDMD(3, 4, dt=0.5, center=True),
+    "kept": lambda: DelayDMD(3, 4, 0, dt=0.5, center=True),
     "delay_scaled_forced": lambda: DelayDMD(3, 5, "auto", center=True, scale="std"),
     "horizon_forced": lambda: DelayDMD(4, 4, 1e-6, 0.5, horizon=3, center=True, scale=[1, 2, 3]),
-    "horizon_shared_forced": lambda: DelayDMD(6, 4, horizon=6, shared=True, scale="std"),
+    "horizon_shared_forced": lambda: DelayDMD(6, 4, 0, horizon=6, shared=True, scale="std"),
     "horizon_window": lambda: DelayDMD(5, 4, "auto", horizon=4, center="window"),
     "lifted_forced": lambda: ExtendedDMD(Polynomial(2), 8, "auto", delays=2, scale="std"),
     "relifted_forced": lambda: ExtendedDMD(RadialBasis(6), ridge="auto", delays=2, relift=True),

@@ -97,6 +97,7 @@ def test_training_finds_the_law_of_runs_that_it_has_not_seen(channel):
 def test_the_operator_is_the_ridge_fit_over_all_cells_and_no_parameter(channel):
     model, runs = copy.deepcopy(channel).double(), fronts(*CHANNEL, count=2).astype(float)
     model.operator.noise.zero_()
+    model.fitted_rows = 0  # So few rows would otherwise leave its fit as it is.
     model.fit(runs.reshape(2, 10, -1))
     z = model.encode(runs)
     features = model.operator.features_of(z[:, :-1, None], torch.zeros(1, 0)).flatten(0, 2).numpy()

@@ -188,7 +188,7 @@ def test_any_shapes_lengths_and_options_give_a_model_or_a_refusal(seed):
 
 
 def test_a_closed_form_that_looks_further_back_after_its_refit():
-    runs = planes.ripples(8, seed=0, length=16).states[..., :16, :12]
+    runs = planes.ripples(8, seed=0, length=16)[..., :16, :12]
     model = torchdmd.learn(runs, 3, effort=0.02, quiet=True)
     assert model.interval(runs, 3)[0].shape == (8, 3, *runs.shape[2:])
 
@@ -233,3 +233,9 @@ def test_a_truncated_checkpoint_is_named(tmp_path, name):
     path.write_bytes(path.read_bytes()[:5000])
     with pytest.raises(ValueError, match=f"{name}.ckpt is damaged"):
         torchdmd.learn(bumps(5, 0), 2, **options)
+
+
+def test_short_runs_that_only_move_are_no_growth():
+    phases = np.random.default_rng(0).uniform(0, 6.3, (40, 1, 1)) + 0.05 * T[:16] + [0, 1.5]
+    for runs in (np.sin(phases), bumps(5, 0)[:, :12]):
+        assert torchdmd.learn(runs, 3, **QUICK).describe()["weights"] == {"learned": 1}

@@ -64,6 +64,13 @@ def test_every_method_takes_the_default(method):
     assert np.abs(found[:, None] - truth).min(0).max() < 0.05
 
 
+def test_a_published_method_gets_a_ridge_only_if_asked():
+    data = waves(60, 30, noise=0.5)[0]
+    for build in (LowRankDMD, lambda **options: DelayDMD(2, **options)):
+        assert build(rank=None, method="exact").fit(data).fitted_ridge == 0
+        assert build(rank=None, method="exact", ridge="auto").fit(data).fitted_ridge > 0
+
+
 def test_chaos_is_not_overfitted(shared):
     field = scipy.io.loadmat(shared / "pde/kuramoto_sivishinky.mat")["uu"].T
     train, test = field[:188], field[188:]

@@ -32,12 +32,19 @@ def non_negative(name: str, value: Any) -> float:
     return float(value)
 
 
+class _Default(str):
+    """It equals the string, and `is` tells whether a user has given it."""
+
+
+DEFAULT_RIDGE = _Default("auto")
+
+
 def ridge(value: Any) -> float | str:
     if not isinstance(value, str):
         return non_negative("ridge", value)
     if value != "auto":
         raise ValueError(f"expected ridge to be a non-negative number or 'auto', got {value!r}")
-    return value
+    return "auto"
 
 
 def rank(value: Any) -> int | float | str | None:

@@ -64,10 +64,10 @@ class Calibrated(Forecaster):
         self.labels.require_step_of(states)
         observed = Observed.of(states, inputs, self.device, device, self.context)
         with fitting(observed.snapshots.device), restored_on_failure(self):
-            self._require_like_its_data(observed)
             if not len(self.spread):
                 self.refit(observed)
                 return self
+            self._require_like_its_data(observed)
             verdict = refitting.judged(self, observed, must_refit=self._must_refit)
             if verdict.is_adopted:
                 self.refit(observed)
@@ -190,10 +190,13 @@ class Calibrated(Forecaster):
 
     @torch.no_grad()
     def _widening(self, history: Tensor, steps: int, inputs: Array | None) -> Tensor:
-        """For each history (..., T, n), by forecasts of its last rows. It is at least 1."""
+        """For each history (..., T, n), by forecasts of its last rows. It is at least 1.
+
+        A file up to format 4 gives the intervals that it always gave, until it is fitted again.
+        """
         length, context = history.shape[-2], self.context
         ahead = min(steps, (length - context + 1) // 2)
-        if ahead < 1 or not has_values(history):
+        if ahead < 1 or not self.fitted_rows or not has_values(history):
             return history.new_ones(())
         stride = math.ceil(ahead / _OVERLAP)
         starts = range(length - ahead - context, -1, -stride)[:_HINDCASTS]

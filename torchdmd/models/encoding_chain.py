@@ -30,6 +30,8 @@ from torchdmd.stages.observed import Observed
 from torchdmd.stages.shifts import shifted
 
 _FILTERED_ROWS = 12  # before a window
+_ASTRAY = 10.0  # times the miss of modes
+_NEAR = 0.01  # in standard units
 _FOR_HOLES = ("_window_modes", "_miss_modes", "_lost_variance")
 
 
@@ -177,7 +179,7 @@ class EncodingChain(LearnedChain):
 
     @torch.no_grad()
     def _follows(self, filtered: Tensor, history: Tensor) -> bool:
-        """Whether a filter foretells the last readings no worse than modes do.
+        """Whether a filter foretells the last readings, or at least about as well as modes do.
 
         It can run away where each row shows little, as under sensors that are read in turn.
         """
@@ -186,8 +188,9 @@ class EncodingChain(LearnedChain):
         blind[-1] = math.nan
         by_modes = gaps.filled_by_modes(blind, self._window_modes, self._basis, len(blind) - 1)
         by_filter = self._centred(self.rollout(filtered[-self.context - 1 : -1], 1, None))
-        ours, theirs = ((each[0] - last).square().nansum() for each in (by_filter, by_modes))
-        return bool(ours <= theirs)
+        misses = torch.cat([by_filter, by_modes]) - last
+        ours, theirs = misses.square().nanmean(1).sqrt().tolist()
+        return ours <= max(_ASTRAY * theirs, _NEAR)
 
     @property
     def _basis(self) -> Tensor | None:

@@ -63,7 +63,7 @@ class ParametricDMD(Model, name="ParametricDMD"):
     def __init__(
         self,
         rank: int | float | str | None = "auto",
-        ridge: float | str = "auto",
+        ridge: float | str = checks.DEFAULT_RIDGE,
         method: str | Solver = "optimal",
         dt: float = 1.0,
         center: bool = False,

@@ -9,6 +9,7 @@ from torchdmd.models.chain import Chain
 from torchdmd.operators.horizon import HorizonDMD
 from torchdmd.operators.low_rank import LowRankDMD
 from torchdmd.solvers.base import Solver
+from torchdmd.solvers.registry import ridge_for
 from torchdmd.stages import Delays, Lift, Scale
 from torchdmd.stages.features import Map
 from torchdmd.stages.kernels import KernelCoordinates
@@ -65,7 +66,7 @@ class DelayDMD(Recipe, name="DelayDMD"):
         self,
         delays: int,
         rank: int | float | str | None = "auto",
-        ridge: float | str = "auto",
+        ridge: float | str = checks.DEFAULT_RIDGE,
         dt: float = 1.0,
         *,
         method: str | Solver = "optimal",
@@ -75,7 +76,7 @@ class DelayDMD(Recipe, name="DelayDMD"):
         scale: str | Array | None = None,
         max_radius: float | None = None,
     ) -> None:
-        super().__init__(operator=LowRankDMD(rank, ridge, dt=dt))
+        super().__init__(operator=LowRankDMD(rank, ridge_for(method, ridge), dt=dt))
         self.delays, self.method, self.center, self.scale = delays, method, center, scale
         self.horizon, self.shared, self.max_radius = horizon, shared, max_radius
         self._reassemble()

@@ -21,7 +21,7 @@ _HELD_OUT = 0.2
 _MOST_FORECASTS = 64
 _MOST_VALUES = 2**24  # in those
 _CHANGED = 3.0  # Misses so many times wider or narrower than in validation show another system.
-_CLEARLY = 0.7  # of the earlier fit's error
+_CLEARLY = 0.8  # of the earlier fit's error
 
 
 class Misses(NamedTuple):
@@ -62,7 +62,8 @@ def judged(model: "Calibrated", observed: Observed, must_refit: bool) -> Refit:
     if old is not None and (is_enough or old.excess > _CHANGED):
         new = _misses(_fitted_to(model, head), observed, starts, steps)
     is_better = old is not None and new is not None and new.error < _CLEARLY * old.error
-    is_adopted = is_enough or is_better
+    has_no_skill = old is not None and old.excess > _CHANGED and old.error > 1
+    is_adopted = is_enough or is_better or has_no_skill
     remark = (
         f"It was fitted again to {rows:,} other snapshots."
         if is_adopted

@@ -32,7 +32,7 @@ from torchdmd.operators.chosen_modes import project
 from torchdmd.operators.lifting import lifted
 from torchdmd.operators.operator import Operator
 from torchdmd.solvers.base import Solver
-from torchdmd.solvers.registry import resolve
+from torchdmd.solvers.registry import resolve, ridge_for
 from torchdmd.solvers.ridge import FOLDS
 from torchdmd.solvers.solution import Solution, solve
 from torchdmd.spectrum import Spectrum
@@ -50,8 +50,9 @@ class LowRankDMD(Operator, name="LowRankDMD"):
     Args:
         rank: An upper bound; a share in (0, 1) of the predictable energy; "auto" to keep what
             stands above the noise; or None for no bound.
-        ridge: Penalise ridge · ‖X‖² · ‖A‖². "auto" validates it on blocks of time. It gives 0,
-            which is Theorem 1 exactly, on clean data and for a method that takes no ridge.
+        ridge: Penalise ridge · ‖X‖² · ‖A‖². "auto" validates it on blocks of time. On clean data
+            that gives 0, which is Theorem 1 exactly. Methods other than "optimal" and "tikhonov"
+            run as published unless a ridge is given.
         method: A name from `torchdmd.solvers.METHODS`, or a solver object.
         dt: The time between snapshots, for frequencies and growth rates.
         center: Fit x′ = Ax + b, for data that does not move about zero.
@@ -84,7 +85,7 @@ class LowRankDMD(Operator, name="LowRankDMD"):
     def __init__(
         self,
         rank: int | float | str | None = "auto",
-        ridge: float | str = "auto",
+        ridge: float | str = checks.DEFAULT_RIDGE,
         method: str | Solver = "optimal",
         dt: float = 1.0,
         center: bool = False,
@@ -95,7 +96,7 @@ class LowRankDMD(Operator, name="LowRankDMD"):
         max_radius: float | None = None,
     ) -> None:
         super().__init__(dt)
-        self.rank, self.ridge = checks.rank(rank), checks.ridge(ridge)
+        self.rank, self.ridge = checks.rank(rank), ridge_for(method, ridge)
         self.method, self.center, self.precision = method, bool(center), precision
         self.sketch = None if sketch is None else checks.integer("sketch", sketch)
         self.scale, self.max_radius = check_scale(scale), max_radius

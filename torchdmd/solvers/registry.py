@@ -1,5 +1,6 @@
 """Methods by name."""
 
+from torchdmd._support import checks
 from torchdmd.solvers.base import Solver
 from torchdmd.solvers.companion import Companion
 from torchdmd.solvers.exact import Exact
@@ -32,6 +33,12 @@ _CLOSED = (
 _OTHERS = (GroupSparse, Sparse, Nuclear, Optimized, OMD, Refined)
 SOLVERS: dict[str, type[Solver]] = {solver.name: solver for solver in (*_CLOSED, *_OTHERS)}
 METHODS = tuple(SOLVERS)
+
+
+def ridge_for(method: str | Solver, ridge: float | str) -> float | str:
+    """A published method runs as it was published, unless a ridge is given."""
+    is_published = resolve(method).name not in ("optimal", "tikhonov")
+    return 0.0 if ridge is checks.DEFAULT_RIDGE and is_published else checks.ridge(ridge)
 
 
 def resolve(method: str | Solver) -> Solver:

@@ -1,6 +1,9 @@
 """Data that is still growing at its end. Networks cannot follow it, and a linear model can."""
 
+from itertools import pairwise
+
 import torch
+from torch import Tensor
 
 from torchdmd.evaluation.splits import Span, evenly_spaced
 from torchdmd.lightning.data import TrajectoryDataModule
@@ -8,16 +11,20 @@ from torchdmd.models.learned_chain import LearnedChain
 
 _PARTS = 4
 _RISE = 1.05  # from each part of a run to the next
-_MOST_RUNS = 16
-_SAMPLED = 256  # rows of a part
+_MOST_RUNS = 64
+_SAMPLED = 64  # rows of a part
 
 
 def shows_growth(data: TrajectoryDataModule) -> bool:
-    """Whether most runs move further and further from their first part, with no input to push."""
-    if data.runs.input_count:
-        return False
+    """Whether each part of the runs widens the range of all so far, with no input to push them."""
     runs = evenly_spaced([run for run in data.runs.whole if run.length >= 2 * _PARTS], _MOST_RUNS)
-    return 2 * sum(_grows(data, run) for run in runs) > len(runs)
+    if data.runs.input_count or not runs:
+        return False
+    extremes = torch.stack([_extremes_by_part(data, run) for run in runs])
+    low = extremes[..., 0].amin(0).cummin(0).values
+    high = extremes[..., 1].amax(0).cummax(0).values
+    ranges = high - low
+    return bool((ranges[1:] > _RISE * ranges[:-1]).all())
 
 
 def largest_amplitude(model: LearnedChain, data: TrajectoryDataModule) -> float:
@@ -26,11 +33,10 @@ def largest_amplitude(model: LearnedChain, data: TrajectoryDataModule) -> float:
     return float(states.mapped("Measuring", model.stages[0].amplitudes).max())
 
 
-def _grows(data: TrajectoryDataModule, run: Span) -> bool:
-    length = run.length // _PARTS
-    starts = range(run.stop - _PARTS * length, run.stop, length)
-    spans = [run._replace(start=start, stop=start + length) for start in starts]
-    parts = [data.runs.read([span]).snapshots.sample(_SAMPLED) for span in spans]
-    origin, unit = parts[0].mean(0), data.reduction.scale.unit
-    distances = torch.stack([((part - origin) / unit).norm() for part in parts])
-    return bool((distances[1:] > _RISE * distances[:-1]).all())
+def _extremes_by_part(data: TrajectoryDataModule, run: Span) -> Tensor:
+    """The least and the largest value of each, in standard units, (parts, 2)."""
+    edges = [run.length * part // _PARTS for part in range(_PARTS + 1)]
+    spans = (run._replace(start=start, stop=stop) for start, stop in pairwise(edges))
+    samples = (data.runs.read([span]).snapshots.sample(_SAMPLED) for span in spans)
+    scale = data.reduction.scale
+    return torch.stack([torch.stack(scale.encode(rows).aminmax()) for rows in samples])

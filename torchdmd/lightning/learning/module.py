@@ -224,13 +224,13 @@ class LearnedDMD(TrainingModule):
         live = self.networks.state_dict()
         if weights_digest(saved_weights.values()) == weights_digest(live.values()):
             self._fit_for_a_checkpoint()
-            saved.update(self.state_dict())
+            checkpoint["state_dict"] = self.state_dict()
             return
         live = _copied(live)
         try:
             self._take_weights(saved_weights)
             self._fit_for_a_checkpoint()
-            saved.update(_copied(self.state_dict()))
+            checkpoint["state_dict"] = _copied(self.state_dict())
         finally:
             self._take_weights(live)
 
