@@ -10,7 +10,7 @@ t, x = 0.1 * torch.arange(300)[:, None], torch.linspace(0, 6, 500)
 waves = torch.sin(x - 2 * t) + 0.5 * torch.exp(-((x - 3) ** 2)) * torch.cos(4 * x + 5 * t)
 measured = waves + 0.05 * torch.randn(300, 500)  # (time, state)
 
-dmd = torchdmd.LowRankDMD(rank="auto", ridge="auto", dt=0.1).fit(measured[:250])
+dmd = torchdmd.LowRankDMD(dt=0.1).fit(measured[:250])
 spectrum = dmd.spectrum()
 error = float((dmd.forecast(measured[:250], 50) - waves[250:]).std() / waves.std())
 

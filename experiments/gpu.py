@@ -1,74 +1,73 @@
-"""Run the CUDA tests and the benchmarks on this machine's GPU, and write one page to send us."""
+"""Run parts of the checks on this machine's GPU, and write a page of each to send us.
+
+It needs no network and none of the peers, and ends any part after under 8 minutes.
+"""
 
 import platform
 import subprocess
 import sys
+from pathlib import Path
 
 import torch
 
 import torchdmd
 from experiments import common
 
+PARTS = ("tests", "fits", "local", "jet")
+SECONDS = 470
+
+
+def command_of(part: str, device: str, data: Path) -> list[str]:
+    if part != "tests":
+        return ["experiments.on_device", part, "--device", device, "--data", str(data)]
+    marked = "cuda" if device.startswith("cuda") else "not cuda and not slow"
+    return ["pytest", "-q", "--tb=short", "-m", marked, "tests/test_gpu.py"]
+
+
+def run(command: list[str]) -> tuple[bool, str]:
+    """Whether it passed, and what it printed."""
+    with subprocess.Popen(
+        [sys.executable, "-u", "-m", *command],
+        cwd=common.ROOT,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        encoding="utf-8",
+        errors="replace",
+    ) as process:
+        try:
+            output = process.communicate(timeout=SECONDS)[0]
+        except subprocess.TimeoutExpired:
+            process.kill()
+            output = f"{process.communicate()[0]}\nEnded after {SECONDS} seconds."
+    return process.returncode == 0, output.replace(str(common.ROOT), ".").strip()
+
 
 def main() -> None:
-    parser = common.parser(__doc__)
-    parser.add_argument("--device", default="cuda", help="cpu tries the page out, on a pretend GPU")
-    parser.add_argument("--quick", action="store_true", help="skip the fits, and train briefly")
+    parser = common.parser(__doc__, data=True)
+    parser.add_argument("parts", nargs="*", default=PARTS, help=f"of {', '.join(PARTS)}")
+    parser.add_argument("--device", default="cuda", help="cpu tries the pages out")
     arguments = parser.parse_args()
-    device, real = arguments.device, arguments.device.startswith("cuda")
-    if real and not torch.cuda.is_available():
+    if unknown := set(arguments.parts) - set(PARTS):
+        parser.error(f"no such part: {min(unknown)}")
+    is_real = arguments.device.startswith("cuda")
+    if is_real and not torch.cuda.is_available():
         sys.exit(f"torch {torch.__version__} finds no CUDA device: install a CUDA build of it")
-    parts = ["rollouts"] if arguments.quick else ["fits", "variants", "rollouts", "delays"]
-    steps = {
-        "Tests": [
-            "pytest",
-            "-q",
-            "--tb=short",
-            "-m",
-            "cuda" if real else "not cuda",
-            "tests/test_gpu.py",
-        ],
-        "Benchmark": [
-            "experiments.benchmark",
-            "--device",
-            device,
-            "--out",
-            str(arguments.out),
-            "--parts",
-            *parts,
-        ],
-        "Batched fits": ["experiments.batched", "--device", device],
-        "A local model": [
-            *("experiments.grid_device", "--device", device),
-            *("--training-steps", "20" if arguments.quick else "400"),
-        ],
-    }
-    name = torch.cuda.get_device_name(device) if real else "no GPU"
-    page = [
-        f"# torchdmd {torchdmd.__version__} on {name}\n",
-        f"torch {torch.__version__}, CUDA {torch.version.cuda}, Python {platform.python_version()},"
-        f" {platform.system()} on {platform.machine()}, {torch.get_num_threads()} threads\n",
-    ]
-    path, failed = arguments.out / "gpu.md", False
+    card = torch.cuda.get_device_name(arguments.device) if is_real else "no GPU"
+    machine = (
+        f"torchdmd {torchdmd.__version__} on {card}, with torch {torch.__version__}, CUDA "
+        f"{torch.version.cuda}, Python {platform.python_version()} and "
+        f"{torch.get_num_threads()} threads."
+    )
     arguments.out.mkdir(parents=True, exist_ok=True)
-    for title, command in steps.items():
-        print(f"{title} ...", flush=True)
-        result = subprocess.run(
-            [sys.executable, "-m", *command],
-            cwd=common.ROOT,
-            capture_output=True,
-            encoding="utf-8",
-            errors="replace",
-        )
-        failed |= result.returncode != 0
-        output = (result.stdout + result.stderr[-4000:] * bool(result.returncode)).replace(
-            str(common.ROOT), "."
-        )
-        verdict = "FAILED" if result.returncode else "passed"
-        page.append(f"## {title}: {verdict}\n\n```\n{output.strip()}\n```\n")
-        path.write_text("\n".join(page), "utf-8")
-    print(f"Wrote {path}")
-    sys.exit(int(failed))
+    have_passed = []
+    for part in sorted(arguments.parts, key=PARTS.index):
+        has_passed, output = run(command_of(part, arguments.device, arguments.data))
+        verdict = "passed" if has_passed else "FAILED"
+        page = f"# {part}: {verdict}\n\n{machine}\n\n```\n{output}\n```\n"
+        (arguments.out / f"gpu-{part}.md").write_text(page, "utf-8")
+        print(page, flush=True)
+        have_passed.append(has_passed)
+    sys.exit(0 if all(have_passed) else 1)
 
 
 if __name__ == "__main__":

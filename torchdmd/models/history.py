@@ -73,8 +73,7 @@ def warn_if_unfamiliar(window: Tensor, bounds: Tensor, columns: Sequence[int] | 
         column = int(is_outside.nonzero()[0, -1])
         warn(
             f"feature {column if columns is None else columns[column]} of the history lies far "
-            "outside the training data, where the networks' forecast and its intervals do not "
-            "hold. Learn again with such data, or with the recipe's increments for a level that "
-            "drifts",
+            "outside the training data, where the networks' forecast may not hold. Learn again "
+            "with such data",
             UnfamiliarWarning,
         )
