@@ -107,7 +107,8 @@ def _later_in_any_calendar(known: Any, steps: int, dt: float, unit: str) -> np.n
 
     last = known[-1]
     if unit not in _MONTHS:
-        return last + timedelta(seconds=dt * SECONDS[unit]) * np.arange(1, steps + 1)
+        step = timedelta(seconds=dt * SECONDS[unit])
+        return np.array([last + count * step for count in range(1, steps + 1)])
     is_at_the_end = all(date.day == date.daysinmonth for date in known)
     day = _LONGEST_MONTH if is_at_the_end else last.day
     months = f"{round(dt * _MONTHS[unit])}MS"

@@ -106,7 +106,7 @@ def layout_from(about: dict[str, Any], labels: Labels, mask: Tensor | None) -> L
         names,
         dims=list(lines) or None,
         coords={dim: np.array(values) for dim, values in lines.items() if values},
-        components=components and [*map(str, components)],
+        components=[*map(str, components)] if components else None,
         mesh=None if labels.points is None else Mesh(labels.points.numpy()),
         column_units=labels.units,
     )

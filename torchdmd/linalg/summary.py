@@ -141,8 +141,8 @@ def summarise(
     for rows in blocks:
         check_finite(rows, source)
     windows = [_windows(source, mean, *span, steps) for span in pairwise(edges) if plan.windows]
-    ages = [source.pairs - min(max(edge, 0), source.pairs) for edge in edges]
-    totals = [(1 - keep**age) / (1 - keep) if keep < 1 else age for age in ages]
+    later = [source.pairs - min(max(edge, 0), source.pairs) for edge in edges]
+    totals = [(1 - keep**count) / (1 - keep) if keep < 1 else count for count in later]
     counts = [before - after for before, after in pairwise(totals)]
     return Summary(blocks, empty if mean is None else mean, input_mean, weight, windows, counts)
 

@@ -1,7 +1,7 @@
 """What other data shows of a validated model: how far it misses there, and whether to refit it."""
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -120,7 +120,8 @@ def _misses(
     except ForecastOverflowError:
         return Misses(math.inf, math.inf)
     half_widths = model.half_width(window, u, forecast, LEVEL).expand(truth.shape)
-    unit = model.fitted_scale if len(model.fitted_scale) else 1
+    scale = cast(Tensor, model.fitted_scale)
+    unit = scale if len(scale) else 1
     misses, deviations = forecast - truth, rows - rows.mean((0, 1))
     error = (misses / unit).norm() / (deviations[:, context:] / unit).norm()
     return Misses(float(error), float(excess(misses.flatten(), half_widths.flatten())))

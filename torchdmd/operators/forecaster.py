@@ -242,7 +242,9 @@ class Forecaster(Model):
             return {}
         snapshots = from_trajectories(states, self.device, by_stamps=False)
         found = default_scale(snapshots, variables, sizes)
-        settings = {} if found.scale is None else {"scale": check_scale(found.scale)}
+        settings: dict[str, Any] = {}
+        if found.scale is not None:
+            settings["scale"] = check_scale(found.scale)
         if found.needs_centring and "center" in self._arguments and not own["center"]:
             settings["center"] = True
         return settings

@@ -5,7 +5,7 @@ that result decide between those readings.
 """
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import product, takewhile
 from typing import NamedTuple
@@ -209,7 +209,7 @@ def _named_readings(table: Table) -> Iterator[Reading]:
                     yield dict(zip(date + clock, chosen, strict=True))
 
 
-def _has_its_own_clock(cells: list[str]) -> bool:
+def _has_its_own_clock(cells: Sequence[str]) -> bool:
     """Whether written dates differ in their time of day."""
     clocks = (_CLOCK.search(cell) for cell in cells)
     return len({clock[0] for clock in clocks if clock}) > 1
