@@ -46,10 +46,11 @@ def against_peers(name: str, device: str) -> tuple[dict, float]:
     T, n, options = FITS[name]
     data = make_data(T, n, **options)
     by_layout = {order: peers(data, order) for order in "CF"}
-    jobs = {"torchdmd": ours(torch.from_numpy(data).to(device))}
+    on_device = torch.from_numpy(data).to(device)
+    jobs = {"torchdmd": ours(on_device, ridge="auto"), "torchdmd ridge=0": ours(on_device)}
     jobs |= {job: by_layout[order][job] for job, order in best_layouts(T, n).items()}
     if name == "square":
-        jobs["torchdmd sketch"] = ours(torch.from_numpy(data).to(device), sketch=2 * RANK)
+        jobs["torchdmd ridge=0, sketch"] = ours(on_device, sketch=2 * RANK)
     rows = data if n > T else data.T
     times, results = common.best_times(jobs | {"syrk": lambda: rows @ rows.T}, device)
     best = {
@@ -68,29 +69,17 @@ def fits(names: list[str], device: str, out) -> None:
         for name in names:
             best, syrk = against_peers(name, device)
             results[name] = best
-            seconds = best["torchdmd"][0]
-            others = [job for job in best if not job.startswith("torchdmd")]
-            right = [job for job in others if best[job][1] <= RIGHT]
-            ratios = [
-                f"{best[j[0]][0] / seconds:.1f} × {j[0]}" if j else "none" for j in (others, right)
-            ]
-            yield [
-                name,
-                seconds,
-                best["PyDMD DMD"][0] / seconds,
-                *ratios,
-                seconds / syrk,
-                best["torchdmd"][1],
-            ]
+            peers_in_order = [job for job in best if not job.startswith("torchdmd")]
+            fastest = peers_in_order[0]
+            right = next(job for job in peers_in_order if best[job][1] <= RIGHT)
+            for job in sorted(set(best) - set(peers_in_order)):
+                seconds, error = best[job]
+                ratios = [best[peer][0] / seconds for peer in ("PyDMD DMD", fastest, right)]
+                yield [name, job, seconds, *ratios, right, seconds / syrk, error]
 
     header = [
-        "fit",
-        "seconds",
-        "× PyDMD DMD",
-        "fastest peer",
-        "fastest right peer",
-        "syrks",
-        "our error",
+        *("fit", "ours", "seconds", "× PyDMD DMD", "× the fastest peer"),
+        *("× the fastest right peer", "that peer", "syrks", "our error"),
     ]
     common.show(header, rows())
     out.mkdir(parents=True, exist_ok=True)
@@ -122,7 +111,6 @@ def variants(device: str) -> Iterator[list]:
         single = data.float()
         jobs = {
             "plain": ours(data),
-            "ridge": ours(data, ridge="auto"),
             "layout": ours(data.T.contiguous().T),
             "float32": ours(single),
             "single": ours(single, precision="single"),
@@ -207,7 +195,7 @@ def main() -> None:
     if "fits" in arguments.parts:
         fits(arguments.fits, device, arguments.out)
     if "variants" in arguments.parts:
-        header = ["fit", "seconds", "× ridge auto", "× transposed", "× float32", "× single"]
+        header = ["fit", "seconds", "× transposed", "× float32", "× single"]
         common.show([*header, "single's eigenvalue shift"], variants(device))
     if "rollouts" in arguments.parts:
         common.show(["rollout", "seconds", "× filling the output"], rollouts(device))
