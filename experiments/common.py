@@ -1,6 +1,7 @@
 """Arguments, timing and output that the experiments share."""
 
 import argparse
+import json
 import os
 import time
 from collections.abc import Callable, Iterable, Sequence
@@ -55,3 +56,24 @@ def best_times(
 def _wait(device: str) -> None:
     if torch.device(device).type != "cpu":
         torch.accelerator.synchronize(device)
+
+
+def timed(job: Callable[..., object], *args: object, **options: object) -> tuple[object, float]:
+    """Its result and its seconds."""
+    start = time.perf_counter()
+    return job(*args, **options), time.perf_counter() - start
+
+
+def recorded(path: Path) -> list[dict]:
+    return [json.loads(line) for line in path.read_text().splitlines()] if path.exists() else []
+
+
+def record(path: Path, key: dict, measure: Callable[[], dict]) -> dict:
+    """The file's entry with that key. If it has none, that is measured and appended."""
+    entry = next((each for each in recorded(path) if key.items() <= each.items()), None)
+    if entry is None:
+        entry = key | measure()
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with path.open("a") as file:
+            file.write(json.dumps(entry) + "\n")
+    return entry

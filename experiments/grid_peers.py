@@ -10,13 +10,15 @@ from unittest import mock
 
 import torch
 
-from experiments import common, fno, grid_tasks
-from experiments.learning import learned, record, recorded
+import torchdmd
+from experiments import common, fno
+from experiments.suite import grids
 from torchdmd.lightning.learning.local import building, trainee
 from torchdmd.lightning.learning.local.loss import Fit, Loss
 from torchdmd.linalg.cutoffs import identity
 from torchdmd.operators.local_dynamics import LocalDynamics
 
+TASKS = ("spirals", "ripples", "turbulence", "jet", "rain", "flag", "air")
 EFFORT = 0.4
 GEARING = 3  # A trained map learns so much more slowly than the network.
 TUNING_SHARE = 0.35  # of our time, which each of the FNO's settings gets on validation
@@ -49,10 +51,16 @@ class WithATrainedMap(LocalDynamics):
         self.L[:, of_z] = identity(self.size, self.L)[:, of_z] + change
 
 
+def learned(task, **options):
+    return common.timed(
+        torchdmd.learn, task.given, task.steps, fallback=False, quiet=True, **options
+    )
+
+
 def ours(task):
-    model, found = learned(task.given, task.steps, effort=EFFORT, fallback=False)
+    model, seconds = learned(task, effort=EFFORT)
     error = task.error(model.forecast, model.context)
-    return {"error": error, "seconds": found["seconds"], "recipe": model.describe()["recipe"]}
+    return {"error": error, "seconds": seconds, "recipe": model.describe()["recipe"]}
 
 
 def with_a_trained_last_layer(task, recipe):
@@ -62,8 +70,8 @@ def with_a_trained_last_layer(task, recipe):
         mock.patch.object(building, "LocalDynamics", WithATrainedMap),
         mock.patch.object(trainee, "Loss", LossOfATrainedMap),
     ):
-        model, found = learned(task.given, task.steps, recipe=longer, fallback=False)
-    return {"error": task.error(model.forecast, model.context), "seconds": found["seconds"]}
+        model, seconds = learned(task, recipe=longer)
+    return {"error": task.error(model.forecast, model.context), "seconds": seconds}
 
 
 def with_an_fno(task, tuning, recipe, seconds):
@@ -77,24 +85,22 @@ def with_an_fno(task, tuning, recipe, seconds):
 
 def main():
     parser = common.parser(__doc__, data=True)
-    parser.add_argument("rows", nargs="*", default=list(grid_tasks.STEPS))
+    parser.add_argument("rows", nargs="*", default=TASKS)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     path = arguments.out / "grid_peers.jsonl"
 
     def measured(row, model, *job):
-        key = {"row": row, "model": model}
-        record(path, key, partial(*job))
-        return next(entry for entry in recorded(path) if key.items() <= entry.items())
+        return common.record(path, {"row": row, "model": model}, partial(*job))
 
     for name in arguments.rows:
-        task = grid_tasks.task(name, arguments.data)
-        tuning = grid_tasks.task(name, arguments.data, for_tuning=True)
+        task = grids.split(name, arguments.data)
+        tuning = grids.split(name, arguments.data, for_tuning=True)
         found = measured(name, "closed form", ours, task)
         measured(name, "trained last layer", with_a_trained_last_layer, task, found["recipe"])
         measured(name, "FNO", with_an_fno, task, tuning, found["recipe"], found["seconds"])
     header = ["row", "model", "error", "seconds"]
-    common.show(header, ([entry[key] for key in header] for entry in recorded(path)))
+    common.show(header, ([entry[key] for key in header] for entry in common.recorded(path)))
 
 
 if __name__ == "__main__":

@@ -16,9 +16,9 @@ import torch
 from lightning import Callback
 
 import torchdmd
-from experiments import common, grid_tasks
-from experiments.learning import learned
-from experiments.learning_tasks import rms
+from experiments import common
+from experiments.suite import grids
+from experiments.suite.task import rms
 
 STEPS = 8
 PRODUCTS = ("mkldnn_convolution", "convolution_backward", "slow_conv", "mm", "addmm", "bmm")
@@ -72,16 +72,17 @@ def large(runs, folder):
                 run[row] = frame
         states.flush()
         peak = PeakMemory()
-        model, found = learned(np.load(path, mmap_mode="r"), STEPS)
+        runs = np.load(path, mmap_mode="r")
+        model, seconds = common.timed(torchdmd.learn, runs, STEPS, quiet=True)
         gigabytes = peak.bytes / 1e9
-    return found | {"error": error_on_a_new_run(model, grid), "peak GB": gigabytes}
+    return {"seconds": seconds, "error": error_on_a_new_run(model, grid), "peak GB": gigabytes}
 
 
 def three_dimensions(folder):
     grid = (32, 32, 32)
     runs = np.stack([np.stack(list(spiral_frames(grid, 40, seed))) for seed in range(8)])
-    model, found = learned(runs, STEPS)
-    return found | {"error": error_on_a_new_run(model, grid)}
+    model, seconds = common.timed(torchdmd.learn, runs, STEPS, quiet=True)
+    return {"seconds": seconds, "error": error_on_a_new_run(model, grid)}
 
 
 class Profile(Callback):
@@ -111,7 +112,7 @@ def profile(folder):
     """With rollouts at their full length."""
     found = {}
     for name in ("turbulence", "jet"):
-        task, callback = grid_tasks.task(name, folder), Profile()
+        task, callback = grids.split(name, folder), Profile()
         recipe = {"training_steps": 80, "epochs": 1, "rollout_growth": 0.01}
         options = {"recipe": recipe, "trainer": {"callbacks": [callback]}, "quiet": True}
         torchdmd.learn(task.given, task.steps, fallback=False, **options)

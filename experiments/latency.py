@@ -12,8 +12,8 @@ from torch._inductor import aoti_compile_and_package, aoti_load_package
 
 import torchdmd
 from experiments import common
-from experiments import learning_tasks as tasks
 from experiments.peers import RANK, make_data
+from experiments.suite import small_fields
 from torchdmd.lightning import Recipe
 from torchdmd.systems import fields
 
@@ -46,7 +46,7 @@ def linear():
 @functools.cache
 def burgers(sensors=None, members=1):
     """A model and a history. How long it was trained does not change its speed."""
-    runs = tasks.simulated("burgers").states.astype(np.float32)
+    runs = small_fields.simulated("burgers").states.astype(np.float32)
     options = {"sensors": sensors, "recipe": {"members": members, "relift": True}}
     model = torchdmd.learn(runs, 24, effort=0.01, fallback=False, quiet=True, **options)
     return model, torch.tensor(runs[:1, : model.context, model.sensors or slice(None)])
@@ -86,7 +86,7 @@ def learned():
 
 
 def variants():
-    model, history = burgers(sensors=tuple(tasks.SENSORS["burgers"]))
+    model, history = burgers(sensors=tuple(small_fields.SENSORS["burgers"]))
     jobs = (functools.partial(each, history) for each in (model, sequential(model)))
     yield row("a step from three sensors", *jobs)
     model, history = burgers(members=3)

@@ -15,8 +15,9 @@ import numpy as np
 import torch
 
 import torchdmd
-from experiments import common, learning
-from experiments import learning_tasks as tasks
+from experiments import common
+from experiments.suite import machines, small_fields
+from experiments.suite.task import rms
 from torchdmd.lightning import LearnedDMD
 from torchdmd.lightning.learning import global_trainee, training
 from torchdmd.lightning.learning.loss import Fit, Loss
@@ -59,8 +60,9 @@ def solve_around_the_trained_map(model, runs, most=None, solve=LearnedModel.solv
 
 
 def ours(split, effort):
-    model, found = learning.learned(split.given, split.steps, effort=effort, fallback=False)
-    return {"error": split.error(model), "seconds": found["seconds"]}
+    options = {"effort": effort, "fallback": False, "quiet": True}
+    model, seconds = common.timed(torchdmd.learn, split.given, split.steps, **options)
+    return {"error": split.error(model), "seconds": seconds}
 
 
 def with_a_trained_operator(split, effort):
@@ -74,9 +76,9 @@ def with_a_trained_operator(split, effort):
 
 def within(seconds, train, trial):
     """`train(count)` for the count that takes so long, judged by two short runs."""
-    short, longer = (learning.timed(train, count)[1] for count in (trial, 3 * trial))
+    short, longer = (common.timed(train, count)[1] for count in (trial, 3 * trial))
     each = max(longer - short, longer / 4) / (2 * trial)
-    return learning.timed(train, max(round(3 * trial + (seconds - longer) / each), trial))
+    return common.timed(train, max(round(3 * trial + (seconds - longer) / each), trial))
 
 
 def leading(rows, count):
@@ -124,29 +126,29 @@ def subnet(training, validation, test, seconds, states, window):
 
 
 def deepsi_tanks(folder, seconds):
-    u, y, new_u, new_y = learning.tanks_data(folder)
+    u, y, new_u, new_y = machines.tanks_data(folder)
     run, took = subnet((u[:870], y[:870]), (u[870:], y[870:]), (new_u, new_y), seconds, 2, 10)
-    return {"error": tasks.rms((run - new_y)[50:]), "seconds": took}
+    return {"error": rms((run - new_y)[50:]), "seconds": took}
 
 
 def deepsi_ball(folder, seconds):
-    frames, forces = learning.ball_data(0.0)
+    frames, forces = small_fields.ball_data(0.0)
     mean, basis = leading(frames[0], MODES)
     parts = [(u, (y - mean) @ basis) for u, y in zip(forces, frames, strict=True)]
     run, took = subnet(*parts, seconds, 6, 5)
     miss = (run @ basis.T + mean - frames[2])[5:]
-    return {"error": tasks.rms(miss) / float(frames[2].std()), "seconds": took}
+    return {"error": rms(miss) / float(frames[2].std()), "seconds": took}
 
 
 def shred(name, folder, seconds):
     from pyshred import SHRED
     from pyshred.objects.dataset import TimeSeriesDataset
 
-    split = tasks.split(tasks.simulated(name).states)
+    split = small_fields.split(small_fields.simulated(name).states)
     low, span, cut = split.given.min(), np.ptp(split.given), round(0.82 * len(split.given))
 
     def scaled(runs):
-        examples = learning.sensor_examples((runs - low) / span, name)
+        examples = small_fields.sensor_examples((runs - low) / span, small_fields.SENSORS[name])
         return [torch.tensor(each).float() for each in examples]
 
     parts = [TimeSeriesDataset(*scaled(runs)) for runs in np.split(split.given, [cut])]
@@ -173,32 +175,31 @@ def quietly(job, *arguments):
 
 
 def main():
-    others = {f"{name} from sensors": ("pyshred", partial(shred, name)) for name in tasks.SENSORS}
+    others = {f"{name}_sensors": ("pyshred", partial(shred, name)) for name in small_fields.SENSORS}
     others |= {"tanks": ("deepSI", deepsi_tanks), "ball": ("deepSI", deepsi_ball)}
     parser = common.parser(__doc__, data=True)
-    parser.add_argument("rows", nargs="*", default=[*tasks.SIMULATED, *others])
+    parser.add_argument("rows", nargs="*", default=[*small_fields.SIMULATED, *others])
     arguments, header = parser.parse_args(), ["row", "model", "error", "seconds"]
     warnings.simplefilter("ignore")
     path = arguments.out / "peers.jsonl"
 
     def measured(row, model, *job):
         key = {"row": row, "model": model}
-        learning.record(path, key, partial(quietly, *job))
-        return next(e for e in learning.recorded(path) if key.items() <= e.items())["seconds"]
+        return common.record(path, key, partial(quietly, *job))["seconds"]
 
     for row in arguments.rows:
-        if row in others:  # in the time that was recorded for us
-            name = "machines" if row == "tanks" else "learning"
-            entries = learning.recorded(arguments.out / f"{name}.jsonl")
-            seconds = next(e["seconds"] for e in entries if (e["row"], e["seed"]) == (row, 0))
+        if row in others:  # in the time that the suite last recorded for us
+            entries = common.recorded(arguments.out / "suite.jsonl")
+            ours_there = [e for e in entries if (e["task"], e["model"]) == (row, "learn")]
+            seconds = ours_there[-1]["seconds"]
             measured(row, *others[row], arguments.data.resolve(), seconds)
         else:
-            split = tasks.split(tasks.simulated(row).states)
+            split = small_fields.split(small_fields.simulated(row).states)
             seconds = measured(row, "closed form", ours, split, EFFORT)
             # Its steps are cheaper, so it gets more of them.
             measured(row, "trained operator", with_a_trained_operator, split, 1.5 * EFFORT)
             measured(row, "dlkoopman", dlkoopman, split, seconds)
-    common.show(header, ([entry[key] for key in header] for entry in learning.recorded(path)))
+    common.show(header, ([entry[key] for key in header] for entry in common.recorded(path)))
 
 
 if __name__ == "__main__":

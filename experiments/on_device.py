@@ -11,9 +11,9 @@ from pathlib import Path
 import torch
 
 import torchdmd
-from experiments import common, grid_tasks
-from experiments.learning import timed
+from experiments import common
 from experiments.peers import RANK, eigenvalue_error, make_data
+from experiments.suite import grids
 from torchdmd.systems import fields
 
 SHAPES = ((173, 80_000), (400_000, 72), (2000, 2000))
@@ -55,7 +55,7 @@ def local(device, folder, steps=8):
 
     def row(where):
         options = {"recipe": recipe, "fallback": False, "quiet": True, "device": where}
-        model, seconds = timed(torchdmd.learn, states[:8], steps, **options)
+        model, seconds = common.timed(torchdmd.learn, states[:8], steps, **options)
         new = torch.as_tensor(states[8:], device=where)
         job = functools.partial(model.forecast, new[:, :-steps], steps)
         times, results = common.best_times({"forecast": job}, where)
@@ -68,8 +68,8 @@ def local(device, folder, steps=8):
 
 def jet(device, folder):
     """With `learn`'s defaults. A process that sees no GPU then opens its file."""
-    task = grid_tasks.task("jet", folder)
-    model, seconds = timed(torchdmd.learn, task.given, task.steps, device=device, quiet=True)
+    task = grids.split("jet", folder)
+    model, seconds = common.timed(torchdmd.learn, task.given, task.steps, device=device, quiet=True)
     error = task.error(lambda *given: model.forecast(*given).cpu(), model.context)
     history = torch.from_numpy(task.windows(model.context)[0][:4])
     there = model.forecast(history.to(device), task.steps).cpu()

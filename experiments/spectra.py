@@ -11,8 +11,8 @@ import numpy as np
 
 import torchdmd
 from experiments import common
+from experiments.common import record, recorded
 from experiments.known_spectra import SYSTEMS, Known, known
-from experiments.learning import record, recorded
 from torchdmd.evaluation.assessment import assess, hold_out
 from torchdmd.evaluation.splits import split_tail
 from torchdmd.io.inputs import Driven, undriven

@@ -12,8 +12,8 @@ from lightning import Trainer
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchdmd
-from experiments import common, learning
-from experiments import learning_tasks as tasks
+from experiments import common
+from experiments.suite import small_fields
 from torchdmd.lightning import LearnedDMD, Recipe, TrajectoryDataModule
 from torchdmd.lightning.learning.batches import Sampler
 from torchdmd.lightning.learning.epochs import Share
@@ -36,16 +36,17 @@ def repeated(job, count):
 def goals():
     torchdmd.learn(np.random.rand(60, 2), 2, effort=0.001, fallback=False, quiet=True)  # imports
     for name, goal in GOALS.items():
-        split = tasks.split(tasks.simulated(name).states)
+        split = small_fields.split(small_fields.simulated(name).states)
         for effort in (0.03, 0.06, 0.12, 0.25, 0.5):
-            model, found = learning.learned(split.given, 24, effort=effort, fallback=False)
+            options = {"effort": effort, "fallback": False, "quiet": True}
+            model, seconds = common.timed(torchdmd.learn, split.given, 24, **options)
             if (error := split.error(model)) <= goal:
                 break
-        yield f"{name} to {goal} (effort {effort}, error {error:.3g}), seconds", found["seconds"]
+        yield f"{name} to {goal} (effort {effort}, error {error:.3g}), seconds", seconds
 
 
 def step():
-    data = TrajectoryDataModule(tasks.simulated("pulses").states, 24)
+    data = TrajectoryDataModule(small_fields.simulated("pulses").states, 24)
     recipe = Recipe.suggest(data, training_steps=100, epochs=1)
     module = LearnedDMD(recipe)
 
@@ -111,7 +112,7 @@ class Products(TorchDispatchMode):
 
 
 def forecasts():
-    runs = tasks.simulated("burgers").states.astype(np.float32)
+    runs = small_fields.simulated("burgers").states.astype(np.float32)
     model = torchdmd.learn(runs, 24, effort=0.01, fallback=False, quiet=True)
     for count in (1, 1024):
         history = torch.tensor(runs[np.arange(count) % len(runs), : model.context])
@@ -125,18 +126,18 @@ def forecasts():
 
 
 def choices():
-    runs = tasks.simulated("pendulum_video").states[:84].reshape(84, 60, -1)
+    runs = small_fields.simulated("pendulum_video").states[:84].reshape(84, 60, -1)
     square = torch.randn(2048, 4096, dtype=torch.float64).cov()
     for settings in ((64, 1e-6), ("auto", "auto")):
         fit = functools.partial(torchdmd.DelayDMD(2, *settings, center=True).fit, runs)
         yield f"DelayDMD(2, {settings}), in eighs", ratio(fit, lambda: torch.linalg.eigh(square))
     yield (
         "select on the same runs, seconds",
-        learning.timed(torchdmd.select, runs, 24, quiet=True)[1],
+        common.timed(torchdmd.select, runs, 24, quiet=True)[1],
     )
-    states, forces, _ = tasks.simulated("ball")
+    states, forces, _ = small_fields.simulated("ball")
     job = functools.partial(torchdmd.select, states[0].reshape(-1, 625), 24, forces[0], quiet=True)
-    yield "select on ball, seconds", learning.timed(job)[1]
+    yield "select on ball, seconds", common.timed(job)[1]
 
 
 def saving():
@@ -144,10 +145,10 @@ def saving():
     for ridge in (0.0, 1e-6):
         fits, saves = [], []
         for _ in range(3):
-            model, seconds = learning.timed(torchdmd.LowRankDMD(20, ridge).fit, data)
+            model, seconds = common.timed(torchdmd.LowRankDMD(20, ridge).fit, data)
             fits.append(seconds)
             with tempfile.TemporaryDirectory() as folder:
-                saves.append(learning.timed(torchdmd.save, model, Path(folder) / "a.pt")[1])
+                saves.append(common.timed(torchdmd.save, model, Path(folder) / "a.pt")[1])
         yield f"the first save of 2,000 × 2,000, ridge {ridge}, × the fit", min(saves) / min(fits)
 
 
@@ -162,7 +163,7 @@ def memory():
         across, down = (np.exp(-50 * (line - radius * f(turned)) ** 2) for f in (np.cos, np.sin))
         np.multiply(across[:, None], down[:, :, None], out=run, casting="same_kind")
     learn, before = torchdmd.learn, psutil.Process().memory_info().rss
-    seconds = learning.timed(learn, runs, 24, effort=0.2, quiet=True)[1]
+    seconds = common.timed(learn, runs, 24, effort=0.2, quiet=True)[1]
     peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     yield f"learn on 20 × 100 × 256² ({seconds:.0f} s), GB beyond the data", (peak - before) / 1e9
 

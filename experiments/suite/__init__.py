@@ -1,0 +1,1 @@
+"""The suite of learning tasks. `python -m experiments.suite --help` says how to run it."""
