@@ -13,8 +13,9 @@ from torchdmd.solvers import METHODS
 
 STEPS = 8
 TRUE = 0.99 * np.exp(1j * np.array([0.3, -0.3, 0.8, -0.8]))
-SETTINGS = {"optimal, ridge auto": ("optimal", "auto")} | {
-    name: (name, "auto" if name in ("tikhonov", "refined") else 0.0) for name in METHODS
+VALIDATED = ("optimal", "tikhonov", "refined")
+SETTINGS = {"optimal, ridge=0": ("optimal", 0.0)} | {
+    name: (name, "auto" if name in VALIDATED else 0.0) for name in METHODS
 }
 
 

@@ -215,3 +215,9 @@ def test_ambiguity_names_the_flag_that_settles_it(from_text, content, flag, opti
 def test_faults_are_named(from_text, content, message):
     with pytest.raises(ValueError, match=message):
         from_text(content)
+
+
+@pytest.mark.parametrize("name", ["温度\x1b[2J", "Δp/µ²·°", "ÆØÅ§¶", "→∇×ω←", "Тº№½"])
+def test_valid_utf8_is_read_as_that_whatever_the_names_look_like(from_text, name):
+    rows = "".join(f"{row},{row**2}\n" for row in range(3, 9))
+    assert from_text(f"{name},$b{{\n{rows}", var=name).layout.names == [name]

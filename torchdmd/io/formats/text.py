@@ -67,7 +67,9 @@ def _join_names(rows: list[Row], lines: list[str]) -> None:
 
 def _decode(content: bytes, encoding: str | None) -> tuple[str, list[str]]:
     if encoding is None:
-        match = charset_normalizer.from_bytes(content, cp_isolation=_ENCODINGS, threshold=1).best()
+        matches = charset_normalizer.from_bytes(content, cp_isolation=_ENCODINGS, threshold=1)
+        # The library ranks by how much a text looks like prose, which names and units do not.
+        match = min(matches, key=lambda each: each.encoding != "utf_8", default=None)
         text, found = (str(match), match.encoding) if match else ("\0", "")
     else:
         try:
