@@ -219,5 +219,5 @@ def test_faults_are_named(from_text, content, message):
 
 @pytest.mark.parametrize("name", ["温度\x1b[2J", "Δp/µ²·°", "ÆØÅ§¶", "→∇×ω←", "Тº№½"])
 def test_valid_utf8_is_read_as_that_whatever_the_names_look_like(from_text, name):
-    rows = "".join(f"{row},{row**2}\n" for row in range(3, 9))
+    rows = "".join(f"{row % 3}.5,{row**2}\n" for row in range(3, 9))
     assert from_text(f"{name},$b{{\n{rows}", var=name).layout.names == [name]
