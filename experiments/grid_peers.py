@@ -6,17 +6,11 @@ probes and validations. The others get that time. Results are appended to grid_p
 
 import warnings
 from functools import partial
-from unittest import mock
-
-import torch
 
 import torchdmd
 from experiments import common, fno
 from experiments.suite import grids
-from torchdmd.lightning.learning.local import building, trainee
-from torchdmd.lightning.learning.local.loss import Fit, Loss
-from torchdmd.linalg.cutoffs import identity
-from torchdmd.operators.local_dynamics import LocalDynamics
+from experiments.trained_map import trained_map
 
 TASKS = ("spirals", "ripples", "turbulence", "jet", "rain", "flag", "air")
 EFFORT = 0.4
@@ -27,28 +21,6 @@ FNO_SETTINGS = (
     fno.Settings(modes=24, width=16, layers=3, learning_rate=1e-2, batch=2),
     fno.Settings(modes=32, width=12, layers=2, learning_rate=1e-2, batch=1),
 )
-
-
-class LossOfATrainedMap(Loss):
-    def fit_operator(self, lifted, crops):
-        change = self.operator.last_layer.weight.mT / GEARING
-        changes = (crops.frames[:, self.recipe.delays] - lifted.history[-1]) * crops.scored
-        return Fit(change, (lifted.features @ change - changes) * crops.scored, changes)
-
-
-class WithATrainedMap(LocalDynamics):
-    """The same network, with the map from ψ to the change of z as a parameter."""
-
-    def __init__(self, **arguments):
-        super().__init__(**arguments)
-        self.last_layer = torch.nn.Linear(self.size, self.channels, bias=False)
-        torch.nn.init.zeros_(self.last_layer.weight)
-
-    def solve(self, pairs, noise=None):
-        super().solve(pairs, noise)
-        of_z = slice(1, 1 + self.channels)
-        change = self.last_layer.weight.detach().mT / GEARING
-        self.L[:, of_z] = identity(self.size, self.L)[:, of_z] + change
 
 
 def learned(task, **options):
@@ -66,10 +38,7 @@ def ours(task):
 def with_a_trained_last_layer(task, recipe):
     """It needs no probes, and its steps are a little cheaper. So it gets a fifth more."""
     longer = recipe | {"training_steps": round(1.2 * recipe["training_steps"])}
-    with (
-        mock.patch.object(building, "LocalDynamics", WithATrainedMap),
-        mock.patch.object(trainee, "Loss", LossOfATrainedMap),
-    ):
+    with trained_map(GEARING):
         model, seconds = learned(task, recipe=longer)
     return {"error": task.error(model.forecast, model.context), "seconds": seconds}
 

@@ -9,6 +9,7 @@ import time
 import warnings
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import psutil
@@ -111,11 +112,12 @@ class Profile(Callback):
 def profile(folder):
     """With rollouts at their full length."""
     found = {}
-    for name in ("turbulence", "jet"):
+    for name, delays in (("turbulence", 1), ("jet", 3)):
         task, callback = grids.split(name, folder), Profile()
-        recipe = {"training_steps": 80, "epochs": 1, "rollout_growth": 0.01}
+        recipe = {"training_steps": 80, "shortest_epoch": 80, "kind": "local", "delays": delays}
         options = {"recipe": recipe, "trainer": {"callbacks": [callback]}, "quiet": True}
-        torchdmd.learn(task.given, task.steps, fallback=False, **options)
+        with mock.patch("torchdmd.training.crops._GROWTH", 0.01):
+            torchdmd.learn(task.given, task.steps, fallback=False, **options)
         found |= {f"{name}: {key}": value for key, value in callback.results().items()}
     return found
 

@@ -10,7 +10,7 @@ from scipy.integrate import solve_ivp
 from experiments import common
 from torchdmd import KernelDMD
 
-RANK, RIDGE, STEPS, SKETCH = 20, 1e-6, 10, 500
+RANK, RIDGE, STEPS, POINTS = 20, 1e-6, 10, 500
 SOLVERS = ("arpack", "randomized")
 
 
@@ -31,10 +31,10 @@ def row(name: str, system, size: int, pairs: int, kernel: str, width: float = 0)
     )
     gamma = 1 / (2 * width**2) if kernel == "rbf" else 1 / width
 
-    def fit(sketch):
-        return KernelDMD(kernel, RANK, RIDGE, bandwidth=width, sketch=sketch).fit(train)
+    def fit(nystrom):
+        return KernelDMD(kernel, RANK, RIDGE, bandwidth=width, nystrom=nystrom).fit(train)
 
-    jobs = {"ours": lambda: fit(None), "sketch": lambda: fit(SKETCH)}
+    jobs = {"ours": lambda: fit(None), "nystrom": lambda: fit(POINTS)}
     for solver in SOLVERS:  # "dense" is far slower
         options = {"kernel": kernel, "gamma": gamma, "alpha": RIDGE, "eigen_solver": solver}
         jobs[solver] = lambda o=options: KernelRidge(RANK, random_state=0, **o).fit(train)
@@ -45,7 +45,7 @@ def row(name: str, system, size: int, pairs: int, kernel: str, width: float = 0)
 
     peer = min(seconds[solver] for solver in SOLVERS)
     cells = [f"{name}, {kernel}, {pairs:,} pairs"]
-    for job in ("ours", "sketch"):
+    for job in ("ours", "nystrom"):
         forecast = models[job].at(torch.from_numpy(test[:-STEPS]), STEPS).numpy()
         cells += [peer / seconds[job], f"{error(forecast):.4f}"]
     return cells + [f"{error(models[s].predict(test[:-STEPS], STEPS)):.4f}" for s in SOLVERS]
@@ -60,7 +60,7 @@ def main() -> None:
         ("Lorenz 96", lorenz96, 12, 2200, "rbf", 20.0),
         ("Lorenz 96", lorenz96, 12, 2200, "laplacian", 20.0),
     ]
-    header = ["data", "× kooplearn", "error", f"sketch={SKETCH}: × kooplearn", "error", *SOLVERS]
+    header = ["data", "× kooplearn", "error", f"nystrom={POINTS}: × kooplearn", "error", *SOLVERS]
     common.show(header, (row(*case) for case in cases))
 
 

@@ -47,7 +47,7 @@ def linear():
 def burgers(sensors=None, members=1):
     """A model and a history. How long it was trained does not change its speed."""
     runs = small_fields.simulated("burgers").states.astype(np.float32)
-    options = {"sensors": sensors, "recipe": {"members": members, "relift": True}}
+    options = {"sensors": sensors, "recipe": {"kind": "global", "members": members, "relift": True}}
     model = torchdmd.learn(runs, 24, effort=0.01, fallback=False, quiet=True, **options)
     return model, torch.tensor(runs[:1, : model.context, model.sensors or slice(None)])
 
@@ -55,7 +55,7 @@ def burgers(sensors=None, members=1):
 def sequential(model):
     """A layer for each product of a step, with the constant maps folded, and no other work."""
     recipe = Recipe.from_dict(model.describe()["recipe"])
-    seen, latent = model.autoencoder.seen, recipe.latent
+    seen, latent = model.estimator.autoencoder.seen, recipe.latent
 
     def network(inputs, first, second, outputs):
         layers = nn.Linear(inputs, first), nn.Linear(first, second), nn.Linear(second, outputs)
@@ -78,17 +78,19 @@ def exported(model, history):
 def learned():
     model, history = burgers()
     plain = sequential(model)
+    folded = model.folded()
     yield row("a learned step, and nn.Sequential", lambda: model(history), lambda: plain(history))
-    step, plain_step = (exported(each, history).module() for each in (model, plain))
-    torch.testing.assert_close(step(history), model(history))
+    yield row("the same, folded", lambda: folded(history), lambda: plain(history))
+    step, plain_step = (exported(each, history).module() for each in (folded, plain))
+    torch.testing.assert_close(step(history), folded(history))
     yield row("the same, exported", lambda: step(history), lambda: plain(history))
     yield row("the same, both exported", lambda: step(history), lambda: plain_step(history))
 
 
 def variants():
     model, history = burgers(sensors=tuple(small_fields.SENSORS["burgers"]))
-    jobs = (functools.partial(each, history) for each in (model, sequential(model)))
-    yield row("a step from three sensors", *jobs)
+    jobs = (functools.partial(each, history) for each in (model.folded(), sequential(model)))
+    yield row("a step from three sensors, folded", *jobs)
     model, history = burgers(members=3)
     plain = [sequential(model) for _ in range(3)]
     jobs = (lambda: model(history), lambda: [each(history) for each in plain])
@@ -100,7 +102,7 @@ def compiled():
     model, history = burgers()
     with tempfile.TemporaryDirectory() as folder:
         path = str(Path(folder) / "step.pt2")
-        aoti_compile_and_package(exported(model, history), package_path=path)
+        aoti_compile_and_package(exported(model.folded(), history), package_path=path)
         step = aoti_load_package(path)
         torch.testing.assert_close(step(history), model(history), atol=1e-3, rtol=0)
         plain = functools.partial(sequential(model), history)

@@ -9,7 +9,6 @@ import io
 import tempfile
 import warnings
 from functools import partial
-from unittest import mock
 
 import numpy as np
 import torch
@@ -18,59 +17,22 @@ import torchdmd
 from experiments import common
 from experiments.suite import machines, small_fields
 from experiments.suite.task import rms
-from torchdmd.lightning import LearnedDMD
-from torchdmd.lightning.learning import global_trainee, training
-from torchdmd.lightning.learning.loss import Fit, Loss
-from torchdmd.linalg.cutoffs import identity
-from torchdmd.models.learned import LearnedModel
+from experiments.trained_map import trained_map
 
 EFFORT = 0.25  # of the forecasts' comparison
 GEARING = 10  # A trained map learns so much more slowly than the networks.
 MODES, DELAYS = 96, 2  # Peers that take vectors get leading coordinates, as our networks do.
 
 
-class LossOfATrainedMap(Loss):
-    def fit_operator(self, latent, pairs):
-        change = self.operator.change.weight.mT / GEARING
-        features = self.operator.lift(latent.before, pairs.controls)
-        misses = features @ change - (latent.after - latent.before)
-        return Fit(change=change, residual=misses.square().mean())
-
-
-class TrainedOperator(LearnedDMD):
-    """The same networks, loss and optimizer, with the map of z as a parameter."""
-
-    def __init__(self, *arguments):
-        super().__init__(*arguments)
-        operator = self._trainee.model.operator
-        size = 1 + operator.features + operator.controls + operator.width
-        operator.change = torch.nn.Linear(size, operator.features, bias=False)
-        torch.nn.init.zeros_(operator.change.weight)
-        self.networks = self._trainee.networks()
-
-
-def solve_around_the_trained_map(model, runs, most=None, solve=LearnedModel.solve):
-    """All other closed-form fits stay. The last, on all data, would move z under that map."""
-    if most is not None:
-        solve(model, runs, most)
-        operator = model.operator
-        L, latent = operator.L, slice(1, 1 + operator.features)
-        L[:, latent] = identity(len(L), L)[:, latent] + operator.change.weight.detach().mT / GEARING
-        operator.S = L.mT.contiguous()
-
-
 def ours(split, effort):
-    options = {"effort": effort, "fallback": False, "quiet": True}
+    recipe = {"kind": "global", "members": 1}
+    options = {"effort": effort, "recipe": recipe, "fallback": False, "quiet": True}
     model, seconds = common.timed(torchdmd.learn, split.given, split.steps, **options)
     return {"error": split.error(model), "seconds": seconds}
 
 
 def with_a_trained_operator(split, effort):
-    with (
-        mock.patch.object(training, "LearnedDMD", TrainedOperator),
-        mock.patch.object(global_trainee, "Loss", LossOfATrainedMap),
-        mock.patch.object(LearnedModel, "solve", solve_around_the_trained_map),
-    ):
+    with trained_map(GEARING):
         return ours(split, effort)
 
 

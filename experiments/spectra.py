@@ -106,7 +106,7 @@ def table(entries):
 def main():
     parser = common.parser(__doc__, data=True)
     parser.add_argument("rows", nargs="*", default=[*SYSTEMS, *WAKES])
-    parser.add_argument("--seeds", type=int, nargs="*", default=range(5))
+    parser.add_argument("--seeds", type=int, nargs="*", default=range(3))
     parser.add_argument("--models", nargs="*", default=list(MODELS), choices=MODELS)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")

@@ -15,11 +15,11 @@ import torchdmd
 from experiments import common
 from experiments.suite import small_fields
 from torchdmd.lightning import LearnedDMD, Recipe, TrajectoryDataModule
-from torchdmd.lightning.learning.batches import Sampler
-from torchdmd.lightning.learning.epochs import Share
 from torchdmd.lightning.run import hushed
 from torchdmd.solvers.soap import soap
 from torchdmd.systems import fields
+from torchdmd.training.batches import Share
+from torchdmd.training.rows import RowSampler
 
 GOALS = {"pendulum_video": 0.15, "burgers": 0.038, "kuramoto": 0.29, "pulses": 0.013}
 
@@ -47,7 +47,7 @@ def goals():
 
 def step():
     data = TrajectoryDataModule(small_fields.simulated("pulses").states, 24)
-    recipe = Recipe.suggest(data, training_steps=100, epochs=1)
+    recipe = Recipe.suggest(data, training_steps=100, shortest_epoch=100)
     module = LearnedDMD(recipe)
 
     def under_lightning():
@@ -56,18 +56,17 @@ def step():
             Trainer(max_steps=recipe.training_steps, **options).fit(module, data)
 
     under_lightning()  # It fits the linear stages, once.
-    runs = module.to_model().encode_runs(data.runs.read(data.split.training))
-    sampler, generator = Sampler(runs, recipe), torch.Generator()
-    rollouts = recipe.batch_factor * data.batch_size
+    runs = module.to_model().estimator.prepared(data.runs.read(data.split.training))
+    sampler, generator = RowSampler(runs.like(torch.zeros(())), recipe), torch.Generator()
 
     def bare():
         module.trainer = None
         optimizer = soap(module.parameters(), 1e-3, vectors=False)
         for index in range(recipe.training_steps):
-            batch = sampler.draw(rollouts, index / recipe.training_steps, generator, Share())
+            batch = sampler.draw(data.batch_size, index / recipe.training_steps, generator, Share())
             optimizer.zero_grad()
             module.training_step(batch, index).backward()
-            torch.nn.utils.clip_grad_norm_(module.parameters(), recipe.gradient_clip)
+            torch.nn.utils.clip_grad_norm_(module.parameters(), 5.0)
             optimizer.step()
 
     yield "a fit of 100 steps under Lightning, × a bare loop", ratio(under_lightning, bare)

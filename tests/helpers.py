@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 import torch
 from scipy.optimize import linear_sum_assignment
 
@@ -77,3 +78,8 @@ def torchrun(*arguments, **options):
 
 
 ONE_GRAPH = torch.__version__ >= "2.13"  # Older compilers may break the graph.
+
+
+def slow(*values):
+    """A case that `make test` leaves to `make slow`."""
+    return pytest.param(*values, marks=pytest.mark.slow)

@@ -20,6 +20,7 @@ def test_two_processes_give_the_results_of_one_and_fail_together(tmp_path):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("shape", "files"), [((30, 1001), 1), ((200, 6), 3)])
 def test_fit_under_torchrun(tmp_path, shape, files):
     data = [waves(*shape, noise=0.1)[0] * (index + 1) for index in range(files)]

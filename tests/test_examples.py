@@ -7,7 +7,7 @@ import sys
 import numpy as np
 import pytest
 
-from tests.helpers import ROOT, waves
+from tests.helpers import ROOT, slow, waves
 from tests.io import writers
 from tests.learning.test_local import smooth_noise
 
@@ -27,6 +27,7 @@ CASES = {  # its arguments, and what must hold of its results
         lambda found: found["distance"] < 0.03 and found["difference"] < 1e-3,
     ),
 }
+QUICK = ("first_fit", "real_table", "deep_forecaster")
 
 
 def test_every_example_has_a_case_and_a_picture():
@@ -36,7 +37,7 @@ def test_every_example_has_a_case_and_a_picture():
         assert f"images/{path.stem}.png" in (ROOT / "docs/examples.md").read_text("utf-8")
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", [name if name in QUICK else slow(name) for name in CASES])
 def test_it_runs_and_is_right(name, tmp_path, monkeypatch):
     arguments, holds = CASES[name]
     if name == "control" and not shutil.which("c++"):

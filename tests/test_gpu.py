@@ -12,7 +12,7 @@ from lightning.pytorch.strategies import SingleDeviceStrategy
 
 import torchdmd
 from tests.compatibility import learned_since_4
-from tests.helpers import ROOT, relative, waves
+from tests.helpers import ROOT, relative, slow, waves
 from tests.learning.test_increments import cart
 from tests.learning.test_learn import QUICK, miss, pulses, rotations
 from tests.learning.test_local import fronts
@@ -164,9 +164,9 @@ def test_a_training_step(gpu):
     "flags",
     [
         ["fit"],
-        ["fit", "--auto", "--steps", 3],
+        slow(["fit", "--auto", "--steps", 3]),
         ["fit", "--kernel", "rbf", "--delays", 2, "--inputs", "d"],
-        ["compare", "--rank", 2, "--methods", "optimal,exact,optimized"],
+        slow(["compare", "--rank", 2, "--methods", "optimal,exact,optimized"]),
     ],
     ids=lambda flags: " ".join(map(str, flags[:2])),
 )
@@ -252,6 +252,7 @@ def learned_on(gpu, runs):
     return torchdmd.learn(runs, 3, device="cuda:0", **options)
 
 
+@pytest.mark.slow
 def test_learn_through_the_trainer_and_under_tf32(gpu):
     runs = pulses(10, sharpness=6)
     with gpu():
@@ -270,8 +271,8 @@ def test_learn_through_the_trainer_and_under_tf32(gpu):
     assert relative(coarse_forecast, model.forecast(runs[:, :12], 3)) < 1e-4
 
 
-def test_a_local_model_is_probed_trained_and_calibrated_on_the_device(gpu, monkeypatch):
-    monkeypatch.setattr("torchdmd.lightning.learning.local.probes._TRIAL_STEPS", 2)
+@pytest.mark.slow
+def test_a_local_model_is_probed_trained_and_calibrated_on_the_device(gpu):
     runs = fronts((14, 12), (False, True))
     runs[..., 3, 4] = np.nan
     with gpu():
@@ -284,6 +285,7 @@ def test_a_local_model_is_probed_trained_and_calibrated_on_the_device(gpu, monke
     assert relative(upper.nan_to_num(), model.interval(runs, 3)[1].nan_to_num()) < 1e-3
 
 
+@pytest.mark.slow
 def test_a_machine_with_increments_members_holes_and_a_blend_on_the_device(gpu):
     runs, u = cart(0, rows=36, count=5)
     runs[0, 20, 1] = np.nan

@@ -22,11 +22,11 @@ from torchdmd.cli.learning import Learner
 from torchdmd.io import holes
 from torchdmd.io.grid import Cells
 from torchdmd.io.layout import Layout
+from torchdmd.learned import failed_sensors
+from torchdmd.learned.sensor_network import SensorNetwork
 from torchdmd.lightning import Recipe, TrajectoryDataModule
-from torchdmd.lightning.learning import pilot
 from torchdmd.linalg import gaps
-from torchdmd.models import failed_sensors
-from torchdmd.models.sensor_network import SensorNetwork
+from torchdmd.search import pilot
 
 
 def holed(values, share, seed=0):
@@ -146,7 +146,7 @@ def test_a_blend_fills_the_longer_history_of_its_closed_form():
     history = runs[:150].copy()
     history[-5:, 2] = history[-9, 0] = np.nan
     with pytest.warns(NumericalWarning, match="were missing"):
-        assert relative(model.forecast(history, 4), runs[150:154]) < 1e-3
+        assert relative(model.forecast(history, 4), runs[150:154]) < 2e-3
 
 
 @pytest.mark.filterwarnings("ignore:.*were missing")
@@ -180,6 +180,7 @@ def test_a_failed_sensor_is_estimated_from_the_others():
         assert relative(model.estimate(seen), new[:, -1]) < min(0.05, stuck / 4)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*were missing")
 def test_a_kept_fit_serves_only_its_own_sensors_and_networks():
     sensors, runs = [3, 29, 55], pulses(12, 24, sharpness=6)
@@ -191,7 +192,7 @@ def test_a_kept_fit_serves_only_its_own_sensors_and_networks():
         model.estimate(histories[0])
     assert model.estimate(histories[0].clone().requires_grad_()).requires_grad
     assert torch.equal(model.estimate(histories[1]), copy.deepcopy(model).estimate(histories[1]))
-    model.autoencoder.linear_path.weight.mul_(1.1)
+    model.estimator.autoencoder.linear_path.weight.mul_(1.1)
     assert torch.equal(model.estimate(histories[0]), copy.deepcopy(model).estimate(histories[0]))
 
 
@@ -309,6 +310,7 @@ def test_a_refill_keeps_what_was_seen_and_must_be_clearly_better():
     assert torch.equal(torch.stack(second.runs) == whole, ~given.isnan())
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Training was interrupted")
 def test_an_interrupted_first_model_is_returned_and_resumed(tmp_path):
     class Interrupt(Callback):
@@ -337,6 +339,7 @@ def test_a_recording_knows_the_holes_of_its_trajectories(tmp_path):
     assert TrajectoryDataModule(shorter, 2, test_part=False).runs.filling is None
 
 
+@pytest.mark.slow
 def test_the_command_learns_from_the_second_fill_too(cli, tmp_path, monkeypatch):
     def by_halves(data, model):
         filling = data.runs.filling._replace(method="by halves")

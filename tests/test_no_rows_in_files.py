@@ -54,7 +54,7 @@ def has_readings(state):
     pushes = [
         (PUSHES - float(v[0])) / float(state[k[:-4] + "unit"][0])
         for k, v in state.items()
-        if k.endswith("control_mean") and len(v)
+        if k.endswith("forcing.mean") and len(v)
     ]
     table = RUNS[:1, :, :11]
     for readings in (RUNS, table - table.mean(1), *standard, *pushes):
@@ -94,7 +94,7 @@ def test_nor_does_a_checkpoint(recipe, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("model", "count"), [(KernelDMD(sketch=30), 30), (ExtendedDMD(RadialBasis(35)), 35)]
+    ("model", "count"), [(KernelDMD(nystrom=30), 30), (ExtendedDMD(RadialBasis(35)), 35)]
 )
 def test_a_kernels_points_are_counted(model, count, tmp_path):
     assert has_readings(saved(model.fit(RUNS[0]), tmp_path / "a.pt"))

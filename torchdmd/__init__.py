@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from torchdmd.evaluation.sensors import place_sensors
     from torchdmd.io.model_file import load, save
     from torchdmd.io.reader import read
-    from torchdmd.lightning.learning.learn import learn
+    from torchdmd.lightning.learn import learn
     from torchdmd.models.chain import Chain
     from torchdmd.models.multiresolution import MultiresolutionDMD
     from torchdmd.models.parametric import ParametricDMD
@@ -62,7 +62,7 @@ _HOMES = {
     "ParametricDMD": "models.parametric",
     "Spectrum": "spectrum",
     "backtest": "evaluation.backtesting",
-    "learn": "lightning.learning.learn",
+    "learn": "lightning.learn",
     "place_sensors": "evaluation.sensors",
     "load": "io.model_file",
     "read": "io.reader",

@@ -72,7 +72,8 @@ def measure(name, model, seed, folder):
     if not math.isfinite(score.error):
         return {"failure": "its forecast was not finite"}
     pace = math.sqrt(pace * yardstick())
-    return score._asdict() | {"seconds": seconds, "yardstick": pace, "summary": fitted.summary()}
+    made = {"summary": fitted.summary(), "candidates": fitted.describe().get("candidates")}
+    return score._asdict() | {"seconds": seconds, "yardstick": pace} | made
 
 
 class _OnWholeStates:

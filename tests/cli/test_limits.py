@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torchdmd
-from tests.helpers import python, waves
+from tests.helpers import python, slow, waves
 from torchdmd import DelayDMD, DMDLayer, ExtendedDMD, KernelDMD, LowRankDMD
 from torchdmd.dictionaries import Polynomial, RandomFourier
 from torchdmd.lightning import MLP, ConvEncoder, KoopmanAutoencoder, TrajectoryDataModule
@@ -43,7 +43,7 @@ def test_a_size_beyond_memory_is_refused_at_once(work):
         work()
 
 
-@pytest.mark.parametrize("encoding", ["cp1252", "ascii"])
+@pytest.mark.parametrize("encoding", [slow("cp1252"), "ascii"])
 def test_help_prints_in_any_locale(encoding):
     locale = {"PYTHONIOENCODING": encoding, "LC_ALL": "C", "PYTHONUTF8": "0"}
     result = python("-m", "torchdmd", "train", "--help", env=os.environ | locale, encoding=encoding)

@@ -34,6 +34,7 @@ UNFITTED = {
     "parametric": lambda: ParametricDMD(2, dt=0.5, center=True, scale="std"),
     "multiresolution": lambda: MultiresolutionDMD(4, 2, dt=0.5),
 }
+MERGED = ("Ensemble", "Blend", "ValidatedChain", "LearnedModel", "LocalModel")  # See the changelog.
 SELECTED = ("select_table", "select_field", "select_chaos", "select_forced")
 TRAINED = {
     "trained_state": {"keep_state": True, "delays": 2},
@@ -119,7 +120,10 @@ def results(name, model):
 def assert_same(found, expected, tolerance):
     if isinstance(expected, dict):
         for key, value in expected.items():
-            assert_same(found[key], value, tolerance)
+            if key == "model" and value in MERGED:
+                assert found[key] in ("Mixture", "LearnedModel")
+            else:
+                assert_same(found[key], value, tolerance)
     elif isinstance(expected, list):
         for ours, theirs in zip(found, expected, strict=True):
             assert_same(ours, theirs, tolerance)

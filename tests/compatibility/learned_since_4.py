@@ -8,7 +8,7 @@ import torchdmd
 from tests.compatibility.learned import STEPS, machine, own_encoder, rotations, travelling_bumps
 from torchdmd.lightning import LearnedDMD, Recipe, TrajectoryDataModule
 from torchdmd.lightning.run import hushed
-from torchdmd.models.blend import Blend
+from torchdmd.models.mixture import Mixture
 
 HISTORY = 24
 LOCAL = {"kind": "local", "delays": 2, "fine_width": 4, "coarse_width": 4, "refitted_pairs": 2048}
@@ -51,8 +51,9 @@ def learned(name):
     if name != "blend":
         return model
     closed_form = torchdmd.select(runs, STEPS, inputs, quiet=True)
-    blend = Blend(model, closed_form, 0.6, limit=8.0, handover=1.0)
-    blend.calibrate(model.spread, model.quantiles)
+    blend = Mixture([model.parts[0], closed_form], shape=model.shape)
+    blend.weigh(torch.tensor([[0.6], [0.4]], dtype=torch.float64), torch.float64)
+    blend.misses = model.misses
     return blend
 
 
@@ -82,7 +83,7 @@ def results(name, model):
         "confirmed": int(spectrum.confirmed.sum()),
         "described": model.describe(),
     }
-    if len(model.spread):
+    if model.misses.steps:
         found["interval"] = model.interval(history, STEPS, inputs)[0].nan_to_num()
     return found
 

@@ -3,10 +3,6 @@
 Run it once on the released code. The folder is never written again.
 """
 
-import argparse
-import importlib
-import inspect
-import json
 import sys
 from pathlib import Path
 
@@ -19,21 +15,9 @@ from tests.compatibility.learned import record_learned
 from tests.compatibility.learned_since_4 import record_since_4
 from tests.helpers import waves
 from torchdmd import DelayDMD, DMDLayer, ExtendedDMD, KernelDMD, LowRankDMD
-from torchdmd.cli.flags import parser as whole_parser
 from torchdmd.cli.main import main
 from torchdmd.dictionaries import Polynomial, RadialBasis, RandomFourier
 
-PACKAGES = (
-    "",
-    ".functional",
-    ".solvers",
-    ".dictionaries",
-    ".stages",
-    ".lightning",
-    ".report",
-    ".systems",
-    ".systems.fields",
-)
 BUILDERS = {
     "linear": lambda: LowRankDMD(3, "auto", dt=0.5),
     "centred": lambda: LowRankDMD(3, center=True),
@@ -64,38 +48,8 @@ def use(name, model):
     return model(STATES[:3] if "delay" in name else STATES[0], 4, **forcing)
 
 
-def _arguments(function):
-    return [
-        [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)]
-        for p in inspect.signature(function).parameters.values()
-    ]
-
-
-def surface(inherited=False):
-    """Every public name, member and flag, with its arguments if it has any."""
-    found = {}
-    for package in PACKAGES:
-        module = importlib.import_module("torchdmd" + package)
-        for name in module.__all__:
-            value, key = getattr(module, name), f"{module.__name__}.{name}"
-            signed = callable(value) and name != "NumericalWarning"
-            found[key] = _arguments(value) if signed else None
-            owners = getattr(value, "__mro__", ())
-            owners = [c for c in owners if inherited or "torchdmd" in c.__module__]
-            for member in {m for owner in owners for m in vars(owner) if m[0] != "_"}:
-                item = inspect.getattr_static(value, member)
-                found[f"{key}.{member}"] = _arguments(item) if inspect.isfunction(item) else None
-    (commands,) = (a for a in whole_parser()._actions if isinstance(a, argparse._SubParsersAction))
-    for command, parser in commands.choices.items():
-        for action in parser._actions:
-            found |= dict.fromkeys(f"{command} {flag}" for flag in action.option_strings)
-    return found
-
-
 def record(folder):
     folder.mkdir()
-    lines = [f"{json.dumps(key)}: {json.dumps(value)}" for key, value in sorted(surface().items())]
-    (folder / "surface.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
     forecasts, states = {}, {}
     for name, build in BUILDERS.items():
         model = build()

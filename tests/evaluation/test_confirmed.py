@@ -53,11 +53,13 @@ def test_with_delays_few_spurious_modes_pass():
     assert false > 0.85
 
 
+@pytest.mark.slow
 def test_lines_that_a_short_window_merges_are_not_confirmed():
     system = known("tones", seed=7, noise=0.05)
     assert scored(with_delays(system, 0), system)["false"] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "seed"), [("tones", 10), ("forced", 12)])
 def test_select_confirms_no_merged_lines_and_no_bent_poles(name, seed):
     system = known(name, seed, noise=0.05)

@@ -151,6 +151,7 @@ def test_the_leave_one_out_error_is_that_of_leaving_one_out():
     assert error == pytest.approx(np.abs(misses).mean() ** 2, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["sea temperature", "US employment"])
 def test_real_series_beat_the_naive_forecasts(shared, name):
     split = series.Split(*next(p[1:] for p in series.seven(shared) if p[0] == name))

@@ -258,6 +258,7 @@ for path in [*(f"{name}.grib" for name in clocks), "steps_*.grb2"]:
 """
 
 
+@pytest.mark.slow
 def test_grib_by_analyses_by_steps_by_both_and_by_files(tmp_path):
     """In a process of its own, which must also end cleanly with ecCodes beside torch."""
     finished = python("-c", GRIB, cwd=tmp_path)

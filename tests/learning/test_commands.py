@@ -20,6 +20,7 @@ from torchdmd.lightning.command_line import CommandLine
 QUICK = ["--learn", "--steps", 4, "--effort", 0.01, "--no-fallback"]
 
 
+@pytest.mark.slow
 def test_runs_of_images_with_a_report(tmp_path, cli):
     runs = pulses(12).reshape(12, 20, 8, 8)
     np.save(tmp_path / "a.npy", runs)
@@ -34,6 +35,7 @@ def test_runs_of_images_with_a_report(tmp_path, cli):
     assert relative(np.load(tmp_path / "c.npy"), runs[:2, 14:18]) < 0.018  # untrained: 0.03
 
 
+@pytest.mark.slow
 def test_a_masked_flow_gets_a_local_model_a_report_and_a_forecast_in_a_new_process(tmp_path, cli):
     runs = fronts((14, 12), (False, True))
     runs[..., 3, 4] = np.nan
@@ -55,6 +57,7 @@ def test_a_masked_flow_gets_a_local_model_a_report_and_a_forecast_in_a_new_proce
     assert np.array_equal(lower < forecast, ~np.isnan(runs[:2, 6:]))
 
 
+@pytest.mark.slow
 def test_parameters_by_file_name_and_a_sensor(tmp_path, cli):
     speeds = np.linspace(0.2, 0.5, 12)
     runs = rotations(speeds=speeds[:, None])
@@ -95,6 +98,7 @@ def test_tables_of_parameters(tmp_path, table, expected):
         assert read_parameters(path, ["runs/a.csv", "runs/b.csv"])[0].tolist() == expected
 
 
+@pytest.mark.slow
 def test_train_runs_the_same_recipe_with_inputs(tmp_path, cli):
     flags = ["--data.count", 300, "--learn.effort", 0.01, "--learn.steps", 4, "--out", tmp_path]
     flags += ["--recipe.latent", 7, "--trainer.max_steps", 5]
@@ -159,6 +163,7 @@ def test_flags_that_do_not_fit(tmp_path, cli, flags, message):
     assert message in cli("fit", tmp_path / "a.npy", *flags, "--out", tmp_path / "fit", status=2)
 
 
+@pytest.mark.slow
 def test_a_forecast_needs_only_the_sensors_and_the_inputs(cli, tmp_path):
     u = np.random.default_rng(0).standard_normal(200)
     states = [lfilter([0, 1], [1, -pole], u) for pole in (0.3, 0.6, 0.8)]

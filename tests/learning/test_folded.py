@@ -1,4 +1,4 @@
-"""The short path of a learned forecast, against the same model's separate stages."""
+"""The short path of a learned forecast, against the model itself."""
 
 import copy
 
@@ -11,17 +11,11 @@ import torchdmd
 from tests.helpers import relative
 from tests.learning.test_increments import cart
 from tests.learning.test_learn import QUICK, pulses
-from torchdmd import Chain, NumericalWarning
+from torchdmd import NumericalWarning
+from torchdmd.learned.export import Folded
 from torchdmd.linalg.lifted_dynamics import Step, advance
 
 RECIPE = {"kind": "global", "delays": 2, "relift": True, "members": 1}
-
-
-def by_stages(model):
-    other = copy.deepcopy(model)
-    assert other.folded is not None
-    other.folded = None
-    return other
 
 
 @pytest.fixture(scope="module")
@@ -36,53 +30,38 @@ def model(runs):
 
 @pytest.mark.parametrize("steps", [1, 5])
 @pytest.mark.parametrize("batch", [0, slice(1), slice(5), slice(0)])
-def test_it_forecasts_as_the_stages_do(model, runs, batch, steps):
+def test_it_forecasts_as_the_model_does(model, runs, batch, steps):
     precise = copy.deepcopy(model).double()
-    ours, theirs = (each.forecast(runs[batch, :9], steps) for each in (precise, by_stages(precise)))
+    assert isinstance(precise.folded(), Folded)
+    ours, theirs = (each(runs[batch, :9], steps) for each in (precise.folded(), precise))
     torch.testing.assert_close(ours, theirs, atol=1e-9, rtol=0)
 
 
-@pytest.mark.parametrize("steps", [1, 3])
-def test_with_inputs_and_parameters_whose_batches_broadcast(steps):
-    runs, u = cart(0, rows=40)
-    recipe = RECIPE | {"increments": [], "free_run_steps": 0}
+@pytest.mark.parametrize("more", [{"increments": []}, {"increments": [0], "members": 2}])
+def test_with_inputs_and_parameters_whose_batches_broadcast(more):
+    runs, u = map(torch.tensor, cart(0, rows=40))
+    recipe = RECIPE | {"delays": 3, "free_run_steps": 0} | more
     family = torchdmd.learn(runs, 4, u, parameters=np.arange(8.0), recipe=recipe, **QUICK).double()
     model = family.model(np.array([1.0, 2.0])[:, None, None])
-    ours, theirs = (each.forecast(runs[0, :9], steps, u[:3]) for each in (model, by_stages(model)))
-    assert ours.shape == (2, 3, steps, 2)
-    torch.testing.assert_close(ours, theirs, atol=1e-7, rtol=0)
-
-
-MACHINES = {
-    "members": {"members": 3, "increments": []},
-    "increments": {"increments": [0]},
-    "both": {"members": 2, "increments": [0]},
-}
-FIELDS = {
-    "members": {"recipe": RECIPE | {"members": 3}},
-    "increments of some modes": {"recipe": RECIPE | {"delays": 3, "increments": [0, 2]}},
-    "sensors": {"recipe": RECIPE | {"delays": 4}, "sensors": [17, 3, 9]},
-    "sensors and members": {"recipe": RECIPE | {"members": 2}, "sensors": [3, 17]},
-}
-
-
-@pytest.mark.parametrize("name", MACHINES)
-def test_a_machine_with_members_or_increments(name):
-    runs, u = cart(0, rows=40)
-    recipe = RECIPE | {"delays": 4, "free_run_steps": 0, "training_steps": 3} | MACHINES[name]
-    model = torchdmd.learn(runs, 4, u, recipe=recipe, **QUICK).double()
     for steps in (1, 3):
-        ours, theirs = (each.forecast(runs[:, :9], steps, u) for each in (model, by_stages(model)))
+        ours, theirs = (each(runs[0, :9], steps, inputs=u[:3]) for each in (model.folded(), model))
+        assert ours.shape == (2, 3, steps, 2)
         torch.testing.assert_close(ours, theirs, atol=1e-7, rtol=0)
 
 
-@pytest.mark.parametrize("name", FIELDS)
-def test_a_field_with_members_increments_or_sensors(runs, name):
-    model = torchdmd.learn(runs, 4, **FIELDS[name], **QUICK).double()
-    for history in (runs[:, :9], runs[0, :9, model.sensors or slice(None)]):
-        for steps in (1, 3):
-            ours, theirs = (each.forecast(history, steps) for each in (model, by_stages(model)))
-            torch.testing.assert_close(ours, theirs, atol=1e-7, rtol=0)
+def test_with_sensors(runs):
+    model = torchdmd.learn(runs, 4, sensors=[17, 3, 9], recipe=RECIPE, **QUICK).double()
+    history = runs[:, :9, model.sensors]
+    torch.testing.assert_close(model.folded()(history, 3), model(history, 3), atol=1e-7, rtol=0)
+
+
+def test_it_is_exported_with_a_free_batch_and_outlives_a_new_fit(model, runs):
+    other = copy.deepcopy(model)
+    step, batch = other.folded(), {0: torch.export.Dim("batch")}
+    other.fit(runs.flip(1))
+    exported = torch.export.export(step, (runs[:2, :9],), dynamic_shapes=(batch,)).module()
+    assert relative(exported(runs[:, :9]), model(runs[:, :9])) < 1e-3
+    assert relative(other(runs[:, :9]), model(runs[:, :9])) > 1e-2
 
 
 def test_a_distant_level_costs_no_digits_of_the_increments():
@@ -96,20 +75,8 @@ def test_a_distant_level_costs_no_digits_of_the_increments():
 def test_units_beyond_single_precision_cost_no_digits(runs):
     moved = 1e-60 * (runs + 1e6)
     model = torchdmd.learn(moved, 4, recipe=RECIPE, **QUICK)
-    ours, theirs = (each(moved[:, :9]) * 1e60 - 1e6 for each in (model, by_stages(model)))
+    ours, theirs = (each(moved[:, :9]) * 1e60 - 1e6 for each in (model.folded(), model))
     assert relative(ours, theirs) < 1e-3
-
-
-def test_it_follows_a_new_fit_a_state_dict_and_changed_weights(model, runs):
-    other = torch.tensor(pulses(12, seed=3, sharpness=6)).flip(1)
-    refitted = copy.deepcopy(model).fit(other)
-    loaded, shared, tuned = (copy.deepcopy(model) for _ in range(3))
-    loaded.load_state_dict(refitted.state_dict())
-    Chain(*shared.stages, operator=shared.operator).fit(other)
-    tuned.autoencoder.hidden.weight.data.mul_(1.2)
-    for each in (refitted, loaded, shared, tuned):
-        assert relative(each(runs[:, :9]), by_stages(each)(runs[:, :9])) < 1e-3
-        assert relative(each(runs[:, :9]), model(runs[:, :9])) > 1e-2
 
 
 def test_bad_histories_are_still_named(model, runs):

@@ -32,7 +32,7 @@ def test_it_removes_the_bias_that_noise_gives_a_fit_of_single_steps(summed):
     recipe |= {"training_steps": 2, "members": 1}
     corrected = torchdmd.learn(y, 8, u, recipe=recipe, **OPTIONS)
     plain = copy.deepcopy(corrected)
-    plain.free_run_steps = 0
+    plain.estimator.free_run_steps = 0
     plain.fit(y, inputs=u)
     truth = lag(0, summed=summed)[0]
     errors = [

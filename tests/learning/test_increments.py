@@ -92,6 +92,7 @@ def servo(pushes):
     return position, force
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:input 0 goes far beyond")
 def test_a_law_from_a_closed_loop_holds_under_other_inputs(tmp_path):
     position, force = servo(np.zeros(1500))
@@ -107,10 +108,13 @@ def test_a_law_from_a_closed_loop_holds_under_other_inputs(tmp_path):
     assert errors[0] < min(0.05, errors[1] / 2)
 
 
-def test_the_probe_tells_whether_inputs_act_linearly():
+def test_validation_tells_whether_inputs_act_linearly():
     random = np.random.default_rng(0)
     u = random.standard_normal((2000, 1))
+    recipe = {"delays": 3, "increments": [0], "training_steps": 200, "rollout_steps": 8}
     for force, is_additive in ((u, True), (np.tanh(2 * u), False)):
         speed = lfilter([0, 0.2], [1, -0.9], force, axis=0)
-        recipe = suggested(speed.cumsum(0) + 0.001 * random.standard_normal(u.shape), u)
-        assert (recipe.increments, recipe.additive_controls) == ((0,), is_additive)
+        position = speed.cumsum(0) + 0.001 * random.standard_normal(u.shape)
+        options = QUICK | {"recipe": recipe | {"free_run_steps": 0}}
+        model = torchdmd.learn(position, 12, u, **options)
+        assert model.describe()["recipe"]["additive_controls"] == is_additive

@@ -46,10 +46,15 @@ def pendulums(count=40, seed=0):
 
 def with_and_without_training(*arguments, **options):
     """The closed-form fits do much even on random networks, so a fixed bound may prove nothing."""
-    options = QUICK | options
-    untrained = {"learning_rate": 0.0, "training_steps": 1}
-    return torchdmd.learn(*arguments, **options), torchdmd.learn(
-        *arguments, recipe=untrained, **options
+    trained = torchdmd.learn(*arguments, **QUICK | options)
+    return trained, untrained_like(trained, *arguments, **QUICK | options)
+
+
+def untrained_like(model, *arguments, **options):
+    """Its recipe and its closed-form fits, on networks with their first weights."""
+    recipe = model.describe()["recipe"] | {"learning_rate": 0.0, "training_steps": 1, "members": 1}
+    return torchdmd.learn(
+        *arguments, **options | {"recipe": recipe, "fallback": False, "quiet": True}
     )
 
 
@@ -59,15 +64,15 @@ def miss(model, runs, steps=6, inputs=None):
 
 def test_one_task_end_to_end(tmp_path):
     runs, new = pulses(), pulses(8, seed=1)
-    model = torchdmd.learn(runs, 8, effort=0.05, quiet=True, logdir=tmp_path, dt=0.5)
+    options = {"recipe": {"kind": "global"}, "logdir": tmp_path, "dt": 0.5}
+    model = torchdmd.learn(runs, 8, effort=0.05, quiet=True, **options)
     made = model.describe()
     assert made["learned"]
     assert made["scores"]["learned"] < 0.3 * made["scores"]["select"]
-    assert miss(model, new, 8) < 0.05
+    assert miss(model, new, 8) < min(0.05, 0.5 * miss(untrained_like(model, runs, 8), new, 8))
     assert "re-lifted" in model.summary()
-    assert isinstance(model, torchdmd.Chain)
     assert torch.allclose(model.S, model.L.mT @ model.R)
-    assert {"R", "S", "L"} <= dict(model.operator.named_buffers()).keys()
+    assert {"R", "S", "L"} <= dict(model.dynamics.operator.named_buffers()).keys()
 
     low, high = model.interval(new[:, :12], 8)
     truth = torch.tensor(new[:, 12:20])
@@ -118,7 +123,7 @@ def test_linear_data_falls_back_to_select_and_says_so():
     assert miss(model, rotations()) < 1e-6
     assert model.describe()["weights"] == {"learned": 0, "select": 1}
     assert relative(model.decode(model.encode(rotations()))[:, -1], rotations()[:, -1]) < 0.05
-    assert len(model.members) == len(model.describe()["members"])
+    assert sum(weight for _, weight in model.describe()["members"]) == pytest.approx(1)
 
 
 def test_offsets_units_and_constant_channels_change_nothing():
@@ -174,13 +179,12 @@ def test_ctrl_c_keeps_the_best_model_so_far():
             if trainer.global_step == 50:
                 os.kill(os.getpid(), signal.SIGINT)
 
-    runs, options = pulses(12), {"fallback": False, "quiet": True}
-    untrained = torchdmd.learn(runs, 4, recipe={"learning_rate": 0, "training_steps": 1}, **options)
+    runs, options = pulses(12), {"fallback": False, "quiet": True, "recipe": {"kind": "global"}}
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     with pytest.warns(NumericalWarning, match="interrupted at step 50"):
         model = torchdmd.learn(runs, 4, trainer={"callbacks": [Interrupt()]}, **options)
     assert signal.signal(signal.SIGINT, handler) is signal.default_int_handler
-    assert miss(model, runs) < 0.6 * miss(untrained, runs)
+    assert miss(model, runs) < 0.6 * miss(untrained_like(model, runs, 4), runs)
 
 
 @pytest.mark.parametrize(
@@ -228,7 +232,11 @@ def test_inputs_parameters_and_sensors_together(tmp_path):
     truth, model = simulate(np.full(4, 0.53), u), family.model(0.53)
     seen = truth[:, :20, :1]
     assert relative(model.estimate(seen, u), truth[:, 19]) < 0.15
-    assert relative(model.forecast(seen, 6, u), truth[:, 20:26]) < 0.2
+    control = untrained_like(family, runs, 6, pushes, parameters=speeds, sensors=[0]).model(0.53)
+    ours, theirs = (
+        relative(each.forecast(seen, 6, u), truth[:, 20:26]) for each in (model, control)
+    )
+    assert ours < min(0.2, 0.7 * theirs)
     assert torch.equal(model.forecast(truth[:, :20], 6, u), model.forecast(seen, 6, u))
     assert not torch.equal(model.S, family.model(0.7).S)
 

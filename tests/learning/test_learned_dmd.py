@@ -91,11 +91,13 @@ def test_the_operator_is_the_ridge_fit_of_the_lifted_training_pairs(swings):
     trainer(max_steps=5).fit(module, swings)
     model = module.to_model()
     z = model.encode(torch.stack(swings.train))
-    features = model.operator.lift(z[:, :-1], z[0, 0, :0]).flatten(0, 1).double().numpy()
+    features = (
+        model.dynamics.features_of_rows(z[:, :-1], z[0, 0, :0]).flatten(0, 1).double().numpy()
+    )
     changes = (z[:, 1:] - z[:, :-1]).flatten(0, 1).double().numpy()
     penalty = 1e-5 * np.square(features).sum() * np.eye(features.shape[1])
     dense = np.linalg.solve(features.T @ features + penalty, features.T @ changes)
-    assert relative(model.operator.change, dense) < 1e-3
+    assert relative(model.dynamics.change, dense) < 1e-3
     assert not any(name.endswith(("R", "S", "L")) for name, _ in module.named_parameters())
 
 
@@ -139,9 +141,9 @@ class Tanh(nn.Sequential):
 def test_a_users_encoder_and_dictionary(swings, tmp_path):
     new = pendulums(8, seed=1)
     module = small_module(swings, Tanh, Tanh)
-    before = weights(module.networks["operator"])
+    before = weights(module.networks["network"])
     trainer(max_steps=30).fit(module, swings)
-    assert not torch.allclose(weights(module.networks["operator"]), before, atol=1e-2)
+    assert not torch.allclose(weights(module.networks["network"]), before, atol=1e-2)
     torchdmd.save(module, tmp_path / "a.pt")
     loaded = torchdmd.load(tmp_path / "a.pt", encoder=Tanh, dictionary=Tanh)
     assert torch.equal(loaded.forecast(new, 6), module.to_model().forecast(new, 6))
@@ -157,9 +159,9 @@ def test_a_fixed_dictionary_of_any_width_is_saved_whole(swings, tmp_path):
 
 def test_the_fast_backward_is_that_of_autograd_on_the_same_dictionary(swings):
     fast = small_module(swings)
-    layers = fast.networks["operator"]
+    layers = fast.networks["network"]
     plain = small_module(
-        swings, dictionary=nn.Sequential(layers["first"], nn.SiLU(), layers["second"], nn.SiLU())
+        swings, dictionary=nn.Sequential(layers.first, nn.SiLU(), layers.second, nn.SiLU())
     )
     gradients = []
 
@@ -219,8 +221,8 @@ def test_the_operator_belongs_to_averaged_weights(swings, tmp_path, averaging):
     trainer(max_epochs=4, **options).fit(module, swings)
     for each in (module, LearnedDMD.load_from_checkpoint(saving.best_model_path)):
         model = each.to_model()
-        operator = model.operator.change.clone()
-        assert relative(operator, model.fit(swings.train).operator.change) < 1e-4
+        operator = model.dynamics.change.clone()
+        assert relative(operator, model.fit(swings.train).dynamics.change) < 1e-4
 
 
 @pytest.mark.parametrize("precision", ["bf16-mixed", "64-true"])
@@ -273,7 +275,7 @@ def test_a_recipe_is_plain_and_documented(swings):
     assert (recipe.delays, recipe.latent) == (3, 5)
     assert Recipe.from_dict(json.loads(json.dumps(recipe.to_dict()))) == recipe
     for field in dataclasses.fields(Recipe):
-        assert f" {field.name}: " in Recipe.__doc__
+        assert any(f" {field.name}: " in group.__doc__ for group in Recipe.__mro__)
     with pytest.raises(dataclasses.FrozenInstanceError):
         recipe.latent = 3
 
@@ -285,7 +287,7 @@ def test_replaced_sizes_are_those_of_the_model():
     trainer(max_steps=1).fit(module, data)
     model = module.to_model()
     assert model.encode(pulses(1)[0]).shape == (18, 12)
-    assert (model.stages[1].basis.shape, model.operator.size) == ((64, 9), 1 + 12 + 7)
+    assert (model.stages[1].basis.shape, model.dynamics.size) == ((64, 9), 1 + 12 + 7)
 
 
 @pytest.mark.parametrize(

@@ -108,7 +108,7 @@ def test_a_file_opens_with_the_users_encoder_and_no_data(tmp_path, relift):
     model, history = torchdmd.learn(rotations(), 4, encoder=Encoder, **QUICK), rotations()[:, :12]
     model.relift = relift
     torchdmd.save(model, path := tmp_path / "a.pt")
-    same_shape = Encoder(model.autoencoder.seen, model.autoencoder.latent)
+    same_shape = Encoder(model.estimator.autoencoder.seen, model.estimator.autoencoder.latent)
     for encoder in (Encoder, same_shape):
         loaded = torchdmd.load(path, encoder=encoder)
         assert torch.equal(loaded.interval(history, 4)[0], model.interval(history, 4)[0])

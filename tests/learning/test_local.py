@@ -12,12 +12,14 @@ from torch import nn
 
 import torchdmd
 from tests.helpers import relative
-from tests.learning.test_learn import pulses
+from tests.learning.test_learn import pulses, untrained_like
+from torchdmd._support.module import Model
 from torchdmd.io.grid import usual_grid
 from torchdmd.io.layout import Layout, Mesh
 from torchdmd.lightning import LearnedDMD, Recipe, TrajectoryDataModule
-from torchdmd.models.activity_intervals import ActivityIntervals
-from torchdmd.operators.limiter import Limiter
+from torchdmd.models.misses import Activity, Misses
+from torchdmd.networks.unet import Stencil
+from torchdmd.places.limiter import Limiter
 
 QUIET = {"fallback": False, "quiet": True}
 
@@ -96,17 +98,17 @@ def test_training_finds_the_law_of_runs_that_it_has_not_seen(channel):
 
 def test_the_operator_is_the_ridge_fit_over_all_cells_and_no_parameter(channel):
     model, runs = copy.deepcopy(channel).double(), fronts(*CHANNEL, count=2).astype(float)
-    model.operator.noise.zero_()
+    model.dynamics.noise.zero_()
     model.fitted_rows = 0  # So few rows would otherwise leave its fit as it is.
     model.fit(runs.reshape(2, 10, -1))
     z = model.encode(runs)
-    features = model.operator.features_of(z[:, :-1, None], torch.zeros(1, 0)).flatten(0, 2).numpy()
+    features = model.dynamics.features_of(z[:, :-1, None], torch.zeros(1, 0)).flatten(0, 2).numpy()
     changes = z.diff(dim=1).reshape(-1, 1).numpy()
     penalty = np.sqrt(model.fitted_ridge * np.sum(features**2)) * np.eye(features.shape[1])
     padded = np.vstack([changes, 0 * penalty[:, :1]])
     expected = np.linalg.lstsq(np.vstack([features, penalty]), padded)[0]
-    assert relative(model.operator.change, expected) < 1e-5
-    assert not {"R", "S", "L"} & dict(model.operator.named_parameters()).keys()
+    assert relative(model.dynamics.change, expected) < 1e-5
+    assert not {"R", "S", "L"} & dict(model.dynamics.named_parameters()).keys()
 
 
 @pytest.mark.parametrize(
@@ -179,15 +181,7 @@ def test_its_stages_serve_a_chain_and_further_tuning_is_noticed(channel):
     assert not tuned.fit(runs).is_stale
 
 
-def test_the_delays_are_those_that_the_law_needs():
-    random = np.random.default_rng(0)
-    days = np.tile(smooth_noise(12, (40,), [False], 0), (30, 1))
-    weather = 0.5 * smooth_noise(360, (40,), [False], 1) * random.choice([-1, 1], (360, 1))
-    assert suggested(fronts((45,), (True,))).delays == 1
-    assert suggested(waves()).delays == 3
-    assert suggested(days + weather, kind="local").delays >= 10
-
-
+@pytest.mark.slow
 def test_variables_in_any_units_masks_patches_and_crops_together():
     def runs(seed):
         u = fronts((21, 20), (False, True), seed=seed)
@@ -195,14 +189,17 @@ def test_variables_in_any_units_masks_patches_and_crops_together():
         both[:, :, 5:8, 9:12] = np.nan
         return both
 
-    recipe = {"patch": [2, 2], "crop": [7, 7], "crop_margin": 1, "crops": 8}
+    recipe = {"patch": [2, 2], "crop": [8, 8], "crops": 8}
     model = learned(runs(0), 200, recipe=recipe | {"learning_rate": 0.01, "memory": 0.3})
+    control = untrained_like(model, runs(0), 3)
     new = runs(1)
     forecast = model.forecast(new[:, :2], 3).numpy()
     assert np.array_equal(np.isnan(forecast), np.isnan(new[:, 2:5]))
     misses, changes = forecast - new[:, 2:5], new[:, 1:2] - new[:, 2:5]
     by_variable = np.nanstd(misses, (0, 1, 2, 3)) / np.nanstd(changes, (0, 1, 2, 3))
-    assert by_variable.max() < 0.4  # untrained: 0.94
+    of_the_control = np.nanstd(control.forecast(new[:, :2], 3).numpy() - new[:, 2:5], (0, 1, 2, 3))
+    assert by_variable.max() < 0.4
+    assert (np.nanstd(misses, (0, 1, 2, 3)) < 0.7 * of_the_control).all()
     has_data = ~np.isnan(new[0, 0])
     assert relative(model.decode(model.encode(new)), new[..., has_data]) < 1e-7
 
@@ -235,7 +232,9 @@ def test_an_input_acts_at_its_place_and_a_parameter_everywhere(tmp_path):
     new_rates, u = np.array([0.05, 0.25]), random.standard_normal((2, 11, 1))
     new = heated(new_rates, u, 1)
     right, swapped = (family.model(each[:, None]) for each in (new_rates, new_rates[::-1]))
-    assert share_of_the_change_missed(right, new, u) < 0.15
+    control = untrained_like(family, heated(rates, pushes, 0), 3, pushes, parameters=rates)
+    untrained = share_of_the_change_missed(control.model(new_rates[:, None]), new, u)
+    assert share_of_the_change_missed(right, new, u) < min(0.15, 0.5 * untrained)
     assert share_of_the_change_missed(swapped, new, u) > 0.3
     assert share_of_the_change_missed(right, new, 0 * u) > 0.3
     assert right.amplitudes(new[:, :2]).shape == (2, len(right.spectrum()))
@@ -252,7 +251,7 @@ def test_an_input_acts_at_its_place_and_a_parameter_everywhere(tmp_path):
 def test_crops_from_disk_are_small_and_give_the_model_of_the_same_data_in_memory(
     tmp_path, monkeypatch
 ):
-    monkeypatch.setattr("torchdmd.lightning.learning.local.runs._IN_MEMORY", 0)
+    monkeypatch.setattr("torchdmd.training.crops._IN_MEMORY", 0)
     runs = fronts((30, 24), (False, False), count=6)[:, :, None]
     runs[..., 3, 4] = np.nan
     recipe = {"crop": [8, 8], "crops": 2}
@@ -275,7 +274,7 @@ class CountedReads:
 
 def test_a_forecast_stays_in_range_whatever_the_operator(channel):
     wild, runs = copy.deepcopy(channel), fronts(*CHANNEL)
-    wild.operator.change = wild.operator.change + torch.randn(wild.operator.change.shape)
+    wild.dynamics.change = wild.dynamics.change + torch.randn(wild.dynamics.change.shape)
     assert wild.forecast(runs[:2, :1], 200).abs().max() < 3 * np.abs(runs).max()
 
 
@@ -303,11 +302,13 @@ def test_intervals_hold_their_level_in_quiet_and_in_busy_times():
             200, 2, 100, generator=generator
         )
 
-    intervals = ActivityIntervals()
-    intervals.calibrate(*backtest(0.25), margin=1)
+    intervals = Misses()
+    intervals.calibrate_by_activity(*backtest(0.25), margin=1)
     for busy_share in (0, 1):
         activity, misses = backtest(busy_share)
-        covered = (misses.abs() <= intervals.half_width(activity, 0.9)).float().mean()
+        covered = (
+            (misses.abs() <= intervals.half_width_at(Activity(activity, 1), 0.9)).float().mean()
+        )
         assert covered == pytest.approx(0.9, abs=0.02)
 
 
@@ -365,3 +366,30 @@ def test_what_a_local_model_cannot_do_is_refused_with_the_reason(options, messag
     arguments = {"trajectories": fronts((45,), (True,)), "steps": 3, **options, "recipe": recipe}
     with pytest.raises(ValueError, match=message):
         torchdmd.learn(**arguments, **QUIET)
+
+
+class Stencils(Model, name="Stencils"):
+    """A network from outside the package."""
+
+    _arguments = ("dimensions", "inputs", "width", "coarse_width", "levels")
+
+    def __init__(self, dimensions, inputs, width, coarse_width, levels):
+        super().__init__()
+        self.dimensions, self.inputs, self.width = dimensions, inputs, width
+        self.coarse_width, self.levels, self.outputs = coarse_width, levels, width
+        self.stencil = Stencil(dimensions, inputs, width)
+
+    def forward(self, fields, wraps):
+        return [self.stencil(fields, wraps).tanh()]
+
+
+def test_a_further_network_needs_only_its_class(tmp_path):
+    runs, new = (fronts((45,), (True,), seed=seed) for seed in (0, 1))
+    model = learned(runs, recipe={"network": "Stencils"})
+    torchdmd.save(model, tmp_path / "a.pt")
+    loaded = torchdmd.load(tmp_path / "a.pt")
+    assert isinstance(loaded.dynamics.network, Stencils)
+    errors = [
+        share_of_the_change_missed(each, new) for each in (loaded, untrained_like(model, runs, 3))
+    ]
+    assert errors[0] < 0.7 * errors[1]

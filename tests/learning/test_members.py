@@ -12,9 +12,7 @@ from torch import nn
 import torchdmd
 from tests.helpers import relative
 from tests.learning.test_learn import QUICK, pendulums
-from torchdmd import NumericalWarning
 from torchdmd.lightning import Recipe, TrajectoryDataModule
-from torchdmd.models.member import combined
 
 RECIPE = {"members": 4, "training_steps": 12, "rollout_steps": 8, "latent": 4}
 OPTIONS = {"recipe": RECIPE, "fallback": False, "quiet": True}
@@ -34,16 +32,16 @@ def model():
 
 
 @pytest.mark.parametrize("count", [2, 3, 5, 7])
-def test_members_are_combined_by_a_trimmed_mean(count):
-    forecasts = torch.randn(count, 6, 2, dtype=torch.float64)
+def test_members_are_combined_by_a_trimmed_mean(model, count):
+    forecasts = torch.randn(count, 6, 1, dtype=torch.float64)
     expected = trim_mean(forecasts.numpy(), 0.34 if count == 3 else 0.29)
-    assert np.allclose(combined(forecasts), expected)
+    assert np.allclose(model.combined(forecasts), expected)
 
 
 def test_one_stray_member_spoils_no_forecast_and_widens_the_interval(model):
     y, u = machine(1)
     broken = copy.deepcopy(model)
-    broken.others[0].autoencoder.last_layer[-1] += 20
+    broken.lead.parts[1].estimator.autoencoder.last_layer[-1] += 20
     forecasts = [each.forecast(y[:50], 300, u) for each in (model, broken)]
     assert relative(forecasts[1], y[50:350]) < 1.5 * relative(forecasts[0], y[50:350]) < 0.3
     (low, high), (lower, higher) = (each.interval(y[:50], 8, u) for each in (model, broken))
@@ -69,18 +67,16 @@ def test_all_members_are_saved_loaded_and_fitted_again(model, tmp_path):
     torchdmd.save(model, tmp_path / "model.pt")
     loaded = torchdmd.load(tmp_path / "model.pt")
     assert "combines 4 trainings" in loaded.summary()
-    single = copy.deepcopy(model)
-    single.others = nn.ModuleList()
-    single.load_state_dict(single.state_dict())  # That folds it again.
-    loaded_alone = copy.deepcopy(model)
-    loaded_alone.load_state_dict(single.state_dict())
-    assert torch.equal(loaded_alone.forecast(y[:50], 8, u), single.forecast(y[:50], 8, u))
-    single.load_state_dict(model.state_dict())
-    for each in (loaded, single):
-        assert torch.equal(each.interval(y[:50], 8, u)[0], model.interval(y[:50], 8, u)[0])
+    assert torch.equal(loaded.interval(y[:50], 8, u)[0], model.interval(y[:50], 8, u)[0])
     loaded.fit(y, inputs=u)
-    for before, after in zip(model.others, loaded.others, strict=True):
-        assert not torch.equal(before.operator.change, after.operator.change)
+    for before, after in zip(model.lead.parts, loaded.lead.parts, strict=True):
+        assert not torch.equal(before.dynamics.change, after.dynamics.change)
+
+
+def test_members_share_their_linear_stages_in_a_file(model, tmp_path):
+    torchdmd.save(model, tmp_path / "model.pt")
+    members = torchdmd.load(tmp_path / "model.pt").lead.parts
+    assert len({member.stages[0].unit.data_ptr() for member in members}) == 1
 
 
 def test_members_are_suggested_for_few_rows_only():
@@ -102,7 +98,7 @@ def test_where_a_polynomial_runs_away_the_networks_go_on_alone():
         y.append(0.5 * y[-1] + 0.5 * y[-1] ** 3 + 0.18 * push)
     model = torchdmd.learn(np.array(y)[:, None], 4, u, effort=0.005, quiet=True)
     history, push = np.zeros((model.context, 1)), np.full((model.context + 199, 1), 1.5)
-    with pytest.warns(NumericalWarning, match="ran away at step"):
-        forecast = model.forecast(history, 200, push)
-    assert torch.equal(forecast[:3], model.closed_form.forecast(history, 3, push))
-    assert torch.equal(forecast[50:], model.learned.forecast(history, 200, push)[50:])
+    forecast, networks = (each.forecast(history, 200, push) for each in (model, model.lead))
+    assert model.describe()["weights"]["polynomial"] == 1
+    assert torch.equal(forecast[:2], model.parts[-1].forecast(history, 2, push))
+    assert torch.equal(forecast[50:], networks[50:])

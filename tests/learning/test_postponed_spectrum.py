@@ -11,17 +11,17 @@ import torchdmd
 from tests.learning.test_learn import QUICK, pendulums, pulses, simulate
 from tests.learning.test_learned_dmd import small_module
 from tests.lightning.test_training import trainer
+from torchdmd.learned.spectrum import operator
 from torchdmd.lightning import LearnedDMD, Recipe, TrajectoryDataModule
-from torchdmd.lightning.learning.global_trainee import GlobalTrainee
-from torchdmd.operators import learned_operator
+from torchdmd.training.trainee import Trainee
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:lightning", "ignore:.*LeafSpec")
 
 
 @pytest.fixture
 def fits():
-    with mock.patch.object(learned_operator, "fit_features", wraps=learned_operator.fit_features):
-        yield learned_operator.fit_features
+    with mock.patch.object(operator, "fit_features", wraps=operator.fit_features):
+        yield operator.fit_features
 
 
 def driven():
@@ -53,7 +53,7 @@ def test_a_checkpoint_gives_the_spectrum_without_the_data(has_inputs, fits, tmp_
 def test_no_linear_rollout_beats_the_bound_by_which_it_is_skipped(increments):
     data = TrajectoryDataModule(pulses(), 6)
     recipe = Recipe.suggest(data, kind="global", increments=increments, dictionary_width=8)
-    trainee = GlobalTrainee(recipe, None, None)
+    trainee = Trainee(recipe)
     trainee.train_on(data)
     trainee.refit()
     held_out = trainee.held_out(data, data.split.validation)

@@ -75,9 +75,9 @@ def test_a_killed_learn_resumes_to_the_model_of_an_unbroken_one(
     assert signal.getsignal(signal.SIGTERM) is handler
 
     resumed = learn(counter := CountSteps(), checkpoints=tmp_path)
-    assert counter.steps == steps_left + 12  # The small model comes second.
+    assert counter.steps == steps_left
     torch.testing.assert_close(resumed.state_dict(), unbroken.state_dict(), rtol=0, atol=0)
-    assert resumed.describe() == unbroken.describe()
+    assert resumed.summary() == unbroken.summary()
 
 
 def test_a_killed_local_training_resumes_with_its_memory(tmp_path):
@@ -152,6 +152,7 @@ def test_no_other_devices_generator_is_seeded(monkeypatch):
 TERMINATED = ["--trainer.callbacks+", f"{__name__}.Terminate"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("cause", "status"), [("SIGTERM", 143), ("Ctrl-C", 130)])
 def test_fit_keeps_earlier_results_when_stopped_and_then_resumes(
     tmp_path, cli, monkeypatch, cause, status
@@ -199,6 +200,7 @@ def test_train_saves_a_checkpoint_at_sigterm_and_resumes_from_it(tmp_path, cli, 
     torch.testing.assert_close(resumed, unbroken, rtol=0, atol=0)
 
 
+@pytest.mark.slow
 def test_two_processes_train_as_one_with_the_same_total_batch(tmp_path):
     command = [sys.executable, "-m", "tests.learning.two_processes", str(tmp_path)]
     result = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=400)

@@ -122,7 +122,7 @@ def test_filled_values_do_not_flatter_an_error(cli, tmp_path, flags):
     assert summary["holdout_error"] > 0.9
     if "--auto" in flags:
         filled = torchdmd.load(tmp_path / "model.pt")
-        by_feature = filled.spread.mean(0)
+        by_feature = filled.misses.spread.mean(0)
         assert (by_feature > 0.8 * seen.std()).all()
 
 
@@ -219,7 +219,7 @@ def test_the_guard_of_tf32_keeps_its_flags_readable_and_may_end_in_any_order():
     assert torch.backends.cudnn.allow_tf32 == before
 
 
-@pytest.mark.parametrize("name", ["dictionary_width", "batch_factor", "decoder_sines", "pairs"])
+@pytest.mark.parametrize("name", ["dictionary_width", "members", "decoder_sines", "pairs"])
 def test_an_absurd_size_is_refused(name):
     with pytest.raises(ValueError, match="memory"):
         torchdmd.learn(bumps(5, 0), 2, recipe={name: 10**12}, **QUICK)

@@ -9,7 +9,7 @@ import torch
 import torchdmd
 from experiments.known_spectra import known
 from experiments.spectra import scored
-from tests.helpers import relative
+from tests.helpers import relative, slow
 from tests.learning.test_learn import QUICK, rotations
 from tests.learning.test_local import waves
 from torchdmd.systems import fields
@@ -33,7 +33,7 @@ def rotation():
 
 @pytest.mark.parametrize(
     ("name", "noise", "error"),
-    [("manifold", 0.05, 0.05), ("cycle", 0, 0.01), ("tones", 0.05, 0.01)],
+    [slow("manifold", 0.05, 0.05), slow("cycle", 0, 0.01), ("tones", 0.05, 0.01)],
 )
 def test_the_main_rates_are_confirmed_and_nothing_false(name, noise, error):
     system = known(name, seed=7, noise=noise)
@@ -43,6 +43,7 @@ def test_the_main_rates_are_confirmed_and_nothing_false(name, noise, error):
     assert found["false"] == 0
 
 
+@pytest.mark.slow
 def test_chaos_confirms_nothing_and_the_summary_says_so():
     model = torchdmd.learn(fields.kuramoto(6).states, 8, **QUICK | {"effort": 0.03})
     assert not model.spectrum().confirmed.any()
@@ -64,7 +65,7 @@ def test_a_linear_forecast_is_the_rollout_of_the_operator(rotation):
     model.relift = False
     assert miss(model, 0.99 * np.exp(0.3j)) < 1e-4
     assert relative(model.forecast(runs[:, :10], 20), runs[:, 10:]) < 2e-3
-    model.operator.S = 0.9 * model.S
+    model.dynamics.operator.S = 0.9 * model.S
     assert relative(model.forecast(runs[:, :10], 20), runs[:, 10:]) > 0.3
 
 
@@ -85,6 +86,7 @@ def test_the_verdict_is_saved_and_a_new_fit_renews_it(rotation, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_with_inputs_it_has_the_poles_of_the_system_and_of_its_own_jacobian():
     system = known("forced", seed=7)
     recipe = {"delays": 2, "members": 1}  # The spectrum is that of the first member.
@@ -96,9 +98,9 @@ def test_with_inputs_it_has_the_poles_of_the_system_and_of_its_own_jacobian():
     assert found["unstable"] == found["false"] == 0
 
     def step(z):
-        return model.operator.rollout(z[None], 1, torch.zeros(1, 1))[0]
+        return model.dynamics.rollout(z[None], 1, torch.zeros(1, 1))[0]
 
-    rest = torch.zeros(model.operator.features)
+    rest = torch.zeros(model.dynamics.features)
     for _ in range(300):
         rest = step(rest)
     poles = torch.linalg.eigvals(torch.autograd.functional.jacobian(step, rest)).numpy()

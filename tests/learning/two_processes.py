@@ -14,7 +14,7 @@ from tests.learning.test_local import fronts
 from tests.lightning.test_training import trainer
 from torchdmd.lightning import LearnedDMD, Recipe, TrajectoryDataModule
 
-RECIPE = SMALL | {"pairs": 255, "decoded_pairs": 101, "training_steps": 6}  # Shares are uneven.
+RECIPE = SMALL | {"pairs": 255, "training_steps": 6}  # Shares are uneven.
 
 
 class FirstGradient(lightning.Callback):
@@ -30,7 +30,7 @@ def global_module(processes):
 
 def local_module(processes):
     data = TrajectoryDataModule(fronts((45,), (False,)).astype(float), steps=3)
-    recipe = Recipe.suggest(data, delays=2, crop=[16], crops=5, rolled_out_crops=3, ridge=1e-5)
+    recipe = Recipe.suggest(data, delays=2, crop=[16], crops=7, ridge=1e-5)
     torch.manual_seed(0)
     return LearnedDMD(recipe), data
 

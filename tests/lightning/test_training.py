@@ -188,6 +188,7 @@ def test_a_diverging_run_stops_and_keeps_its_best_checkpoint(tmp_path, cli):
     assert not (tmp_path / "model.pt").exists()
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes(tmp_path, cli):
     flags = [*map(str, QUICK), "--trainer.logger", "false", "--out", str(tmp_path)]
     command = [sys.executable, "-m", "torchdmd", "train", *flags, "--trainer.max_epochs", "100000"]
@@ -207,6 +208,7 @@ def test_a_killed_run_resumes(tmp_path, cli):
     assert (tmp_path / "model.pt").exists()
 
 
+@pytest.mark.slow
 def test_two_cpu_processes(tmp_path):
     flags = [
         "--trainer.accelerator=cpu",

@@ -55,10 +55,10 @@ def test_half_precision_is_refused_with_the_reason():
 
 def test_a_second_fit_keeps_the_scaling_of_the_weights():
     module = trained(rotations(30))[0]
-    before = module.dictionary.shift.clone(), module.dictionary.scale.clone()
+    before = module.dictionary.scale.mean.clone(), module.dictionary.scale.unit.clone()
     trainer(max_epochs=1).fit(module, data(3 * rotations(30)[:, 5:]))
-    assert torch.equal(module.dictionary.shift, before[0])
-    assert torch.equal(module.dictionary.scale, before[1])
+    assert torch.equal(module.dictionary.scale.mean, before[0])
+    assert torch.equal(module.dictionary.scale.unit, before[1])
 
 
 def test_the_learning_rate_finder_runs_on(tmp_path):

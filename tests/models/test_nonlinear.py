@@ -20,7 +20,7 @@ MODELS = {
     "radial": lambda: ExtendedDMD(RadialBasis(30), 20, "auto", dt=0.02),
     "fourier": lambda: ExtendedDMD(RandomFourier(30), 20, "auto", dt=0.02),
     "rbf": lambda: KernelDMD("rbf", 20, dt=0.02),
-    "nystrom": lambda: KernelDMD("rbf", 20, "auto", dt=0.02, sketch=40),
+    "nystrom": lambda: KernelDMD("rbf", 20, "auto", dt=0.02, nystrom=40),
 }
 
 
@@ -186,12 +186,3 @@ class TestDelays:
             DelayDMD(5).fit(torch.randn(5, 2))
         with pytest.raises(ValueError, match="last 5 states"):
             DelayDMD(5).fit(torch.randn(50, 2))(torch.ones(2))
-
-
-def test_a_sketch_of_a_kernel_is_its_nystrom_approximation():
-    x = torch.randn(80, 2, dtype=torch.float64)
-    models = [KernelDMD("rbf", 5, **{name: 12}).fit(x) for name in ("sketch", "nystrom")]
-    assert models[0].R.shape == (12, 5)
-    assert torch.equal(models[0](x), models[1](x))
-    with pytest.raises(ValueError, match="give only one"):
-        KernelDMD(sketch=12, nystrom=12)

@@ -7,10 +7,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.helpers import distance, relative, waves
+from torchdmd.learned.spectrum.feature_fit import fit_features
+from torchdmd.learned.spectrum.series import Series, sampled_stretches
 from torchdmd.operators import feature_fit
 from torchdmd.operators.confirmation import Evidence
-from torchdmd.operators.feature_fit import fit_features
-from torchdmd.operators.series import Series, sampled_stretches
 
 
 def series_of(states, lengths=None):

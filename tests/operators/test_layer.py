@@ -81,6 +81,7 @@ class TestInsideNetworks:
         assert relative(forecast.detach().double(), expected) < 10 * torch.finfo(dtype).eps
         assert history.grad.isfinite().all()
 
+    @pytest.mark.slow
     def test_compiles_to_one_graph(self, per_sample):
         torch.compiler.reset()
         eager = DMDLayer(4, 2, per_sample=per_sample)

@@ -42,6 +42,7 @@ class TestEachOption:
         leaves = [a if a is None else a.requires_grad_() for a in arguments]
         assert torch.autograd.gradcheck(run, leaves, fast_mode=True)
 
+    @pytest.mark.slow
     def test_compile_vmap_and_autocast(self, case):
         layer, x, u = case
         torch.compiler.reset()

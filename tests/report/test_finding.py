@@ -22,6 +22,7 @@ def found(model, data):
     return result, finding(result, None, 1.0)
 
 
+@pytest.mark.slow
 def test_rates_of_false_and_of_missed_periods():
     total = sum((findings.counts(kind, range(2000, 2020)) for kind in findings.KINDS), Counter())
     assert total["clear"] > 150

@@ -8,7 +8,7 @@ import pytest
 from PIL import Image
 from selenium import webdriver
 
-from tests.helpers import waves
+from tests.helpers import slow, waves
 from tests.io import writers
 
 NAMES = ["<script>document.title='x'</script>", r"$\broken{$", "a & b", "温度\x1b[2J"]
@@ -53,7 +53,7 @@ def test_the_report_in_a_browser(tmp_path, cli, browser):
     assert browser.find_element("css selector", "h1 + p").text in printed
 
 
-@pytest.mark.parametrize("kind", ["mesh", "video"])
+@pytest.mark.parametrize("kind", ["mesh", slow("video")])
 def test_the_report_of_a_field_moves(tmp_path, cli, browser, kind):
     if kind == "mesh":
         writers.mesh_series(tmp_path / "run", count=40)
@@ -71,6 +71,7 @@ def test_the_report_of_a_field_moves(tmp_path, cli, browser, kind):
         assert animation.n_frames == 12
 
 
+@pytest.mark.slow
 def test_the_sea_has_a_yearly_and_a_half_yearly_cycle(shared, tmp_path, cli):
     cli("fit", shared / "sst/ostia_monthly.nc", "--out", tmp_path)
     summary = json.loads((tmp_path / "summary.json").read_text())

@@ -50,3 +50,7 @@ def require(package: str, purpose: str, *, extra: bool = False) -> ModuleType:
         raise ImportError(
             f"{purpose} needs the package {name}. Install it with: {command}"
         ) from error
+
+
+class DivergedError(ValueError):
+    """Training cannot recover."""

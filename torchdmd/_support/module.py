@@ -100,9 +100,8 @@ class Model(nn.Module):
             destination[prefix + name] = next(self.buffers()).new_tensor(value, dtype=dtype)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
-        if any(prefix + name not in state for name in (*self._buffers, *self._settings)):
-            # It is imported by name, since only that package may know the released layouts.
-            importlib.import_module("torchdmd.io.legacy.state_dicts").upgrade(self, state, prefix)
+        # That module alone knows the released layouts. It imports none of our models.
+        importlib.import_module("torchdmd.io.legacy.state_dicts").upgrade(self, state, prefix)
         for name in self._settings:
             if prefix + name in state:
                 value = state.pop(prefix + name).item()

@@ -48,9 +48,9 @@ def run(arguments: Namespace) -> None:
         raise ValueError(
             f"expected the data to end with {before} complete snapshot(s), got {longest}"
         )
-    rows = before + getattr(model, "earlier_rows", 0)  # for any holes
+    rows = before
     if isinstance(model, Calibrated):
-        rows = max(rows, model.rows_for_an_interval(steps))
+        rows = max(before + model.earlier_rows, model.rows_for_an_interval(steps))
     if forcing is not None:
         longest = min(len(ending.snapshots.inputs) for ending in endings)
     rows = min(rows, longest)
@@ -195,7 +195,7 @@ def _with_past_inputs(
 
 def _at_parameters(arguments: Namespace, recording: Recording, model: Any) -> Any:
     """The model for the given values, or for each run's row of a table."""
-    wanted = getattr(model, "known", torch.empty(0, 0)).shape[1] and not model.parameter.numel()
+    wanted = isinstance(model, Calibrated) and model.open_parameters
     if bool(wanted) != (arguments.parameters is not None):
         raise ValueError("expected --parameters exactly when the model was learned with them")
     if not wanted:

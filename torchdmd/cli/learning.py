@@ -22,7 +22,8 @@ from torchdmd.io.recording import Recording
 from torchdmd.models.calibrated import Calibrated
 
 if TYPE_CHECKING:
-    from torchdmd.lightning.learning.training import Training
+    from torchdmd.lightning.data import TrajectoryDataModule
+    from torchdmd.lightning.training import Training
 
 
 @dataclass(frozen=True)
@@ -57,11 +58,13 @@ class Learner:
         if recording.filling is None:
             return
         # Lightning takes seconds to import, which the other fits need not wait for.
-        from torchdmd.lightning.learning.learn import filled_by_a_pilot
+        from torchdmd.lightning.learn import filled_by_a_pilot
 
         states, inputs = undriven(recording.trajectories)
-        training = self._training(replace(recording, trajectories=states), inputs, device)
-        filled = filled_by_a_pilot(training, self.configured.recipe, self.arguments.effort or 1.0)
+        training, data = self._training(replace(recording, trajectories=states), inputs, device)
+        filled = filled_by_a_pilot(
+            training, data, self.configured.recipe, self.arguments.effort or 1.0
+        )
         self.recording = replace(recording, filling=recording.filling._replace(is_final=True))
         if filled is None:
             return
@@ -78,7 +81,7 @@ class Learner:
         )
 
     def fit(self, trajectories: list[Any], *, inputs: Any, device: str) -> Calibrated:
-        from torchdmd.lightning.learning.learn import learn_by
+        from torchdmd.lightning.learn import learn_by
 
         flags = self.arguments
         filling = self.recording.filling
@@ -87,11 +90,13 @@ class Learner:
             trajectories=trajectories,
             filling=filling and filling.of_first_rows([*map(len, trajectories)]),
         )
-        training = self._training(head, inputs, device)
+        training, data = self._training(head, inputs, device)
         if self.recording.layout.cell_sizes is not None:
-            self.unit = training.data.reduction.unit_by_size
+            self.unit = data.reduction.unit_by_size
         effort = flags.effort or 1.0
-        return learn_by(training, self.configured.recipe, effort, fallback=not flags.no_fallback)
+        return learn_by(
+            training, data, self.configured.recipe, effort, fallback=not flags.no_fallback
+        )
 
     def add_events_to(self, results: Path) -> None:
         for work in self._work:
@@ -106,9 +111,11 @@ class Learner:
             with contextlib.suppress(OSError):
                 work.parent.rmdir()
 
-    def _training(self, recording: Recording, inputs: Any, device: str) -> "Training":
+    def _training(
+        self, recording: Recording, inputs: Any, device: str
+    ) -> "tuple[Training, TrajectoryDataModule]":
         from torchdmd.lightning.data import TrajectoryDataModule
-        from torchdmd.lightning.learning.training import Training
+        from torchdmd.lightning.training import Training
 
         flags, parameters = self.arguments, None
         if self.parameters:
@@ -128,14 +135,14 @@ class Learner:
         self._work.append(work)
         if is_first_process() and any(work.rglob("last.ckpt")):
             say(f"Resuming from {work}")
-        return Training(
-            data,
+        training = Training(
             encoder=None,
             trainer=self.configured.trainer,
             checkpoints=work,
             logdir=work / "tensorboard",
             survives_ctrl_c=False,
         )
+        return training, data
 
     def _name_of_the_run(self, digest: str) -> str:
         """Only the same command on the same data resumes a run. Any other starts beside it."""

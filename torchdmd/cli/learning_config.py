@@ -11,12 +11,12 @@ from torchdmd._support.atomic import replacing, write_text
 from torchdmd.cli import fit, results
 from torchdmd.cli.flags import parser
 from torchdmd.cli.learning import Configured
+from torchdmd.data.sources import simulated_field, with_noise
 from torchdmd.distributed.launch import is_first_process
 from torchdmd.io.layout import Layout
 from torchdmd.io.outputs import Outputs
 from torchdmd.lightning.command_line import CommandLine
 from torchdmd.lightning.devices import process_device
-from torchdmd.lightning.sources import simulated_field, with_noise
 from torchdmd.systems.fields import FIELDS
 
 _FLAGS_OF_FIT = (

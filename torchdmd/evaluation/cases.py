@@ -71,10 +71,12 @@ class Cases(NamedTuple):
     @classmethod
     def joined(cls, blocks: Sequence["Cases"]) -> "Cases":
         inputs = [block.inputs for block in blocks if block.inputs is not None]
+        holes = [block.holes for block in blocks if block.holes is not None]
         return cls(
             history=torch.cat([block.history for block in blocks]),
             inputs=torch.cat(inputs) if inputs else None,
             truth=torch.cat([block.truth for block in blocks]),
+            holes=torch.cat(holes) if holes else None,
         )
 
     def seen(self, values: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 
 import math
 
-from torchdmd.evaluation.selection.averaging import evidence
+from torchdmd.evaluation.weights import evidence
 
 _STANDARD_ERRORS = 2.0
 _LEAST_VARIANCE = 0.16

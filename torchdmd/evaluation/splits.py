@@ -10,7 +10,6 @@ T = TypeVar("T")
 
 _RUNS_FOR_VALIDATION = 5  # With so many, whole runs are held out for validation.
 _RUNS_FOR_A_TEST = 10  # With so many, for a test as well.
-_MOST_STRETCHES = 8  # that are held out along one run
 
 
 class Span(NamedTuple):
@@ -91,23 +90,6 @@ def two_way(lengths: Sequence[int], share: float, steps: int, preferred: Sequenc
         pool = spare
     held = evenly_spaced(pool, count)
     return Split(training=sorted(set(runs) - set(held)), validation=held, test=[])
-
-
-def scattered(split: Split, steps: int) -> Split:
-    """Hold out as many rows as at each run's end, but in a few stretches all along that run."""
-    cut_runs = {end.run for end in split.validation}
-    training = [span for span in split.training if span.run not in cut_runs]
-    validation = []
-    for end in split.validation:
-        count = max(min(end.length // (2 * steps), _MOST_STRETCHES), 1)
-        length = end.length // count
-        done = 0
-        for start in evenly_spaced(range(end.stop - length), count):
-            training.append(Span(end.run, done, start))
-            validation.append(Span(end.run, start, start + length))
-            done = start + length
-        training.append(Span(end.run, done, end.stop))
-    return Split([span for span in sorted(training) if span.length > 1], validation, test=[])
 
 
 def evenly_spaced(items: Sequence[T], count: int) -> list[T]:

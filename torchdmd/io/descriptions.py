@@ -10,25 +10,28 @@ import torch
 from torch import nn
 
 from torchdmd._support.module import REGISTRY, Model, NetworkSize
+from torchdmd.networks.building import Network, built
 from torchdmd.solvers.base import Solver
 from torchdmd.solvers.registry import SOLVERS
 from torchdmd.solvers.structured import Structured
-from torchdmd.stages.networks import Network, built
 from torchdmd.stages.stage import USERS
 
 _SOLVERS: Any = {cast(type, kind).__name__: kind for kind in (Structured, *SOLVERS.values())}
 _USERS_NETWORK = "UsersNetwork"  # stands in for a network of which a file has only the weights
 _HOMES = (  # Importing a class registers it.
-    "models.blend",
-    "models.ensemble",
+    "learned.field_estimator",
+    "learned.model",
     "models.kernel_median",
-    "models.learned",
-    "models.local",
+    "models.mixture",
     "models.multiresolution",
     "models.parametric",
     "models.recipes",
+    "networks.convolutional",
+    "networks.unet",
+    "networks.users_dictionary",
     "operators.layer",
     "stages.patches",
+    "stages.trained_maps",
 )
 
 

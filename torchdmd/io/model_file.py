@@ -25,10 +25,10 @@ from torchdmd.io.descriptions import (
 from torchdmd.io.legacy.descriptions import upgraded
 from torchdmd.models.multiresolution import MultiresolutionDMD
 from torchdmd.models.parametric import ParametricDMD
+from torchdmd.networks.building import Network
 from torchdmd.operators.forecaster import Forecaster
 from torchdmd.operators.layer import DMDLayer
 from torchdmd.operators.low_rank import LowRankDMD
-from torchdmd.stages.networks import Network
 from torchdmd.stages.stage import USERS
 
 FORMAT_VERSION = 5
@@ -109,9 +109,7 @@ def read(
     networks = networks or {}
     content = _content(path)
     try:
-        description = content["model"]
-        if content["format_version"] in (1, 2):
-            description = upgraded(description)
+        description = upgraded(content["model"], content["format_version"])
         missing = missing_networks(description)
         state, about = content["state"], dict(content["about"])
         if any(value.isnan().any() for value in state.values()):

@@ -2,11 +2,12 @@
 
 from torchdmd.lightning.callback import SpectrumLogger
 from torchdmd.lightning.data import TrajectoryDataModule
-from torchdmd.lightning.learning.module import LearnedDMD
-from torchdmd.lightning.learning.recipe import Recipe
+from torchdmd.lightning.learned_module import LearnedDMD
 from torchdmd.lightning.module import KoopmanAutoencoder
+from torchdmd.networks.convolutional import ConvDecoder, ConvEncoder
+from torchdmd.networks.mlp import MLP
 from torchdmd.report.tensorboard import log_spectrum
-from torchdmd.stages.networks import MLP, ConvDecoder, ConvEncoder
+from torchdmd.training.recipe import Recipe
 
 __all__ = [
     "MLP",

@@ -14,12 +14,11 @@ from torch.utils.hooks import RemovableHandle
 
 from torchdmd import functional
 from torchdmd._support import checks
-from torchdmd._support.errors import NumericalWarning
+from torchdmd._support.errors import DivergedError, NumericalWarning
 from torchdmd._support.tensors import to_double
 from torchdmd.lightning.data import TrajectoryDataModule
-from torchdmd.lightning.learning.module import LearnedDMD
+from torchdmd.lightning.learned_module import LearnedDMD
 from torchdmd.lightning.module import KoopmanAutoencoder
-from torchdmd.lightning.training_module import DivergedError
 from torchdmd.operators.layer import DMDLayer
 from torchdmd.report import tensorboard
 from torchdmd.report.canvas import png

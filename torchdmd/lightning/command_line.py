@@ -13,10 +13,10 @@ from lightning.pytorch.utilities.types import OptimizerLRScheduler
 
 from torchdmd.lightning.data import HOLDOUT, TrajectoryDataModule
 from torchdmd.lightning.devices import process_device
-from torchdmd.lightning.learning.module import LearnedDMD
-from torchdmd.lightning.learning.recipe import Recipe
+from torchdmd.lightning.learned_module import LearnedDMD
 from torchdmd.lightning.schedule import cosine
 from torchdmd.lightning.training_module import TrainingModule
+from torchdmd.training.recipe import Recipe
 
 _KOOPMAN = "torchdmd.lightning.KoopmanAutoencoder"
 _LEARNED = "torchdmd.lightning.LearnedDMD"

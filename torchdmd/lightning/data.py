@@ -1,13 +1,12 @@
 """The DataModule of every training: runs, split and scaled without leaks."""
 
-import copy
 import math
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Protocol, Self, TypeAlias, runtime_checkable
+from typing import Protocol, TypeAlias, runtime_checkable
 
 import torch
 from lightning import LightningDataModule, Trainer
@@ -15,23 +14,21 @@ from torch import Tensor
 
 from torchdmd._support import checks, memory
 from torchdmd._support.tensors import Array, Arrays, Trajectories
+from torchdmd.data.runs import Runs, checked_sensors
+from torchdmd.data.sources import Paths, Source, open_source, with_noise
+from torchdmd.data.training_data import TrainingData
 from torchdmd.evaluation.cases import Cases
-from torchdmd.evaluation.repeats import Repeats
-from torchdmd.evaluation.splits import Span, Split, scattered, three_way, two_way
-from torchdmd.io.holes import Filled
+from torchdmd.evaluation.splits import Span, Split, three_way, two_way
 from torchdmd.io.inputs import find_columns
-from torchdmd.io.layout import Layout
 from torchdmd.io.parameters import read_parameters
 from torchdmd.io.recording import Recording
 from torchdmd.lightning import windows
-from torchdmd.lightning.learning.batches import Batch, Rollouts
-from torchdmd.lightning.learning.local.crops import Crops
-from torchdmd.lightning.learning.reduction import Reduction
-from torchdmd.lightning.lulls import ends_in_a_lull
-from torchdmd.lightning.runs import Runs, checked_sensors
-from torchdmd.lightning.sources import Paths, Source, open_source, with_noise
 from torchdmd.lightning.windows import Windows
 from torchdmd.linalg.spread import Spread
+from torchdmd.search.proposals import first_guess
+from torchdmd.training.crops import Crops
+from torchdmd.training.recipe import Recipe, Setting
+from torchdmd.training.rows import RowBatch
 
 HOLDOUT = 0.15
 _DEFAULT_STEPS = 16
@@ -40,7 +37,7 @@ _VALUES_A_BLOCK = 2**14
 _SAMPLED_BATCHES = 8
 _ROUNDING = 1e-12  # of a feature's level. One that varies less is constant.
 
-CutBatch: TypeAlias = Batch | Rollouts | Crops | Cases  # what `LearnedDMD` cuts for itself
+CutBatch: TypeAlias = RowBatch | Crops | Cases  # what `LearnedDMD` cuts for itself
 
 
 @runtime_checkable
@@ -54,7 +51,7 @@ class ReducesItsData(Protocol):
     ) -> Iterable[CutBatch]: ...
 
 
-class TrajectoryDataModule(LightningDataModule):
+class TrajectoryDataModule(TrainingData, LightningDataModule):
     """Runs for `LearnedDMD` and `KoopmanAutoencoder`, split into training, validation and test.
 
     Ten or more runs are split whole. Fewer are each split in time, in that order, unless they are
@@ -83,8 +80,7 @@ class TrajectoryDataModule(LightningDataModule):
         shape: As in `torchdmd.learn`, like `sensors` and `device`.
         parameters: A row for each run; or, for files, the path of a table of them.
         test_part: Without it, the split is `learn`'s: the test's share goes to training, and
-            validation gets whole runs where there are five or more. Of a record that comes and
-            goes, and ends in a lull, it gets stretches from all along it.
+            validation gets whole runs where there are five or more.
     """
 
     def __init__(
@@ -112,13 +108,13 @@ class TrajectoryDataModule(LightningDataModule):
         drop: str | int | None = None,
         missing: str | float | None = None,
     ) -> None:
-        super().__init__()
+        LightningDataModule.__init__(self)
         self.batch_size = checks.integer("batch_size", batch_size)
         if not checks.positive("holdout", holdout) < 0.5:
             raise ValueError(f"expected holdout in (0, 0.5), got {holdout}")
         self.holdout = holdout
         self.center = bool(center)
-        self.seed = checks.integer("seed", seed, least=-(2**63))
+        seed = checks.integer("seed", seed, least=-(2**63))
         self.delays = checks.integer("delays", delays)
 
         reading = {
@@ -161,20 +157,11 @@ class TrajectoryDataModule(LightningDataModule):
                 raise ValueError("noise is for simulated systems: your data has its own")
             states = with_noise(runs.read(runs.whole).runs(), runs.layout, noise, seed)
             runs = replace(runs, states=list(states))
-        self.runs = runs
-        self.dt = runs.dt
-        self.layout: Layout = runs.layout
-        self.controls = runs.input_count + runs.parameter_count
-        self.sensors = None if sensors is None else checked_sensors(sensors, runs.features)
-        if self.sensors is not None:
-            self.about["sensors"] = self.sensors
-
-        # Runs with the same inputs and other parameters are no repeats, however alike they look.
-        inputs_alone = None if runs.parameter_count else runs.inputs
-        self.repeats = Repeats.of(runs.states, inputs_alone, self.steps)
-        self.split = self.repeats.split(partial(self._split_of, test_part=test_part))
-        if not test_part and not self.repeats and ends_in_a_lull(runs, self.split):
-            self.split = scattered(self.split, self.steps)
+        columns = None if sensors is None else checked_sensors(sensors, runs.features)
+        if columns is not None:
+            self.about["sensors"] = columns
+        split_of = partial(self._split_of, test_part=test_part)
+        TrainingData.__init__(self, runs, self.steps, seed, columns, split_of)
 
     @property
     def shape(self) -> list[int]:
@@ -189,10 +176,6 @@ class TrajectoryDataModule(LightningDataModule):
         return None if self._as_given is None else self._as_given.digest()
 
     @cached_property
-    def reduction(self) -> Reduction:
-        return Reduction(self.runs, self.split, self.sensors)
-
-    @cached_property
     def train(self) -> list[Tensor]:
         return _in_memory(self.runs, self.split.training)
 
@@ -203,17 +186,6 @@ class TrajectoryDataModule(LightningDataModule):
     @cached_property
     def test(self) -> list[Tensor]:
         return _in_memory(self.runs, self.split.test)
-
-    @cached_property
-    def truth(self) -> list[Tensor]:
-        """`test` without the added noise."""
-        return _in_memory(self.clean_runs, self.split.test)
-
-    @cached_property
-    def whole(self) -> list[Tensor] | None:
-        """The runs, if each was split in time."""
-        in_time = any(span.start for span in self.split.validation)
-        return _in_memory(self.runs, self.runs.whole) if in_time else None
 
     @cached_property
     def shift(self) -> Tensor:
@@ -236,20 +208,9 @@ class TrajectoryDataModule(LightningDataModule):
         is_offset = spread.mean.square() > spread.squares / spread.rows
         return torch.where(is_offset & self.center, spread.mean, 0.0).cpu()
 
-    def with_split(self, split: Split, seed: int) -> Self:
-        """For `LearnedDMD`: other rows and batches, behind the same linear stages."""
-        other = copy.copy(self)
-        other.reduction = self.reduction
-        other.split = split
-        other.seed = seed
-        return other
-
-    def filled_as(self, filled: Filled) -> Self:
-        """For `learn`: other estimates for the holes, with the same split and the same digest."""
-        other = copy.copy(self)
-        other.runs = other.clean_runs = self.runs.filled_as(filled)
-        other.reduction = Reduction(other.runs, self.split, self.sensors)
-        return other
+    def suggested_recipe(self, fixed: Mapping[str, Setting]) -> Recipe:
+        """For `Recipe.suggest`."""
+        return first_guess(self, fixed)
 
     def train_dataloader(self) -> Iterable[Tensor] | Iterable[CutBatch]:
         module = self._reducing_module()
@@ -285,19 +246,13 @@ class TrajectoryDataModule(LightningDataModule):
         stride = len(held_out) // (_SAMPLED_BATCHES * self.batch_size) + 1
         return held_out[torch.arange(0, len(held_out), stride)]
 
-    def _split_of(self, spans: list[Span], test_part: bool) -> Split:
-        """Of these spans, as if each were a run."""
+    def _split_of(self, runs: Runs, spans: list[Span], test_part: bool) -> Split:
         lengths = [span.length for span in spans]
-        try:
-            if test_part:
-                return three_way(lengths, self.holdout, self.length)
-            # Runs at the edge of the parameters' range are for training: none can stand in.
-            is_inside = self.runs.are_inside_the_range()
-            return two_way(lengths, self.holdout, self.steps, [is_inside[s.run] for s in spans])
-        except ValueError as error:
-            if not self.repeats:
-                raise
-            raise ValueError(f"{error}. Runs and periods that repeat others count once") from None
+        if test_part:
+            return three_way(lengths, self.holdout, self.length)
+        # Runs at the edge of the parameters' range are for training: none can stand in.
+        is_inside = runs.are_inside_the_range()
+        return two_way(lengths, self.holdout, self.steps, [is_inside[span.run] for span in spans])
 
     def _validation_windows(self) -> Windows:
         if self.split.test:

@@ -14,10 +14,11 @@ from torchdmd._support.atomic import replacing
 from torchdmd.io import model_file
 from torchdmd.io.descriptions import OwnCodeError
 from torchdmd.io.outputs import Outputs
+from torchdmd.learned.model import LearnedModel
 from torchdmd.lightning.callback import SpectrumLogger
 from torchdmd.lightning.command_line import CommandLine
 from torchdmd.lightning.folder import Folder, step_of
-from torchdmd.lightning.learning.module import LearnedDMD
+from torchdmd.lightning.learned_module import LearnedDMD
 from torchdmd.lightning.metrics import HeldOut, evaluate
 from torchdmd.lightning.module import KoopmanAutoencoder
 from torchdmd.lightning.run import Run, listed
@@ -125,12 +126,12 @@ class Experiment:
         self.folder.require_same(decisive, self.data, way_out, defaults)
         return self.folder.metrics_with(decisive | {"trainer": settings["trainer"]}, defaults)
 
-    def _validation_mse(self, model: Chain) -> float:
+    def _validation_mse(self, model: Chain | LearnedModel) -> float:
         held_out = HeldOut(self.data, self.data.split.validation, model.context)
         error = held_out.mse(model, truth=self.data.runs)
         return math.inf if math.isnan(error) else error
 
-    def _save(self, model: Chain) -> None:
+    def _save(self, model: Chain | LearnedModel) -> None:
         out = self.folder.path
         with Outputs(out, _MODELS).staging() as folder:
             try:

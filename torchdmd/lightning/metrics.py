@@ -7,14 +7,14 @@ from typing import Any
 import torch
 
 from torchdmd._support.errors import NumericalWarning
+from torchdmd.data.runs import Runs
 from torchdmd.evaluation.cases import Forecasts, LastState, read_cases
 from torchdmd.evaluation.selection.choice import choose, has_room
 from torchdmd.evaluation.splits import Span
+from torchdmd.learned.model import LearnedModel
 from torchdmd.lightning.data import TrajectoryDataModule
-from torchdmd.lightning.runs import Runs
 from torchdmd.models.chain import Chain
-from torchdmd.models.ensemble import in_double
-from torchdmd.models.members import refit
+from torchdmd.models.members import in_double, refit
 from torchdmd.models.recipes import DelayDMD
 from torchdmd.stages import Scale
 
@@ -65,7 +65,7 @@ class HeldOut:
         return squares / (len(origins) * steps * runs.features)
 
 
-def evaluate(model: Chain, data: TrajectoryDataModule) -> dict[str, Any]:
+def evaluate(model: Chain | LearnedModel, data: TrajectoryDataModule) -> dict[str, Any]:
     """On the test part; or, if there is none, on the validation part."""
     held_out = HeldOut(data, data.split.test or data.split.validation, model.context)
     linear = _linear_dmd(data, model.context, rank=len(model.S))

@@ -12,27 +12,23 @@ from torch import Tensor, nn
 from torch.nn.functional import mse_loss
 
 from torchdmd._support import checks
-from torchdmd._support.errors import NonFiniteError
+from torchdmd._support.errors import DivergedError, NonFiniteError
 from torchdmd._support.tensors import Array, Arrays, Trajectories
 from torchdmd.functional import vamp_score
-from torchdmd.io.legacy.checkpoints import soap_state, with_input_mean
+from torchdmd.io.legacy.checkpoints import like_the_networks, soap_state, with_input_mean
 from torchdmd.lightning.operator import Refitting
 from torchdmd.lightning.parts import Parts
 from torchdmd.lightning.schedule import cosine
-from torchdmd.lightning.training_module import DivergedError, with_positive_value
+from torchdmd.lightning.training_module import with_positive_value
 from torchdmd.models.recipes import ExtendedDMD
+from torchdmd.networks.building import amplified
+from torchdmd.networks.convolutional import ConvDecoder, ConvEncoder
+from torchdmd.networks.mlp import MLP
 from torchdmd.operators.layer import DMDLayer
 from torchdmd.solvers.soap import soap
 from torchdmd.spectrum import Spectrum
-from torchdmd.stages.networks import (
-    MLP,
-    ConvDecoder,
-    ConvEncoder,
-    LearnedDictionary,
-    LearnedReadout,
-    amplified,
-)
 from torchdmd.stages.observed import Observed
+from torchdmd.stages.trained_maps import LearnedDictionary, LearnedReadout
 from torchdmd.stages.trajectories import beside_inputs
 
 _HOPELESS, _PATIENCE = 1e8, 20  # a loss this far above the data's variance, for this many steps
@@ -166,10 +162,11 @@ class KoopmanAutoencoder(Refitting):
         window = x0 if self.delays > 1 else x0[..., None, :]
         states = self._parts().forecast(window, steps, inputs, bool(self._relifts))
         scale = self.readout.scale
+        is_offset = (scale.mean.abs() > _LARGE_OFFSET * scale.unit).any()
         # The networks' type would round a small signal on a large offset away.
-        if x0.dtype == torch.float64 and (self.readout.shift.abs() > _LARGE_OFFSET * scale).any():
+        if x0.dtype == torch.float64 and is_offset:
             return states
-        return states.to(scale.dtype)
+        return states.to(self.readout.dtype)
 
     @property
     def context(self) -> int:
@@ -259,7 +256,7 @@ class KoopmanAutoencoder(Refitting):
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
         with_input_mean(state, prefix, self.inputs)
-        saved = state.get(prefix + "dictionary.scale")
+        saved = like_the_networks(state, prefix)
         if saved is not None:  # The networks become as precise as they were trained.
             self.dictionary.to(saved.dtype)
             self.readout.to(saved.dtype)
@@ -281,7 +278,7 @@ class KoopmanAutoencoder(Refitting):
         """The decoded rollout's, plus any decoder's own and the latent rollout's."""
         n, readout = self.features, self.readout
         states = batch[:, self.delays - 1 :, :n]
-        scaled = ((states - readout.shift[-n:]) / readout.scale[-n:]).to(readout.scale.dtype)
+        scaled = readout.scale.encode_columns(states, slice(-n, None)).to(readout.dtype)
         error = mse_loss(readout.scaled(ahead)[..., -n:], scaled[:, 1:])
         if readout.decoder is not None:
             error = error + mse_loss(readout.scaled(features), scaled)

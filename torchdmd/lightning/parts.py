@@ -12,8 +12,8 @@ from torchdmd.linalg.recursion import feed_back
 from torchdmd.models.recipes import ExtendedDMD
 from torchdmd.operators.layer import DMDLayer
 from torchdmd.stages import trajectories as data
-from torchdmd.stages.networks import LearnedDictionary, LearnedReadout
 from torchdmd.stages.observed import Observed
+from torchdmd.stages.trained_maps import LearnedDictionary, LearnedReadout
 
 
 class Parts(NamedTuple):
@@ -25,7 +25,7 @@ class Parts(NamedTuple):
 
     @property
     def features(self) -> int:
-        return len(self.dictionary.shift) // self.delays
+        return len(self.dictionary.scale.unit) // self.delays
 
     def observe(self, batch: Tensor) -> tuple[Tensor, Tensor | None]:
         """States beside inputs, (..., T, n + c) → the features, and the inputs between them."""
@@ -84,7 +84,7 @@ class Parts(NamedTuple):
         if self.input_mean.any():
             model.operator.input_mean = self.input_mean.to(model.operator.B)
         model.stages[-1].expect(self.delays, self.features)
-        model.mark_fitted(self.features, layer.inputs - past, self.readout.scale.dtype, x.device)
+        model.mark_fitted(self.features, layer.inputs - past, self.readout.dtype, x.device)
         return model.eval().requires_grad_(False)
 
     def _stacked(self, u: Tensor) -> Tensor:

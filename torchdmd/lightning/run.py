@@ -17,15 +17,16 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from torchdmd._support.atomic import replacing
+from torchdmd._support.errors import DivergedError
 from torchdmd.io.legacy.checkpoints import released_callback_state
 from torchdmd.lightning.data import TrajectoryDataModule
 from torchdmd.lightning.folder import Folder, read_checkpoint, step_of
 from torchdmd.lightning.stopping import Stopping
-from torchdmd.lightning.training_module import DivergedError, TrainingModule
-from torchdmd.models.chain import Chain
+from torchdmd.lightning.training_module import TrainingModule
+from torchdmd.operators.forecaster import Forecaster
 
 T = TypeVar("T")
-M = TypeVar("M", bound=Chain)
+M = TypeVar("M", bound=Forecaster)
 
 
 class Run:

@@ -8,14 +8,13 @@ from lightning.pytorch.utilities.types import OptimizerLRSchedulerConfig
 
 from torchdmd.solvers.warm_cosine import warm_cosine
 
-WARMUP_STEPS = 50
+_WARMUP_STEPS = 50
 _LONGEST_WARMUP = 1 / 20  # of a run
 
 
 def cosine(
     optimizer: torch.optim.Optimizer,
     trainer: Trainer,
-    warmup_steps: int = WARMUP_STEPS,
     may_hurry: bool = True,
 ) -> OptimizerLRSchedulerConfig:
     """The optimizer with a warm-up and a cosine decay, for `configure_optimizers`.
@@ -25,6 +24,6 @@ def cosine(
     total = trainer.estimated_stepping_batches
     if total <= 0:  # The run has no end.
         total = math.inf
-    warmup = min(warmup_steps, 1 + _LONGEST_WARMUP * total) if may_hurry else warmup_steps
+    warmup = min(_WARMUP_STEPS, 1 + _LONGEST_WARMUP * total) if may_hurry else _WARMUP_STEPS
     schedule = warm_cosine(optimizer, total, warmup)
     return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}

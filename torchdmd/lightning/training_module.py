@@ -8,12 +8,9 @@ from lightning import LightningModule
 from torch import Tensor
 
 from torchdmd._support.seeds import derived_seed, seeded
+from torchdmd.learned.model import LearnedModel
 from torchdmd.lightning.data import TrajectoryDataModule
 from torchdmd.models.chain import Chain
-
-
-class DivergedError(ValueError):
-    """Training cannot recover."""
 
 
 class TrainingModule(LightningModule):
@@ -30,7 +27,7 @@ class TrainingModule(LightningModule):
         """Fit the operator for the present weights. Every process must call it."""
         raise NotImplementedError
 
-    def to_model(self) -> Chain:
+    def to_model(self) -> Chain | LearnedModel:
         """A copy for forecasting in the user's units, which `torchdmd.save` can write."""
         raise NotImplementedError
 

@@ -1,25 +1,29 @@
 """What the results of `select` and of `learn` share."""
 
+import json
 import math
 from typing import Any, Self, cast
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchdmd._support import checks
 from torchdmd._support.labelled import axes_of
 from torchdmd._support.labels import Data
-from torchdmd._support.module import restored_on_failure
+from torchdmd._support.module import frozen, restored_on_failure
 from torchdmd._support.tensors import (
     Array,
     Arrays,
     Trajectories,
     fitting,
     has_values,
+    holds_nan_or_inf,
     working_dtype,
 )
+from torchdmd.linalg import gaps
+from torchdmd.linalg.delays import last_rows
 from torchdmd.models import refitting
-from torchdmd.models.chain import Chain
+from torchdmd.models.misses import Activity, Misses
 from torchdmd.operators.forecaster import Forecaster
 from torchdmd.stages.observed import Observed
 
@@ -34,19 +38,43 @@ class Calibrated(Forecaster):
     Cells that were always missing are then ignored in a history, and NaN in the answer.
     """
 
-    spread: Tensor  # the backtest's RMSE, (steps, n)
-    quantiles: Tensor  # of its errors in units of `spread`, at evenly spaced levels
-    shape: list[int] | None
-    fitted_rows = 0  # how many snapshots its fits had; unknown in files up to format 4
+    fitted_scale: Any
+    fitted_rows = 0  # how many snapshots its fits had, or 0 if that is not known
     _starts_from_a_window = True
+
+    def __init__(self, shape: list[int] | None, findings: str) -> None:
+        """`findings` are the plain values of its validation, as JSON, for `describe`."""
+        super().__init__()
+        self.shape = shape
+        self.findings: dict[str, Any] = json.loads(findings)
+        self.misses = Misses()
+
+    def arguments(self) -> dict[str, Any]:
+        return super().arguments() | {"shape": self.shape, "findings": json.dumps(self.findings)}
 
     @property
     def mask(self) -> Tensor | None:
         """Which cells of a whole state are features, in its shape; or None if all are."""
         return None
 
-    def calibrate(self, spread: Tensor, quantiles: Tensor) -> None:
-        self._store(spread=spread, quantiles=quantiles)
+    @property
+    def sensors(self) -> list[int] | None:
+        """The only features that a history needs, or None for all."""
+        return None
+
+    @property
+    def open_parameters(self) -> int:
+        """How many of the last `controls` are parameters that `model` has not fixed."""
+        return 0
+
+    @property
+    def fills_holes(self) -> bool:
+        return False
+
+    @property
+    def earlier_rows(self) -> int:
+        """So many before a window help to fill its holes."""
+        return 0
 
     def fit(
         self,
@@ -64,30 +92,22 @@ class Calibrated(Forecaster):
         self.labels.require_step_of(states)
         observed = Observed.of(states, inputs, self.device, device, self.context)
         with fitting(observed.snapshots.device), restored_on_failure(self):
-            if not len(self.spread):
+            if not self.misses.steps:
                 self.refit(observed)
                 return self
             self._require_like_its_data(observed)
-            verdict = refitting.judged(self, observed, must_refit=self._must_refit)
+            verdict = refitting.judged(self, observed, self.misses.steps, self.is_stale)
             if verdict.is_adopted:
                 self.refit(observed)
             if math.isfinite(verdict.widening) and verdict.widening > 0:
-                self.widen(verdict.widening)
-            self.take_validation(verdict.remark, verdict.error)
+                self.misses.widen(verdict.widening)
+            self._take_validation(verdict.remark, verdict.error)
         return self
 
     def refit(self, observed: Observed) -> None:
         """The closed-form fits alone, whatever the data."""
         self.fit_observed(observed)
         self.fitted_rows = observed.snapshots.rows
-
-    def widen(self, factor: float) -> None:
-        """All of its intervals."""
-        self._store(quantiles=factor * self.quantiles)
-
-    def take_validation(self, remark: str, error: float | None) -> None:
-        """In place of what `summary` and `describe` said of the earlier one."""
-        raise NotImplementedError
 
     def on_its_grid(self, history: Data) -> Data:
         """A batch of flat histories in the shape of its states, so that none is mistaken for that.
@@ -123,11 +143,11 @@ class Calibrated(Forecaster):
         """
         if not checks.positive("level", level) <= 0.99:
             raise ValueError(f"expected level in (0, 0.99], got {level}")
-        if not len(self.spread):
+        if not self.misses.steps:
             raise ValueError("this model has no intervals: torchdmd.learn calibrates them")
-        if checks.integer("steps", steps) > len(self.spread):
+        if checks.integer("steps", steps) > self.misses.steps:
             raise ValueError(
-                f"the intervals were calibrated for {len(self.spread)} steps, got {steps}: "
+                f"the intervals were calibrated for {self.misses.steps} steps, got {steps}: "
                 "choose the model again with more steps"
             )
         rows, grid = self._history(history)
@@ -147,12 +167,22 @@ class Calibrated(Forecaster):
         self, window: Tensor, u: Tensor | None, forecast: Tensor, level: float
     ) -> Tensor:
         """Of the interval around the `rollout` from this window, (..., steps, n)."""
+        activity = None
+        if self.misses.go_by_activity:
+            activity = self.activity(window[..., -1, :], forecast)
+        if activity is not None:
+            return self.misses.half_width_at(activity, level)
         steps = forecast.shape[-2]
-        quantile = self.quantiles[round(level * (len(self.quantiles) - 1))]
-        disagreement = self.disagreement(window, steps, u)
-        if disagreement is None:
-            return quantile * self.spread[:steps]
-        return quantile * self.spread[:steps].hypot(disagreement)
+        return self.misses.half_width(steps, level, self.disagreement(window, steps, u))
+
+    def activity(self, last: Tensor, forecast: Tensor) -> Activity | None:
+        """Of a forecast (..., steps, n) from the state `last`, if its cells have neighbours."""
+        return None
+
+    def combined(self, forecasts: Tensor) -> Tensor:
+        """The mean of the middle half along the first axis, which one stray member cannot spoil."""
+        dropped = (len(forecasts) + 1) // 4
+        return forecasts.sort(0).values[dropped : len(forecasts) - dropped].mean(0)
 
     def disagreement(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor | None:
         """How far the forecasts of several trained members lie from `rollout`, if there are any."""
@@ -170,15 +200,32 @@ class Calibrated(Forecaster):
 
     def summary(self) -> str:
         """What was chosen, and how it compares with the baselines."""
-        raise NotImplementedError
+        lines = [self.findings.get("summary", ""), self.spectrum_in_words()]
+        return "\n".join(filter(None, lines))
+
+    def spectrum_in_words(self) -> str:
+        """It is no finding, since every fit changes it."""
+        return ""
+
+    def folded(self) -> nn.Module:
+        """A copy for a fast loop, which is called like the model, and checks nothing.
+
+        It takes tensors with flat states, or with just the columns of any sensors. A single
+        global model has its constant linear maps folded into one on each side of its networks.
+        """
+        return _Unchecked(frozen(self).eval())
+
+    def window_of(self, x0: Array, name: str = "x0") -> Tensor:
+        return self._window(self._states_in(x0, name))
 
     def extra_repr(self) -> str:
-        return self.summary()
+        return self.findings.get("summary", "")
 
-    @property
-    def _must_refit(self) -> bool:
-        """Whether its fits no longer belong to its networks."""
-        return any(isinstance(part, Chain) and part.is_stale for part in self.modules())
+    def _take_validation(self, remark: str, error: float | None) -> None:
+        """In place of what was said of the earlier one. The first line says what was made."""
+        made = self.findings.get("summary", "").partition("\n")[0]
+        scores = {} if error is None else {"this model": error}
+        self.findings = self.findings | {"summary": f"{made}\n{remark}".strip(), "scores": scores}
 
     def _require_like_its_data(self, observed: Observed) -> None:
         states = observed.snapshots
@@ -190,10 +237,7 @@ class Calibrated(Forecaster):
 
     @torch.no_grad()
     def _widening(self, history: Tensor, steps: int, inputs: Array | None) -> Tensor:
-        """For each history (..., T, n), by forecasts of its last rows. It is at least 1.
-
-        A file up to format 4 gives the intervals that it always gave, until it is fitted again.
-        """
+        """For each history (..., T, n), by forecasts of its last rows. It is at least 1."""
         length, context = history.shape[-2], self.context
         ahead = min(steps, (length - context + 1) // 2)
         if ahead < 1 or not self.fitted_rows or not has_values(history):
@@ -219,8 +263,57 @@ class Calibrated(Forecaster):
         return refitting.excess(*pooled).clamp(min=1)
 
     def _columns_of(self, history: Tensor) -> list[int] | None:
-        """Those of a state that it holds, unless that is all."""
-        return None
+        """The features that it holds, unless that is all. Sensors win where both are as many."""
+        sensors = self.sensors
+        is_whole = history.shape[-1:] == (self.features,) and self.features != len(sensors or [])
+        return None if is_whole else sensors
+
+    def _columns_seen(self, rows: Tensor) -> Tensor:
+        """Those of any sensors, and else all."""
+        sensors = self.sensors
+        return rows[..., sensors] if sensors and self._columns_of(rows) is None else rows
+
+    def _may_look_at(self, history: Tensor) -> bool:
+        """Not in an export. A history of the wrong kind is left to later checks."""
+        is_plain = history.device == self.device and not history.is_complex()
+        if not (is_plain and self.fills_holes and history.ndim > 1 and has_values(history)):
+            return False
+        return history.shape[-1] == len(self._columns_of(history) or range(self.features))
+
+    def _window(self, history: Tensor) -> Tensor:
+        sensors = self._columns_of(history)
+        if not sensors:
+            return super()._window(history)
+        if (
+            history.ndim < 2
+            or history.shape[-1] != len(sensors)
+            or history.shape[-2] < self.context
+        ):
+            raise ValueError(
+                f"expected history of shape (..., T, {len(sensors)}), from the sensors "
+                f"{sensors}, with T of at least {self.context}; got {tuple(history.shape)}"
+            )
+        return self._usable_history(history[..., -self.context :, :], "history")
+
+    def _usable_history(self, rows: Tensor, name: str) -> Tensor:
+        """The NaN of failed sensors stay, once `mended` has allowed them."""
+        if not (self.sensors and self._may_look_at(rows) and holds_nan_or_inf(rows)):
+            return self._usable(rows, name)
+        gaps.require_fillable(rows, f"the {name}")
+        return rows.to(working_dtype(rows.dtype))
+
+    def _matched(self, states: Data) -> Data:
+        return self.labels.matched(states, self.sensors)
+
+    def _rows_of_inputs(self, inputs: Any, *rest: Any, **more: Any) -> Tensor | None:
+        try:
+            return super()._rows_of_inputs(inputs, *rest, **more)
+        except ValueError as error:
+            if not self.open_parameters:
+                raise
+            raise ValueError(
+                "this model has parameters: choose their value first, with model.model(parameter)"
+            ) from error
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
@@ -269,6 +362,19 @@ class Calibrated(Forecaster):
         whole = states.new_full((*states.shape[:-1], *grid), math.nan)
         whole[..., kept] = states
         return whole
+
+
+class _Unchecked(nn.Module):
+    def __init__(self, model: Calibrated) -> None:
+        super().__init__()
+        self.model = model
+        self.context = model.context
+
+    def forward(self, history: Tensor, steps: int = 1, *, inputs: Tensor | None = None) -> Tensor:
+        length = history.shape[-2]
+        if inputs is not None:
+            inputs = inputs[..., length - self.context : length - 1 + steps, :]
+        return self.model.rollout(last_rows(history, self.context), steps, inputs)
 
 
 def _ends_in(history: Tensor, grid: list[int]) -> bool:

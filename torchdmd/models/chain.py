@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from functools import partial
 from itertools import takewhile
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
@@ -16,14 +16,12 @@ from torchdmd._support.module import (
     frozen,
     restored_on_failure,
     rows_held_by,
-    weights_digest,
 )
 from torchdmd._support.tensors import (
     Array,
     OnDisk,
     as_tensor,
     fitting,
-    has_values,
     no_autocast,
     require_finite,
     working_dtype,
@@ -38,8 +36,6 @@ from torchdmd.operators.low_rank import LowRankDMD
 from torchdmd.spectrum import MappedSpectrum, Spectrum, Verdict
 from torchdmd.stages import Delays, Lift, Scale, Stage
 from torchdmd.stages.observed import Observed
-
-_OTHER_WEIGHTS = b""  # the digest of no weights
 
 
 def of_operator(name: str) -> Any:
@@ -71,7 +67,8 @@ class Chain(Forecaster, name="Chain"):
     readout: Tensor  # see `lifted.fit_with_readout`; empty where the stages decode
     _feedthrough: Tensor  # like the readout, for the inputs
     _like: Tensor  # is empty, of the data's type and of shape (0, features, controls)
-    _fitted_weights: bytes | None = None  # the digest of any networks' weights at the last fit
+    # The settings of a named model that decide its parts. A change to one waits for the next fit.
+    _structure: ClassVar[tuple[str, ...]] = ()
     R, S, L, rank, ridge, dt = map(of_operator, ("R", "S", "L", "rank", "ridge", "dt"))
     method, center, max_radius = map(of_operator, ("method", "center", "max_radius"))
     horizon, fitted_ridge = map(of_operator, ("horizon", "fitted_ridge"))
@@ -85,7 +82,6 @@ class Chain(Forecaster, name="Chain"):
         self._declare("_like", "readout", "_feedthrough")
         self.relift = bool(relift)
         self._assemble(stages, LowRankDMD() if operator is None else operator)
-        self.register_load_state_dict_post_hook(Chain._after_loading)
 
     def __setattr__(self, name: str, value: Any) -> None:
         """A module would otherwise be registered under the name of a property, to no effect."""
@@ -109,12 +105,6 @@ class Chain(Forecaster, name="Chain"):
         if _without_last_delays(self.stages)[0] or not self.fitted:
             return self._like.real.new_zeros(0)
         return self.operator.fitted_scale[-self.features :]
-
-    @property
-    def is_stale(self) -> bool:
-        """Whether its networks were trained further since the operator was fitted."""
-        digest = self._weights_digest()
-        return None not in (digest, self._fitted_weights) and digest != self._fitted_weights
 
     def fit_pairs(
         self,
@@ -242,7 +232,10 @@ class Chain(Forecaster, name="Chain"):
         return self.operator.describe() | ours | rows_held_by(self)
 
     def arguments(self) -> dict[str, Any]:
-        return {"*": list(self.stages), "operator": self.operator, "relift": self.relift}
+        if not self._arguments:
+            return {"*": list(self.stages), "operator": self.operator, "relift": self.relift}
+        settings = super().arguments()
+        return settings | self._assembled_with if self.fitted else settings
 
     def check_shapes(self) -> None:
         if len(self.readout) and self.readout.shape[1:] != (len(self.S),):
@@ -253,34 +246,8 @@ class Chain(Forecaster, name="Chain"):
         """How many consecutive states the stages turn into one row."""
         return 1 + sum(stage.context - 1 for stage in self.stages)
 
-    def _mark_current(self) -> None:
-        """Say that the operator belongs to the present weights of any networks."""
-        self._fitted_weights = self._weights_digest() if self.fitted else None
-
-    def _weights_digest(self) -> bytes | None:
-        weights = list(self._trained_parts().parameters())
-        if not weights or not all(map(has_values, weights)):
-            return None
-        return weights_digest(weights)
-
     def _trained_parts(self) -> nn.Module:
-        """Those whose weights decide the operator."""
         return self.stages
-
-    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        super()._save_to_state_dict(destination, prefix, keep_vars)
-        if self.is_stale:
-            destination[prefix + "_stale"] = self._like.new_ones((), dtype=torch.bool)
-
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
-        was_stale = state.pop(prefix + "_stale", None) is not None
-        self._fitted_weights = _OTHER_WEIGHTS if was_stale else None
-        super()._load_from_state_dict(state, prefix, *args)
-
-    def _after_loading(self, incompatible_keys: object) -> None:
-        """Only now do the stages have their weights."""
-        if self._fitted_weights is None:
-            self._mark_current()
 
     def _maps_modes(self) -> bool:
         return True
@@ -298,6 +265,7 @@ class Chain(Forecaster, name="Chain"):
                 "max_radius cannot bound a re-lifted forecast, which follows no eigenvalues"
             )
         self.stages, self.operator = nn.ModuleList(stages), operator
+        self._assembled_with = {name: getattr(self, name, None) for name in self._structure}
 
     def _reassemble(self) -> None:
         """Take up settings that were changed since construction."""

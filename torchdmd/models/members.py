@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdmd._support.tensors import times
+from torchdmd._support.tensors import times, to_double
 from torchdmd.linalg.cutoffs import energy, reciprocal
 from torchdmd.linalg.recursion import feed_back
 from torchdmd.linalg.subspace import leading_right_singular
@@ -157,3 +157,8 @@ class Reduced(Chain, name="Reduced"):
         return states + shares * self.stages[0].decode_directions(
             self.left_out(window[..., -1:, :])
         )
+
+
+def in_double(observed: Observed) -> tuple[list[Tensor], list[Tensor] | None]:
+    """The trajectories and their inputs, as the members take them."""
+    return [*map(to_double, observed.runs())], observed.input_runs()

@@ -10,7 +10,7 @@ from torchdmd.operators.horizon import HorizonDMD
 from torchdmd.operators.low_rank import LowRankDMD
 from torchdmd.solvers.base import Solver
 from torchdmd.solvers.registry import ridge_for
-from torchdmd.stages import Delays, Lift, Scale
+from torchdmd.stages import Delays, Lift, Scale, Stage
 from torchdmd.stages.features import Map
 from torchdmd.stages.kernels import KernelCoordinates
 from torchdmd.stages.observed import Observed
@@ -20,23 +20,10 @@ _FIT = ("rank", "ridge", "dt")
 _LIFTING = ("delays", "relift", "scale", "max_radius")
 
 
-class Recipe(Chain):
-    """Its `_structure` settings decide its parts, so a change to one waits for the next fit."""
-
-    _structure: ClassVar[tuple[str, ...]] = ()
-    _assembled_with: dict[str, Any]
-    latent = property(lambda self: self.operator, doc="The operator, in its own coordinates.")
-
-    def arguments(self) -> dict[str, Any]:
-        settings = {name: getattr(self, name) for name in self._arguments}
-        return settings | self._assembled_with if self.fitted else settings
-
-    def _assemble(self, *parts: Any) -> None:
-        super()._assemble(*parts)
-        self._assembled_with = {name: getattr(self, name, None) for name in self._structure}
+_LATENT = property(lambda self: self.operator, doc="The operator, in its own coordinates.")
 
 
-class DelayDMD(Recipe, name="DelayDMD"):
+class DelayDMD(Chain, name="DelayDMD"):
     """DMD on the last `delays` states, for few sensors and standing waves.
 
     An initial state is (..., delays, n), oldest first.
@@ -60,6 +47,7 @@ class DelayDMD(Recipe, name="DelayDMD"):
     _structure = ("delays", "method", "center", "scale", "horizon", "shared", "max_radius")
     _arguments = (*_FIT, *_structure)
     _starts_from_a_window = True
+    latent = _LATENT
     method = center = horizon = max_radius = None  # They are this model's, and not the operator's.
 
     def __init__(
@@ -108,7 +96,7 @@ class DelayDMD(Recipe, name="DelayDMD"):
         return self._assemble([], HorizonDMD(*windows, self.rank, self.ridge, self.dt))
 
 
-class ExtendedDMD(Recipe, name="ExtendedDMD"):
+class ExtendedDMD(Chain, name="ExtendedDMD"):
     """DMD on features of the state, in which nonlinear dynamics can be linear.
 
     Args:
@@ -132,6 +120,7 @@ class ExtendedDMD(Recipe, name="ExtendedDMD"):
 
     _structure: ClassVar[tuple[str, ...]] = ("delays", "scale")
     _arguments: ClassVar[tuple[str, ...]] = ("dictionary", *_FIT, "decoder", *_LIFTING)
+    latent = _LATENT
 
     def __init__(
         self,
@@ -167,13 +156,10 @@ class ExtendedDMD(Recipe, name="ExtendedDMD"):
         return self.decoder is None
 
     def _reassemble(self) -> None:
-        self.delays, self.scale = checks.integer("delays", self.delays), check_scale(self.scale)
-        scaling = [] if self.scale is None else [Scale(self.scale)]
-        stacking = [Delays(self.delays)] * (self.delays > 1)
-        self._assemble([*scaling, *stacking, self.stages[-1]], self.operator)
+        self._assemble(_lifting_stages(self), self.operator)
 
 
-class KernelDMD(ExtendedDMD, name="KernelDMD"):
+class KernelDMD(Chain, name="KernelDMD"):
     """Theorem 1 in a reproducing-kernel space, from kernel evaluations alone.
 
     Args:
@@ -183,9 +169,8 @@ class KernelDMD(ExtendedDMD, name="KernelDMD"):
         bandwidth: σ in exp(−‖a − b‖² / 2σ²), exp(−‖a − b‖₁ / σ) and (1 + a·b / σ²)^degree. By
             default it is twice the median distance between snapshots, or their typical norm.
         degree: The degree of the polynomial kernel.
-        sketch: Approximate the kernel's space by this many directions, those of as many
+        nystrom: Approximate the kernel's space by this many directions, those of as many
             snapshots. Time and memory then grow only in proportion to the data.
-        nystrom: Another name for `sketch`, after its method.
         delays: As in `ExtendedDMD`, like `relift`, `scale` and `max_radius`.
 
     >>> import torch
@@ -196,6 +181,8 @@ class KernelDMD(ExtendedDMD, name="KernelDMD"):
     """
 
     _arguments = ("kernel", *_FIT, "bandwidth", "degree", "nystrom", *_LIFTING)
+    _structure = ("delays", "scale")
+    latent = _LATENT
 
     def __init__(
         self,
@@ -206,7 +193,6 @@ class KernelDMD(ExtendedDMD, name="KernelDMD"):
         *,
         bandwidth: float | None = None,
         degree: int = 2,
-        sketch: int | None = None,
         nystrom: int | None = None,
         delays: int = 1,
         relift: bool = False,
@@ -219,20 +205,35 @@ class KernelDMD(ExtendedDMD, name="KernelDMD"):
             )
         if bandwidth is not None and (callable(kernel) or kernel == "linear"):
             raise ValueError("a linear or callable kernel takes no bandwidth")
-        if sketch is not None and nystrom is not None:
-            raise ValueError("sketch and nystrom are two names for one setting: give only one")
-        most = None if nystrom is None else checks.integer("nystrom", nystrom)
         coordinates = KernelCoordinates(
             kernel,
             None if bandwidth is None else checks.positive("bandwidth", bandwidth),
             checks.integer("degree", degree),
-            most if sketch is None else checks.integer("sketch", sketch),
+            None if nystrom is None else checks.integer("nystrom", nystrom),
         )
-        shared: Any = dict(zip(_LIFTING, (delays, relift, scale, max_radius), strict=True))
-        super().__init__(coordinates, rank, ridge, dt, **shared)
+        operator = LowRankDMD(rank, ridge, dt=dt, max_radius=max_radius)
+        super().__init__(Lift(coordinates), operator=operator, relift=relift)
+        self.delays, self.scale = delays, scale
+        self._reassemble()
 
+    decoder = None
+    dictionary: Any = property(lambda self: self.stages[-1].dictionary)
     kernel: Any = property(lambda self: self.dictionary.kernel)
     bandwidth: Any = property(lambda self: self.dictionary.bandwidth)
     degree: Any = property(lambda self: self.dictionary.degree)
     nystrom: Any = property(lambda self: self.dictionary.most)
-    sketch: Any = nystrom
+
+    def _reassemble(self) -> None:
+        self._assemble(_lifting_stages(self), self.operator)
+
+
+def _lifting_stages(model: ExtendedDMD | KernelDMD) -> list[Stage]:
+    """For its settings, which are checked."""
+    model.delays = checks.integer("delays", model.delays)
+    model.scale = check_scale(model.scale)
+    stages: list[Stage] = []
+    if model.scale is not None:
+        stages.append(Scale(model.scale))
+    if model.delays > 1:
+        stages.append(Delays(model.delays))
+    return [*stages, model.stages[-1]]

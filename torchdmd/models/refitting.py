@@ -1,7 +1,7 @@
 """What other data shows of a validated model: how far it misses there, and whether to refit it."""
 
 import math
-from typing import TYPE_CHECKING, NamedTuple, cast
+from typing import Any, NamedTuple, Protocol, cast
 
 import torch
 from torch import Tensor
@@ -13,18 +13,34 @@ from torchdmd.linalg.delays import spread_over, stretch_starts, stretches_at
 from torchdmd.stages.observed import Observed
 from torchdmd.stages.trajectories import snapshot_inputs
 
-if TYPE_CHECKING:
-    from torchdmd.models.calibrated import Calibrated
-
 LEVEL = 0.9  # at which misses are set beside intervals
 _HELD_OUT = 0.2
 _MOST_FORECASTS = 64
 _MOST_VALUES = 2**24  # in those
-_CHANGED = 3.0  # Misses so many times wider or narrower than in validation show another system.
+_CHANGED = 3.0  # _Score so many times wider or narrower than in validation show another system.
 _CLEARLY = 0.8  # of the earlier fit's error
 
 
-class Misses(NamedTuple):
+class WithIntervals(Protocol):
+    """What is needed here of a model."""
+
+    context: Any
+    fitted_rows: int
+    fitted_scale: Any
+
+    @property
+    def device(self) -> torch.device: ...
+
+    def fit_observed(self, observed: Observed) -> None: ...
+
+    def rollout(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor: ...
+
+    def half_width(
+        self, window: Tensor, u: Tensor | None, forecast: Tensor, level: float
+    ) -> Tensor: ...
+
+
+class _Score(NamedTuple):
     """Of some held-out forecasts."""
 
     error: float  # where the mean has 1
@@ -49,14 +65,14 @@ def excess(misses: Tensor, half_widths: Tensor) -> Tensor:
     return ratios.sort(-1).values.gather(-1, places)[..., 0].nan_to_num(1.0)
 
 
-def judged(model: "Calibrated", observed: Observed, must_refit: bool) -> Refit:
+def judged(model: WithIntervals, observed: Observed, most_steps: int, must_refit: bool) -> Refit:
     """By the end of the data, which a trial fit does not see.
 
     Fewer rows than the model has seen replace its fits only if they show another system.
     """
     rows = observed.snapshots.rows
     is_enough = must_refit or rows >= model.fitted_rows
-    head, starts, steps = _split(observed, model.context, len(model.spread))
+    head, starts, steps = _split(observed, model.context, most_steps)
     old = _misses(model, observed, starts, steps)
     new = None
     if old is not None and (is_enough or old.excess > _CHANGED):
@@ -77,10 +93,10 @@ def judged(model: "Calibrated", observed: Observed, must_refit: bool) -> Refit:
     return Refit(is_adopted, 1.0 if is_alike else kept.excess, kept.error, remark)
 
 
-def _fitted_to(model: "Calibrated", head: Observed | None) -> "Calibrated | None":
+def _fitted_to(model: WithIntervals, head: Observed | None) -> WithIntervals | None:
     if head is None:
         return None
-    trial = frozen(model)
+    trial: WithIntervals = frozen(cast(Any, model))
     try:
         trial.fit_observed(head)
     except ValueError:  # The fit to all rows names any fault that is not the head's brevity.
@@ -103,8 +119,8 @@ def _split(
 
 
 def _misses(
-    model: "Calibrated | None", observed: Observed, starts: Tensor, steps: int
-) -> Misses | None:
+    model: WithIntervals | None, observed: Observed, starts: Tensor, steps: int
+) -> _Score | None:
     if model is None or not len(starts):
         return None
     states, context = observed.snapshots, model.context
@@ -118,10 +134,10 @@ def _misses(
     try:
         forecast = model.rollout(window, steps, u)
     except ForecastOverflowError:
-        return Misses(math.inf, math.inf)
+        return _Score(math.inf, math.inf)
     half_widths = model.half_width(window, u, forecast, LEVEL).expand(truth.shape)
-    scale = cast(Tensor, model.fitted_scale)
+    scale = model.fitted_scale
     unit = scale if len(scale) else 1
     misses, deviations = forecast - truth, rows - rows.mean((0, 1))
     error = (misses / unit).norm() / (deviations[:, context:] / unit).norm()
-    return Misses(float(error), float(excess(misses.flatten(), half_widths.flatten())))
+    return _Score(float(error), float(excess(misses.flatten(), half_widths.flatten())))

@@ -5,13 +5,13 @@ from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchdmd._support import checks, memory
 from torchdmd._support.errors import NotFittedError
 from torchdmd._support.labelled import axes_of, is_table
 from torchdmd._support.labels import Data, Labels
-from torchdmd._support.module import Model
+from torchdmd._support.module import Model, weights_digest
 from torchdmd._support.tensors import (
     Array,
     Arrays,
@@ -19,6 +19,7 @@ from torchdmd._support.tensors import (
     as_tensor,
     converted,
     fitting,
+    has_values,
     require_finite,
     working_dtype,
 )
@@ -36,6 +37,9 @@ if TYPE_CHECKING:
     from xarray import DataArray
 
 
+_OTHER_WEIGHTS = b""  # the digest of no weights
+
+
 class Forecaster(Model):
     """Checks what users pass. A model supplies `fit_observed`, `rollout` and the facts below."""
 
@@ -49,6 +53,11 @@ class Forecaster(Model):
     input_labels = Labels()
     _replaced: Mapping[str, tuple[Any, Any]] = {}  # a user's settings, and the defaults for them
     _starts_from_a_window: ClassVar[bool] = False  # even where the context is 1
+    _fitted_weights: bytes | None = None  # the digest of any networks' weights at the last fit
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.register_load_state_dict_post_hook(Forecaster._after_loading)
 
     @property
     def device(self) -> torch.device:
@@ -61,6 +70,13 @@ class Forecaster(Model):
     def analysed(self) -> "Forecaster":
         """The model that gives the spectrum. That of an average may need a far shorter history."""
         return self
+
+    @property
+    def is_stale(self) -> bool:
+        """Whether its networks were trained further since the operator was fitted."""
+        if self._fitted_weights is None:
+            return False
+        return self._weights_digest() not in (None, self._fitted_weights)
 
     def fit(
         self,
@@ -248,6 +264,36 @@ class Forecaster(Model):
         if found.needs_centring and "center" in self._arguments and not own["center"]:
             settings["center"] = True
         return settings
+
+    def _mark_current(self) -> None:
+        """Say that the operator belongs to the present weights of any networks."""
+        digest = self._weights_digest()
+        self._fitted_weights = digest if digest is not None and self.fitted else None
+
+    def _weights_digest(self) -> bytes | None:
+        weights = list(self._trained_parts().parameters())
+        if not weights or not all(map(has_values, weights)):
+            return None
+        return weights_digest(weights)
+
+    def _trained_parts(self) -> nn.Module:
+        """Those whose weights decide the operator."""
+        return nn.ModuleList()
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self._fitted_weights is not None and self.is_stale:
+            destination[prefix + "_stale"] = torch.tensor(True, device=self.device)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        was_stale = state.pop(prefix + "_stale", None) is not None
+        self._fitted_weights = _OTHER_WEIGHTS if was_stale else None
+        super()._load_from_state_dict(state, prefix, *args)
+
+    def _after_loading(self, incompatible_keys: object) -> None:
+        """Only now do its parts have their weights."""
+        if self._fitted_weights is None:
+            self._mark_current()
 
     def _matched(self, states: Data) -> Data:
         return self.labels.matched(states)

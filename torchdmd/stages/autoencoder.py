@@ -11,8 +11,8 @@ from torchdmd._support.module import NetworkSize, evaluating
 from torchdmd._support.tensors import common_batch, converted, no_autocast, working_dtype
 from torchdmd.linalg.delays import windows
 from torchdmd.linalg.ridge import NormalEquations
-from torchdmd.stages.features import on_rows
-from torchdmd.stages.networks import MLP, amplified
+from torchdmd.networks.building import amplified, on_rows
+from torchdmd.networks.mlp import MLP
 from torchdmd.stages.observed import Observed
 from torchdmd.stages.stage import Stage
 

@@ -6,14 +6,15 @@ from torchdmd._support import checks
 from torchdmd.linalg.delays import windows
 from torchdmd.linalg.stacked import Stacked
 from torchdmd.stages.observed import Observed
-from torchdmd.stages.stage import BlockwiseStage, require_longer
+from torchdmd.stages.stage import Stage, fit_in_blocks, require_longer
 
 
-class Delays(BlockwiseStage, name="Delays"):
+class Delays(Stage, name="Delays"):
     """The last `delays` rows side by side, oldest first. The stacks are views, and never copies."""
 
     linear = True
     _arguments = ("delays",)
+    fit = fit_in_blocks
 
     def __init__(self, delays: int) -> None:
         super().__init__()

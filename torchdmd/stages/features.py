@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torchdmd._support import memory
 from torchdmd._support.tensors import as_tensor, no_autocast, require_finite, working_dtype
 from torchdmd.linalg.snapshots import Snapshots, spans
+from torchdmd.networks.building import on_rows
 
 Map = Callable[[Tensor], Tensor]
 _KEPT_BYTES = 2**28  # More features than this are computed again in each pass.
@@ -50,14 +51,6 @@ def apply(dictionary: Map, states: Tensor) -> Tensor:
             f"{tuple(states.shape)} to {tuple(features.shape)}"
         )
     return features
-
-
-def on_rows(network: Map, x: Tensor) -> Tensor:
-    """Call it on (rows, n) whatever the leading dimensions, which layers like BatchNorm1d need."""
-    if x.ndim == 2:
-        return network(x)
-    rows = network(x.reshape(-1, x.shape[-1]))
-    return rows.reshape(*x.shape[:-1], *rows.shape[1:])
 
 
 def features_of(dictionary: Map, states: Snapshots) -> Snapshots:

@@ -9,10 +9,10 @@ from torchdmd.solvers.readout import linear_readout
 from torchdmd.stages.dictionaries import Dictionary
 from torchdmd.stages.features import Map, apply, features_of
 from torchdmd.stages.observed import Observed
-from torchdmd.stages.stage import BlockwiseStage
+from torchdmd.stages.stage import Stage, fit_in_blocks
 
 
-class Lift(BlockwiseStage, name="Lift"):
+class Lift(Stage, name="Lift"):
     """Features of each row, in which nonlinear dynamics can be linear.
 
     Args:
@@ -23,6 +23,7 @@ class Lift(BlockwiseStage, name="Lift"):
 
     _like: Tensor  # is empty, of shape (0, delays, n) for rows that stack so many states
     _arguments = ("dictionary", "decoder")
+    fit = fit_in_blocks
 
     def __init__(self, dictionary: Map, decoder: Map | None = None) -> None:
         super().__init__()

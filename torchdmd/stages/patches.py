@@ -9,10 +9,10 @@ from torch import Tensor
 
 from torchdmd.stages.features import features_of
 from torchdmd.stages.observed import Observed
-from torchdmd.stages.stage import BlockwiseStage, require_features
+from torchdmd.stages.stage import Stage, fit_in_blocks, require_features
 
 
-class Patches(BlockwiseStage, name="Patches"):
+class Patches(Stage, name="Patches"):
     """A state's features, reordered to (*patches, channels) and flattened again to `size` values.
 
     A patch's channels are the variables at each of its cells. Masked cells, and those that fill up
@@ -23,6 +23,7 @@ class Patches(BlockwiseStage, name="Patches"):
     linear = True
     _arguments = ("size",)
     _exact = ("positions",)
+    fit = fit_in_blocks
 
     def __init__(self, size: int) -> None:
         super().__init__()

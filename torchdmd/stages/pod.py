@@ -8,10 +8,10 @@ from torchdmd.linalg import pod
 from torchdmd.linalg.cutoffs import squared_norm
 from torchdmd.stages.features import features_of
 from torchdmd.stages.observed import Observed
-from torchdmd.stages.stage import BlockwiseStage, require_features
+from torchdmd.stages.stage import Stage, fit_in_blocks, require_features
 
 
-class POD(BlockwiseStage, name="POD"):
+class POD(Stage, name="POD"):
     """Project on the directions in which the training data varies most about its mean.
 
     Where those directions hold the mean too, as for the states of a linear system, the coordinates
@@ -31,6 +31,7 @@ class POD(BlockwiseStage, name="POD"):
     origin: Tensor  # the state whose coordinates are zero
     linear = True
     _arguments = ("modes", "fixed")
+    fit = fit_in_blocks
 
     def __init__(self, modes: int | float, *, fixed: bool = False) -> None:
         super().__init__()

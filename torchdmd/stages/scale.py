@@ -8,7 +8,7 @@ from torch import Tensor
 from torchdmd._support.tensors import Array, as_tensor, working_dtype
 from torchdmd.linalg.spread import Spread
 from torchdmd.stages.observed import Observed
-from torchdmd.stages.stage import BlockwiseStage, require_features
+from torchdmd.stages.stage import Stage, fit_in_blocks, require_features
 
 
 def check_scale(scale: Any) -> str | Tensor | None:
@@ -42,7 +42,7 @@ def weighed(states: Observed, scale: str | Tensor | None, spread: Spread | None 
     return states._replace(unit=scale.to(snapshots.device))
 
 
-class Scale(BlockwiseStage, name="Scale"):
+class Scale(Stage, name="Scale"):
     """Divide each feature by a unit.
 
     Args:
@@ -58,6 +58,7 @@ class Scale(BlockwiseStage, name="Scale"):
     linear = True
     _arguments = ("scale", "center", "fixed")
     _exact = ("unit", "mean")
+    fit = fit_in_blocks
 
     def __init__(
         self, scale: str | Array | None = "std", *, center: bool = False, fixed: bool = False
@@ -86,7 +87,7 @@ class Scale(BlockwiseStage, name="Scale"):
         """Take a scaling that was found elsewhere."""
         self._store(unit=unit, mean=mean)
 
-    def encode_columns(self, x: Tensor, columns: list[int]) -> Tensor:
+    def encode_columns(self, x: Tensor, columns: list[int] | slice) -> Tensor:
         """`encode`, for rows that hold only these features."""
         shifted = x - self.mean[columns] if len(self.mean) else x
         return shifted / self.unit[columns]

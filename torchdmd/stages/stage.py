@@ -1,6 +1,6 @@
 """The base of all stages."""
 
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 import torch
@@ -15,6 +15,7 @@ from torchdmd.solvers.readout import linear_readout
 from torchdmd.stages.features import features_of
 from torchdmd.stages.observed import Observed
 
+StageT = TypeVar("StageT", bound="Stage")
 USERS = "stage:"  # begins the registered names of users' stages, so that none can hide one of ours
 
 
@@ -128,14 +129,12 @@ class Stage(Model):
         super()._load_from_state_dict(state, prefix, *args)
 
 
-class BlockwiseStage(Stage):
-    """A stage of ours. Its `fit_encode` reads the data in blocks, so that may stay on disk."""
-
-    def fit(self, trajectories: Trajectories) -> Self:
-        observed = Observed.of(trajectories, None, self._readout.device)
-        with fitting(observed.snapshots.device):
-            self.fit_encode(observed)
-        return self
+def fit_in_blocks(stage: StageT, trajectories: Trajectories) -> StageT:
+    """Adapt to (T, n), (N, T, n) or a list of (T, n). The data may stay on disk."""
+    observed = Observed.of(trajectories, None, next(stage.buffers()).device)
+    with fitting(observed.snapshots.device):
+        stage.fit_encode(observed)
+    return stage
 
 
 def require_features(stage: Stage, features: int, states: Snapshots) -> None:

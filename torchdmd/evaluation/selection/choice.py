@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchdmd._support import checks, memory
 from torchdmd._support.errors import NumericalWarning
@@ -20,12 +21,13 @@ from torchdmd.evaluation.evidence import evidence
 from torchdmd.evaluation.modes import amplitudes_in, shares_in
 from torchdmd.evaluation.repeats import Repeats
 from torchdmd.evaluation.selection import averaging, linear, nonlinear, seasonal
-from torchdmd.evaluation.selection.trial import EXACT, FORECASTS, Trial
+from torchdmd.evaluation.selection.trial import FORECASTS, Trial
 from torchdmd.evaluation.splits import split_tail
+from torchdmd.evaluation.weights import EXACT
 from torchdmd.io.inputs import Driven, undriven
 from torchdmd.linalg.snapshots import Snapshots
-from torchdmd.models.ensemble import Ensemble, in_double
-from torchdmd.models.members import SEPARATE_FEATURES, Reduced
+from torchdmd.models.members import SEPARATE_FEATURES, Reduced, in_double
+from torchdmd.models.mixture import Mixture
 from torchdmd.operators.confirmation import carried_over, with_second_opinion
 from torchdmd.operators.horizon import HorizonDMD
 from torchdmd.spectrum import Verdict
@@ -57,7 +59,7 @@ def select(
     scale: str | Array | None = "std",
     *,
     quiet: bool = False,
-) -> Ensemble:
+) -> Mixture:
     """Choose and fit a forecaster by a backtest on the given data alone.
 
     Args:
@@ -91,7 +93,7 @@ def choose(
     scale: Any,
     reach: int = sys.maxsize,
     holes: list[Tensor] | None = None,
-) -> Ensemble:
+) -> Mixture:
     """`select`, among models whose context is at most `reach`. Any `holes` are not scored."""
     steps, dt, scale = (
         checks.integer("steps", steps),
@@ -126,9 +128,9 @@ def choose(
             unit = runs[0].real.new_full((states.features,), size)
         model = _choose(Trial(runs, forcing, unit, steps, reach, holes), dt)
         model.refit(observed)
-        _judge(model.analysis, runs, forcing)
+        _judge(model.shown_part, runs, forcing)
     if judges_new_rows:
-        model.remark = repeats.in_words()
+        model.findings["summary"] = repeats.in_words()
     return model
 
 
@@ -175,7 +177,7 @@ def _ends_well(lengths: list[int], steps: int) -> bool:
     return any(length > steps and end - steps >= first for length, end in spans)
 
 
-def _choose(trial: Trial, dt: float) -> Ensemble:
+def _choose(trial: Trial, dt: float) -> Mixture:
     longest = max(trial.split(trial.scored, len(trial.scored)), key=len)
     seasons = seasonal.find_seasons(longest)
     baselines = seasonal.naive(trial, find_season(longest), seasons)
@@ -184,19 +186,21 @@ def _choose(trial: Trial, dt: float) -> Ensemble:
         candidates += seasonal.filters(trial, seasons)
         rival = min(float(trial.squares(c.forecast)[0].mean()) for c in candidates)
         candidates += nonlinear.candidates(trial, rival)
-    weights = averaging.weigh(trial, candidates)
+    weights = averaging.weights_of(trial, candidates)
     order = [i for i in weights.mean(1).argsort(descending=True, stable=True) if weights[i].any()]
     chosen, weights = [candidates[i] for i in order], weights[torch.stack(order)]
     forecast = (weights[:, None, None] * torch.stack([c.forecast for c in chosen])).sum(0)
     scores = [("this model", forecast), *((c.name, c.forecast) for c in baselines)]
-    model = Ensemble(
-        [candidate.build() for candidate in chosen],
-        [candidate.name for candidate in chosen],
-        _analysis(trial, max(seasons, default=0), dt),
-        [[name, math.sqrt(trial.squares(values).mean())] for name, values in scores],
+    analysis = _analysis(trial, max(seasons, default=0), dt)
+    model = Mixture(
+        [*(candidate.build() for candidate in chosen), analysis],
+        shown=len(chosen),
+        names=[candidate.name for candidate in chosen],
     )
-    model.weigh(weights)
-    model.calibrate(*averaging.calibrate(trial, forecast))
+    errors = {name: math.sqrt(trial.squares(values).mean()) for name, values in scores}
+    model.findings["scores"] = errors
+    model.weigh(pad(weights, (0, 0, 0, 1)), trial.rows.dtype)
+    model.misses.calibrate(*averaging.calibrate(trial, forecast))
     return model
 
 

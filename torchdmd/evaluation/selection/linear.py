@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from torchdmd._support.progress import progress
-from torchdmd.evaluation.selection.trial import EXACT, Candidate, Trial
+from torchdmd.evaluation.selection.trial import Candidate, Trial
+from torchdmd.evaluation.weights import EXACT
 from torchdmd.linalg.cutoffs import identity
 from torchdmd.linalg.recursion import feed_back
 from torchdmd.linalg.windows import Moments, Run, level

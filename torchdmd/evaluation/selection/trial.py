@@ -16,11 +16,11 @@ from torch import Tensor
 from torchdmd._support.errors import ForecastOverflowError
 from torchdmd.evaluation.cases import Cases, unscored
 from torchdmd.evaluation.intervals import mean_squares
+from torchdmd.evaluation.weights import EXACT
 from torchdmd.linalg.delays import spread_over, stretches_at
 from torchdmd.models.members import refit
 
 LONGEST_WINDOW = 768
-EXACT = 1e-13  # Squared errors below this, in standard units, are all alike.
 FORECASTS = 4096  # origins × scored features
 _SCORED_FEATURES, _ORIGINS = 256, 300
 

@@ -1,16 +1,29 @@
 """Checkpoints and run folders of earlier releases."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
+
+from torchdmd.io.legacy.keys import Keys
+
+_FEWEST_COLUMNS = 8  # of each snapshot in an encoder's window
+_CONSTANTS = (
+    *("window_columns", "decoder_ridge", "crop_margin", "rolled_out_crops", "noise", "most_noise"),
+    *("relift_margin", "warmup_steps", "gradient_clip", "decoded_pairs", "batch_factor"),
+    *("first_rollout_steps", "rollout_growth", "scored_steps", "latent_bound", "epochs"),
+    "validated_states",
+)
 
 
 def has_scaling(checkpoint: dict[str, Any], shift: Tensor, scale: Tensor) -> bool:
     """Its folder has no digest of the data, so the scaling stands for the content."""
     state = checkpoint["state_dict"]
-    saved = torch.cat([state["dictionary.shift"], state["dictionary.scale"]]).double()
+    names = ("shift", "scale") if "dictionary.shift" in state else ("scale.mean", "scale.unit")
+    saved = torch.cat([state["dictionary." + name].double() for name in names])
     ours = torch.cat([shift, scale])
     return saved.shape == ours.shape and torch.allclose(saved, ours, 1e-6, 1e-9 * ours.max().item())
 
@@ -59,3 +72,35 @@ def released_callback_state(checkpoint: dict[str, Any], key: str) -> dict[str, A
     if key in states:
         return None
     return states.get("ModelCheckpoint" + key[key.index("{") :])
+
+
+def like_the_networks(state: dict[str, Any], prefix: str) -> Tensor | None:
+    """A tensor of the type in which a `KoopmanAutoencoder` was trained."""
+    return state.get(prefix + "dictionary._like", state.get(prefix + "dictionary.scale"))
+
+
+def upgraded_recipe(recipe: Mapping[str, Any]) -> Mapping[str, Any]:
+    """A whole recipe of format 4 had values that are now constants."""
+    if not recipe.keys() >= set(_CONSTANTS):
+        return recipe
+    kept = {name: value for name, value in recipe.items() if name not in _CONSTANTS}
+    if recipe["kind"] == "local":
+        return kept
+    rows = recipe["delays"] - bool(recipe["increments"])
+    available = len(recipe["sensors"] or ()) or recipe["modes"] or math.prod(recipe["shape"])
+    values = rows * min(available, max(recipe["window_columns"] // rows, _FEWEST_COLUMNS))
+    return kept | {"memory": 0.0, "components": min(recipe["components"], values)}
+
+
+def upgrade_learned_checkpoint(state: dict[str, Any], prefix: str) -> None:
+    """The state dict of a `LearnedDMD` of format 4. Its model upgrades its own part."""
+    keys = Keys(state, prefix)
+    if "fitted.variances" not in keys:
+        return
+    keys.move("networks.operator.", "networks.network.")
+    keys.move("networks.places.", "networks.region_values.")
+    variance, _ = keys.pop("fitted.variances")
+    keys["fitted.variance"] = variance
+    recent, zero = keys.under("fitted.recent."), torch.zeros_like(variance)
+    recent["moments"], recent["weight"] = recent.pop("moments", zero), recent.pop("weight", zero)
+    recent["sums"] = pad(recent.pop("sums", zero.repeat(4)), (0, 1))

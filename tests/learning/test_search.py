@@ -1,0 +1,135 @@
+"""How `learn` proposes candidates, and chooses among them."""
+
+import os
+import signal
+
+import numpy as np
+import pytest
+import torch
+
+import torchdmd
+from experiments.suite.grids import lorenz96_runs
+from tests.helpers import relative
+from tests.learning.test_learn import pendulums, pulses
+from tests.learning.test_local import fronts, smooth_noise, waves
+from tests.learning.test_runs import CountSteps, Terminate
+from torchdmd.lightning import TrajectoryDataModule
+from torchdmd.search.halving import affordable, halve
+from torchdmd.search.proposals import propose
+from torchdmd.search.request import Request
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:lightning", "ignore:.*LeafSpec")
+ALONE = {"fallback": False, "quiet": True}
+
+
+def proposed(runs, **fixed):
+    data = TrajectoryDataModule(runs, 3, test_part=False)
+    return [candidate.recipe for candidate in propose(data, Request(fixed))]
+
+
+@pytest.mark.parametrize("count", range(1, 10))
+def test_halving_finds_the_best_within_its_budget(count):
+    spent = []
+
+    def score(candidate, steps):
+        spent.append(steps)
+        return 1 + candidate / 100
+
+    candidates = np.random.default_rng(count).permutation(count).tolist()
+    assert halve(candidates, score, budget=1000) == 0
+    assert sum(spent) <= 1000
+    assert spent == sorted(spent)
+
+
+def test_a_late_bloomer_wins_and_a_hopeless_one_costs_no_further_round():
+    def score(candidate, steps):
+        tried.append(candidate)
+        return {"early": 1.0, "late": 1.4 if steps < 20 else 0.5, "poor": 9.0, "worse": 10.0}[
+            candidate
+        ]
+
+    tried = []
+    assert halve(["early", "late", "poor", "worse"], score, budget=100) == "late"
+    tried.clear()
+    assert halve(["early", "poor", "worse"], score, budget=100) == "early"
+    assert len(tried) == 3
+
+
+def test_a_small_budget_asks_for_few_candidates():
+    others = iter(range(1, 100))
+    assert affordable(0, others, budget=16) == [0, 1]
+    assert next(others) == 2
+
+
+def test_a_probe_drops_a_candidate_only_where_it_is_sure():
+    assert {recipe.kind for recipe in proposed(pendulums())} == {"global"}
+    assert {recipe.kind for recipe in proposed(pulses())} == {"global", "local"}
+    rough = proposed(lorenz96_runs(5, 60))
+    assert {recipe.periodic_axes for recipe in rough if recipe.kind == "local"} == {(), (0,)}
+    smooth = proposed(fronts((14, 12), (False, True), count=30), kind="local")
+    assert {recipe.periodic_axes for recipe in smooth} == {(1,)}
+
+
+def test_a_cycle_proposes_a_long_window():
+    random = np.random.default_rng(0)
+    days = np.tile(smooth_noise(12, (40,), [False], 0), (30, 1))
+    weather = 0.5 * smooth_noise(360, (40,), [False], 1) * random.choice([-1, 1], (360, 1))
+    assert proposed(days + weather, kind="local")[0].delays >= 10
+
+
+def test_a_users_values_remove_candidates():
+    assert {recipe.delays for recipe in proposed(pulses())} > {1}
+    assert {recipe.delays for recipe in proposed(pulses(), delays=2)} == {2}
+    assert {recipe.kind for recipe in proposed(pulses(), latent=5)} == {"global"}
+    whole = proposed(pulses())[0]
+    assert proposed(pulses(), **whole.to_dict()) == [whole]
+
+
+@pytest.mark.slow
+def test_a_ring_that_looks_like_a_table_gets_the_model_of_a_user_who_knows():
+    *runs, new = lorenz96_runs(7, 200)
+    brief = {"delays": 1, "training_steps": 320}
+    model = torchdmd.learn(runs, 4, recipe=brief, **ALONE)
+    made = model.describe()
+    assert (made["recipe"]["kind"], made["recipe"]["periodic_axes"]) == ("local", [0])
+    assert len({row["name"] for row in made["candidates"]}) == 3
+    assert all(row["seconds"] >= 0 and row["error"] > 0 for row in made["candidates"])
+    told = torchdmd.learn(runs, 4, recipe=brief | {"periodic_axes": [0]}, **ALONE)
+    assert torch.equal(model.forecast(new[:100], 4), told.forecast(new[:100], 4))
+    assert relative(model.forecast(new[:100], 4), new[100:104]) < 0.1
+
+
+def test_waves_get_the_frames_that_show_their_direction():
+    model = torchdmd.learn(
+        waves(), 3, recipe={"periodic_axes": [0], "training_steps": 100}, **ALONE
+    )
+    assert model.describe()["recipe"]["delays"] == 3
+    assert "the best of 2 candidates" in model.summary()
+
+
+def learn_in_rounds(*callbacks, **options):
+    recipe = {"training_steps": 100, "pairs": 64, "rollout_steps": 2, "relift": True, "delays": 1}
+    trainer = {"callbacks": list(callbacks)}
+    return torchdmd.learn(pendulums(), 4, recipe=recipe, trainer=trainer, **ALONE, **options)
+
+
+def test_a_search_that_is_killed_among_its_candidates_resumes(tmp_path):
+    with pytest.raises(SystemExit):
+        learn_in_rounds(Terminate(4), checkpoints=tmp_path)
+    resumed = learn_in_rounds(counter := CountSteps(), checkpoints=tmp_path)
+    assert counter.steps == 3 + 8 + 100
+    torch.testing.assert_close(resumed.state_dict(), learn_in_rounds().state_dict(), rtol=0, atol=0)
+
+
+def test_ctrl_c_among_the_candidates_gives_the_best_so_far():
+    class Interrupt(CountSteps):
+        def on_after_backward(self, trainer, module):
+            if self.steps == 10:
+                os.kill(os.getpid(), signal.SIGINT)
+
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with pytest.warns(torchdmd.NumericalWarning, match="interrupted at step 2"):
+        model = learn_in_rounds(counter := Interrupt())
+    signal.signal(signal.SIGINT, handler)
+    assert counter.steps == 10
+    assert relative(model.forecast(pendulums()[:, :9], 4), pendulums()[:, 9:13]) < 0.1

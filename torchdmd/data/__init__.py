@@ -1,0 +1,1 @@
+"""Runs as a training takes them: checked, split, scaled and reduced."""

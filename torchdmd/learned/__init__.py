@@ -1,0 +1,1 @@
+"""A learned model and its parts."""

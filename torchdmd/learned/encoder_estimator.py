@@ -1,0 +1,277 @@
+"""The estimator of a global model, whose z is a few numbers from a trained encoder."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchdmd._support.module import evaluating
+from torchdmd._support.tensors import converted, holds_nan_or_inf, require_finite
+from torchdmd.learned.dynamics import BLOCK_ROWS, Dynamics, LatentPairs
+from torchdmd.learned.encoded_runs import EncodedRuns
+from torchdmd.learned.estimator import Estimator
+from torchdmd.learned.failed_sensors import FailedSensors, Windows
+from torchdmd.learned.free_run_fit import FreeRunFit
+from torchdmd.learned.hole_filter import HoleFilter, Stepper
+from torchdmd.learned.spectrum.point_modes import PointModes
+from torchdmd.linalg.delays import rows_left, spread_over, stretches, windows
+from torchdmd.models.chain import decoded_directions
+from torchdmd.stages import POD, Stage
+from torchdmd.stages.autoencoder import Autoencoder
+from torchdmd.stages.increments import Increments
+from torchdmd.stages.observed import Observed
+from torchdmd.stages.shifts import shifted
+
+_SENSOR_WINDOWS = 2048
+
+
+class EncoderEstimator(Estimator[EncodedRuns], name="EncoderEstimator"):
+    """Its stages are a scale, any POD and increments, and an autoencoder.
+
+    Args:
+        stages: See above.
+        shape: That of a state.
+        sensors: The only features that the encoder sees, or None for all.
+        shift_axes: Along these, shifted copies join the data.
+        free_run_steps: K is corrected on runs of up to this length.
+    """
+
+    modes: PointModes
+    _arguments = ("stages", "shape", "sensors", "shift_axes", "free_run_steps")
+
+    def __init__(
+        self,
+        stages: Sequence[Stage],
+        shape: list[int] | None,
+        sensors: list[int] | None = None,
+        shift_axes: Sequence[int] = (),
+        free_run_steps: int = 0,
+    ) -> None:
+        super().__init__(stages)
+        for stage in self.linear_stages:  # The networks were trained on just these coordinates.
+            stage.fixed = True
+        self.shape = shape
+        self.sensors = sensors
+        self.shift_axes = list(shift_axes)
+        self.free_run_steps = free_run_steps
+        self.autoencoder.reads_sensors = bool(sensors)
+        self.modes = PointModes()
+        self.hole_filter = HoleFilter()
+        self.failed_sensors = FailedSensors()
+
+    @property
+    def autoencoder(self) -> Autoencoder:
+        *_, autoencoder = self.stages
+        return autoencoder
+
+    @property
+    def pod(self) -> POD | None:
+        return next((stage for stage in self.stages if isinstance(stage, POD)), None)
+
+    @property
+    def increments(self) -> Increments | None:
+        return next((stage for stage in self.stages if isinstance(stage, Increments)), None)
+
+    @property
+    def earlier_rows(self) -> int:
+        return self.hole_filter.earlier_rows
+
+    # From states, and back
+
+    def latent(self, states: Tensor, controls: Tensor) -> Tensor:
+        seen, autoencoder = self._seen(states), self.autoencoder
+        with autoencoder.evaluating_the_encoder():
+            if self.sensors and holds_nan_or_inf(seen):
+                readings = Windows(stretches(seen, self.context), self.conditions(controls))
+                return self.failed_sensors.latent(readings, autoencoder)
+            return autoencoder.latent_of(self._encoder_inputs(seen, controls))
+
+    def decoded(self, z: Tensor) -> Tensor:
+        return self.autoencoder.decode(z)
+
+    def directions(self, modes: Tensor) -> Tensor:
+        return decoded_directions(self.stages[:-1], modes)
+
+    def forecast(self, dynamics: Dynamics, window: Tensor, controls: Tensor) -> Tensor:
+        z = self.latent(window, controls[..., : window.shape[-2], :])
+        targets = self._targets_after(dynamics, z, controls[..., self.context - 1 :, :])
+        return self.states_after(window, converted(targets, window.dtype))
+
+    def states_after(self, window: Tensor, targets: Tensor) -> Tensor:
+        """From what the decoder gives at each step. Any increments are added up."""
+        increments = self.increments
+        if increments is not None:
+            targets = increments.integrate(self.coordinates(window[..., -1:, :]), targets)
+        return self.states(targets)
+
+    def encode(self, states: Tensor, controls: Tensor) -> Tensor:
+        """The levels of any increments follow z."""
+        z, increments = self.latent(states, controls), self.increments
+        if increments is None:
+            return z
+        levels = self.coordinates(states[..., self.context - 1 :, :])[..., increments.columns]
+        return torch.cat([z, levels.expand(*z.shape[:-1], -1)], -1)
+
+    def decode(self, z: Tensor, dtype: torch.dtype) -> Tensor:
+        latent, increments = self.autoencoder.latent, self.increments
+        size = latent + (0 if increments is None else len(increments.columns))
+        if z.shape[-1:] != (size,):
+            raise ValueError(f"expected z of shape (..., {size}), got {tuple(z.shape)}")
+        targets = self.decoded(z[..., :latent]).to(dtype)
+        if increments is not None:
+            targets = increments.with_levels(z[..., latent:], targets)
+        return self.states(targets)
+
+    def conditions(self, controls: Tensor) -> Tensor:
+        """For each window: the inputs that acted within it, and the parameters."""
+        rows = self.autoencoder.context
+        context, count = self.context, self.forcing.input_count
+        parameters = controls[..., context - 1 :, count:]
+        if not count or rows == 1:
+            return parameters
+        first = context - rows  # An increment takes the first row.
+        acting = windows(controls[..., first:-1, :count], rows - 1)
+        return torch.cat([acting, parameters], -1) if parameters.shape[-1] else acting
+
+    # Holes
+
+    def filled(self, dynamics: Dynamics, history: Tensor, rows: int) -> Tensor:
+        if self.sensors:  # They are estimated together with z.
+            return history
+        model = self.stepper(dynamics)
+        return self.hole_filter.filled(model, history, rows, may_filter=not dynamics.controls)
+
+    def stepper(self, dynamics: Dynamics) -> Stepper:
+        def step(window: Tensor, u: Tensor | None) -> Tensor:
+            return self.forecast(dynamics, window, self.forcing.scaled(u, self.context))
+
+        return Stepper(self.scale, self.pod, self.context, step)
+
+    def prepare_filter(self, dynamics: Dynamics, data: EncodedRuns) -> None:
+        if not self.hole_filter.window_modes.numel():
+            return
+        runs, blocks = data.without_copies(), []
+        for rows in runs.followed_by(1).split(BLOCK_ROWS):
+            z = self._latent_of(runs.encoder_inputs[rows])
+            forecast = self._targets_after(dynamics, z[:, None], runs.controls[rows, None])
+            misses = runs.targets[rows + 1, None] - forecast
+            blocks.append(misses if self.increments is None else self.increments.summed(misses))
+        by_run = torch.cat(blocks)[:, 0].split([length - 1 for length in runs.lengths])
+        self.hole_filter.take_misses(list(by_run), len(self.scale.unit), self.pod is not None)
+
+    # The closed-form fits
+
+    def prepared(self, observed: Observed) -> EncodedRuns:
+        """The runs and any shifted copies, as far as the networks."""
+        lengths, device = list(observed.snapshots.lengths or []), self.familiar.device
+        if max(lengths) <= self.context:
+            raise ValueError(f"expected a trajectory of more than {self.context} snapshots")
+        inputs: Sequence[Tensor | None] = observed.input_runs() or [None] * len(lengths)
+        runs = []
+        for number, states in enumerate(shifted(observed.snapshots, self.shape, self.shift_axes)):
+            targets, sensed = states.mapped_with_columns(
+                "Reducing", lambda block: self.coordinates(block.to(device)), self.sensors or []
+            )
+            require_finite(targets, "the snapshots")
+            seen = self._seen(sensed.to(device)) if self.sensors else targets
+            for run in zip(seen.split(lengths), targets.split(lengths), inputs, strict=True):
+                if len(run[0]) >= self.context:
+                    runs.append(self._encoded(*run, is_copy=number > 0))
+        return EncodedRuns.joined(runs)
+
+    def prepared_windows(self, states: Tensor, u: Tensor | None) -> EncodedRuns:
+        """The same for a batch (N, T, n), and its controls (N, T, c). Each window is a run."""
+        targets = self.coordinates(states)
+        seen = self._seen(states[..., self.sensors]) if self.sensors else targets
+        return self._encoded(seen, targets, u)
+
+    def solve(
+        self, dynamics: Dynamics, data: EncodedRuns, most: int | None, noise: Tensor | None = None
+    ) -> None:
+        """K, the decoder's last layer and the modes. z gets no noise."""
+        autoencoder, starts = self.autoencoder, data.followed_by(1)
+        if most is not None:
+            starts = spread_over(starts, most)
+        blocks = torch.cat([starts, starts + 1]).split(BLOCK_ROWS)
+        with evaluating(self):
+            z = autoencoder.standardise_on(data.encoder_inputs[rows] for rows in blocks)
+        require_finite(z, "the latent states")
+        before, after = z.chunk(2)
+        pairs = LatentPairs.of_rows(before, data.controls[starts], after)
+        dynamics.solve(pairs)
+        targets = (data.targets[rows] for rows in blocks)
+        autoencoder.fit_last_layer(zip(z.split(BLOCK_ROWS), targets, strict=True))
+        if self.free_run_steps:
+            with evaluating(self), evaluating(dynamics):
+                fit = FreeRunFit(autoencoder, dynamics, self.increments, data, self.free_run_steps)
+                dynamics.adopt_change(fit.corrected_change(pairs))
+        self.modes.take(dynamics, pairs, data.targets[starts])
+        self.modes.forget_inputs(dynamics, self.forcing.input_count)
+        runs = data.without_copies()
+        z = torch.cat([self._latent_of(block) for block in runs.encoder_inputs.split(BLOCK_ROWS)])
+        self.modes.postpone(dynamics, z, runs, self.forcing.input_count)
+        if self.sensors:
+            self.failed_sensors.adopt(self._simulated_readings(dynamics, data, starts))
+
+    def _simulated_readings(self, dynamics: Dynamics, runs: EncodedRuns, starts: Tensor) -> Windows:
+        """Each starts halfway between two states, and its inputs are a mixture of two stretches.
+
+        So it repeats no row of the data.
+        """
+        starts = spread_over(starts, _SENSOR_WINDOWS)
+        rows = starts[:, None] + torch.arange(self.context, device=starts.device)
+        controls = runs.controls[rows.minimum((starts + runs.rows_left[starts])[:, None])]
+        inputs = controls[..., : self.forcing.input_count]
+        inputs.copy_((inputs + inputs.roll(len(inputs) // 2, 0)) / math.sqrt(2))
+        first, second = (self._latent_of(runs.encoder_inputs[starts + k]) for k in (0, 1))
+        ahead = torch.cat([controls[:, :1], controls[:, :-1]], 1)
+        targets = self.decoded(dynamics.relifted((first + second)[:, None] / 2, ahead))
+        return Windows(self._sensors_in(targets), self.conditions(controls)[:, 0])
+
+    def _sensors_in(self, targets: Tensor) -> Tensor:
+        """In standard units, without decoding whole states."""
+        if self.pod is None:
+            return targets[..., self.sensors]
+        basis = self.pod.basis[self.sensors]
+        return targets.to(basis) @ basis.mT + self.pod.origin[self.sensors]
+
+    def _targets_after(self, dynamics: Dynamics, z: Tensor, controls: Tensor) -> Tensor:
+        if dynamics.relift or not self.modes.bound.numel():
+            return self.decoded(dynamics.rollout(z, controls.shape[-2], controls))
+        return self.modes.linear_forecast(dynamics, z, controls)
+
+    def _latent_of(self, encoder_inputs: Tensor) -> Tensor:
+        with self.autoencoder.evaluating_the_encoder():
+            return self.autoencoder.latent_of(encoder_inputs)
+
+    def _seen(self, states: Tensor) -> Tensor:
+        """The coordinates of states, or the readings of any sensors in standard units."""
+        if self.sensors:
+            return self.scale.encode_columns(states, self.sensors)
+        return self.coordinates(states)
+
+    def _encoder_inputs(self, seen: Tensor, controls: Tensor) -> Tensor:
+        if self.increments is not None:
+            seen = self.increments.encode(seen)
+        return self.autoencoder.encoder_inputs(seen, self.conditions(controls))
+
+    def _encoded(
+        self, seen: Tensor, targets: Tensor, u: Tensor | None, is_copy: bool = False
+    ) -> EncodedRuns:
+        """From runs (..., T, ·) of what the encoder sees, and of the states' coordinates."""
+        device = self.familiar.device
+        controls = self.forcing.scaled(None if u is None else u.to(device), seen.shape[-2])
+        encoder_inputs = self._encoder_inputs(seen, controls)
+        if self.increments is not None:
+            targets = self.increments.encode(targets)
+        *batch, length, _ = encoder_inputs.shape
+        whole_windows = slice(-length, None)
+        runs = EncodedRuns(
+            encoder_inputs=encoder_inputs.flatten(0, -2),
+            targets=targets[..., whole_windows, :].flatten(0, -2),
+            controls=controls[..., whole_windows, :].expand(*batch, -1, -1).flatten(0, -2),
+            rows_left=rows_left([length], device).repeat(math.prod(batch)),
+            is_copy=torch.full((math.prod(batch) * length,), is_copy, device=device),
+        )
+        return runs.like(encoder_inputs)

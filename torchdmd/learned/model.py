@@ -1,0 +1,351 @@
+"""A learned model: extended DMD whose dictionary was trained."""
+
+import copy
+from functools import partial
+from typing import Any, Self, cast
+
+import torch
+from torch import Tensor, nn
+
+from torchdmd._support import memory
+from torchdmd._support.errors import warn
+from torchdmd._support.module import frozen, restored_on_failure
+from torchdmd._support.tensors import (
+    Array,
+    as_tensor,
+    converted,
+    fitting,
+    holds_nan_or_inf,
+    working_dtype,
+)
+from torchdmd.learned.dynamics import Dynamics
+from torchdmd.learned.encoder_estimator import EncoderEstimator
+from torchdmd.learned.estimator import Estimator
+from torchdmd.learned.export import Folded
+from torchdmd.learned.history import warn_if_unfamiliar, with_holes_filled
+from torchdmd.learned.spectrum.operator import FeatureOperator
+from torchdmd.learned.spectrum.point_modes import PointModes
+from torchdmd.models.calibrated import Calibrated
+from torchdmd.models.misses import Activity
+from torchdmd.spectrum import MappedSpectrum, Spectrum, standing
+from torchdmd.stages.observed import Observed
+
+_COPIES = 4  # of each state of a forecast
+_WORKING_VALUES = 1000  # that the networks hold for each
+
+
+def _when_due(name: str) -> Any:
+    return property(lambda self: getattr(self.current_operator(), name))
+
+
+class LearnedModel(Calibrated, name="LearnedModel"):
+    """history → estimator → z → dynamics on a place → states.
+
+    Until `model(parameter)` has fixed any parameters, they count as further columns of the inputs.
+    """
+
+    kept: Tensor  # which cells of a whole state are features; empty if all are
+    _like: Tensor  # is empty, of the data's type and of shape (0, features)
+    _arguments = ("estimator", "dynamics", "leads")
+    _exact = ("kept",)
+    R, S, L = map(_when_due, ("R", "S", "L"))
+    fitted_ridge, squared_error = map(_when_due, ("fitted_ridge", "squared_error"))
+    squared_error_by_rank = _when_due("squared_error_by_rank")
+    method, center = "learned", True
+
+    def __init__(
+        self,
+        estimator: Estimator[Any],
+        dynamics: Dynamics,
+        leads: bool = True,
+        shape: list[int] | None = None,
+        findings: str = "{}",
+    ) -> None:
+        """Of the members of a training, only the one that `leads` fits a spectrum and a filter."""
+        super().__init__(shape, findings)
+        self.estimator = estimator
+        self.dynamics = dynamics
+        self.leads = leads
+        self._declare("kept", "_like")
+
+    # Its facts
+
+    @property
+    def stages(self) -> nn.ModuleList:
+        """Those of its estimator, for a `Chain` of your own."""
+        return self.estimator.stages
+
+    @property
+    def operator(self) -> Dynamics:
+        """What those stages lie around."""
+        return self.dynamics
+
+    @property
+    def fitted(self) -> bool:
+        return self._like.ndim == 2
+
+    @property
+    def features(self) -> int:
+        return self._like.shape[1]
+
+    @property
+    def context(self) -> int:
+        return self.estimator.context + self.dynamics.delays - 1
+
+    @property
+    def controls(self) -> int:
+        return self.estimator.forcing.input_count + self.open_parameters
+
+    @property
+    def open_parameters(self) -> int:
+        return self.estimator.forcing.open_parameters
+
+    @property
+    def sensors(self) -> list[int] | None:
+        return self.estimator.sensors
+
+    @property
+    def mask(self) -> Tensor | None:
+        return self.kept if self.kept.numel() else None
+
+    @property
+    def fills_holes(self) -> bool:
+        return self.estimator.fills_holes
+
+    @property
+    def earlier_rows(self) -> int:
+        return self.estimator.earlier_rows
+
+    @property
+    def fitted_scale(self) -> Tensor:
+        return self.estimator.scale.unit.to(self._like.dtype)
+
+    @property
+    def rank(self) -> int | None:
+        return self.dynamics.rank
+
+    @property
+    def ridge(self) -> float:
+        return self.dynamics.ridge
+
+    @property
+    def dt(self) -> float:
+        return self.dynamics.dt
+
+    @dt.setter
+    def dt(self, value: float) -> None:
+        self.dynamics.dt = value
+
+    @property
+    def relift(self) -> bool:
+        """Whether a forecast lifts the latent state again at each step."""
+        return self.dynamics.relift
+
+    @relift.setter
+    def relift(self, value: bool) -> None:
+        if not value and self.dynamics.place.sites:
+            raise ValueError("patches act on each other through the network, so it must lift again")
+        if not value and self.estimator.forcing.input_count:
+            raise ValueError("inputs act through the dictionary, so this model must lift again")
+        self.dynamics.relift = bool(value)
+
+    def describe(self) -> dict[str, Any]:
+        ours = {"model": type(self).__name__, "delays": self.context, "learned": True, "scores": {}}
+        return self.current_operator().describe() | ours | copy.deepcopy(self.findings)
+
+    # Forecasts
+
+    def model(self, parameter: Array | float) -> Self:
+        """The model at a parameter, a number or (p,), with its own spectrum and with gradients.
+
+        A batch (..., p) broadcasts with that of the histories. The spectrum is then of its mean.
+        """
+        other = frozen(self)
+        forcing, modes = other.estimator.forcing, other.estimator.modes
+        forcing.fix(parameter)
+        if self.dynamics.operator.has_full_rank and isinstance(modes, PointModes):
+            with fitting(self.device):
+                modes.refit_at_full_rank(other.dynamics, forcing.held()[forcing.input_count :])
+        else:
+            other.dynamics.operator.postpone()  # A search over parameters should not wait for it.
+        return other
+
+    def rollout(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor:
+        memory.ensure_forecast(window, steps, _COPIES * self.features + _WORKING_VALUES)
+        if not self.relift:
+            self.current_operator()
+        controls = self.estimator.forcing.scaled(u, window.shape[-2] - 1 + steps)
+        return self.estimator.forecast(self.dynamics, self._readable(window), controls)
+
+    def estimate(self, history: Array, inputs: Array | None = None) -> Tensor:
+        """The whole state at the end of `history`, (..., n). `inputs` start where that does."""
+        states, grid = self._history(history)
+        window, length = self._readable(self._window(states)), states.shape[-2]
+        u = None
+        if self.open_parameters:  # They need a row even where no input has acted yet.
+            u = self._rows_of_inputs(inputs, length, window, start=length - self.context)
+        elif inputs is not None or self.estimator.context > 1:
+            u = self._rows_of_inputs(inputs, length - 1, window, start=length - self.context)
+        z = self.estimator.encode(window, self.estimator.forcing.scaled(u, self.context))
+        return self._shaped(self.estimator.decode(z[..., -1, :], window.dtype), grid)
+
+    def encode(self, states: Array) -> Tensor:
+        """z, (..., T − context + 1, m). Inputs are taken to have stood at their means.
+
+        The levels of any increments follow z as further columns, so that `decode` has them. In the
+        local kind, z is the scaled field, patch by patch.
+        """
+        rows = self._flat(states)[0]
+        rows = self.mended(rows, rows.shape[-2] if rows.ndim > 1 else 1)
+        self._window(rows)
+        rows = self._readable(self._usable_history(rows, "states"))
+        z = self.estimator.encode(rows, self.estimator.forcing.scaled(None, rows.shape[-2]))
+        return z[..., self.dynamics.delays - 1 :, :]
+
+    def decode(self, z: Array) -> Tensor:
+        """The states that `encode`'s rows stand for: (..., m) → (..., n)."""
+        latent = self._usable(as_tensor(z, "z", self.device), "z")
+        return self.estimator.decode(latent, self._like.dtype)
+
+    def latent_window(self, history: Array) -> Tensor:
+        """What its dynamics start from, with any inputs at their means."""
+        rows = self.mended(self._flat(self.on_its_grid(history))[0], self.context)
+        controls = self.estimator.forcing.scaled(None, self.context)
+        return self.estimator.latent(self._readable(self._window(rows)), controls)
+
+    def folded(self) -> nn.Module:
+        if Folded.suits(self.estimator, self.dynamics):
+            model = frozen(self).eval()
+            return Folded(cast(EncoderEstimator, model.estimator), model.dynamics, self._like.dtype)
+        return super().folded()
+
+    def combined(self, forecasts: Tensor) -> Tensor:
+        """In its coordinates, where one stray mode cannot spoil the others."""
+        return self.estimator.states(super().combined(self.estimator.coordinates(forecasts)))
+
+    def activity(self, last: Tensor, forecast: Tensor) -> Activity | None:
+        return self.estimator.activity(self.dynamics.place, last, forecast)
+
+    def mended(self, history: Tensor, rows: int) -> Tensor:
+        history = self._columns_seen(history)  # Others may hold anything.
+        if not self._may_look_at(history) or not holds_nan_or_inf(history[..., -rows:, :]):
+            return history
+        if not self.relift:
+            self.current_operator()
+        fill = partial(self.estimator.filled, self.dynamics, rows=rows)
+        return with_holes_filled(history, rows, fill)
+
+    def warn_if_unfamiliar(self, history: Tensor) -> None:
+        if self._may_look_at(history):
+            window = history[..., -self.context :, :]
+            warn_if_unfamiliar(window, self.estimator.familiar, self._columns_of(history))
+
+    def warn_of_strong_inputs(self, u: Tensor) -> None:
+        self.estimator.forcing.warn_of_strong_inputs(u)
+
+    # The spectrum
+
+    def spectrum(self) -> Spectrum:
+        """That of the optimal operator on its features, with any inputs held at their means.
+
+        Modes are states. If the networks were trained further since its fit, it warns, and gives
+        an estimate for the model as it now forecasts.
+        """
+        self._require_fit()
+        self.current_operator()
+        model, is_stale = frozen(self).eval(), self.is_stale
+        if is_stale:
+            warn(
+                "the networks have changed since the closed-form fit, so this spectrum is "
+                "estimated from the model's own steps. Call fit() on your data to repeat that fit"
+            )
+            if self.relift:  # Else its forecasts are still powers of the same operator.
+                model.dynamics.operator.postpone()
+                model.current_operator()
+        estimator = model.estimator
+        held = estimator.forcing.held()
+        inner = estimator.modes.spectrum(model.dynamics, held, estimator.decoded, is_stale)
+        return MappedSpectrum(inner, model.latent_window, estimator.directions)
+
+    def spectrum_in_words(self) -> str:
+        operator = self.current_operator()
+        if operator.has_full_rank or self.is_stale:
+            return ""
+        spectrum = self.spectrum()
+        return (
+            f"The spectrum is of rank {len(spectrum)}, over {operator.delays} "
+            f"delay(s) of the learned features. {standing(spectrum)}"
+        )
+
+    def current_operator(self) -> FeatureOperator:
+        """That of the spectrum, which is fitted now if it was postponed."""
+        dynamics, estimator = self.dynamics, self.estimator
+        operator, forcing = dynamics.operator, estimator.forcing
+        if not operator.is_due:
+            return operator
+        with fitting(self.device):
+            if operator.due_series is not None:
+                operator.fit_to(operator.due_series, forecasts=not self.relift)
+                return operator
+            held, modes = forcing.held(), estimator.modes
+            runs = modes.free_response(dynamics, held, forcing.parameter_count, estimator.decoded)
+            held_out = None if self.is_stale else modes.held_out_steps(dynamics, held)
+            operator.fit_to_simulation(runs, held_out)
+        return operator
+
+    def keep(self, index: Array) -> Self:
+        raise ValueError("a learned forecast goes through a network, so it is no sum of modes")
+
+    # Fits
+
+    def take_data_type(self, features: int, dtype: torch.dtype, kept: Tensor | None) -> None:
+        """After its linear stages. `kept` has a whole state's shape, and marks the features."""
+        self._store(_like=self._like.new_empty(0, features, dtype=dtype))
+        if kept is not None:
+            self._store(kept=kept)
+
+    def follow(self, lead: "LearnedModel") -> None:
+        """Become a further member of that model's training, and share its large linear stages."""
+        self.leads = False
+        self.findings = {}
+        for number, stage in enumerate(lead.estimator.linear_stages):
+            self.estimator.stages[number] = stage
+
+    @torch.no_grad()
+    def solve(self, data: Any, most: int | None = None, noise: Tensor | None = None) -> None:
+        """See `Estimator.solve`."""
+        self.estimator.solve(self.dynamics, data, most, noise)
+        self._mark_current()
+
+    def fit_observed(self, observed: Observed) -> None:
+        """Repeat the closed-form fits on other data. The networks and the intervals stay."""
+        self._require_like_its_data(observed)
+        with restored_on_failure(self):
+            data = self.estimator.prepared(observed)
+            self.solve(data)
+            if self.leads:
+                self.current_operator()
+                self.estimator.prepare_filter(self.dynamics, data)
+            else:
+                self.dynamics.operator.postpone()
+
+    def _require_like_its_data(self, observed: Observed) -> None:
+        if observed.snapshots.dtype.is_complex or observed.snapshots.lengths is None:
+            raise ValueError("expected real trajectories, got complex ones or pairs")
+        super()._require_like_its_data(observed)
+
+    def _readable(self, states: Tensor) -> Tensor:
+        """As the estimator takes them: only any sensors' columns, in the type of the answer."""
+        if states.is_complex():
+            raise ValueError(
+                "this model was trained on real data, and cannot continue complex data"
+            )
+        return converted(self._columns_seen(states), working_dtype(states.dtype, self._like.dtype))
+
+    def _trained_parts(self) -> nn.Module:
+        return self
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        if self.leads and self.estimator.forcing.parameter.numel():  # Only checkpoints may wait.
+            self.current_operator()
+        super()._save_to_state_dict(destination, prefix, keep_vars)

@@ -1,0 +1,1 @@
+"""The optimal operator on a model's learned features, and its modes."""

@@ -1,1 +1,0 @@
-"""`learn`: the task, the choices made from its data, the training, and the verdict."""

@@ -1,0 +1,326 @@
+"""What `select` and `learn` return: forecasters with weights."""
+
+import copy
+from collections.abc import Iterable, Sequence
+from typing import Any, Self, cast
+
+import torch
+from torch import Tensor, nn
+
+from torchdmd._support import memory
+from torchdmd._support.module import frozen, restored_on_failure, rows_held_by
+from torchdmd._support.tensors import (
+    Array,
+    converted,
+    has_values,
+    no_autocast,
+    to_double,
+    working_dtype,
+)
+from torchdmd.models.calibrated import Calibrated
+from torchdmd.models.members import in_double, refit
+from torchdmd.models.misses import Activity
+from torchdmd.operators.forecaster import Forecaster
+from torchdmd.spectrum import MappedSpectrum, Spectrum, standing
+from torchdmd.stages.observed import Observed
+
+
+def _of_the_shown(name: str) -> Any:
+    return property(lambda self: getattr(self.shown_part, name))
+
+
+def _of_the_lead(name: str) -> Any:
+    """Without a learned part, it is the base class's."""
+    otherwise = getattr(Calibrated, name).fget
+    return property(lambda self: otherwise(self) if self.lead is None else getattr(self.lead, name))
+
+
+class Mixture(Calibrated, name="Mixture"):
+    """Its forecast is the weighted sum of those of its `parts`, each of which forecasts on its own.
+
+    The spectrum, R, S and L are those of one part, whatever its weight. In a result of `learn`,
+    the first part is the learned one. `encode`, `decode`, `estimate`, `stages` and `relift` are
+    always that part's.
+    """
+
+    weights: Tensor  # (parts, n), or (parts, 1) for all features alike
+    bounds: Tensor  # (2, n) or empty. From the step on which any part's forecast leaves them,
+    weights_beyond: Tensor  # these weights take over, (parts, 1).
+    _like: Tensor  # is empty, and has the type of the data
+    _arguments = ("parts", "shown", "trimmed", "names")
+    _settings = ("shown", "trimmed")
+    _exact = ("weights", "bounds", "weights_beyond")
+    R, S, L, fitted_scale = map(_of_the_shown, ("R", "S", "L", "fitted_scale"))
+    fitted, features, controls = map(_of_the_shown, ("fitted", "features", "controls"))
+    fitted_ridge, squared_error = map(_of_the_shown, ("fitted_ridge", "squared_error"))
+    squared_error_by_rank, analysed = map(_of_the_shown, ("squared_error_by_rank", "analysed"))
+    mask, sensors, open_parameters = map(_of_the_lead, ("mask", "sensors", "open_parameters"))
+    fills_holes, earlier_rows = map(_of_the_lead, ("fills_holes", "earlier_rows"))
+    center = True
+
+    def __init__(
+        self,
+        parts: Sequence[Forecaster],
+        shown: int = 0,
+        trimmed: bool = False,
+        names: list[str] | None = None,
+        shape: list[int] | None = None,
+        findings: str = "{}",
+    ) -> None:
+        """The part with the number `shown` gives the spectrum.
+
+        The members of one training are `trimmed`: they are `combined`, and not summed. Those of
+        `select` have `names`, and work in double precision.
+        """
+        super().__init__(shape, findings)
+        self.parts: Any = nn.ModuleList(parts)
+        self.shown = shown
+        self.trimmed = trimmed
+        self.names = names
+        self._declare("_like", *self._exact)
+        self._trusts_its_lead = False
+        self._weighted: list[int] = []  # the parts that have any weight
+
+    def __getattr__(self, name: str) -> Any:
+        """What a mixture lacks is its learned part's."""
+        try:
+            return super().__getattr__(name)
+        except AttributeError:
+            if name.startswith("_") or "_weighted" not in vars(self) or self.lead is None:
+                raise
+        return getattr(self.lead, name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "relift" and self.lead is not None:
+            setattr(self.lead, name, value)
+            return
+        if name in ("labels", "input_labels") and self.lead is not None:
+            setattr(self.lead, name, value)
+        super().__setattr__(name, value)
+
+    @property
+    def lead(self) -> Calibrated | None:
+        """Its learned part, if it has one."""
+        first = next(iter(self.parts))
+        return first if isinstance(first, Calibrated) else None
+
+    @property
+    def shown_part(self) -> Any:
+        return list(self.parts)[self.shown]
+
+    @property
+    def dt(self) -> float:
+        return self.shown_part.dt
+
+    @dt.setter
+    def dt(self, value: float) -> None:
+        self.shown_part.dt = value
+
+    @property
+    def method(self) -> str:
+        return "select" if self.names else self.shown_part.method
+
+    @property
+    def context(self) -> int:
+        parts = list(self.parts)
+        return max(parts[index].context for index in {self.shown, *self._weighted})
+
+    @property
+    def is_stale(self) -> bool:
+        return any(part.is_stale for part in self.parts)
+
+    def weigh(self, weights: Tensor, dtype: torch.dtype) -> None:
+        """`dtype` is that of the data."""
+        self._store(weights=weights, _like=weights.new_empty(0, dtype=dtype))
+        self._find_the_weighted()
+
+    def switch_beyond(self, bounds: Tensor, weights: Tensor) -> None:
+        """For amplitudes at which some parts do not hold."""
+        self._store(bounds=bounds, weights_beyond=weights)
+        self._find_the_weighted()
+
+    # Forecasts
+
+    def rollout(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor:
+        dtype = working_dtype(window.dtype, self._like.dtype)
+        if self.names:
+            memory.ensure_forecast(window, steps, 8 * window.shape[-1])
+            window, u = to_double(window), None if u is None else to_double(u)
+        forecasts = self._forecasts(window, steps, u)
+        if len(forecasts) == 1:
+            return converted(next(iter(forecasts.values())), dtype)
+        if self.trimmed:
+            return self.combined(torch.stack(list(forecasts.values())))
+        total = _weighted_sum(forecasts, self.weights)
+        if self.bounds.numel():
+            beyond = _weighted_sum(forecasts, self.weights_beyond)
+            total = torch.where(self._has_left(forecasts.values()), beyond, total)
+        return converted(total, dtype)
+
+    def disagreement(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor | None:
+        lead = self._weighted_lead
+        if lead is None:
+            return None
+        if self.trimmed and lead.relift:
+            forecasts = torch.stack(list(self._forecasts(window, steps, u).values()))
+            variance = (forecasts - self.combined(forecasts)).square().mean(0)
+            return (variance + torch.finfo(variance.dtype).tiny).sqrt()
+        window, u = lead.own_part_of(window, u)
+        among_members = lead.disagreement(window, steps, u)
+        return None if among_members is None else self.weights[0] * among_members
+
+    def combined(self, forecasts: Tensor) -> Tensor:
+        return self.parts[0].combined(forecasts)
+
+    def activity(self, last: Tensor, forecast: Tensor) -> Activity | None:
+        lead = self._weighted_lead
+        return None if lead is None else lead.activity(last, forecast)
+
+    def model(self, parameter: Array | float) -> Self:
+        """The model at a parameter. See `LearnedModel.model`."""
+        if self.lead is None:
+            raise ValueError("this model has no parameters: give learn() parameters=")
+        other = frozen(self)
+        other.parts = nn.ModuleList(part.model(parameter) for part in self.parts)
+        return other
+
+    def folded(self) -> nn.Module:
+        if self.lead is not None and self._weighted == [0]:
+            return self.lead.folded()
+        return super().folded()
+
+    def mended(self, history: Tensor, rows: int) -> Tensor:
+        lead = self.lead
+        return history if lead is None else lead.mended(history, rows)
+
+    def warn_if_unfamiliar(self, history: Tensor) -> None:
+        """Not where another part takes over from the networks."""
+        lead = self._weighted_lead
+        if lead is None or not has_values(history):
+            return
+        if not self.bounds.numel() or self.weights_beyond[0] > 0:
+            lead.warn_if_unfamiliar(history)
+
+    def warn_of_strong_inputs(self, u: Tensor) -> None:
+        if self.lead is not None:
+            self.lead.warn_of_strong_inputs(u)
+
+    # What it found
+
+    def keep(self, index: Array) -> Forecaster:  # type: ignore[override]
+        return self.shown_part.keep(index)
+
+    def spectrum(self) -> Spectrum:
+        """That of the learned features, or of `select`'s fit over a horizon."""
+        context = self.shown_part.context
+        if not self.shown and self.lead is not None:
+            return self.lead.spectrum()
+        return MappedSpectrum(
+            self.shown_part.spectrum(), lambda x0: x0[..., -context:, :], lambda modes: modes
+        )
+
+    def spectrum_in_words(self) -> str:
+        if self.lead is None:
+            return ""
+        if self.shown_part is self.lead:
+            return self.lead.spectrum_in_words()
+        return f"The spectrum is that of the closed-form model. {standing(self.spectrum())}"
+
+    def describe(self) -> dict[str, Any]:
+        """Also the validation's "scores", and `select`'s "members" with their weights.
+
+        After `learn`, also the "weights" of the forecast, the "candidates" that were compared,
+        the "recipe" as a dict, and the "curve" of training steps and validation errors.
+        """
+        made: dict[str, Any] = {"scores": {}}
+        for part in self.modules():
+            if isinstance(part, Mixture) and part.names:
+                made["members"] = part.members()
+        ours = {
+            "model": type(self).__name__,
+            "method": self.method,
+            "rank": len(self.S),
+            "learned": self._weighted_lead is not None,
+        }
+        findings = copy.deepcopy(self.findings)
+        return made | self.shown_part.describe() | ours | findings | rows_held_by(self)
+
+    def members(self) -> list[list[Any]]:
+        """Any names, each with its mean weight."""
+        weights = self.weights.mean(1).tolist()
+        return [[name, weight] for name, weight in zip(self.names or [], weights, strict=False)]
+
+    def summary(self) -> str:
+        lines = [super().summary()]
+        if self.names:
+            lines.append("Chose the average of:")
+            lines += [f"  {weight:4.0%} {name}" for name, weight in self.members()]
+            scores = self.findings.get("scores", {})
+            if len(scores) > 1:
+                errors = ", ".join(f"{name} {error:.3g}" for name, error in scores.items())
+                steps = self.misses.steps
+                lines.append(f"Backtest RMSE over {steps} steps, in units of the scale: {errors}.")
+        return "\n".join(filter(None, lines))
+
+    def extra_repr(self) -> str:
+        return self.summary()
+
+    # Fits
+
+    def fit_observed(self, observed: Observed) -> None:
+        """Repeat the closed-form fits of all parts. The weights and the intervals stay."""
+        states = observed.snapshots
+        with restored_on_failure(self):
+            if not self.names:
+                for part in self.parts:
+                    part.fit_observed(observed)
+                return
+            features = self.misses.spread.shape[1]
+            if states.features != features:
+                raise ValueError(f"expected {features} features, got {states.features}")
+            runs, inputs = in_double(observed)
+            for part in self.to(states.device).parts:
+                refit(part, runs, inputs)
+            self._store(_like=runs[0].new_empty(0, dtype=states.dtype))
+
+    def check_shapes(self) -> None:
+        if len(self.weights) != len(self.parts) or not 0 <= self.shown < len(self.parts):
+            raise ValueError("the weights do not match the parts")
+
+    def _require_like_its_data(self, observed: Observed) -> None:
+        if self.lead is not None and observed.snapshots.dtype.is_complex:
+            raise ValueError("expected real trajectories, got complex ones")
+        super()._require_like_its_data(observed)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        super()._load_from_state_dict(state, prefix, *args)
+        self.shown = int(self.shown)
+        self._find_the_weighted()
+
+    def _find_the_weighted(self) -> None:
+        """A forecast may not look at values, so it needs this list."""
+        both = [each for each in (self.weights, self.weights_beyond) if each.ndim == 2]
+        self._weighted = sorted({i for each in both for i in each.any(1).nonzero()[:, 0].tolist()})
+        self._trusts_its_lead = bool(self.weights.ndim == 2 and self.weights[0].any())
+
+    @property
+    def _weighted_lead(self) -> Any:
+        return self.lead if self._trusts_its_lead else None
+
+    def _forecasts(self, window: Tensor, steps: int, u: Tensor | None) -> dict[int, Tensor]:
+        """By the numbers of the parts that count. A linear rollout has only one member."""
+        parts = list(self.parts)
+        counted = [0] if self.trimmed and not parts[0].relift else self._weighted
+        with no_autocast(window.device):
+            return {index: parts[index].rollout_from_longer(window, steps, u) for index in counted}
+
+    def _has_left(self, forecasts: Iterable[Tensor]) -> Tensor:
+        """At each step or before it, (..., steps, 1)."""
+        low, high = self.bounds
+        outside = sum((~((low <= each) & (each <= high))).sum(-1) for each in forecasts)
+        return cast(Tensor, outside).cumsum(-1)[..., None] > 0
+
+
+def _weighted_sum(forecasts: dict[int, Tensor], weights: Tensor) -> Tensor:
+    terms = (weights[index].to(each.real.dtype) * each for index, each in forecasts.items())
+    return cast(Tensor, sum(terms))

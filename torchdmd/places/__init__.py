@@ -1,0 +1,1 @@
+"""Where a learned law acts: the sites, their neighbours and their mask. A place has no weights."""

@@ -1,0 +1,58 @@
+"""What the dynamics of a learned model ask of their place."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+
+from torch import Tensor
+
+from torchdmd._support.module import Model
+
+
+class Place(Model, ABC):
+    """Sites that share one law. Each has so many `channels`, and z lists them site by site.
+
+    *Fields* are such states with the sites on their own axes, (batch, *sites, channels). A *crop*
+    is a part of the place, given by the numbers of its sites in z's order, (batch, *crop).
+    """
+
+    sites: list[int]  # their number along each axis
+    channels: int
+    facts = 0  # how many values `known_facts` gives for each site
+    regions = 0  # how many sets of trained values the sites may have
+
+    @property
+    def features(self) -> int:
+        """The size of z."""
+        return math.prod(self.sites) * self.channels
+
+    def fields(self, z: Tensor) -> Tensor:
+        return z.unflatten(-1, (*self.sites, self.channels))
+
+    def with_data(self, by_site: Tensor) -> Tensor:
+        """Of rows (batch, sites, ·), those of the sites that are not masked."""
+        return by_site
+
+    def unmasked(self, z: Tensor) -> Tensor:
+        """With 0 for the masked values."""
+        return z
+
+    def known_facts(self, crop: Tensor) -> Tensor:
+        """What the network is told of these sites, (batch, *crop, facts)."""
+        raise NotImplementedError
+
+    def region_of(self, crop: Tensor) -> Tensor:
+        """Of each of these sites."""
+        raise NotImplementedError
+
+    def links(self, crop_shape: Sequence[int]) -> object:
+        """What its networks need to find the neighbours of the sites in such a crop."""
+        return None
+
+    @abstractmethod
+    def extremes(self, blocks: Iterable[Tensor]) -> Tensor:
+        """What `limiter` must know of the training data, from blocks of its fields."""
+
+    @abstractmethod
+    def limiter(self, extremes: Tensor, start: Tensor) -> Callable[[Tensor], Tensor]:
+        """The map of fields that keeps a forecast from these `start` fields from blowing up."""

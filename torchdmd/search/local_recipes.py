@@ -1,0 +1,166 @@
+"""The candidates of the local kind: each unsure edge both ways, with each number of delays."""
+
+import math
+from collections.abc import Iterator, Mapping
+from itertools import product
+
+from torchdmd.data.training_data import TrainingData
+from torchdmd.io.grid import Cells, usual_grid, variable_count, why_no_grid
+from torchdmd.search import grid_probes
+from torchdmd.search.draft import Draft
+from torchdmd.search.request import Candidate
+from torchdmd.search.summary import counted, edges_in_words
+from torchdmd.stages.patches import patch_counts
+from torchdmd.training.recipe import Recipe, Setting, sizes_in
+
+# By the number of dimensions:
+_MOST_SINGLE_CELLS = {1: 2048, 2: 4096, 3: 4096}  # A larger grid is cut into patches.
+_CROP_SIDE = {1: 256, 2: 32, 3: 12}
+_LONGEST_WHOLE_AXIS = {1: 512, 2: 40, 3: 16}
+_LONGEST_WHOLE_RING = {1: 2048, 2: 64, 3: 16}  # A cut hides what comes round from afar.
+
+_PATCHES_A_STEP = 4096
+_WIDTH_FOR_PATCHES = 32
+_COARSEST_SIDE = 4
+_MOST_LEVELS = 4
+_LONGEST_ROLLOUT = 6
+_LONGEST_ROLLOUT_FROM_ONE_FRAME = 3  # It cannot feed its errors back through earlier frames.
+_LEARNING_RATE = 1e-2
+_CAUTIOUS_LEARNING_RATE = 5e-3  # where gradients scatter more: on crops, or over many frames
+_MEMORY = 0.95  # in those same cases
+_REFITTED_PATCHES = 2**16
+_CELLS_A_STEP = 1000  # Between the next two, there is a step for so many cells of training data.
+_FEWEST_STEPS = 800
+_MOST_STEPS = 2400
+
+_USUAL_DELAYS = 3  # They show speeds and their changes.
+_SHORT_WINDOW = 6
+_MOST_DELAYS = 32
+_RESOLVED = 0.35  # With a probe's error below this, its frames tell enough.
+_MUCH_BETTER = 0.9  # A long window must bring the probe's error down to this share.
+
+
+def why_not_local(data: TrainingData) -> str | None:
+    """The reason, if the data allows only the global kind."""
+    if data.sensors:
+        return "sensors see only some of its cells"
+    return why_no_grid(data.layout)
+
+
+def candidates(data: TrainingData, fixed: Mapping[str, Setting]) -> Iterator[Candidate]:
+    """The best guess comes first."""
+    obstacle = why_not_local(data)
+    if obstacle is not None and not ("grid" in fixed and data.layout.mesh is None):
+        raise ValueError(f"this data needs the global kind of model: {obstacle}")
+    grid = sizes_in(fixed, "grid") or usual_grid(data.layout)
+    if len(grid) not in _CROP_SIDE:
+        raise ValueError(f"expected the recipe's grid to have one to three sizes, got {grid}")
+    Cells.of(data.layout, grid)  # It refuses a grid that the data does not have.
+    edges = [sizes_in(fixed, "periodic_axes")]
+    if "periodic_axes" not in fixed:
+        edges = _possible_edges(data, grid, sizes_in(fixed, "patch"))
+    windows = [1]
+    if "delays" not in fixed:
+        windows = _possible_delays(data, _suggested(data, fixed, grid, edges[0], delays=1))
+    for delays, periodic in product(windows, edges):
+        recipe = _suggested(data, fixed, grid, periodic, delays)
+        name = f"local, {edges_in_words(recipe)}, {counted(recipe.delays, 'delay')}"
+        yield Candidate(name, recipe, complexity=-1 if recipe.delays == 1 else 0)
+
+
+def _suggested(
+    data: TrainingData,
+    fixed: Mapping[str, Setting],
+    grid: tuple[int, ...],
+    periodic: tuple[int, ...],
+    delays: int,
+) -> Recipe:
+    geometry = _geometry(data, fixed, grid, periodic)
+    draft = Draft(data, fixed, kind="local", delays=delays, **geometry)
+    _choose_sizes(draft)
+    if draft.recipe.delays == 1:
+        draft.choose(rollout_steps=min(data.steps, _LONGEST_ROLLOUT_FROM_ONE_FRAME))
+    if draft.recipe.delays > _SHORT_WINDOW:  # So many frames overfit a batch, as crops do.
+        draft.choose(learning_rate=_CAUTIOUS_LEARNING_RATE, memory=_MEMORY)
+    draft.require_room()
+    return draft.recipe
+
+
+def _possible_edges(
+    data: TrainingData, grid: tuple[int, ...], patch: tuple[int, ...]
+) -> list[tuple[int, ...]]:
+    """Lists of periodic axes, the likeliest first. Such an axis must hold whole patches."""
+    by_axis = grid_probes.possible_wraps(data, grid)
+    for axis, (size, side) in enumerate(zip(grid, patch, strict=False)):
+        if size % side:
+            by_axis[axis] = [False]
+    return [
+        tuple(axis for axis, is_periodic in enumerate(wraps) if is_periodic)
+        for wraps in product(*by_axis)
+    ]
+
+
+def _geometry(
+    data: TrainingData,
+    fixed: Mapping[str, Setting],
+    grid: tuple[int, ...],
+    periodic: tuple[int, ...],
+) -> dict[str, Setting]:
+    """The grid, its edges, its patches and its crops."""
+    dimensions = len(grid)
+    is_large = math.prod(grid) > _MOST_SINGLE_CELLS[dimensions]
+    patch = sizes_in(fixed, "patch") or tuple(
+        2 if is_large and not (axis in periodic and size % 2) else 1
+        for axis, size in enumerate(grid)
+    )
+    crop = []
+    for axis, size in enumerate(patch_counts(grid, patch) if len(patch) == dimensions else grid):
+        longest = _LONGEST_WHOLE_RING if axis in periodic else _LONGEST_WHOLE_AXIS
+        is_whole = not is_large or size <= longest[dimensions]
+        crop.append(size if is_whole else _CROP_SIDE[dimensions])
+    return {
+        "grid": grid,
+        "variables": variable_count(data.layout, grid),
+        "periodic_axes": periodic,
+        "patch": patch,
+        "crop": crop,
+    }
+
+
+def _choose_sizes(draft: Draft) -> None:
+    recipe, data = draft.recipe, draft.data
+    patches = patch_counts(recipe.grid, recipe.patch)
+    crop = [min(sides) for sides in zip(recipe.crop, patches, strict=True)]
+    crops = min(max(round(_PATCHES_A_STEP / math.prod(crop)), 2), 32)
+    levels = int(math.log2(max(crop) / _COARSEST_SIDE))
+    cells = math.prod(recipe.grid) * sum(span.length for span in data.split.training)
+    is_whole = crop == patches
+    is_wide = recipe.variables * math.prod(recipe.patch) >= 4
+    draft.choose(
+        fine_width=_WIDTH_FOR_PATCHES if is_wide else Recipe.fine_width,
+        levels=min(max(levels, 1), _MOST_LEVELS),
+        crops=crops,
+        rollout_steps=min(data.steps, _LONGEST_ROLLOUT),
+        learning_rate=_LEARNING_RATE if is_whole else _CAUTIOUS_LEARNING_RATE,
+        memory=0.0 if is_whole else _MEMORY,
+        training_steps=min(max(cells // _CELLS_A_STEP, _FEWEST_STEPS), _MOST_STEPS),
+        refitted_pairs=_REFITTED_PATCHES,
+    )
+
+
+def _possible_delays(data: TrainingData, recipe: Recipe) -> list[int]:
+    """One where a frame decides its future: more would only pass a forecast's errors on.
+
+    Else a few; or many, where a cycle such as the day's makes that much better.
+    """
+    longest = min(data.longest_window, _MOST_DELAYS)
+    if longest == 1:
+        return [1]
+    errors = grid_probes.stencil_errors(data, recipe, longest, min(data.steps, _LONGEST_ROLLOUT))
+    usual = min(_USUAL_DELAYS, longest)
+    if errors[1] < _RESOLVED:
+        return [1, usual]
+    of_a_short_window = min(error for delays, error in errors.items() if delays <= _SHORT_WINDOW)
+    if of_a_short_window < _RESOLVED or min(errors.values()) > _MUCH_BETTER * of_a_short_window:
+        return [usual, 1]
+    return [max(errors), usual, 1]  # The probe takes too short a part of a cycle.

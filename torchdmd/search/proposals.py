@@ -1,0 +1,83 @@
+"""The candidates for some data, the likeliest first. A probe drops one only where it is sure."""
+
+import contextlib
+import math
+from collections import deque
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+
+from torchdmd._support.tensors import fitting, full_precision
+from torchdmd.data.training_data import TrainingData
+from torchdmd.io.grid import usual_grid
+from torchdmd.search import global_recipes, grid_probes, local_recipes
+from torchdmd.search.request import Candidate, Request
+from torchdmd.training.recipe import FIELDS_OF_A_KIND, Recipe, Setting
+
+_ADJACENT = 0.3  # Columns that correlate less with their neighbours look like no grid.
+_REPEATED = 0.02  # Held-out states that lie so near to training states surely have a small state.
+_NOVEL = 0.45  # Those that lie further from all of them suggest that there is none,
+_SURELY_NOVEL = 0.7  # and beyond this that is sure.
+_DOUBTED = 2  # the complexity that is added to the kind which the probe doubts
+_KINDS = {"global": global_recipes.candidates, "local": local_recipes.candidates}
+
+
+def first_guess(data: TrainingData, fixed: Mapping[str, Setting]) -> Recipe:
+    return next(propose(data, Request(fixed))).recipe
+
+
+def propose(data: TrainingData, request: Request) -> Iterator[Candidate]:
+    """The kinds take turns. A candidate's probes run only when it is asked for."""
+    recipes: list[Recipe] = []
+    with _probing(data):
+        kinds = _possible_kinds(data, request.fixed)
+    for candidate in _in_turns(data, kinds, request.fixed):
+        if candidate.recipe not in recipes:
+            recipes.append(candidate.recipe)
+            yield candidate._replace(recipe=_with_effort(candidate.recipe, request))
+        if request.has_fixed_sizes:
+            return
+
+
+def _in_turns(
+    data: TrainingData, kinds: list[str], fixed: Mapping[str, Setting]
+) -> Iterator[Candidate]:
+    waiting = deque((rank, _KINDS[kind](data, fixed)) for rank, kind in enumerate(kinds))
+    while waiting:
+        rank, of_a_kind = waiting.popleft()
+        with _probing(data):
+            candidate = next(of_a_kind, None)
+        if candidate is not None:
+            yield candidate._replace(complexity=candidate.complexity + _DOUBTED * rank)
+            waiting.append((rank, of_a_kind))
+
+
+def _possible_kinds(data: TrainingData, fixed: Mapping[str, Setting]) -> list[str]:
+    """A fixed value that only one kind has decides it too."""
+    if "kind" in fixed:
+        return ["local" if fixed["kind"] == "local" else "global"]
+    for kind, names in FIELDS_OF_A_KIND.items():
+        if any(name in fixed for name in names):
+            return [kind]
+    if fixed.get("relift") is False or local_recipes.why_not_local(data) is not None:
+        return ["global"]
+    found = grid_probes.likeness(data, usual_grid(data.layout))
+    if found.novelty < _REPEATED:
+        return ["global"]
+    if found.of_neighbours <= _ADJACENT or found.novelty <= _NOVEL:
+        return ["global", "local"]
+    return ["local"] if found.novelty > _SURELY_NOVEL else ["local", "global"]
+
+
+def _with_effort(recipe: Recipe, request: Request) -> Recipe:
+    fixed, effort = request.fixed, request.effort
+    if "training_steps" not in fixed:
+        recipe = replace(recipe, training_steps=math.ceil(effort * recipe.training_steps))
+    if "members" not in fixed and effort < 1:
+        recipe = replace(recipe, members=1 + 2 * int(effort * (recipe.members // 2)))
+    return recipe
+
+
+@contextlib.contextmanager
+def _probing(data: TrainingData) -> Iterator[None]:
+    with full_precision(data.runs.device), fitting(data.runs.device):
+        yield

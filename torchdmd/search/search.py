@@ -1,0 +1,50 @@
+"""`learn`'s search."""
+
+from collections.abc import Iterator
+
+from torchdmd.data.training_data import TrainingData
+from torchdmd.learned.model import LearnedModel
+from torchdmd.models.mixture import Mixture
+from torchdmd.search.closed_forms import ClosedForms
+from torchdmd.search.halving import affordable, halve
+from torchdmd.search.members import Members
+from torchdmd.search.mixing import mixed
+from torchdmd.search.proposals import propose
+from torchdmd.search.request import Candidate, Request
+from torchdmd.search.trials import BriefTrainings, Judged, Trains, Trials
+from torchdmd.search.validation import Validation
+
+_BRIEF_SHARE = 0.16  # of the first guess's steps, for all brief trainings together
+_USUAL_STEPS = 2400  # Those of its members count up to so many, since they may not be trained.
+
+
+def search(data: TrainingData, request: Request, train: Trains) -> Mixture:
+    """Propose, train briefly, go on with the better half, and mix."""
+    trials = Trials(data, train)
+    winner, best_so_far = _winner(propose(data, request), request.effort, trials)
+    rivals = ClosedForms(data, winner.recipe, request)
+    validation = Validation(data, max(winner.recipe.delays, rivals.context))
+    closed_forms = rivals.judged(validation, trials)
+    if best_so_far is None:
+        baselines = {each.name: each.backtest.error for each in closed_forms[:1]}
+        learned = trials.train(winner, "full", validation, baselines)
+    else:
+        learned = Judged(winner.name, best_so_far, validation.backtest(best_so_far))
+    members = Members(learned, winner.recipe, request, validation, trials)
+    return mixed(members, closed_forms, rivals, validation, trials)
+
+
+def _winner(
+    proposals: Iterator[Candidate], effort: float, trials: Trials
+) -> tuple[Candidate, LearnedModel | None]:
+    """After Ctrl-C, it comes with the model of its brief training."""
+    first = next(proposals)
+    steps = first.recipe.training_steps
+    with_members = min(steps * first.recipe.members, max(steps, effort * _USUAL_STEPS))
+    budget = int(_BRIEF_SHARE * with_members)
+    candidates = affordable(first, proposals, budget)
+    if len(candidates) == 1:
+        return first, None
+    brief = BriefTrainings(candidates, trials)
+    winner = halve(candidates, brief.score, budget)
+    return winner, brief.latest[winner].model if trials.was_interrupted else None

@@ -1,0 +1,153 @@
+"""The batches of a local model: a few crops of a few frames, which are read as they are needed."""
+
+from typing import NamedTuple, cast
+
+import torch
+from torch import Tensor
+
+from torchdmd._support.memory import Collector
+from torchdmd._support.tensors import OnDisk, as_tensor
+from torchdmd.data.runs import Runs
+from torchdmd.evaluation.splits import Span
+from torchdmd.io.on_disk import read_cells
+from torchdmd.learned.model import LearnedModel
+from torchdmd.linalg.snapshots import Snapshots
+from torchdmd.places.grid import Grid
+from torchdmd.training.batches import Share, rollout_length
+from torchdmd.training.recipe import Recipe
+
+_GROWTH = 0.9  # the share of the training over which the rollouts grow
+_FEWEST_ROLLED_OUT = 2  # Half of the crops are, but one with noise and one without at least.
+_IN_MEMORY = 2**25  # So few values are read at once, since a compressed file is slow to crop.
+_QUIET_ODDS = 0.1  # of a frame in which nothing changes, against the average
+
+
+class Crops(NamedTuple):
+    """Each gives pairs for the closed-form fit. The first few are also rolled out."""
+
+    frames: Tensor  # (crops, delays + steps, *crop, channels), in standard units
+    controls: Tensor  # (crops, delays − 1 + steps, c), likewise
+    patches: Tensor  # their numbers in the flattened grid, (crops, *crop)
+    scored: Tensor  # 1 where a value counts, and else 0, (crops, *crop, channels)
+    noise: Tensor  # for the first `delays` frames, of unit size; but 0 in every second crop
+    is_clean: Tensor  # 1 for those, and else 0, (crops,)
+    rolled_out: int  # how many
+
+    def to(self, device: torch.device) -> "Crops":
+        """Lightning calls this too."""
+        *tensors, rolled_out = self
+        moved = [each.to(device, non_blocking=device.type != "cpu") for each in tensors]
+        return Crops._make([*moved, rolled_out])
+
+
+class CroppedRun(NamedTuple):
+    states: Tensor | OnDisk  # (T, n), in the data's units
+    controls: Tensor  # (T, c), in standard units
+    activity: Tensor  # how likely a crop is to have each row as its newest frame, (T,), on the CPU
+
+
+class CropSampler:
+    """Draws crops from runs on a device or on disk. It never waits for their device."""
+
+    def __init__(self, runs: list[CroppedRun], model: LearnedModel, recipe: Recipe) -> None:
+        self._runs = runs
+        self._recipe = recipe
+        self._longest = min(
+            recipe.rollout_steps, max(len(run.activity) for run in runs) - recipe.delays
+        )
+        self._place = place = cast(Grid, model.dynamics.place)
+        self._dtype = model.dynamics.dtype
+        first = runs[0].states
+        self._device = first.device if isinstance(first, Tensor) else torch.device("cpu")
+
+        scale, patches = model.estimator.stages
+        self._sources = patches.sources().view(-1, place.channels).to(self._device)
+        self._mean: Tensor = scale.mean.to(self._device)
+        self._unit: Tensor = scale.unit.to(self._device)
+        self._by_length: dict[int, tuple[Tensor, Tensor]] = {}
+
+    def draw(
+        self, batch_size: int, progress: float, generator: torch.Generator, share: Share
+    ) -> Crops:
+        """Their number is the recipe's, or one for each process, whatever the `batch_size`."""
+        recipe = self._recipe
+        count = max(recipe.crops, share.processes)
+        rolled_out = min(max(recipe.crops // 2, _FEWEST_ROLLED_OUT, share.processes), count)
+        steps = rollout_length(1, self._longest, progress / _GROWTH)
+        length = recipe.delays + steps
+
+        starts = share.of(self._random_starts(count, length, generator)).tolist()
+        patches, is_inside = self._place.random_crops(count, recipe.crop, generator)
+        shape = (count, recipe.delays, *patches.shape[1:], self._place.channels)
+        is_clean = torch.arange(count) % 2 == 0
+        noise = torch.zeros(shape)
+        noise[~is_clean] = torch.randn(noise[~is_clean].shape, generator=generator)
+
+        patches, is_inside, noise, is_clean = (
+            share.of(each).to(self._device, non_blocking=True)
+            for each in (patches, is_inside, noise, is_clean)
+        )
+        sources = self._sources[patches]
+        present = (sources >= 0).to(self._dtype)
+        # A masked cell reads any cell of its crop, so that a read from disk stays small.
+        columns = sources.flatten(1)
+        columns = torch.where(columns >= 0, columns, columns.amax(1, keepdim=True).clamp(min=0))
+        frames, controls = [], []
+        for (run, start), cells in zip(starts, columns, strict=True):
+            frames.append(self._read(self._runs[run].states, slice(start, start + length), cells))
+            controls.append(self._runs[run].controls[start : start + length - 1])
+        return Crops(
+            frames=torch.stack(frames).unflatten(-1, sources.shape[1:]) * present[:, None],
+            controls=torch.stack(controls).to(self._dtype),
+            patches=patches,
+            scored=present * is_inside[..., None],
+            noise=noise.to(self._dtype) * present[:, None],
+            is_clean=is_clean.to(self._dtype),
+            rolled_out=len(share.of(torch.arange(rolled_out))),
+        )
+
+    def _read(self, states: Tensor | OnDisk, rows: slice, columns: Tensor) -> Tensor:
+        if isinstance(states, Tensor):
+            values = states[rows].index_select(1, columns)
+        else:
+            values = as_tensor(read_cells(states, rows, columns.numpy()), "the snapshots")
+        return ((values - self._mean[columns]) / self._unit[columns]).to(self._dtype)
+
+    def _random_starts(self, count: int, length: int, generator: torch.Generator) -> Tensor:
+        """The run and the first row of each crop, (count, 2)."""
+        if length not in self._by_length:
+            starts, odds = [], []
+            for number, run in enumerate(self._runs):
+                rows = torch.arange(max(len(run.activity) - length + 1, 0))
+                starts.append(torch.stack([torch.full_like(rows, number), rows], 1))
+                odds.append(run.activity[rows + self._recipe.delays - 1])
+            self._by_length[length] = torch.cat(starts), torch.cat(odds).double().cumsum(0)
+        candidates, cumulative = self._by_length[length]
+        draws = cumulative[-1] * torch.rand(count, dtype=torch.float64, generator=generator)
+        return candidates[torch.searchsorted(cumulative, draws)]
+
+
+def runs_to_crop(runs: Runs, spans: list[Span], model: LearnedModel) -> list[CroppedRun]:
+    """Frames that have just changed much are drawn more often: they have more to teach."""
+    is_small = sum(span.length for span in spans) * runs.features <= _IN_MEMORY
+    snapshots = [runs.read([span]).snapshots for span in spans]
+    changes = [_recent_changes(states, model.estimator.scale.unit) for states in snapshots]
+    floor = _QUIET_ODDS * torch.cat(changes).mean() + torch.finfo(torch.float32).tiny
+    ready = []
+    for span, states, change in zip(spans, snapshots, changes, strict=True):
+        source: Tensor | OnDisk = states.read(0, span.length) if is_small else states.parts[0]
+        u = runs.controls(span).to(model.device)
+        controls = model.estimator.forcing.scaled(u, span.length)
+        ready.append(CroppedRun(source, controls, activity=change + floor))
+    return ready
+
+
+def _recent_changes(states: Snapshots, unit: Tensor) -> Tensor:
+    """For each row, the size of the step that led to it. The first takes the second's."""
+    unit = unit.to(states.device, states.dtype)
+    sizes = Collector(states.pairs)
+    for start in range(0, states.pairs, states.block_rows()):
+        rows = states.read(start, min(start + states.block_rows() + 1, states.rows))
+        sizes.append((rows.diff(dim=0) / unit).norm(dim=1))
+    changes = sizes.joined().cpu()
+    return torch.cat([changes[:1], changes])

@@ -1,0 +1,69 @@
+"""What the data dictates: some values of a recipe, and a model's ranges, mask and type."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+
+from torchdmd.data.training_data import TrainingData
+from torchdmd.learned.history import familiar_range
+from torchdmd.learned.model import LearnedModel
+from torchdmd.training.recipe import Recipe, Setting
+
+_SAMPLED_VALUES = 2**22  # that show the range of the training data
+_FEWEST_SAMPLED = 16  # snapshots
+
+
+def take_facts(model: LearnedModel, data: TrainingData, free: Sequence[int] = ()) -> None:
+    """After its linear stages are fitted. `free` features may take any level."""
+    runs, estimator = data.runs, model.estimator
+    training = runs.read(data.split.training).snapshots
+    sample = training.sample(max(_SAMPLED_VALUES // runs.features, _FEWEST_SAMPLED))
+    familiar = familiar_range(sample, estimator.scale.unit, runs.layout.is_field, free)
+    estimator.adopt_range(familiar)
+    inputs = torch.cat([runs.controls(span) for span in runs.whole])[:, : runs.input_count]
+    input_range = torch.stack(inputs.aminmax(dim=0)).to(familiar)
+    estimator.forcing.adopt(data.reduction.control_spread, runs.parameters, input_range)
+    kept = None
+    if runs.layout.kept is not None:
+        kept = torch.as_tensor(runs.layout.kept, device=runs.device).view(runs.layout.shape)
+    model.take_data_type(runs.features, runs.dtype, kept)
+
+
+def facts_of(data: TrainingData) -> dict[str, Setting]:
+    """The fields of a recipe that the data dictates."""
+    runs = data.runs
+    is_masked = math.prod(runs.layout.shape) != runs.features
+    return {
+        "shape": [runs.features] if is_masked else list(runs.layout.shape),
+        "inputs": runs.input_count,
+        "parameters": runs.parameter_count,
+        "sensors": data.sensors,
+    }
+
+
+def require_a_match(recipe: Recipe, data: TrainingData) -> None:
+    if recipe.shift_axes and data.layout.kept is not None:
+        raise ValueError("a grid with masked cells cannot be shifted: leave shift_axes empty")
+    ours = recipe.to_dict()
+    for name, value in facts_of(data).items():
+        if ours[name] != value:
+            raise ValueError(
+                f"the recipe is for data with {name} {ours[name]}, but this has {value}: "
+                "take Recipe.suggest of this data"
+            )
+
+
+def require_room(recipe: Recipe, data: TrainingData) -> None:
+    longest = max(span.length for span in data.split.training)
+    if longest < recipe.delays + recipe.stride:
+        raise ValueError(
+            f"{recipe.delays} delays and a stride of {recipe.stride} need a training run of "
+            f"{recipe.delays + recipe.stride} snapshots, but the longest has {longest}"
+        )
+    held_out = max(span.stop for span in data.split.validation)
+    if held_out < recipe.delays + data.steps:
+        raise ValueError(
+            f"{recipe.delays} delays and {data.steps} steps need a validation run of "
+            f"{recipe.delays + data.steps} snapshots, but the longest has {held_out}"
+        )

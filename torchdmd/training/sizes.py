@@ -1,0 +1,101 @@
+"""The three groups of values in a `Recipe`."""
+
+from dataclasses import dataclass
+
+from torchdmd.networks.unet import UNet
+
+
+@dataclass(frozen=True, kw_only=True)
+class GlobalSizes:
+    """Of the global kind, where an encoder gives a few numbers for the whole state.
+
+    Attributes:
+        modes: How many POD modes the networks work on, or None for the scaled features themselves.
+        shift_axes: The axes of the grid along which shifted copies join the data.
+        increments: The features, or the modes, on whose level the dynamics do not depend. The
+            networks see and forecast their changes, so `delays` must be 2 at least.
+        components: The encoder takes at most so many principal components of its window.
+        latent: The size of the latent state z.
+        encoder_width: The size of both hidden layers of the default encoder.
+        dictionary_width: How many features the dictionary adds to z.
+        additive_controls: Whether the dictionary ignores inputs and parameters, so that a step
+            of z is linear in them.
+        decoder_sines: The size of the decoder's first layer, which is of sines.
+        decoder_width: The size of its second, which its least-squares layer combines.
+        pairs: Each step fits the dynamics to so many pairs, shared among all processes.
+        stride: How many snapshots one step of a training rollout spans.
+        residual_floor: The fit's residual counts only down to this share of the reconstruction's
+            error. A lower one is not worth what it costs the other errors.
+        free_run_steps: Outside the training steps, the fit is corrected on free runs of up to
+            this length. With 0, it is not.
+    """
+
+    modes: int | None = None
+    shift_axes: tuple[int, ...] = ()
+    increments: tuple[int, ...] = ()
+    components: int = 48
+    latent: int = 8
+    encoder_width: int = 64
+    dictionary_width: int = 96
+    additive_controls: bool = False
+    decoder_sines: int = 64
+    decoder_width: int = 96
+    pairs: int = 768
+    stride: int = 1
+    residual_floor: float = 0.01
+    free_run_steps: int = 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class LocalSizes:
+    """Of the local kind, where every patch of a grid follows one law.
+
+    Attributes:
+        grid: The sizes of those axes of a state that are space.
+        variables: How many values each cell has.
+        periodic_axes: The axes of that grid that wrap around. The others end in walls.
+        patch: So many cells along each axis become the channels of one patch.
+        network: The registered name of the network.
+        fine_width: Its channels on the grid of patches.
+        coarse_width: Those on its coarser grids.
+        levels: How many times it halves the grid.
+        place_channels: How many trained values each place has, for terrain or a fixed force.
+        crop: A training example has at most so many patches along each axis.
+        crops: Each step fits the dynamics to so many, shared among all processes.
+        memory: A step's fit keeps up to this share of the moments of the step before.
+    """
+
+    grid: tuple[int, ...] = ()
+    variables: int = 1
+    periodic_axes: tuple[int, ...] = ()
+    patch: tuple[int, ...] = ()
+    network: str = UNet.__name__
+    fine_width: int = 16
+    coarse_width: int = 32
+    levels: int = 3
+    place_channels: int = 4
+    crop: tuple[int, ...] = ()
+    crops: int = 2
+    memory: float = 0.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Schedule:
+    """Of the training of either kind.
+
+    Attributes:
+        training_steps: How many steps of the optimizer to take.
+        learning_rate: The peak of the cosine schedule. The optimizer is SOAP.
+        ridge: The relative penalty of the closed-form fits.
+        rollout_steps: The length to which the training rollouts grow.
+        shortest_epoch: An epoch has about so many steps at least, and ends in a validation.
+        refitted_pairs: Before a validation, the closed-form fits are repeated on so many pairs,
+            of snapshots or of patches.
+    """
+
+    training_steps: int = 600
+    learning_rate: float = 1.5e-2
+    ridge: float = 1e-8
+    rollout_steps: int = 16
+    shortest_epoch: int = 40
+    refitted_pairs: int = 8192
