@@ -39,12 +39,16 @@ def middle_result(results, name, model):
     return ours[len(ours) // 2] if ours else None
 
 
-def ratios(result, before):
-    """Of the errors and of the times, if both finished."""
+def pace(results):
+    """The median yardstick of the results from one machine."""
+    return statistics.median(each["yardstick"] for each in results if "yardstick" in each)
+
+
+def ratios(result, before, slowness):
+    """Of the errors and of the times, if both finished. This machine is so many times slower."""
     if "error" not in result or "error" not in before:
         return None
-    ours, theirs = (each["seconds"] / each["yardstick"] for each in (result, before))
-    return result["error"] / before["error"], ours / theirs
+    return result["error"] / before["error"], result["seconds"] / before["seconds"] / slowness
 
 
 def report(names, results, baseline):
@@ -58,7 +62,7 @@ def report(names, results, baseline):
         if "failure" in result:
             failures.append(f"{name} failed. {result['failure']}")
             continue
-        compared = ratios(result, baseline.get(name, {}))
+        compared = ratios(result, baseline.get(name, {}), pace(results) / pace(baseline.values()))
         if compared is not None:
             by_half[half].append(compared)
         of_error, of_time = compared or ("", "")

@@ -32,11 +32,11 @@ def yardstick():
     layer = torch.randn(96, 96, generator=generator, requires_grad=True)
     times = []
     for _ in range(200):
-        start = time.perf_counter()
+        start = time.process_time()
         torch.nn.functional.conv2d(field, kernel).tanh().sum().backward()
         for _ in range(10):
             (rows @ layer).tanh().sum().backward()
-        times.append(time.perf_counter() - start)
+        times.append(time.process_time() - start)
     return float(np.median(times))
 
 

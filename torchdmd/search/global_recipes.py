@@ -30,7 +30,7 @@ _DELAYS_IN_NOISE = 4
 _PROBED_STEPS = 4
 _AS_GOOD = 1.15  # A shorter window is preferred up to this factor of the error.
 _RESOLVED = 0.1  # With a probe's error below this, the window of a field or a machine tells enough.
-_LONGER = 3  # A second candidate has so many times the delays, since the probe sees few rows.
+_LONGER = 3  # Otherwise a candidate has so many times the delays, since probes see few rows.
 _LONGEST_ROLLOUT = 48
 _SPARE_LATENT = 4  # Coordinates beyond an embedding's make the dynamics smoother.
 _LEAST_LATENT = 8
@@ -70,23 +70,24 @@ _PROBED = ("modes", "shift_axes", "increments", "delays")  # Other candidates ta
 
 def candidates(data: TrainingData, fixed: Mapping[str, Setting]) -> Iterator[Candidate]:
     """The best guess, and then each of its choices otherwise."""
-    first = _suggested(data, fixed)
+    draft = _drafted(data, fixed)
+    first = draft.recipe
     yield Candidate("global", first)
     probed = {name: getattr(first, name) for name in _PROBED}
     if first.increments:
-        yield Candidate("global, levels", _suggested(data, {"increments": (), **fixed}))
+        yield Candidate("global, levels", _drafted(data, {"increments": (), **fixed}).recipe)
     if first.increments and first.inputs:  # Feedback leaves networks no data on other inputs.
         additive = replace(first, additive_controls=bool(fixed.get("additive_controls", True)))
         yield Candidate("global, additive controls", additive, complexity=-1)
     if data.reduction.row_count(()) < _FEW_ROWS and not first.shift_axes:
         yield Candidate("global, small", _small(data, first, probed, fixed), complexity=-1)
     delays = min(_LONGER * first.delays, data.longest_window)
-    if delays > first.delays and not first.sensors:
-        longer = _suggested(data, {**probed, "delays": delays, **fixed})
+    if delays > first.delays and draft.doubts_its_window:
+        longer = _drafted(data, {**probed, "delays": delays, **fixed}).recipe
         yield Candidate(f"global, {delays} delays", longer, complexity=1)
 
 
-def _suggested(data: TrainingData, fixed: Mapping[str, Setting], is_small: bool = False) -> Recipe:
+def _drafted(data: TrainingData, fixed: Mapping[str, Setting], is_small: bool = False) -> "_Draft":
     first: dict[str, Setting] = {"delays": 2} if fixed.get("increments") else {}
     draft = _Draft(data, fixed, **first)
     draft.choose_linear_stages()
@@ -100,7 +101,7 @@ def _suggested(data: TrainingData, fixed: Mapping[str, Setting], is_small: bool 
     elif is_a_machine(draft.recipe):
         draft.suit_a_machine()
     draft.choose(members=_members(data, draft.recipe))
-    return draft.recipe
+    return draft
 
 
 def is_a_machine(recipe: Recipe) -> bool:
@@ -123,7 +124,7 @@ def _small(
         small["delays"] = max(first.delays, min(_SMALL_TABLE_DELAYS, data.longest_window))
     if is_a_machine(first):
         small["training_steps"] = _SMALL_MACHINE_STEPS
-    return _suggested(data, small | dict(fixed), is_small=True)
+    return _drafted(data, small | dict(fixed), is_small=True).recipe
 
 
 def _members(data: TrainingData, recipe: Recipe) -> int:
@@ -142,6 +143,7 @@ def _encoder_width(recipe: Recipe, width: int) -> int:
 
 class _Draft(Draft):
     noise = 0.0  # its share of the variance
+    doubts_its_window = False  # whether no window that was probed tells enough
 
     def choose_linear_stages(self) -> None:
         """A field is reduced to the modes above its noise. A table keeps its columns."""
@@ -287,6 +289,7 @@ class _Draft(Draft):
             if min(so_far[-2:]) > min(so_far):  # Two longer windows have not helped.
                 break
         least = min(errors.values())
+        self.doubts_its_window = least >= _RESOLVED
         good = [delays for delays, error in errors.items() if error <= _AS_GOOD * least]
         return min(good, default=candidates[0])
 

@@ -51,17 +51,15 @@ def mixed(
     learned = members.together()
     with fitting(data.runs.device):
         learned.fit_observed(data.runs.read(data.runs.whole))
-    shows_select = len(entrants) > 1 and _has_the_better_spectrum(
-        entrants[1].model, learned, weights
-    )
-    if weighted == [0] and not shows_select and not rivals.must_follow_growth:
+    if weighted == [0] and not rivals.must_follow_growth:
         entrants, weights = entrants[:1], weights[:1]
     refitted = [rivals.refitted(each.name) for each in entrants[1:]]
     model = _mixture([learned, *refitted], weights, data, rivals)
     model.misses = validated.misses
     if weighted == [1] and isinstance(refitted[0], Mixture):  # Its own backtest had more data.
         model.misses = frozen(refitted[0].misses)
-    model.shown = int(shows_select)
+    if refitted and _has_the_better_spectrum(refitted[0], learned, weights):
+        model.shown = 1
     model.fitted_rows = sum(data.runs.lengths)
     model.labels, model.input_labels = data.runs.labels, data.runs.input_labels
 
@@ -88,11 +86,11 @@ def mixed(
 
 
 def _weights(entrants: list[Judged], all_compete: bool, validation: Validation) -> Tensor:
-    """A row for each, but for a polynomial of no weight. `select` may still give the spectrum."""
+    """A row for each, but for a polynomial of no weight, which was the best of many."""
     backtests = [each.backtest for each in entrants[: None if all_compete else 1]]
     if not any(math.isfinite(backtest.error) for backtest in backtests):
         raise ValueError("training diverged: no forecast was finite. Try another seed")
-    searched = [label != "select" for label in _LABELS[: len(backtests)]]
+    searched = [label == "polynomial" for label in _LABELS[: len(backtests)]]
     weights = validation.weights_of(backtests, searched, _LEAST_WEIGHT)
     weights = pad(weights, (0, 0, 0, len(entrants) - len(backtests)))
     return weights[:-1] if len(weights) == len(_LABELS) and not weights[-1].any() else weights

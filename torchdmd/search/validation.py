@@ -143,6 +143,8 @@ class Validation:
     @property
     def margin(self) -> float:
         """An error is lower by more than chance if it is under this share of another."""
+        if not self.is_scarce:
+            return _MARGIN
         chance = evidence(self._independent, self._states.features) ** -0.5
         return min(_MARGIN, math.exp(-chance))
 
