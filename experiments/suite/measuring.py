@@ -24,18 +24,19 @@ def source_digest():
 
 
 def yardstick():
-    """The seconds of some fixed work. Times from other machines are compared in this unit."""
+    """The seconds of some fixed work. Times from other machines are compared in this unit.
+
+    It allocates nothing, since the allocator's pace depends on what ran before.
+    """
     generator = torch.Generator().manual_seed(0)
-    field = torch.randn(4, 24, 48, 48, generator=generator)
-    kernel = torch.randn(24, 24, 3, 3, generator=generator, requires_grad=True)
-    rows = torch.randn(256, 96, generator=generator)
-    layer = torch.randn(96, 96, generator=generator, requires_grad=True)
+    rows = torch.randn(2048, 96, generator=generator)
+    layer = torch.randn(96, 96, generator=generator)
+    result = torch.empty_like(rows)
     times = []
     for _ in range(200):
         start = time.process_time()
-        torch.nn.functional.conv2d(field, kernel).tanh().sum().backward()
-        for _ in range(10):
-            (rows @ layer).tanh().sum().backward()
+        for _ in range(5):
+            torch.mm(rows, layer, out=result).tanh_()
         times.append(time.process_time() - start)
     return float(np.median(times))
 

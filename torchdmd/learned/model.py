@@ -101,6 +101,11 @@ class LearnedModel(Calibrated, name="LearnedModel"):
         return self.estimator.forcing.open_parameters
 
     @property
+    def known(self) -> Tensor:
+        """The parameters of the training runs, (N, p)."""
+        return self.estimator.forcing.known
+
+    @property
     def sensors(self) -> list[int] | None:
         return self.estimator.sensors
 

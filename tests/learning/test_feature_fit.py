@@ -7,9 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.helpers import distance, relative, waves
+from torchdmd.learned.spectrum import feature_fit
 from torchdmd.learned.spectrum.feature_fit import fit_features
 from torchdmd.learned.spectrum.series import Series, sampled_stretches
-from torchdmd.operators import feature_fit
 from torchdmd.operators.confirmation import Evidence
 
 
