@@ -81,7 +81,7 @@ class _OnWholeStates:
     """A model of the cells that have data, which takes and gives states as a learned one does."""
 
     def __init__(self, model, has_data):
-        self.context, self.summary = model.context, model.summary
+        self.context, self.summary, self.describe = model.context, model.summary, model.describe
         self._model, self._has_data = model, has_data
 
     def forecast(self, history, steps):
