@@ -117,4 +117,10 @@ def test_validation_tells_whether_inputs_act_linearly():
         position = speed.cumsum(0) + 0.001 * random.standard_normal(u.shape)
         options = QUICK | {"recipe": recipe | {"free_run_steps": 0}}
         model = torchdmd.learn(position, 12, u, **options)
-        assert model.describe()["recipe"]["additive_controls"] == is_additive
+        free, additive = model.describe()["candidates"][:2]
+        assert "additive" in additive["name"]
+        if is_additive:  # Both can hold this law, so either may win.
+            assert additive["error"] < 2 * free["error"] < 0.005
+        else:
+            assert additive["error"] > 5 * free["error"]
+            assert not model.describe()["recipe"]["additive_controls"]
