@@ -171,25 +171,12 @@ def test_the_kinds_since_format_4_open_whole(release, tmp_path):
         for model in models:
             found = learned_since_4.results(name, model)
             if release == "v4":
-                expected = without_what_was_deleted(name, model, found, expected)
+                expected = with_todays_recipe(expected, found)
             kinds.assert_same(found, expected, 1e-4)
 
 
-def without_what_was_deleted(name, model, found, expected):
-    """A checkpoint's recipe has fewer values. In the blend, the closed form took over."""
-    if name == "blend":
-        runs, inputs = learned_since_4.data(name)
-        history = runs[0, : max(learned_since_4.HISTORY, model.context)]
-        ours, theirs = (part.forecast(history, 7, inputs[0]) for part in model.parts)
-        mean, unit = model.stages[0].mean, model.stages[0].unit
-        was_alone = ((theirs - mean).abs() > unit).cumsum(0) > 0
-        assert 0 < was_alone.sum() < 7
-        assert relative(found["forecast"], 0.6 * ours + 0.4 * theirs) < 1e-6
-        shift = was_alone * 0.6 * (ours - theirs)
-        moved = {
-            key: expected[key] + shift[: len(expected[key])] for key in ("forecast", "interval")
-        }
-        return expected | moved
+def with_todays_recipe(expected, found):
+    """A checkpoint's has fewer values."""
     recipe = expected["described"]["recipe"]
     if "window_columns" in found["described"]["recipe"]:
         return expected

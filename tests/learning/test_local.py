@@ -17,6 +17,7 @@ from torchdmd._support.module import Model
 from torchdmd.io.grid import usual_grid
 from torchdmd.io.layout import Layout, Mesh
 from torchdmd.lightning import LearnedDMD, Recipe, TrajectoryDataModule
+from torchdmd.linalg import grids
 from torchdmd.models.misses import Activity, Misses
 from torchdmd.networks.unet import Stencil
 from torchdmd.places.limiter import Limiter
@@ -282,7 +283,7 @@ def test_the_limiter_smooths_a_spike_and_leaves_a_coast_alone():
     present = torch.ones(20, 1)
     present[:4] = 0
     slope = torch.linspace(5, 6, 20)[None, :, None] * present
-    limiter = Limiter(present, [1], [False])
+    limiter = Limiter(present, [1], lambda cells: grids.smoothed(cells, [False]))
     bounds = limiter.extremes(slope).with_room_for(limiter.extremes(slope))
     assert torch.equal(limiter.limited(slope, bounds), slope)
     spiked = slope.clone()

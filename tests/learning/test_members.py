@@ -90,15 +90,3 @@ def test_members_are_suggested_for_few_rows_only():
 def test_members_with_an_encoder_of_the_users_are_refused():
     with pytest.raises(ValueError, match="one member"):
         torchdmd.learn(pendulums(), 4, encoder=nn.Linear, recipe={"members": 3}, **QUICK)
-
-
-def test_where_a_polynomial_runs_away_the_networks_go_on_alone():
-    u, y = np.random.default_rng(0).uniform(-1, 1, (700, 1)), [0.0]
-    for push in u[:-1, 0]:
-        y.append(0.5 * y[-1] + 0.5 * y[-1] ** 3 + 0.18 * push)
-    model = torchdmd.learn(np.array(y)[:, None], 4, u, effort=0.005, quiet=True)
-    history, push = np.zeros((model.context, 1)), np.full((model.context + 199, 1), 1.5)
-    forecast, networks = (each.forecast(history, 200, push) for each in (model, model.lead))
-    assert model.describe()["weights"]["polynomial"] == 1
-    assert torch.equal(forecast[:2], model.parts[-1].forecast(history, 2, push))
-    assert torch.equal(forecast[50:], networks[50:])

@@ -107,6 +107,16 @@ def test_waves_get_the_frames_that_show_their_direction():
     assert "the best of 2 candidates" in model.summary()
 
 
+def test_what_validation_cannot_tell_is_left_to_the_probes():
+    noise = np.random.default_rng(0).standard_normal((6, 30, 12, 12))
+    recipe = {"kind": "local", "training_steps": 1200, "refitted_pairs": 4096}
+    first = proposed(noise, **recipe)[0]
+    trainer = {"max_epochs": 1, "limit_train_batches": 2}
+    made = torchdmd.learn(noise, 3, recipe=recipe, trainer=trainer, **ALONE).describe()
+    assert len({row["name"] for row in made["candidates"]}) == 8
+    assert (made["recipe"]["periodic_axes"], made["recipe"]["delays"]) == ([], first.delays)
+
+
 def learn_in_rounds(*callbacks, **options):
     recipe = {"training_steps": 100, "pairs": 64, "rollout_steps": 2, "relift": True, "delays": 1}
     trainer = {"callbacks": list(callbacks)}

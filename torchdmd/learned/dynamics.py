@@ -145,7 +145,7 @@ class Dynamics(Forecaster, name="Dynamics"):
         if not place.facts + place.regions:
             return Surroundings([], place.links(place.sites))
         if crops is None:
-            crops = torch.arange(math.prod(place.sites), device=self.device).view(1, *place.sites)
+            crops = place.whole(self.device)
         values = []
         for trained in self.region_values:
             by_region = trained.view(place.regions, self.trained_values)

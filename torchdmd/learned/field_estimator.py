@@ -16,7 +16,7 @@ from torchdmd.linalg.delays import spread_over, stretch_starts, stretches_at
 from torchdmd.linalg.snapshots import Snapshots
 from torchdmd.models.chain import decoded_directions
 from torchdmd.models.misses import Activity
-from torchdmd.places.grid import Grid
+from torchdmd.places.domain import Domain
 from torchdmd.places.place import Place
 from torchdmd.stages import Stage
 from torchdmd.stages.observed import Observed
@@ -64,7 +64,7 @@ class FieldEstimator(Estimator[Observed], name="FieldEstimator"):
         moved = patches.encode((forecast - last[..., None, :]) / scale.unit)
         squares = place.fields(moved.square().reshape(-1, place.features))
         for _ in range(_SMOOTHINGS):
-            squares = cast(Grid, place).smoothed(squares)
+            squares = cast(Domain, place).smoothed(squares)
         sizes = patches.decode(squares.reshape(moved.shape) + _LEAST_ACTIVITY**2).sqrt()
         return Activity(sizes, scale.unit)
 

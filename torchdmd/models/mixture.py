@@ -44,12 +44,12 @@ class Mixture(Calibrated, name="Mixture"):
     """
 
     weights: Tensor  # (parts, n), or (parts, 1) for all features alike
-    bounds: Tensor  # (2, n) or empty. From the step on which any part's forecast leaves them,
-    weights_beyond: Tensor  # these weights take over, (parts, 1).
+    bounds: Tensor  # (k, 2, n). From the step on which any part's forecast leaves a pair of them,
+    alone: Tensor  # the part with this number goes on alone, (k,). Later pairs count first.
     _like: Tensor  # is empty, and has the type of the data
     _arguments = ("parts", "shown", "trimmed", "names")
     _settings = ("shown", "trimmed")
-    _exact = ("weights", "bounds", "weights_beyond")
+    _exact = ("weights", "bounds", "alone")
     R, S, L, fitted_scale = map(_of_the_shown, ("R", "S", "L", "fitted_scale"))
     fitted, features, controls = map(_of_the_shown, ("fitted", "features", "controls"))
     fitted_ridge, squared_error = map(_of_the_shown, ("fitted_ridge", "squared_error"))
@@ -79,7 +79,8 @@ class Mixture(Calibrated, name="Mixture"):
         self.names = names
         self._declare("_like", *self._exact)
         self._trusts_its_lead = False
-        self._weighted: list[int] = []  # the parts that have any weight
+        self._weighted: list[int] = []  # the parts that have any weight, or may go on alone
+        self._alone: list[int] = []
 
     def __getattr__(self, name: str) -> Any:
         """What a mixture lacks is its learned part's."""
@@ -134,9 +135,10 @@ class Mixture(Calibrated, name="Mixture"):
         self._store(weights=weights, _like=weights.new_empty(0, dtype=dtype))
         self._find_the_weighted()
 
-    def switch_beyond(self, bounds: Tensor, weights: Tensor) -> None:
-        """For amplitudes at which some parts do not hold."""
-        self._store(bounds=bounds, weights_beyond=weights)
+    def hand_over(self, bounds: Tensor, part: int) -> None:
+        """Beyond these `bounds` (2, n), which are wider than any so far, only this part holds."""
+        alone = self.weights.new_tensor([*self._alone, part])
+        self._store(bounds=torch.stack([*self.bounds, bounds]), alone=alone)
         self._find_the_weighted()
 
     # Forecasts
@@ -152,9 +154,9 @@ class Mixture(Calibrated, name="Mixture"):
         if self.trimmed:
             return self.combined(torch.stack(list(forecasts.values())))
         total = _weighted_sum(forecasts, self.weights)
-        if self.bounds.numel():
-            beyond = _weighted_sum(forecasts, self.weights_beyond)
-            total = torch.where(self._has_left(forecasts.values()), beyond, total)
+        for number, part in enumerate(self._alone):
+            has_left = _has_left(forecasts.values(), self.bounds[number])
+            total = torch.where(has_left, forecasts[part], total)
         return converted(total, dtype)
 
     def disagreement(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor | None:
@@ -198,7 +200,7 @@ class Mixture(Calibrated, name="Mixture"):
         lead = self._weighted_lead
         if lead is None or not has_values(history):
             return
-        if not self.bounds.numel() or self.weights_beyond[0] > 0:
+        if not self._alone or not self._alone[0]:
             lead.warn_if_unfamiliar(history)
 
     def warn_of_strong_inputs(self, u: Tensor) -> None:
@@ -284,7 +286,9 @@ class Mixture(Calibrated, name="Mixture"):
             self._store(_like=runs[0].new_empty(0, dtype=states.dtype))
 
     def check_shapes(self) -> None:
-        if len(self.weights) != len(self.parts) or not 0 <= self.shown < len(self.parts):
+        count = len(self.parts)
+        are_parts = all(0 <= number < count for number in (self.shown, *self._alone))
+        if len(self.weights) != count or len(self.bounds) != len(self._alone) or not are_parts:
             raise ValueError("the weights do not match the parts")
 
     def _require_like_its_data(self, observed: Observed) -> None:
@@ -299,8 +303,9 @@ class Mixture(Calibrated, name="Mixture"):
 
     def _find_the_weighted(self) -> None:
         """A forecast may not look at values, so it needs this list."""
-        both = [each for each in (self.weights, self.weights_beyond) if each.ndim == 2]
-        self._weighted = sorted({i for each in both for i in each.any(1).nonzero()[:, 0].tolist()})
+        weighted = self.weights.any(1).nonzero()[:, 0].tolist() if self.weights.ndim == 2 else []
+        self._alone = self.alone.long().tolist()
+        self._weighted = sorted({*weighted, *self._alone})
         self._trusts_its_lead = bool(self.weights.ndim == 2 and self.weights[0].any())
 
     @property
@@ -314,11 +319,12 @@ class Mixture(Calibrated, name="Mixture"):
         with no_autocast(window.device):
             return {index: parts[index].rollout_from_longer(window, steps, u) for index in counted}
 
-    def _has_left(self, forecasts: Iterable[Tensor]) -> Tensor:
-        """At each step or before it, (..., steps, 1)."""
-        low, high = self.bounds
-        outside = sum((~((low <= each) & (each <= high))).sum(-1) for each in forecasts)
-        return cast(Tensor, outside).cumsum(-1)[..., None] > 0
+
+def _has_left(forecasts: Iterable[Tensor], bounds: Tensor) -> Tensor:
+    """At each step or before it, (..., steps, 1)."""
+    low, high = bounds
+    outside = sum((~((low <= each) & (each <= high))).sum(-1) for each in forecasts)
+    return cast(Tensor, outside).cumsum(-1)[..., None] > 0
 
 
 def _weighted_sum(forecasts: dict[int, Tensor], weights: Tensor) -> Tensor:

@@ -1,61 +1,28 @@
 """The place of a field on a grid of one to three axes."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
-from functools import partial
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from torchdmd.linalg import grids
-from torchdmd.places.limiter import Extremes, Limiter
-from torchdmd.places.place import Place
+from torchdmd.places.domain import Domain
 
 CROP_MARGIN = 2  # So many sites next to a cut miss their neighbours, and are not scored.
 _MOST_REGIONS = 4096  # A larger grid shares each set of trained values among some patches.
 
 
-class Grid(Place, name="Grid"):
-    """Each site is a patch of cells, whose channels are the variables at each of those.
-
-    Args:
-        sites: How many patches there are along each axis.
-        wraps: For each axis, whether it is periodic.
-        patch: How many cells a patch has along each.
-        variables: How many values a cell has.
-    """
-
-    present: Tensor  # 1 for a value of the data and 0 for a masked one, (*sites, channels)
-    facts = 1  # the share of a patch that has data
-    _arguments = ("sites", "wraps", "patch", "variables")
+class Grid(Domain, name="Grid"):
+    """A site's neighbours are those beside it along each axis."""
 
     def __init__(
         self, sites: list[int], wraps: list[bool], patch: list[int], variables: int
     ) -> None:
-        super().__init__()
-        self.sites = list(sites)
-        self.wraps = list(wraps)
-        self.patch = list(patch)
-        self.variables = variables
-        self.channels = variables * math.prod(patch)
+        super().__init__(sites, wraps, patch, variables)
         spacing = math.ceil((math.prod(sites) / _MOST_REGIONS) ** (1 / len(sites)))
         self._regions_by_axis = [math.ceil(size / spacing) for size in sites]
         self.regions = math.prod(self._regions_by_axis)
-        self._declare("present")
-
-    def mask(self, present: Tensor) -> None:
-        """`present` says for each value of z whether it holds data."""
-        self._store(present=self.fields(present.to(self.present)))
-
-    def with_data(self, by_site: Tensor) -> Tensor:
-        return by_site[:, self.present.flatten(0, -2).any(1)]
-
-    def unmasked(self, z: Tensor) -> Tensor:
-        return z * self.present.flatten()
-
-    def known_facts(self, crop: Tensor) -> Tensor:
-        present = self.present.flatten(0, -2).index_select(0, crop.flatten())
-        return present.mean(1).view(*crop.shape, 1)
 
     def region_of(self, crop: Tensor) -> Tensor:
         region, rest, stride = torch.zeros_like(crop), crop, 1
@@ -70,23 +37,10 @@ class Grid(Place, name="Grid"):
         axes = zip(self.wraps, crop_shape, self.sites, strict=True)
         return [is_periodic and size == whole for is_periodic, size, whole in axes]
 
-    def extremes(self, blocks: Iterable[Tensor]) -> Tensor:
-        limiter = Limiter(self.present, self.patch, self.wraps)
-        found = [torch.stack(limiter.extremes(fields)) for fields in blocks]
-        low, high, roughness = torch.cat(found, 1)
-        return torch.stack([low.amin(0), high.amax(0), roughness.amax(0)])
-
-    def limiter(self, extremes: Tensor, start: Tensor) -> Callable[[Tensor], Tensor]:
-        limiter = Limiter(self.present, self.patch, self.wraps)
-        bounds = Extremes(*extremes).with_room_for(limiter.extremes(start))
-        return partial(limiter.limited, bounds=bounds)
-
     def smoothed(self, fields: Tensor) -> Tensor:
-        """A mean over each site and its neighbours."""
         return grids.smoothed(fields, self.wraps)
 
     def middle(self, most: int) -> Tensor:
-        """A crop of about so many sites around the middle of its data, (1, *crop)."""
         places = self.present.any(-1).nonzero()
         centres = places[(places - places.double().mean(0)).norm(dim=1).argmin()].tolist()
         share = min(most / math.prod(self.sites), 1) ** (1 / len(self.sites))
@@ -95,13 +49,11 @@ class Grid(Place, name="Grid"):
             side = math.ceil(share * size)
             start = min(max(centre - side // 2, 0), size - side)
             box.append(slice(start, start + side))
-        numbers = torch.arange(math.prod(self.sites), device=places.device)
-        return numbers.view(self.sites)[tuple(box)][None]
+        return self.whole(places.device)[:, *box]
 
     def random_crops(
         self, count: int, sides: Sequence[int], generator: torch.Generator
     ) -> tuple[Tensor, Tensor]:
-        """Their sites, and which of those lie clear of the cuts, both (count, *crop)."""
         crops = torch.zeros(count, dtype=torch.long)
         is_inside = torch.ones(count, dtype=torch.bool)
         for axis, (size, side) in enumerate(zip(self.sites, sides, strict=True)):
@@ -114,7 +66,7 @@ class Grid(Place, name="Grid"):
     def _random_stretches(
         self, axis: int, count: int, side: int, generator: torch.Generator
     ) -> tuple[Tensor, Tensor]:
-        """The same along one axis, (count, side). A wall is no cut."""
+        """Crops along one axis, (count, side). A wall is no cut."""
         size = self.sites[axis]
         within = torch.arange(side)
         if side == size:

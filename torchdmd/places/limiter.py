@@ -1,5 +1,6 @@
 """What keeps the forecast of a local model from blowing up."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -39,12 +40,14 @@ class Limiter:
     cell to cell. As in a solver for shocks, smoothing just there ends it.
     """
 
-    def __init__(self, present: Tensor, patch: list[int], wraps: list[bool]) -> None:
+    def __init__(
+        self, present: Tensor, patch: list[int], smoothed: Callable[[Tensor], Tensor]
+    ) -> None:
         """`present` is 1 for a value of the data, and 0 for a masked one, (*grid, channels)."""
         self._patch = patch
-        self._wraps = wraps
+        self._smoothed = smoothed
         self._present = grids.in_cells(present[None], patch)
-        self._weights = grids.smoothed(self._present, wraps).clamp(min=_TINY)
+        self._weights = smoothed(self._present).clamp(min=_TINY)
 
     def extremes(self, fields: Tensor) -> Extremes:
         cells = grids.in_cells(fields, self._patch)
@@ -59,7 +62,7 @@ class Limiter:
         cells = grids.in_cells(fields, self._patch).clamp(bounds.low, bounds.high) * self._present
         ratio = self._roughness(cells).abs() / bounds.roughness.clamp(min=_TINY)
         # Taking off only the excess would leave a disturbance at the bound, where it lives on.
-        excess_nearby = grids.smoothed((ratio - 1).clamp(0, 1), self._wraps)
+        excess_nearby = self._smoothed((ratio - 1).clamp(0, 1))
         strength = (_SHARPNESS * excess_nearby).clamp(max=1)
         for _ in range(_SMOOTHINGS):
             cells = cells - strength * self._roughness(cells)
@@ -67,4 +70,4 @@ class Limiter:
 
     def _roughness(self, cells: Tensor) -> Tensor:
         """How far each cell lies from the mean of those around it that hold data."""
-        return (cells - grids.smoothed(cells, self._wraps) / self._weights) * self._present
+        return (cells - self._smoothed(cells) / self._weights) * self._present

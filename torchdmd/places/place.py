@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 
+import torch
 from torch import Tensor
 
 from torchdmd._support.module import Model
@@ -28,6 +29,10 @@ class Place(Model, ABC):
 
     def fields(self, z: Tensor) -> Tensor:
         return z.unflatten(-1, (*self.sites, self.channels))
+
+    def whole(self, device: torch.device) -> Tensor:
+        """The one crop of all its sites."""
+        return torch.arange(math.prod(self.sites), device=device).view(1, *self.sites)
 
     def with_data(self, by_site: Tensor) -> Tensor:
         """Of rows (batch, sites, ·), those of the sites that are not masked."""

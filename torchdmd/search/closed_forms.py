@@ -17,7 +17,7 @@ from torchdmd.models.chain import Chain
 from torchdmd.models.members import in_double, refit
 from torchdmd.models.recipes import ExtendedDMD
 from torchdmd.operators.forecaster import Forecaster
-from torchdmd.search.growth import largest_amplitude, shows_growth
+from torchdmd.search.beyond import extrapolates, largest_amplitude, shows_growth
 from torchdmd.search.request import Request
 from torchdmd.search.trials import Judged, Trials
 from torchdmd.search.validation import Validation
@@ -72,6 +72,7 @@ class Autoregression:
     """A re-lifted polynomial one, which suits a machine with inputs and few outputs."""
 
     data: TrainingData
+    amplitude: float  # the largest of the training data, in standard units
     delays: int
     degree: int
     recent: int
@@ -93,9 +94,8 @@ class Autoregression:
 
     def fit(self, spans: list[Span]) -> Forecaster:
         runs = self.data.runs
-        dictionary = RecentPolynomial(
-            self.degree, self.recent * runs.features, _CLIPPED * largest_amplitude(self.data)
-        )
+        recent_values = self.recent * runs.features
+        dictionary = RecentPolynomial(self.degree, recent_values, _CLIPPED * self.amplitude)
         operator = ExtendedDMD(dictionary, ridge=0.0, dt=runs.dt, delays=self.delays, relift=True)
         model = Chain(Scale(center=True), operator=operator)
         with warnings.catch_warnings():
@@ -135,8 +135,13 @@ class ClosedForms:
 
     def refitted(self, name: str) -> Forecaster:
         """To all of the data."""
-        rival = next(rival for rival, *_ in self._fits if rival.name == name)
-        return rival.fit(self._data.runs.whole)
+        return self._named(name).fit(self._data.runs.whole)
+
+    def extrapolates(self, judged: Judged) -> bool:
+        return extrapolates(self._named(judged.name).fit, judged.model.context, self._data)
+
+    def _named(self, name: str) -> Selection | Autoregression:
+        return next(rival for rival, *_ in self._fits if rival.name == name)
 
 
 def _why_none(data: TrainingData) -> str | None:
@@ -153,9 +158,10 @@ def rivals_for(
 ) -> list[Selection | Autoregression]:
     rivals: list[Selection | Autoregression] = [Selection(data, recipe, most_context)]
     if recipe.inputs:
+        amplitude = largest_amplitude(data)
         windows = sorted({min(delays, most_context) for delays in _DELAYS})
         for delays, degree, recent in product(windows, _DEGREES, _RECENT):
-            rival = Autoregression(data, delays=delays, degree=degree, recent=recent)
+            rival = Autoregression(data, amplitude, delays=delays, degree=degree, recent=recent)
             if rival.suits_the_data():
                 rivals.append(rival)
     return rivals

@@ -37,8 +37,8 @@ _LEAST_LATENT = 8
 _MOST_LATENT = 20
 _NARROWEST_DECODER = 96
 _WIDEST_DECODER = 224
-_FEWEST_STEPS = 600  # Between these two, there is a step for each training row.
-_MOST_STEPS = 2400
+_FEWEST_TRAINING_STEPS = 600  # Between these two, there is a step for each training row.
+_MOST_TRAINING_STEPS = 2400
 
 # A machine is a table with inputs. Its outputs are nearly linear in its state, and its noise
 # leaves a floor on the residual. So the effort goes into long rollouts, and not into the decoder.
@@ -78,16 +78,24 @@ def candidates(data: TrainingData, fixed: Mapping[str, Setting]) -> Iterator[Can
         yield Candidate("global, levels", _drafted(data, {"increments": (), **fixed}).recipe)
     if first.increments and first.inputs:  # Feedback leaves networks no data on other inputs.
         additive = replace(first, additive_controls=bool(fixed.get("additive_controls", True)))
-        yield Candidate("global, additive controls", additive, complexity=-1)
+        yield Candidate("global, additive controls", additive, handicap=-1)
     if data.reduction.row_count(()) < _FEW_ROWS and not first.shift_axes:
-        yield Candidate("global, small", _small(data, first, probed, fixed), complexity=-1)
+        yield Candidate("global, small", _small(data, first, probed, fixed), handicap=-1)
     delays = min(_LONGER * first.delays, data.longest_window)
     if delays > first.delays and draft.doubts_its_window:
         longer = _drafted(data, {**probed, "delays": delays, **fixed}).recipe
-        yield Candidate(f"global, {delays} delays", longer, complexity=1)
+        yield Candidate(f"global, {delays} delays", longer, handicap=1)
 
 
-def _drafted(data: TrainingData, fixed: Mapping[str, Setting], is_small: bool = False) -> "_Draft":
+def _drafted(data: TrainingData, fixed: Mapping[str, Setting]) -> "_Draft":
+    draft = _probed(data, fixed)
+    if is_a_machine(draft.recipe):
+        draft.suit_a_machine()
+    draft.choose_members()
+    return draft
+
+
+def _probed(data: TrainingData, fixed: Mapping[str, Setting]) -> "_Draft":
     first: dict[str, Setting] = {"delays": 2} if fixed.get("increments") else {}
     draft = _Draft(data, fixed, **first)
     draft.choose_linear_stages()
@@ -96,11 +104,6 @@ def _drafted(data: TrainingData, fixed: Mapping[str, Setting], is_small: bool = 
     draft.choose_delays()
     draft.choose_networks()
     draft.choose_training_steps()
-    if is_small:
-        draft.choose(latent=min(draft.recipe.latent, _LEAST_LATENT))
-    elif is_a_machine(draft.recipe):
-        draft.suit_a_machine()
-    draft.choose(members=_members(data, draft.recipe))
     return draft
 
 
@@ -124,16 +127,10 @@ def _small(
         small["delays"] = max(first.delays, min(_SMALL_TABLE_DELAYS, data.longest_window))
     if is_a_machine(first):
         small["training_steps"] = _SMALL_MACHINE_STEPS
-    return _drafted(data, small | dict(fixed), is_small=True).recipe
-
-
-def _members(data: TrainingData, recipe: Recipe) -> int:
-    """An odd number, which has a middle."""
-    new_rows = sum(span.length for span in data.repeats.distinct)
-    if new_rows >= _ROWS_FOR_ONE_MEMBER or recipe.shift_axes:
-        return 1
-    pairs = _STEPS_OF_ALL_MEMBERS // recipe.training_steps // 2
-    return min(2 * pairs + 1, _MOST_MEMBERS)
+    draft = _probed(data, small | dict(fixed))
+    draft.choose(latent=min(draft.recipe.latent, _LEAST_LATENT))
+    draft.choose_members()
+    return draft.recipe
 
 
 def _encoder_width(recipe: Recipe, width: int) -> int:
@@ -217,7 +214,14 @@ class _Draft(Draft):
 
     def choose_training_steps(self) -> None:
         rows = self.data.reduction.row_count(self.recipe.shift_axes)
-        self.choose(training_steps=min(max(rows, _FEWEST_STEPS), _MOST_STEPS))
+        self.choose(training_steps=min(max(rows, _FEWEST_TRAINING_STEPS), _MOST_TRAINING_STEPS))
+
+    def choose_members(self) -> None:
+        """An odd number, which has a middle."""
+        new_rows = sum(span.length for span in self.data.repeats.distinct)
+        if new_rows < _ROWS_FOR_ONE_MEMBER and not self.recipe.shift_axes:
+            pairs = _STEPS_OF_ALL_MEMBERS // self.recipe.training_steps // 2
+            self.choose(members=min(2 * pairs + 1, _MOST_MEMBERS))
 
     def suit_a_machine(self) -> None:
         longest_run = max(span.length for span in self.data.split.training)

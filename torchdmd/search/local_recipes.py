@@ -30,8 +30,8 @@ _CAUTIOUS_LEARNING_RATE = 5e-3  # where gradients scatter more: on crops, or ove
 _MEMORY = 0.95  # in those same cases
 _REFITTED_PATCHES = 2**16
 _CELLS_A_STEP = 1000  # Between the next two, there is a step for so many cells of training data.
-_FEWEST_STEPS = 800
-_MOST_STEPS = 2400
+_FEWEST_TRAINING_STEPS = 800
+_MOST_TRAINING_STEPS = 2400
 
 _USUAL_DELAYS = 3  # They show speeds and their changes.
 _SHORT_WINDOW = 6
@@ -65,7 +65,8 @@ def candidates(data: TrainingData, fixed: Mapping[str, Setting]) -> Iterator[Can
     for delays, periodic in product(windows, edges):
         recipe = _suggested(data, fixed, grid, periodic, delays)
         name = f"local, {edges_in_words(recipe)}, {counted(recipe.delays, 'delay')}"
-        yield Candidate(name, recipe, complexity=-1 if recipe.delays == 1 else 0)
+        against_the_probes = (delays != windows[0]) + len(set(periodic) ^ set(edges[0]))
+        yield Candidate(name, recipe, handicap=against_the_probes)
 
 
 def _suggested(
@@ -143,7 +144,9 @@ def _choose_sizes(draft: Draft) -> None:
         rollout_steps=min(data.steps, _LONGEST_ROLLOUT),
         learning_rate=_LEARNING_RATE if is_whole else _CAUTIOUS_LEARNING_RATE,
         memory=0.0 if is_whole else _MEMORY,
-        training_steps=min(max(cells // _CELLS_A_STEP, _FEWEST_STEPS), _MOST_STEPS),
+        training_steps=min(
+            max(cells // _CELLS_A_STEP, _FEWEST_TRAINING_STEPS), _MOST_TRAINING_STEPS
+        ),
         refitted_pairs=_REFITTED_PATCHES,
     )
 

@@ -1,8 +1,9 @@
 """The result of a search: its mixture, with intervals and findings, fitted to all of the data."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -10,21 +11,28 @@ from torchdmd._support.module import frozen
 from torchdmd._support.tensors import fitting
 from torchdmd.data.training_data import TrainingData
 from torchdmd.evaluation.cases import LastState
-from torchdmd.linalg.cutoffs import identity
 from torchdmd.models.calibrated import Calibrated
 from torchdmd.models.mixture import Mixture
 from torchdmd.operators.forecaster import Forecaster
 from torchdmd.search import summary
+from torchdmd.search.beyond import largest_amplitude
 from torchdmd.search.closed_forms import ClosedForms
-from torchdmd.search.growth import training_range
 from torchdmd.search.members import Members
 from torchdmd.search.trials import Judged, Trials
 from torchdmd.search.validation import Validation
 
 _LABELS = ("learned", "select", "polynomial")  # of the parts, in their order
+_LEARNED, _SELECT, _POLYNOMIAL = range(len(_LABELS))
 _LEAST_WEIGHT = 0.1  # A smaller share gains about 1%, and costs a further forecast.
 _RUNAWAY = 4.0  # times the largest training value. A polynomial that goes further has run away.
 _CLEARLY = 0.1  # of the variance, that the confirmed modes of a spectrum hold
+
+
+class _Handover(NamedTuple):
+    """Beyond some amplitude, in standard units, one part goes on alone."""
+
+    amplitude: float
+    part: int
 
 
 def mixed(
@@ -39,27 +47,28 @@ def mixed(
     backtests = dict(zip(_LABELS, (each.backtest for each in entrants), strict=False))
     backtests["last state"] = validation.backtest(LastState())
     weights = _weights(entrants, rivals.compete, validation)
-    entrants = entrants[: len(weights)]
-    validated = _mixture([each.model for each in entrants], weights, data, rivals)
     weighted = weights.any(1).nonzero()[:, 0].tolist()
+    beyond = _part_that_holds_beyond(entrants, rivals, validation.margin)
+    count = 1 + max(*weighted, beyond or 0)
+    entrants, weights = entrants[:count], weights[:count]
+    handovers = _handovers(beyond, weights, data)
+    validated = _mixture([each.model for each in entrants], weights, handovers, data)
     if len(weighted) > 1:
         backtests["blend"] = validation.backtest(validated)
     validation.calibrate(validated, backtests.get("blend", entrants[weighted[0]].backtest))
 
-    if 0 in weighted:
+    if _LEARNED in weighted:
         members.train_the_rest()
     learned = members.together()
     with fitting(data.runs.device):
         learned.fit_observed(data.runs.read(data.runs.whole))
-    if weighted == [0] and not rivals.must_follow_growth:
-        entrants, weights = entrants[:1], weights[:1]
     refitted = [rivals.refitted(each.name) for each in entrants[1:]]
-    model = _mixture([learned, *refitted], weights, data, rivals)
+    model = _mixture([learned, *refitted], weights, handovers, data)
     model.misses = validated.misses
-    if weighted == [1] and isinstance(refitted[0], Mixture):  # Its own backtest had more data.
+    if weighted == [_SELECT] and isinstance(refitted[0], Mixture):  # Its backtest had more data.
         model.misses = frozen(refitted[0].misses)
     if refitted and _has_the_better_spectrum(refitted[0], learned, weights):
-        model.shown = 1
+        model.shown = _SELECT
     model.fitted_rows = sum(data.runs.lengths)
     model.labels, model.input_labels = data.runs.labels, data.runs.input_labels
 
@@ -69,7 +78,7 @@ def mixed(
         *summary.candidates(trials.table),
         *summary.members(len(members.models)),
         *summary.weights([each.name for each in entrants], shares),
-        *summary.growth(rivals.must_follow_growth),
+        *summary.beyond(None if beyond is None else entrants[beyond].name),
         *summary.errors(backtests, data.steps, validation.free_runs.steps),
         *summary.of_the_data(data),
         *rivals.remarks,
@@ -86,25 +95,46 @@ def mixed(
 
 
 def _weights(entrants: list[Judged], all_compete: bool, validation: Validation) -> Tensor:
-    """A row for each, but for a polynomial of no weight, which was the best of many."""
+    """A row for each. The polynomial was the best of many, and so is partly lucky."""
     backtests = [each.backtest for each in entrants[: None if all_compete else 1]]
     if not any(math.isfinite(backtest.error) for backtest in backtests):
         raise ValueError("training diverged: no forecast was finite. Try another seed")
     searched = [label == "polynomial" for label in _LABELS[: len(backtests)]]
     weights = validation.weights_of(backtests, searched, _LEAST_WEIGHT)
-    weights = pad(weights, (0, 0, 0, len(entrants) - len(backtests)))
-    return weights[:-1] if len(weights) == len(_LABELS) and not weights[-1].any() else weights
+    return pad(weights, (0, 0, 0, len(entrants) - len(backtests)))
 
 
-def _mixture(parts: list[Any], weights: Tensor, data: TrainingData, rivals: ClosedForms) -> Mixture:
-    """Networks cannot follow growth, and a polynomial can run away just outside its data."""
+def _part_that_holds_beyond(
+    entrants: list[Judged], rivals: ClosedForms, margin: float
+) -> int | None:
+    """A linear model follows growth, and a polynomial that beats it may be a machine's true law."""
+    if rivals.must_follow_growth:
+        return _SELECT
+    if len(entrants) <= _POLYNOMIAL:
+        return None
+    polynomial = entrants[_POLYNOMIAL]
+    is_better = polynomial.backtest.score < margin * entrants[_SELECT].backtest.score
+    return _POLYNOMIAL if is_better and rivals.extrapolates(polynomial) else None
+
+
+def _handovers(beyond: int | None, weights: Tensor, data: TrainingData) -> list[_Handover]:
+    """Where a polynomial runs away, the better of the others takes over."""
+    factors = {} if beyond is None else {beyond: 1.0}
+    if len(weights) > _POLYNOMIAL:
+        factors[int(weights[:_POLYNOMIAL].mean(1).argmax())] = _RUNAWAY
+    largest = largest_amplitude(data) if factors else math.inf
+    return [_Handover(factor * largest, part) for part, factor in factors.items()]
+
+
+def _mixture(
+    parts: list[Any], weights: Tensor, handovers: list[_Handover], data: TrainingData
+) -> Mixture:
     model = Mixture(parts, shape=parts[0].shape).to(data.runs.device)
     model.weigh(weights, data.runs.dtype)
-    alone = identity(len(parts), weights)[..., None]
-    if rivals.must_follow_growth:
-        model.switch_beyond(training_range(data), alone[_LABELS.index("select")])
-    elif len(parts) == len(_LABELS):
-        model.switch_beyond(training_range(data, _RUNAWAY), alone[_LABELS.index("learned")])
+    scale = data.reduction.scale
+    for amplitude, part in handovers:
+        reach = amplitude * scale.unit
+        model.hand_over(torch.stack([scale.mean - reach, scale.mean + reach]), part)
     return model
 
 

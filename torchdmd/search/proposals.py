@@ -17,7 +17,7 @@ _ADJACENT = 0.3  # Columns that correlate less with their neighbours look like n
 _REPEATED = 0.02  # Held-out states that lie so near to training states surely have a small state.
 _NOVEL = 0.45  # Those that lie further from all of them suggest that there is none,
 _SURELY_NOVEL = 0.7  # and beyond this that is sure.
-_DOUBTED = 2  # the complexity that is added to the kind which the probe doubts
+_DOUBTED = 2  # the handicap of the kind that the probe doubts. The kinds also start at other paces.
 _KINDS = {"global": global_recipes.candidates, "local": local_recipes.candidates}
 
 
@@ -47,7 +47,7 @@ def _in_turns(
         with _probing(data):
             candidate = next(of_a_kind, None)
         if candidate is not None:
-            yield candidate._replace(complexity=candidate.complexity + _DOUBTED * rank)
+            yield candidate._replace(handicap=candidate.handicap + _DOUBTED * rank)
             waiting.append((rank, of_a_kind))
 
 

@@ -16,8 +16,8 @@ class Request(NamedTuple):
 
 
 class Candidate(NamedTuple):
-    """Of two that validation cannot tell apart, the one of less `complexity` wins."""
+    """To win, it must beat others by validation's margin once for each point of its `handicap`."""
 
     name: str
     recipe: Recipe
-    complexity: int = 0
+    handicap: int = 0

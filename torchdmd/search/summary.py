@@ -84,10 +84,10 @@ def weights(names: list[str], shares: list[float]) -> list[str]:
     return [f"The forecast is {ours:.0%} this model's, and {theirs}."]
 
 
-def growth(grows: bool) -> list[str]:
-    if not grows:
+def beyond(name: str | None) -> list[str]:
+    if name is None:
         return []
-    return ["The data grows, so beyond its amplitudes the forecast is that of select."]
+    return [f"Beyond the amplitudes of the training data, the forecast is that of {name}."]
 
 
 def errors(backtests: Mapping[str, Backtest], steps: int, free_steps: int) -> list[str]:

@@ -102,13 +102,15 @@ class BriefTrainings:
         self._validation = Validation(trials.data, context, is_brief=True)
 
     def score(self, candidate: Candidate, steps: int) -> float:
-        """With a handicap for its complexity. After Ctrl-C, nothing more is trained."""
+        """With its handicap. After Ctrl-C, nothing more is trained."""
         if not self._trials.was_interrupted:
             steps = min(steps, candidate.recipe.training_steps)
             recipe = replace(candidate.recipe, training_steps=steps, shortest_epoch=steps)
+            if recipe.relift is None:  # Trying a linear rollout takes as long as such a training.
+                recipe = replace(recipe, relift=True)
             folder = f"candidate-{self._candidates.index(candidate) + 1}-{steps}"
             brief = candidate._replace(recipe=recipe)
             self.latest[candidate] = self._trials.train(brief, folder, self._validation)
         if candidate not in self.latest:
             return math.inf
-        return self.latest[candidate].backtest.score / self._validation.margin**candidate.complexity
+        return self.latest[candidate].backtest.score / self._validation.margin**candidate.handicap

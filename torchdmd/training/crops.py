@@ -12,7 +12,7 @@ from torchdmd.evaluation.splits import Span
 from torchdmd.io.on_disk import read_cells
 from torchdmd.learned.model import LearnedModel
 from torchdmd.linalg.snapshots import Snapshots
-from torchdmd.places.grid import Grid
+from torchdmd.places.domain import Domain
 from torchdmd.training.batches import Share, rollout_length
 from torchdmd.training.recipe import Recipe
 
@@ -55,7 +55,7 @@ class CropSampler:
         self._longest = min(
             recipe.rollout_steps, max(len(run.activity) for run in runs) - recipe.delays
         )
-        self._place = place = cast(Grid, model.dynamics.place)
+        self._place = place = cast(Domain, model.dynamics.place)
         self._dtype = model.dynamics.dtype
         first = runs[0].states
         self._device = first.device if isinstance(first, Tensor) else torch.device("cpu")

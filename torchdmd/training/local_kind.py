@@ -11,7 +11,7 @@ from torchdmd.learned.dynamics import Dynamics, Surroundings, network_inputs
 from torchdmd.learned.field_estimator import FieldEstimator
 from torchdmd.learned.model import LearnedModel
 from torchdmd.linalg.spread import Spread
-from torchdmd.places.grid import Grid
+from torchdmd.places.domain import Domain
 from torchdmd.places.place import Place
 from torchdmd.stages import Scale
 from torchdmd.stages.patches import Patches, patch_counts, patch_positions
@@ -114,8 +114,8 @@ def _noise(residual: Tensor) -> Tensor:
     return (_NOISE * residual.sqrt()).clamp(max=_MOST_NOISE)
 
 
-def _place(recipe: Recipe) -> Grid:
-    return Grid(
+def _place(recipe: Recipe) -> Domain:
+    return REGISTRY[recipe.place](
         sites=patch_counts(recipe.grid, recipe.patch),
         wraps=[axis in recipe.periodic_axes for axis in range(len(recipe.grid))],
         patch=list(recipe.patch),
@@ -125,9 +125,10 @@ def _place(recipe: Recipe) -> Grid:
 
 def _dynamics(recipe: Recipe, place: Place) -> Dynamics:
     controls = recipe.inputs + recipe.parameters
+    trained_values = recipe.place_channels if place.regions else 0
     network = REGISTRY[recipe.network](
         dimensions=len(place.sites),
-        inputs=network_inputs(place, recipe.delays, controls, recipe.place_channels),
+        inputs=network_inputs(place, recipe.delays, controls, trained_values),
         width=recipe.fine_width,
         coarse_width=recipe.coarse_width,
         levels=recipe.levels,
@@ -139,7 +140,7 @@ def _dynamics(recipe: Recipe, place: Place) -> Dynamics:
         recipe.delays,
         recipe.ridge,
         rank=recipe.rank,
-        trained_values=recipe.place_channels,
+        trained_values=trained_values,
     )
 
 

@@ -168,10 +168,9 @@ class Recipe(Schedule, LocalSizes, GlobalSizes):
         for cells, patch, crop in zip(self.grid, self.patch, self.crop, strict=True):
             if crop * patch < cells and crop <= 2 * CROP_MARGIN:
                 raise ValueError(f"margins of {CROP_MARGIN} leave nothing of a crop of {crop}")
-        if self.network not in REGISTRY:
-            raise ValueError(
-                f"expected the recipe's network to be registered, got {self.network!r}"
-            )
+        for role in ("place", "network"):
+            if (name := getattr(self, role)) not in REGISTRY:
+                raise ValueError(f"expected the recipe's {role} to be registered, got {name!r}")
         if self.memory >= 1:
             raise ValueError(f"expected the recipe's memory to be below 1, got {self.memory}")
 
@@ -210,7 +209,7 @@ _RATES_FROM_ZERO = ("learning_rate", "residual_floor", "memory")
 def _checked(name: str, value: Setting, default: object) -> Setting:
     """The value as a plain one of its field's type."""
     label = f"the recipe's {name}"
-    if name in ("kind", "network") or (value is None and default is None):
+    if name in ("kind", "place", "network") or (value is None and default is None):
         return value
     if name in _SIZES + _INDICES:
         if isinstance(value, str) or not isinstance(value, Sequence):

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from torchdmd.networks.unet import UNet
+from torchdmd.places.grid import Grid
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,7 +56,8 @@ class LocalSizes:
         variables: How many values each cell has.
         periodic_axes: The axes of that grid that wrap around. The others end in walls.
         patch: So many cells along each axis become the channels of one patch.
-        network: The registered name of the network.
+        place: The registered name of the place, which says what sites are neighbours.
+        network: That of the network.
         fine_width: Its channels on the grid of patches.
         coarse_width: Those on its coarser grids.
         levels: How many times it halves the grid.
@@ -69,6 +71,7 @@ class LocalSizes:
     variables: int = 1
     periodic_axes: tuple[int, ...] = ()
     patch: tuple[int, ...] = ()
+    place: str = Grid.__name__
     network: str = UNet.__name__
     fine_width: int = 16
     coarse_width: int = 32

@@ -29,6 +29,7 @@ from torchdmd.training.recipe import Recipe
 _VALIDATED_STATES = 8192
 _VALIDATED_SITES = 2**19
 _VALIDATED_VALUES = 2**23
+_VALIDATED_STATES_A_STEP = 16  # and no more than these for each step of a brief training,
 _FEWEST_VALIDATED = 8  # but so many forecasts of a small state, which are cheap.
 
 
@@ -222,7 +223,10 @@ class Trainee:
     def _validated_forecasts(self, steps: int) -> int:
         sites = math.prod(self.model.dynamics.place.sites)
         states = min(
-            _VALIDATED_STATES, _VALIDATED_SITES // sites, _VALIDATED_VALUES // self.model.features
+            _VALIDATED_STATES,
+            _VALIDATED_SITES // sites,
+            _VALIDATED_VALUES // self.model.features,
+            _VALIDATED_STATES_A_STEP * self.recipe.training_steps,
         )
         return max(states // steps, _FEWEST_VALIDATED if sites == 1 else 1)
 

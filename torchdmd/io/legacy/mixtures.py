@@ -19,7 +19,7 @@ def upgrade(mixture: Any, keys: Keys) -> None:
     spread, quantiles = keys["spread"], keys["quantiles"]
     nothing = spread.new_empty(0)
     own = {"misses.spread": spread, "misses.quantiles": quantiles}
-    own |= dict.fromkeys(("misses.edges", "misses.ratios", "bounds", "weights_beyond"), nothing)
+    own |= dict.fromkeys(("misses.edges", "misses.ratios", "bounds", "alone"), nothing)
     if "learned.known" in keys:
         own |= _of_a_blend(mixture, keys)
     elif "known" in keys:
@@ -96,14 +96,10 @@ def _of_members(mixture: Any, keys: Keys) -> dict[str, Tensor]:
 
 def _of_a_blend(mixture: Any, keys: Keys) -> dict[str, Tensor]:
     learned, weight = keys.under("learned."), float(keys.pop("weight"))
-    limit, shown = float(keys.pop("limit")), int(not keys.pop("shows_learned", True))
-    keys.pop("handover")
+    shown = int(not keys.pop("shows_learned", True))
     weights = learned["known"].new_tensor([[weight], [1 - weight]], dtype=torch.float64)
     own = _settings(weights, shown, learned["_like"]) | (_activity(learned) if weight else {})
-    if math.isfinite(limit):
-        mean, reach = learned["stages.0.mean"], limit * learned["stages.0.unit"]
-        own["bounds"] = torch.stack([mean - reach, mean + reach])
-        own["weights_beyond"] = weights.new_tensor([[1], [0]])
+    own |= _handovers(keys, learned)
     lead = mixture.lead
     if "others.0.operator.R" in learned:
         lead = type(mixture)([lead], shape=mixture.shape)
@@ -112,6 +108,21 @@ def _of_a_blend(mixture: Any, keys: Keys) -> dict[str, Tensor]:
     keys.move("learned.", "parts.0.")
     keys.move("closed_form.", "parts.1.")
     return own
+
+
+def _handovers(keys: Keys, learned: Keys) -> dict[str, Tensor]:
+    """Beyond one amplitude the closed form went on alone, and beyond another the networks did."""
+    by_part = {1: float(keys.pop("handover", math.inf)), 0: float(keys.pop("limit"))}
+    mean, unit = learned["stages.0.mean"], learned["stages.0.unit"]
+    bounds = {
+        part: torch.stack([mean - amplitude * unit, mean + amplitude * unit])
+        for part, amplitude in by_part.items()
+        if math.isfinite(amplitude)
+    }
+    if not bounds:
+        return {}
+    alone = mean.new_tensor(list(bounds), dtype=torch.float64)
+    return {"bounds": torch.stack(list(bounds.values())), "alone": alone}
 
 
 def _of_a_closed_form(mixture: Any, keys: Keys) -> dict[str, Tensor]:

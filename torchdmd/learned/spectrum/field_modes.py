@@ -13,7 +13,7 @@ from torchdmd.learned.dynamics import BLOCK_ROWS, Dynamics
 from torchdmd.learned.spectrum.modes import Modes
 from torchdmd.learned.spectrum.series import MOST_ROWS, Series
 from torchdmd.linalg.delays import spread_over
-from torchdmd.places.grid import Grid
+from torchdmd.places.domain import Domain
 from torchdmd.spectrum import SharedSpectrum, Spectrum
 from torchdmd.stages.features import Map
 
@@ -44,7 +44,7 @@ class FieldModes(Modes):
         self, dynamics: Dynamics, runs: Iterable[Iterable[Tensor]], held: Tensor, rows: int
     ) -> Series:
         """About so many rows of some sites, from each run's frames, at controls `held`."""
-        place, delays = cast(Grid, dynamics.place), dynamics.delays
+        place, delays = cast(Domain, dynamics.place), dynamics.delays
         crop = place.middle(_MOST_SAMPLED_SITES)
         surroundings = dynamics.surroundings(crop)
         u = held.to(dynamics.dtype).expand(1, delays, -1)
