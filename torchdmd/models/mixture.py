@@ -1,7 +1,7 @@
 """What `select` and `learn` return: forecasters with weights."""
 
 import copy
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any, Self, cast
 
 import torch
@@ -44,7 +44,7 @@ class Mixture(Calibrated, name="Mixture"):
     """
 
     weights: Tensor  # (parts, n), or (parts, 1) for all features alike
-    bounds: Tensor  # (k, 2, n). From the step on which any part's forecast leaves a pair of them,
+    bounds: Tensor  # (k, 2, n). From the step on which the last part's forecast leaves a pair,
     alone: Tensor  # the part with this number goes on alone, (k,). Later pairs count first.
     _like: Tensor  # is empty, and has the type of the data
     _arguments = ("parts", "shown", "trimmed", "names")
@@ -155,7 +155,7 @@ class Mixture(Calibrated, name="Mixture"):
             return self.combined(torch.stack(list(forecasts.values())))
         total = _weighted_sum(forecasts, self.weights)
         for number, part in enumerate(self._alone):
-            has_left = _has_left(forecasts.values(), self.bounds[number])
+            has_left = _has_left(forecasts[len(self.parts) - 1], self.bounds[number])
             total = torch.where(has_left, forecasts[part], total)
         return converted(total, dtype)
 
@@ -320,11 +320,11 @@ class Mixture(Calibrated, name="Mixture"):
             return {index: parts[index].rollout_from_longer(window, steps, u) for index in counted}
 
 
-def _has_left(forecasts: Iterable[Tensor], bounds: Tensor) -> Tensor:
-    """At each step or before it, (..., steps, 1)."""
+def _has_left(forecast: Tensor, bounds: Tensor) -> Tensor:
+    """At each step or before it, (..., steps, 1). NaN lies outside."""
     low, high = bounds
-    outside = sum((~((low <= each) & (each <= high))).sum(-1) for each in forecasts)
-    return cast(Tensor, outside).cumsum(-1)[..., None] > 0
+    is_inside = ((low <= forecast) & (forecast <= high)).all(-1, keepdim=True)
+    return (~is_inside).cumsum(-2) > 0
 
 
 def _weighted_sum(forecasts: dict[int, Tensor], weights: Tensor) -> Tensor:
