@@ -17,7 +17,7 @@ LEVEL = 0.9  # at which misses are set beside intervals
 _HELD_OUT = 0.2
 _MOST_FORECASTS = 64
 _MOST_VALUES = 2**24  # in those
-_CHANGED = 3.0  # _Score so many times wider or narrower than in validation show another system.
+_CHANGED = 3.0  # Misses so many times wider or narrower than in validation show another system.
 _CLEARLY = 0.8  # of the earlier fit's error
 
 
