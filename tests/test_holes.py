@@ -20,12 +20,12 @@ from tests.learning.test_local import fronts
 from torchdmd import NumericalWarning
 from torchdmd.cli.learning import Learner
 from torchdmd.io import holes
-from torchdmd.io.grid import Cells
 from torchdmd.io.layout import Layout
 from torchdmd.learned import failed_sensors
 from torchdmd.learned.sensor_network import SensorNetwork
 from torchdmd.lightning import Recipe, TrajectoryDataModule
 from torchdmd.linalg import gaps
+from torchdmd.places.cells import Cells
 from torchdmd.search import pilot
 
 

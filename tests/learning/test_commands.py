@@ -10,7 +10,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import torchdmd
 from tests.helpers import ROOT, python, relative
-from tests.learning.test_learn import pulses, rotations
+from tests.learning.test_learn import pulses, rotations, untrained_like
 from tests.learning.test_local import fronts
 from torchdmd.cli import learning_config
 from torchdmd.cli.flags import parser
@@ -32,7 +32,9 @@ def test_runs_of_images_with_a_report(tmp_path, cli):
     np.save(tmp_path / "b.npy", runs[:2, :14])
     flags = ["--from", tmp_path / "b.npy", "--steps", 4, "--out", tmp_path / "c.npy"]
     cli("forecast", out / "model.pt", *flags)
-    assert relative(np.load(tmp_path / "c.npy"), runs[:2, 14:18]) < 0.018  # untrained: 0.03
+    untrained = untrained_like(torchdmd.load(out / "model.pt"), runs, 4).forecast(runs[:2, :14], 4)
+    errors = [relative(each, runs[:2, 14:18]) for each in (np.load(tmp_path / "c.npy"), untrained)]
+    assert errors[0] < min(0.018, 0.8 * errors[1])
 
 
 @pytest.mark.slow
@@ -53,7 +55,8 @@ def test_a_masked_flow_gets_a_local_model_a_report_and_a_forecast_in_a_new_proce
     result = python("-m", "torchdmd", "forecast", out / "model.pt", *flags)
     assert result.returncode == 0, result.stderr
     forecast, lower = np.load(tmp_path / "c.npy"), np.load(tmp_path / "c.lower.npy")
-    assert np.nanstd(forecast - runs[:2, 6:]) < 0.3 * np.nanstd(runs[:2, 5:6] - runs[:2, 6:])
+    untrained = untrained_like(torchdmd.load(out / "model.pt"), runs, 4).forecast(runs[:2, :6], 4)
+    assert np.nanstd(forecast - runs[:2, 6:]) < 0.5 * np.nanstd(untrained.numpy() - runs[:2, 6:])
     assert np.array_equal(lower < forecast, ~np.isnan(runs[:2, 6:]))
 
 

@@ -32,7 +32,7 @@ def model(runs):
 @pytest.mark.parametrize("batch", [0, slice(1), slice(5), slice(0)])
 def test_it_forecasts_as_the_model_does(model, runs, batch, steps):
     precise = copy.deepcopy(model).double()
-    assert isinstance(precise.folded(), Folded)
+    assert any(isinstance(part, Folded) for part in precise.folded().modules())
     ours, theirs = (each(runs[batch, :9], steps) for each in (precise.folded(), precise))
     torch.testing.assert_close(ours, theirs, atol=1e-9, rtol=0)
 

@@ -125,12 +125,14 @@ def test_plain_loaders_of_windows_with_inputs_and_parameters():
     pushes = 300 + np.random.default_rng(0).uniform(-1, 1, (40, 19, 1))
     runs = simulate(speeds, pushes)
     data = TrajectoryDataModule(runs, steps=4, inputs=pushes, parameters=speeds, delays=2)
-    module = small_module(data, delays=2, dictionary_width=48)
-    fitting = trainer(max_steps=60, num_sanity_val_steps=2)
-    fitting.fit(module, data.train_dataloader(), data.val_dataloader())
-    assert fitting.callback_metrics["val_error"] < 0.3
-    model = module.to_model().model(speeds[10])
-    assert relative(model.forecast(runs[10, :8], 4, pushes[10]), runs[10, 8:12]) < 0.1
+    errors = []
+    for steps, rate in ((120, Recipe.learning_rate), (1, 0.0)):
+        module = small_module(data, delays=2, dictionary_width=48, learning_rate=rate)
+        fitting = trainer(max_steps=steps, num_sanity_val_steps=2)
+        fitting.fit(module, data.train_dataloader(), data.val_dataloader())
+        model = module.to_model().model(speeds[:20, None])
+        errors.append(relative(model.forecast(runs[:20, :8], 4, pushes[:20]), runs[:20, 8:12]))
+    assert errors[0] < min(0.1, 0.5 * errors[1])
 
 
 class Tanh(nn.Sequential):
@@ -138,16 +140,24 @@ class Tanh(nn.Sequential):
         super().__init__(nn.Linear(inputs, 16), nn.Dropout(0.01), nn.Tanh(), nn.Linear(16, outputs))
 
 
+def without_dropout(inputs, outputs):
+    network = Tanh(inputs, outputs)
+    network[1].p = 0.0  # Its noise would hide what so short a training gains.
+    return network
+
+
 def test_a_users_encoder_and_dictionary(swings, tmp_path):
     new = pendulums(8, seed=1)
-    module = small_module(swings, Tanh, Tanh)
+    module = small_module(swings, without_dropout, without_dropout)
     before = weights(module.networks["network"])
-    trainer(max_steps=30).fit(module, swings)
+    trainer(max_steps=80).fit(module, swings)
+    untrained = small_module(swings, Tanh, Tanh, learning_rate=0.0)
+    trainer(max_steps=1).fit(untrained, swings)
     assert not torch.allclose(weights(module.networks["network"]), before, atol=1e-2)
     torchdmd.save(module, tmp_path / "a.pt")
     loaded = torchdmd.load(tmp_path / "a.pt", encoder=Tanh, dictionary=Tanh)
     assert torch.equal(loaded.forecast(new, 6), module.to_model().forecast(new, 6))
-    assert miss(loaded, new) < 0.1
+    assert miss(loaded, new) < min(0.1, 0.7 * miss(untrained.to_model(), new))
 
 
 def test_a_fixed_dictionary_of_any_width_is_saved_whole(swings, tmp_path):

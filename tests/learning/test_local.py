@@ -345,7 +345,8 @@ def test_a_users_own_trainer_loader_and_checkpoint(tmp_path):
     trainer.save_checkpoint(tmp_path / "a.ckpt")
     model = LearnedDMD.load_from_checkpoint(tmp_path / "a.ckpt").to_model()
     assert torch.equal(model.L, module.to_model().L)
-    assert share_of_the_change_missed(model, runs) < 0.2
+    untrained = share_of_the_change_missed(untrained_like(model, runs, 3), runs)
+    assert share_of_the_change_missed(model, runs) < min(0.2, 0.7 * untrained)
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ import torch
 import torchdmd
 from experiments.suite.grids import lorenz96_runs
 from tests.helpers import relative
-from tests.learning.test_learn import pendulums, pulses
+from tests.learning.test_learn import pendulums, pulses, untrained_like
 from tests.learning.test_local import fronts, smooth_noise, waves
 from tests.learning.test_runs import CountSteps, Terminate
 from torchdmd.lightning import TrajectoryDataModule
@@ -96,7 +96,11 @@ def test_a_ring_that_looks_like_a_table_gets_the_model_of_a_user_who_knows():
     assert all(row["seconds"] >= 0 and row["error"] > 0 for row in made["candidates"])
     told = torchdmd.learn(runs, 4, recipe=brief | {"periodic_axes": [0]}, **ALONE)
     assert torch.equal(model.forecast(new[:100], 4), told.forecast(new[:100], 4))
-    assert relative(model.forecast(new[:100], 4), new[100:104]) < 0.1
+    ours, untrained = (
+        relative(each.forecast(new[:100], 4), new[100:104])
+        for each in (model, untrained_like(model, runs, 4))
+    )
+    assert ours < min(0.1, 0.3 * untrained)
 
 
 def test_waves_get_the_frames_that_show_their_direction():

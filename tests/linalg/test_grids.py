@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torchdmd.linalg import grids
-from torchdmd.stages.patches import patch_positions
+from torchdmd.places.cells import Cells
 
 AXES = st.lists(st.tuples(st.integers(1, 5), st.booleans()), min_size=1, max_size=3)
 
@@ -73,7 +73,7 @@ def test_patches_are_laid_out_as_their_stage_does_it(axes):
         [(size * side, False) for (size, _), side in zip(axes, patch, strict=True)]
     )
     *coordinates, variable = np.indices(cells.shape[1:]).reshape(len(axes) + 1, -1)
-    positions = patch_positions(coordinates, variable, 3, cells.shape[1:-1], patch)
+    positions = Cells(coordinates, variable).among_patches(cells.shape[1:-1], patch, 3)
     patches = grids.in_patches(cells, patch)
     assert torch.equal(patches.flatten(1)[:, positions], cells.flatten(1))
     assert torch.equal(grids.in_cells(patches, patch), cells)

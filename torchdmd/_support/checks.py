@@ -2,6 +2,7 @@
 
 import math
 import operator
+from collections.abc import Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -63,3 +64,8 @@ def count_or_share(name: str, value: Any) -> int | float:
     if name == "rank":
         expected += ", 'auto' or None"
     raise ValueError(f"expected {name} to be {expected}, got {value!r}")
+
+
+def shape(sizes: int | Sequence[int]) -> tuple[int, ...]:
+    listed = sizes if isinstance(sizes, Sequence) else [sizes]
+    return tuple(integer("a size in shape", size) for size in listed)

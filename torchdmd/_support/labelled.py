@@ -62,10 +62,14 @@ def axes_of(data: object) -> Axes | None:
         raise ValueError(f"expected one time dimension, got {times}: rename the others")
     if not times or len(dims) < data.ndim:
         return None
-    runs = [dim for dim in dims if _RUNS.fullmatch(dim)]
+    runs = [dim for dim in dims if numbers_runs(dim)]
     if len(dims) == 3 and dims[1] == times[0] and not _SPACE.fullmatch(dims[0]):
         runs = dims[:1]  # as in any (N, T, n)
     return Axes(runs, times[0], [dim for dim in dims if dim not in (*runs, times[0])])
+
+
+def numbers_runs(dim: str) -> bool:
+    return _RUNS.fullmatch(dim) is not None
 
 
 def _holds_times(coordinate: "DataArray") -> bool:

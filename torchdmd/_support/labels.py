@@ -39,6 +39,7 @@ class Labels:
     unit: str | None = None  # of that step
     shape: list[int] = field(default_factory=list)  # of a state with dims or points
     units: dict[str, str] = field(default_factory=dict)  # by variable; a lone field has no name
+    static: list[str] = field(default_factory=list)  # the names of any static fields
     points: Tensor | None = field(default=None, compare=False)  # of a mesh, along the first axis
 
     @classmethod
@@ -76,6 +77,11 @@ class Labels:
 
     def without_places(self) -> "Labels":
         return replace(self, coordinates=[[] for _ in self.dims], points=None)
+
+    def of_another_grid(self, shape: Sequence[int]) -> "Labels":
+        """Names along an axis stay, and positions go."""
+        names = [line if line and isinstance(line[0], str) else [] for line in self.coordinates]
+        return replace(self, coordinates=names, shape=list(shape) if self.shape else [])
 
     def variables(self) -> np.ndarray | None:
         """For each feature, the number of its column, or of its name along an axis of names."""

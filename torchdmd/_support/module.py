@@ -163,6 +163,15 @@ def frozen(module: M) -> M:
     return other
 
 
+def with_parts(module: M, **parts: nn.Module) -> M:
+    """A copy with these submodules, which shares all the others."""
+    other = object.__new__(type(module))
+    vars(other).update(_attributes(module, lambda value: value))
+    for name, part in parts.items():
+        setattr(other, name, part)
+    return other
+
+
 @contextlib.contextmanager
 def restored_on_failure(root: nn.Module) -> Iterator[None]:
     """Put back the attributes and buffers of a module and of all its parts, if the work raises."""

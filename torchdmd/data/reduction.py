@@ -54,7 +54,8 @@ class Reduction:
     @cached_property
     def control_spread(self) -> Spread:
         """That of the inputs and the parameters, over the training pairs."""
-        rows = torch.cat([self.runs.controls(span)[:-1] for span in self.split.training])
+        acting = [span._replace(stop=span.stop - 1) for span in self.split.training]
+        rows = torch.cat([self.runs.control_values(span) for span in acting])
         return Spread.of_rows(rows)
 
     @cached_property

@@ -4,6 +4,8 @@ import hashlib
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import accumulate, chain, pairwise
 from typing import Any
 
 import numpy as np
@@ -13,17 +15,23 @@ from torch import Tensor
 from torchdmd._support import checks
 from torchdmd._support.errors import NonFiniteError
 from torchdmd._support.labelled import is_array
+from torchdmd._support.labelled_fields import field_names, plain_fields
 from torchdmd._support.labels import Labels, alike
 from torchdmd._support.tensors import Array, Arrays, OnDisk, Trajectories
 from torchdmd._support.timeline import unbroken
+from torchdmd.data.places import Places, input_fields, on_one_grid
 from torchdmd.evaluation.splits import Span, whole_runs
 from torchdmd.io.filling import Filling
+from torchdmd.io.grid import usual_grid, why_no_grid
 from torchdmd.io.holes import Filled, filled
 from torchdmd.io.inputs import other_columns, undriven
 from torchdmd.io.layout import Layout
 from torchdmd.io.on_disk import Field, part
 from torchdmd.io.recording import Recording
+from torchdmd.learned.field_forcing import rows_by_cell
 from torchdmd.linalg.snapshots import Snapshots
+from torchdmd.places.cells import grid_axes
+from torchdmd.places.scene import Cutout
 from torchdmd.stages.observed import Observed
 from torchdmd.stages.trajectories import from_trajectories, opened, parameter_rows, snapshot_inputs
 
@@ -39,6 +47,7 @@ class Runs:
     filling: Filling | None = None  # of any holes
     labels: Labels = field(default_factory=Labels)
     input_labels: Labels = field(default_factory=Labels)
+    places: Places | None = None  # if they differ, or have static fields or fields of inputs
 
     @classmethod
     def of(
@@ -48,12 +57,14 @@ class Runs:
         inputs: Arrays | None = None,
         shape: int | Sequence[int] | None = None,
         parameters: Array | None = None,
+        static: Arrays | None = None,
         dt: float | None = None,
         device: torch.device | str | None = None,
     ) -> "Runs":
         """See `torchdmd.learn`. A recording has its own inputs, layout and time step."""
-        grid = None if shape is None else _checked_shape(shape)
-        filling = origins = None
+        grid = None if shape is None else checks.shape(shape)
+        filling = origins = shapes = None
+        names: list[str] = []  # of any fields of inputs
         input_labels = Labels.of(inputs)
         if isinstance(trajectories, Recording):
             if trajectories.times is not None:
@@ -73,6 +84,10 @@ class Runs:
             labels = Labels.of(trajectories)
             dt = labels.step if dt is None and labels.dims else dt
             trajectories, inputs, origins = unbroken(alike(trajectories), inputs)
+            if _is_listed(trajectories) and (padded := on_one_grid(trajectories)) is not None:
+                trajectories, shapes = padded
+                grid = tuple(trajectories[0].shape[1:])
+                labels = labels.of_another_grid(grid)
             states, layout = _flat_runs(trajectories, grid or tuple(labels.shape) or None)
             if list(layout.shape) == labels.shape:
                 layout = replace(layout, sizes=labels.cell_sizes())
@@ -83,12 +98,26 @@ class Runs:
             raise ValueError(
                 f"expected the device to be a CPU or a CUDA GPU, got {snapshots.device}"
             )
-        if layout.is_field and layout.kept is None:
-            kept = _ever_seen(snapshots)
-            if kept.any() and not kept.all():
-                layout = replace(layout, kept=kept)
-                states = [part(run, columns=np.flatnonzero(kept)) for run in states]
-                snapshots = from_trajectories(states, torch.device("cpu"), snapshots.device)
+        if why_no_grid(layout) is None and len(labels.dims) == len(layout.shape):
+            axes = grid_axes(layout.shape, usual_grid(layout))
+            labels = replace(labels, static=field_names(static, labels, axes))
+            static = plain_fields(static, labels, axes, labels.static)
+            names = field_names(inputs, labels, axes)
+            inputs = plain_fields(inputs, labels, axes, names)
+        places, fields = None, input_fields(inputs, len(states))
+        masks = _masks(snapshots, layout, shapes)
+        have_one_mask = all(mask.equal(masks[0]) for mask in masks)
+        if static is not None or fields is not None or not have_one_mask:
+            places = Places.of(layout, masks, static, origins)
+        if places is not None and fields is not None:
+            places, inputs = places.with_inputs(fields)
+            input_labels = Labels(columns=names)
+        if places is not None and not have_one_mask:
+            states = places.with_means_outside(states)
+        elif layout.kept is None and masks[0].any() and not masks[0].all():
+            layout = replace(layout, kept=masks[0].flatten().numpy(force=True))
+            states = [part(run, columns=layout.cells) for run in states]
+        snapshots = from_trajectories(states, torch.device("cpu"), snapshots.device)
         try:
             snapshots.require_finite()
         except NonFiniteError:
@@ -110,6 +139,7 @@ class Runs:
             filling=filling,
             labels=labels,
             input_labels=input_labels,
+            places=places,
         )
 
     @property
@@ -133,6 +163,17 @@ class Runs:
         return self.parameters.shape[1]
 
     @property
+    def input_fields(self) -> int:
+        """If there are any, a row of the inputs has their values at one cell after another."""
+        return 0 if self.places is None else self.places.input_fields
+
+    @cached_property
+    def cutouts(self) -> list[Cutout] | None:
+        """Of each run, if their places differ."""
+        numbers = self.parameter_count + (0 if self.input_fields else self.input_count)
+        return None if self.places is None else self.places.cutouts(numbers)
+
+    @property
     def whole(self) -> list[Span]:
         return whole_runs(self.lengths)
 
@@ -140,16 +181,30 @@ class Runs:
         """The states of some spans. Their controls are the inputs and then the parameters."""
         parts = [part(self.states[span.run], slice(span.start, span.stop)) for span in spans]
         states = from_trajectories(parts, self.device, self.device)
+        cutouts = self.cutouts_of(spans)
         if not self.input_count + self.parameter_count:
-            return Observed(states)
-        return Observed(states, torch.cat([self.controls(span)[:-1] for span in spans]))
+            return Observed(states, cutouts=cutouts)
+        controls = torch.cat([self.controls(span)[:-1] for span in spans])
+        return Observed(states, controls, cutouts=cutouts)
+
+    def cutouts_of(self, spans: Sequence[Span]) -> list[Cutout] | None:
+        return self.cutouts and [self.cutouts[span.run] for span in spans]
 
     def holes_in(self, spans: Sequence[Span]) -> Tensor | None:
-        """Where their values were filled, if any were, (rows, n)."""
-        if self.filling is None:
+        """Where their values were filled or lie outside their place, if anywhere, (rows, n)."""
+        if self.filling is None and self.cutouts is None:
             return None
-        holes = [self.filling.holes[run][start:stop] for run, start, stop in spans]
-        return torch.cat(holes).to(self.device)
+        return torch.cat([self._holes_in(span) for span in spans])
+
+    def control_values(self, span: Span) -> Tensor:
+        """`controls`; but where the inputs are fields, a row for each of its cells each time."""
+        if not self.input_fields:
+            return self.controls(span)
+        u = self.controls(span)
+        if self.cutouts is not None:
+            u = u[:, self.cutouts[span.run].controls]
+        cells = (u.shape[1] - self.parameter_count) // self.input_fields
+        return rows_by_cell(u, cells, self.input_fields)
 
     def controls(self, span: Span) -> Tensor:
         """A row for each of its snapshots, (T, c + p)."""
@@ -193,9 +248,18 @@ class Runs:
         digest = hashlib.sha256(repr((self.lengths, self.dt, self.layout.names)).encode())
         for _, block in self.read(self.whole).snapshots.row_blocks("Hashing"):
             digest.update(block.numpy(force=True).tobytes())
-        for controls in (*(self.inputs or []), self.parameters):
-            digest.update(controls.numpy(force=True).tobytes())
+        scenes = [] if self.places is None else self.places.scenes
+        for values in (*(self.inputs or []), self.parameters, *chain(*scenes)):
+            digest.update(values.numpy(force=True).tobytes())
         return digest.hexdigest()
+
+    def _holes_in(self, span: Span) -> Tensor:
+        holes = torch.zeros(span.length, self.features, dtype=torch.bool, device=self.device)
+        if self.cutouts is not None:
+            holes = (~holes).index_fill(1, self.cutouts[span.run].features, False)
+        if self.filling is not None:
+            holes |= self.filling.holes[span.run][span.start : span.stop].to(self.device)
+        return holes
 
 
 def checked_sensors(sensors: Array, features: int) -> list[int]:
@@ -212,28 +276,42 @@ def checked_sensors(sensors: Array, features: int) -> list[int]:
     return columns.tolist()
 
 
-def _ever_seen(snapshots: Snapshots) -> np.ndarray:
-    """For each cell, whether any snapshot has a value there."""
-    seen = torch.zeros(snapshots.features, dtype=torch.bool, device=snapshots.device)
-    for _, block in snapshots.row_blocks("Looking for masked cells"):
-        seen |= ~block.isnan().all(0)
+def _masks(
+    snapshots: Snapshots, layout: Layout, shapes: list[tuple[int, ...]] | None
+) -> list[Tensor]:
+    """Of each run's whole states, which have any own `shapes`. Only on a grid may they differ."""
+    lengths = list(snapshots.lengths or [])
+    if layout.kept is not None or not layout.is_field:
+        return [torch.as_tensor(layout.mask, device=snapshots.device)] * len(lengths)
+    bounds = pairwise(accumulate(lengths, initial=0))
+    masks = [_ever_seen(snapshots, *rows).view(layout.shape) for rows in bounds]
+    if why_no_grid(layout) is not None:
+        return [torch.stack(masks).any(0)] * len(masks)
+    if shapes is None:
+        return masks
+    return [mask[tuple(map(slice, own))] for mask, own in zip(masks, shapes, strict=True)]
+
+
+def _ever_seen(snapshots: Snapshots, start: int, stop: int) -> Tensor:
+    """For each cell, whether any of these rows has a value there."""
+    seen = ~snapshots.read(start, start + 1)[0].isnan()
+    block = snapshots.block_rows()
+    for first in range(start + 1, stop, block):
         if seen.all():
             break
-    return seen.numpy(force=True)
+        seen |= ~snapshots.read(first, min(first + block, stop)).isnan().all(0)
+    return seen
 
 
-def _checked_shape(shape: int | Sequence[int]) -> tuple[int, ...]:
-    sizes = shape if isinstance(shape, Sequence) else [shape]
-    return tuple(checks.integer("a size in shape", size) for size in sizes)
+def _is_listed(data: Any) -> bool:
+    if not isinstance(data, list | tuple) or not data:
+        return False
+    return _dimensions(data[0]) > 1 or is_array(data[0])
 
 
 def _flat_runs(data: Any, grid: tuple[int, ...] | None) -> tuple[list[Any], Layout]:
     """Runs (T, n), and the layout of a state."""
-    listed = (
-        isinstance(data, list | tuple)
-        and len(data) > 0
-        and (_dimensions(data[0]) > 1 or is_array(data[0]))
-    )
+    listed = _is_listed(data)
     arrays = [opened(array, "the snapshots") for array in (data if listed else [data])]
     if grid is None:
         shape = tuple(arrays[0].shape)

@@ -33,8 +33,8 @@ class TrainingData:
         self.dt = runs.dt
         self.layout = runs.layout
         self.controls = runs.input_count + runs.parameter_count
-        # Runs with the same inputs and other parameters are no repeats, however alike they look.
-        inputs_alone = None if runs.parameter_count else runs.inputs
+        # Runs with other parameters or places are no repeats, however alike they look.
+        inputs_alone = None if runs.parameter_count or runs.cutouts else runs.inputs
         self.repeats = Repeats.of(runs.states, inputs_alone, steps)
         try:
             self.split = self.repeats.split(partial(split_of, runs))

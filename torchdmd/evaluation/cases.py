@@ -8,6 +8,7 @@ import math
 import warnings
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
+from itertools import groupby
 from typing import NamedTuple, Protocol
 
 import torch
@@ -15,9 +16,10 @@ from torch import Tensor
 
 from torchdmd._support.errors import ForecastOverflowError, UnfamiliarWarning
 from torchdmd._support.progress import progress
-from torchdmd.linalg.delays import stretch_starts, stretches_at
+from torchdmd.linalg.delays import stretch_starts, stretches_at, trajectory_of
 from torchdmd.linalg.snapshots import Snapshots
 from torchdmd.models.calibrated import Calibrated
+from torchdmd.places.scene import Cutout
 
 BLOCK_ELEMENTS = 2**22
 _NARROWEST_STATE = 256  # A model's own coordinates may be wider than a narrow state.
@@ -48,6 +50,7 @@ class Cases(NamedTuple):
     inputs: Tensor | None  # (origins, context − 1 + steps, c)
     truth: Tensor  # (origins, steps, n)
     holes: Tensor | None = None  # like the truth: where that is `unscored`
+    cutouts: list[Cutout] | None = None  # of each, if their places differ
 
     @classmethod
     def at(
@@ -77,7 +80,11 @@ class Cases(NamedTuple):
             inputs=torch.cat(inputs) if inputs else None,
             truth=torch.cat([block.truth for block in blocks]),
             holes=torch.cat(holes) if holes else None,
+            cutouts=[cutout for block in blocks for cutout in block.cutouts or []] or None,
         )
+
+    def part(self, rows: slice) -> "Cases":
+        return Cases._make(None if each is None else each[rows] for each in self)
 
     def seen(self, values: Tensor) -> Tensor:
         """Values like the truth, with 0 wherever that is not scored."""
@@ -86,6 +93,8 @@ class Cases(NamedTuple):
     @torch.no_grad()
     def forecast(self, model: Forecasts) -> Tensor:
         """A model without inputs need not take that argument."""
+        if self.cutouts is not None and isinstance(model, Calibrated):
+            return self._forecast_by_place(model, self.cutouts)
         steps = self.truth.shape[1]
         history = model.on_its_grid(self.history) if isinstance(model, Calibrated) else self.history
         inputs = {} if self.inputs is None else {"inputs": self.inputs}
@@ -99,6 +108,20 @@ class Cases(NamedTuple):
             return self.forecast(model)
         except ForecastOverflowError:
             return torch.full_like(self.truth, math.inf)
+
+    def _forecast_by_place(self, law: Calibrated, cutouts: list[Cutout]) -> Tensor:
+        """Outside a place, the last state stays."""
+        forecast = self.history[:, -1:].expand_as(self.truth).clone()
+        for _, numbers in groupby(range(len(cutouts)), lambda number: cutouts[number].run):
+            first, *rest = numbers
+            rows, cutout = slice(first, first + 1 + len(rest)), cutouts[first]
+            there = Cases(
+                history=self.history[rows, :, cutout.features],
+                inputs=None if self.inputs is None else self.inputs[rows, :, cutout.controls],
+                truth=self.truth[rows],
+            )
+            forecast[rows, :, cutout.features] = there.forecast(law.in_scene(cutout.scene))
+        return forecast
 
 
 def unscored(holes: Tensor, origins: Tensor, steps: int) -> Tensor:
@@ -125,15 +148,19 @@ def read_cases(
     context: int,
     steps: int,
     holes: Tensor | None = None,
+    cutouts: list[Cutout] | None = None,
 ) -> Iterator[Cases]:
-    """The cases at rising origins, in blocks, so that the states may stay on disk."""
+    """The cases at rising origins, in blocks, so that the states may stay on disk.
+
+    Any `cutouts` are those of the trajectories.
+    """
     per_case = max((context + steps) * states.features, _NARROWEST_STATE * (1 + steps))
     most_cases = BLOCK_ELEMENTS // per_case + 1
     most_rows = BLOCK_ELEMENTS // states.features
     for block in progress(_blocks(origins.tolist(), most_cases, most_rows), "Backtesting"):
         start = block[0] - context
         stop = block[-1] + steps
-        yield Cases.at(
+        cases = Cases.at(
             states.read(start, stop),
             None if inputs is None else inputs[start:stop],
             torch.tensor(block, device=states.device) - start,
@@ -141,6 +168,10 @@ def read_cases(
             steps,
             None if holes is None else holes[start:stop],
         )
+        if cutouts is not None:
+            runs = trajectory_of(torch.tensor(block), states.lengths or []).tolist()
+            cases = cases._replace(cutouts=[cutouts[run] for run in runs])
+        yield cases
 
 
 def _blocks(origins: list[int], most_cases: int, most_rows: int) -> list[list[int]]:

@@ -45,7 +45,7 @@ def _courses(model: Any, spectrum: Spectrum, trajectories: Sequence[Any], held_o
     unit = model.fitted_scale if len(model.fitted_scale) else 1
     blocks = []
     for cases in scores.cases(model, trajectories, 1):
-        history, inputs, truth, _ = cases
+        history, inputs, truth = cases.history, cases.inputs, cases.truth
         before = model.amplitudes(history, spectrum)
         after = model.amplitudes(torch.cat([history, truth], 1), spectrum)
         forced = torch.zeros_like(before)

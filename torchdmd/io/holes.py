@@ -14,11 +14,12 @@ from torchdmd._support.errors import NonFiniteError
 from torchdmd._support.progress import progress
 from torchdmd._support.tensors import OnDisk, as_tensor, fitting, holds_nan_or_inf, working_dtype
 from torchdmd.io.filling import Filling
-from torchdmd.io.grid import Cells, usual_grid, why_no_grid
+from torchdmd.io.grid import usual_grid, why_no_grid
 from torchdmd.io.layout import Layout
 from torchdmd.linalg import gaps, pod
 from torchdmd.linalg.cutoffs import reciprocal
 from torchdmd.linalg.snapshots import Snapshots
+from torchdmd.places.cells import Cells
 
 _BYTES_A_VALUE = 48  # for all copies
 _MOST_COLUMNS = 256  # More are reduced to POD modes, as a field is.

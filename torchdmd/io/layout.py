@@ -68,6 +68,11 @@ class Layout:
         return np.arange(math.prod(self.shape)) if self.kept is None else np.flatnonzero(self.kept)
 
     @property
+    def mask(self) -> np.ndarray:
+        """`kept`, in the shape of a whole state."""
+        return np.ones(self.shape, bool) if self.kept is None else self.kept.reshape(self.shape)
+
+    @property
     def feature_names(self) -> list[str] | None:
         if self.names is None or self.kept is None:
             return self.names

@@ -3,13 +3,13 @@
 import math
 from collections.abc import Iterator, Sequence
 from functools import partial
-from itertools import pairwise
-from typing import Any, NamedTuple, cast
+from itertools import chain, pairwise
+from typing import Any, NamedTuple, Self, cast
 
 import torch
 from torch import Tensor, nn
 
-from torchdmd._support.module import evaluating, frozen
+from torchdmd._support.module import evaluating, frozen, with_parts
 from torchdmd._support.tensors import (
     common_batch,
     converted,
@@ -38,7 +38,7 @@ class LatentPairs(NamedTuple):
     """Windows of z, and their successors."""
 
     before: Tensor  # (pairs, delays, features)
-    controls: Tensor  # (pairs, delays, c)
+    controls: Tensor  # (pairs, delays, ·)
     after: Tensor  # (pairs, features)
 
     @classmethod
@@ -61,11 +61,13 @@ class Dynamics(Forecaster, name="Dynamics"):
     u the controls of all those frames. g come from the network, which sees all that and the site's
     surroundings. K is never trained, and nor is the `operator`, which gives the spectrum.
 
+    A row of u holds either the controls of all sites alike, or those of one site after another.
+
     Args:
         place: The sites.
         network: `network(seen, links)` takes (batch, *crop, `network_inputs`), and gives a list of
             features (batch, *crop, ·), of which there are `network.outputs` in all.
-        controls: How many there are at each frame.
+        controls: How many a site has at each frame.
         delays: How many frames a step sees.
         ridge: The relative penalty of the fit.
         dt: The time between snapshots.
@@ -139,40 +141,53 @@ class Dynamics(Forecaster, name="Dynamics"):
     def frames_a_block(self) -> int:
         return math.ceil(BLOCK_ROWS / math.prod(self.place.sites))
 
-    def surroundings(self, crops: Tensor | None = None) -> Surroundings:
-        """Of some crops, or else of the whole place."""
+    def on(self, place: Place) -> Self:
+        """The same law at another place. It shares the network."""
+        return with_parts(self, place=place)
+
+    def surroundings(
+        self, crops: Tensor | None = None, facts: Tensor | None = None
+    ) -> Surroundings:
+        """Of some crops, or else of the whole place. Crops of other places bring their `facts`."""
         place = self.place
         if not place.facts + place.regions:
             return Surroundings([], place.links(place.sites))
         if crops is None:
             crops = place.whole(self.device)
+        if facts is None:
+            facts = place.known_facts()[crops]
         values = []
-        for trained in self.region_values:
+        for trained in self.region_values if self.trained_values else ():
             by_region = trained.view(place.regions, self.trained_values)
             by_site = by_region.index_select(0, place.region_of(crops).flatten())
             values.append(_GEARING * by_site.view(*crops.shape, self.trained_values))
-        return Surroundings([*values, place.known_facts(crops)], place.links(crops.shape[1:]))
+        return Surroundings([*values, facts], place.links(crops.shape[1:]))
 
     def lift(self, frames: Sequence[Tensor], u: Tensor, surroundings: Surroundings) -> Tensor:
         """ψ, (batch, *crop, size), of `delays` fields, the oldest first.
 
-        `u` is (batch or 1, delays, controls).
+        `u` is (batch or 1, delays, ·).
         """
         newest = frames[-1]
         shape = newest.shape[:-1]
         states = [newest, *(later - earlier for earlier, later in pairwise(frames))]
-        everywhere = u.flatten(1)[:, *[None] * len(self.place.sites)].expand(*shape, -1)
+        everywhere = self.by_site(u, shape[1:]).movedim(1, -2).flatten(-2).expand(*shape, -1)
         around = [values.expand(*shape, -1) for values in surroundings.values]
         seen = torch.cat([*states, self._for_the_network(everywhere), *around], -1)
         learned = self.network(seen, surroundings.links)
         return torch.cat([torch.ones_like(newest[..., :1]), *states, everywhere, *learned], -1)
+
+    def by_site(self, u: Tensor, crop: Sequence[int]) -> Tensor:
+        """(..., ·) → (..., *crop, controls). Those axes have length 1 where all sites are alike."""
+        are_alike = u.shape[-1] == self.controls
+        return u.reshape(*u.shape[:-1], *([1] * len(crop) if are_alike else crop), self.controls)
 
     def features_of(self, windows: Tensor, u: Tensor) -> Tensor:
         """ψ of whole frames: (..., delays, features) → (..., sites, size)."""
         batch = windows.shape[:-2]
         frames = converted(windows, self.dtype).reshape(-1, self.delays, self.features)
         controls = converted(u, self.dtype).expand(*batch, self.delays, -1)
-        controls = controls.reshape(len(frames), self.delays, self.controls)
+        controls = controls.reshape(len(frames), self.delays, u.shape[-1])
         with full_precision(self.device), evaluating(self.network):
             surroundings = self.surroundings()
             lifted = [
@@ -233,12 +248,37 @@ class Dynamics(Forecaster, name="Dynamics"):
 
     def solve(self, pairs: LatentPairs, noise: Tensor | None = None) -> None:
         """Fit K, with every site that has data as a row. A new `noise` is kept."""
+        self.solve_across([(self.place, pairs)], noise)
+
+    def solve_across(self, by_place: list[tuple[Place, LatentPairs]], noise: Tensor | None) -> None:
+        """The same, for pairs at several places."""
         if noise is not None:
             self._store(noise=noise.to(self.noise))
-        change = NormalEquations.of_blocks(self._lifted(pairs)).solve(self.ridge)
+        generator = torch.Generator().manual_seed(0)
+        blocks = (self.on(place).noisy_rows(pairs, generator) for place, pairs in by_place)
+        change = NormalEquations.of_blocks(chain.from_iterable(blocks)).solve(self.ridge)
         require_finite(change, "the fit")
-        fields = map(self.place.fields, pairs.after.split(self.frames_a_block))
-        self._store(change=change, extremes=self.place.extremes(fields))
+        extremes = [
+            place.extremes(place.fields(block))
+            for place, pairs in by_place
+            for block in pairs.after.split(self.frames_a_block)
+        ]
+        self._store(change=change, extremes=self.place.widest(extremes))
+
+    def noisy_rows(
+        self, pairs: LatentPairs, generator: torch.Generator
+    ) -> Iterator[tuple[Tensor, Tensor]]:
+        """Blocks of ψ and of the change of z, as rows."""
+        place = self.place
+        for start, stop in spans(0, len(pairs.before), self.frames_a_block):
+            before, u, after = (part[start:stop] for part in pairs)
+            noise = torch.randn(before.shape, generator=generator).to(before)
+            noise[start % 2 :: 2] = 0
+            before = before + self.noise * place.unmasked(noise)
+            changes = (after.double() - before[:, -1].double()).unflatten(1, (-1, place.channels))
+            x = place.with_data(self.features_of(before, u)).flatten(0, 1)
+            y = place.with_data(changes).flatten(0, 1)
+            yield from zip(x.split(BLOCK_ROWS), y.split(BLOCK_ROWS), strict=True)
 
     def adopt_change(self, change: Tensor) -> None:
         """In place of the one that `solve` gave."""
@@ -305,19 +345,6 @@ class Dynamics(Forecaster, name="Dynamics"):
             return [(windows, u)]
         controls = u.expand(len(windows), -1, -1)
         return list(zip(windows.split(count), controls.split(count), strict=True))
-
-    def _lifted(self, pairs: LatentPairs) -> Iterator[tuple[Tensor, Tensor]]:
-        """Blocks of ψ and of the change of z, as rows."""
-        place, generator = self.place, torch.Generator().manual_seed(0)
-        for start, stop in spans(0, len(pairs.before), self.frames_a_block):
-            before, u, after = (part[start:stop] for part in pairs)
-            noise = torch.randn(before.shape, generator=generator).to(before)
-            noise[start % 2 :: 2] = 0
-            before = before + self.noise * place.unmasked(noise)
-            changes = (after.double() - before[:, -1].double()).unflatten(1, (-1, place.channels))
-            x = place.with_data(self.features_of(before, u)).flatten(0, 1)
-            y = place.with_data(changes).flatten(0, 1)
-            yield from zip(x.split(BLOCK_ROWS), y.split(BLOCK_ROWS), strict=True)
 
 
 def network_inputs(place: Place, delays: int, controls: int, trained_values: int = 0) -> int:

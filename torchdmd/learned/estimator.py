@@ -32,10 +32,10 @@ class Estimator(Model, ABC, Generic[Prepared]):
     sensors: list[int] | None = None  # the only features that it reads
     _exact = ("familiar",)
 
-    def __init__(self, stages: Sequence[Stage]) -> None:
+    def __init__(self, stages: Sequence[Stage], forcing: Forcing | None = None) -> None:
         super().__init__()
         self.stages: Any = nn.ModuleList(stages)
-        self.forcing = Forcing()
+        self.forcing = forcing or Forcing()
         self._declare("familiar")
 
     @property

@@ -2,28 +2,34 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, cast
+from typing import Self, cast
 
+import torch
 from torch import Tensor
 
+from torchdmd._support.module import frozen
 from torchdmd._support.tensors import require_finite
 from torchdmd.learned.dynamics import Dynamics, LatentPairs
 from torchdmd.learned.estimator import Estimator
+from torchdmd.learned.field_forcing import FieldForcing
 from torchdmd.learned.spectrum.field_modes import FieldModes
 from torchdmd.learned.spectrum.series import MOST_ROWS, Series, last_starts, sampled_stretches
 from torchdmd.linalg import gaps
-from torchdmd.linalg.delays import spread_over, stretch_starts, stretches_at
+from torchdmd.linalg.delays import spread_over, stretch_starts, stretches_at, trajectory_of
 from torchdmd.linalg.snapshots import Snapshots
 from torchdmd.models.chain import decoded_directions
 from torchdmd.models.misses import Activity
 from torchdmd.places.domain import Domain
 from torchdmd.places.place import Place
+from torchdmd.places.scene import Cutout, Scene
 from torchdmd.stages import Stage
 from torchdmd.stages.observed import Observed
-from torchdmd.stages.trajectories import snapshot_inputs
+from torchdmd.stages.patches import Patches
 
 _FITTED_PATCHES = 2**20  # More would not change a map of so few numbers.
 _FEWEST_FRAMES = 8  # however large they are, so that the fit sees more than one moment
+_PAIRS_A_PLACE = 16  # Each place of a fit takes time to lay out, so many runs are sampled,
+_FEWEST_PLACES = 32  # but so many at least.
 _FRAMES_A_PAIR = 4  # The spectrum is fitted to so many times as many frames, within the next two.
 _FEWEST_SERIES_FRAMES = 128
 _MOST_SERIES_FRAMES = 768
@@ -38,17 +44,46 @@ class FieldEstimator(Estimator[Observed], name="FieldEstimator"):
     neighbours: Tensor  # of each feature, from which holes are filled
     modes: FieldModes
     earlier_rows = 1
+    _arguments = ("stages", "input_patch")
 
-    def __init__(self, stages: Sequence[Stage]) -> None:
-        super().__init__(stages)
+    def __init__(self, stages: Sequence[Stage], input_patch: list[int] | None = None) -> None:
+        """`input_patch` is the place's `patch`, if the inputs are fields."""
+        super().__init__(stages, None if input_patch is None else FieldForcing(input_patch))
+        self.input_patch = input_patch
         self.modes = FieldModes()
         self._declare("neighbours")
 
-    def arguments(self) -> dict[str, Any]:
-        return {"stages": self.stages}
+    def lay_out(self, place: Domain, scene: Scene) -> None:
+        """Put the features and any inputs on the sites, and give the place its mask and fields."""
+        cells, device = scene.of_features(), scene.kept.device
+        patches = self.stages[1] = Patches(place.features)
+        positions = cells.among_patches(scene.grid, place.patch, place.variables)
+        patches.adopt(torch.as_tensor(positions, device=device))
+        place.take(patches.sources() >= 0, scene.static)
+        self._store(neighbours=torch.as_tensor(cells.neighbours(scene.grid), device=device).int())
+        if isinstance(self.forcing, FieldForcing):
+            self.forcing.lay_out(scene)
 
-    def adopt_neighbours(self, neighbours: Tensor) -> None:
-        self._store(neighbours=neighbours.int())
+    def variables(self, place: Domain) -> Tensor:
+        """The number of each feature's."""
+        return self.stages[1].positions // math.prod(place.patch) % place.variables
+
+    def moved(self, place: Domain, scene: Scene) -> tuple[Self, Domain]:
+        """It and its place, for another scene. Each variable keeps its unit and its range."""
+        other, there = frozen(self), place.resized(scene.grid)
+        other.lay_out(there, scene)
+        ours, theirs = self.variables(place), other.variables(place)
+
+        def spread(values: Tensor, reduction: str) -> Tensor:
+            by_variable = values.new_ones(place.variables)
+            by_variable = by_variable.scatter_reduce(0, ours, values, reduction, include_self=False)
+            return by_variable[theirs]
+
+        other.scale.adopt(spread(self.scale.unit, "amax"), spread(self.scale.mean, "amax"))
+        if self.fills_holes:
+            low, high = self.familiar
+            other.adopt_range(torch.stack([spread(low, "amin"), spread(high, "amax")]))
+        return other, there
 
     def latent(self, states: Tensor, controls: Tensor) -> Tensor:
         return self.coordinates(states)
@@ -84,26 +119,56 @@ class FieldEstimator(Estimator[Observed], name="FieldEstimator"):
         if not len(starts):
             raise ValueError(f"expected a trajectory of more than {delays} snapshots")
         count = max(patches // math.prod(dynamics.place.sites), _FEWEST_FRAMES)
-        pairs = self._pairs(dynamics, data, spread_over(starts, count))
-        dynamics.solve(pairs, noise)
-        self.modes.take(dynamics, pairs.before)
-        if dynamics.controls:
-            held_out = last_starts(starts, dynamics.frames_a_block)
-            self.modes.hold_out(self._pairs(dynamics, data, held_out))
-            dynamics.operator.postpone()
+        if data.cutouts is None:
+            pairs = self.pairs(dynamics, data, spread_over(starts, count))
+            dynamics.solve(pairs, noise)
         else:
+            dynamics.solve_across(self._pairs_by_place(dynamics, data, count), noise)
+            pairs = self.pairs(dynamics, data, spread_over(starts, dynamics.frames_a_block + 1))
+        self.modes.take(dynamics, pairs.before)
+        if not dynamics.controls:
             dynamics.operator.postpone(self._series(dynamics, states, patches))
+            return
+        if data.cutouts is None:  # Otherwise these pairs would be of other places than its own.
+            held_out = last_starts(starts, dynamics.frames_a_block)
+            self.modes.hold_out(self.pairs(dynamics, data, held_out))
+        dynamics.operator.postpone()
 
-    def _pairs(self, dynamics: Dynamics, observed: Observed, starts: Tensor) -> LatentPairs:
-        states, delays, like = observed.snapshots, dynamics.delays, dynamics.noise
+    def pairs(
+        self, dynamics: Dynamics, data: Observed, starts: Tensor, cutout: Cutout | None = None
+    ) -> LatentPairs:
+        """Those from these rows on, in the columns of any `cutout`."""
+        states, delays, like = data.snapshots, dynamics.delays, dynamics.noise
+        features = slice(None) if cutout is None else cutout.features
         frames = like.new_empty(len(starts), delays + 1, dynamics.features)
         for index, start in enumerate(starts.tolist()):
-            frames[index] = self._frames(states, start, start + delays + 1)
+            rows = states.read(start, start + delays + 1).to(like.device)
+            frames[index] = self.coordinates(rows[:, features])
         require_finite(frames, "the snapshots")
-        inputs = snapshot_inputs(observed.input_runs(), states)
-        u = None if inputs is None else stretches_at(inputs, starts, delays).to(like.device)
+        u = None
+        if data.inputs is not None:
+            first_pairs = starts - trajectory_of(starts, states.lengths or [])
+            u = stretches_at(data.inputs, first_pairs, delays).to(like.device)
+            u = u if cutout is None else u[..., cutout.controls]
         controls = self.forcing.scaled(u, delays).expand(len(starts), -1, -1).to(like.dtype)
         return LatentPairs(frames[:, :-1], controls, frames[:, -1])
+
+    def _pairs_by_place(
+        self, dynamics: Dynamics, data: Observed, count: int
+    ) -> list[tuple[Place, LatentPairs]]:
+        """So many in all."""
+        lengths, cutouts = data.snapshots.lengths or [], data.cutouts or []
+        starts = stretch_starts(lengths, dynamics.delays + 1)
+        runs = trajectory_of(starts, lengths)
+        some = spread_over(runs.unique(), max(count // _PAIRS_A_PLACE, _FEWEST_PLACES))
+        starts = spread_over(starts[torch.isin(runs, some)], count)
+        runs = trajectory_of(starts, lengths)
+        found: list[tuple[Place, LatentPairs]] = []
+        for run in runs.unique().tolist():
+            estimator, place = self.moved(cast(Domain, dynamics.place), cutouts[run].scene)
+            pairs = estimator.pairs(dynamics.on(place), data, starts[runs == run], cutouts[run])
+            found.append((place, pairs))
+        return found
 
     def _frames(self, states: Snapshots, start: int, stop: int) -> Tensor:
         return self.coordinates(states.read(start, stop).to(self.familiar.device))

@@ -1,5 +1,7 @@
 """The controls of a learned model: its inputs, and then its parameters."""
 
+from typing import ClassVar
+
 import torch
 from torch import Tensor
 
@@ -9,6 +11,7 @@ from torchdmd._support.tensors import Array, as_tensor, has_values, require_fini
 from torchdmd.learned.history import warn_of_strong_inputs
 from torchdmd.linalg.spread import Spread
 
+BUFFERS = ("mean", "unit", "known", "parameter", "input_range")
 _RANGE_SLACK = 1e-6  # of a parameter's spread, by which it may pass the training range unremarked
 
 
@@ -20,7 +23,7 @@ class Forcing(Model):
     known: Tensor  # the parameters of the training runs, (N, p)
     parameter: Tensor  # the one that is fixed; otherwise empty
     input_range: Tensor  # the least and the largest in training, (2, inputs), if they are known
-    _exact = ("mean", "unit", "known", "parameter", "input_range")
+    _exact: ClassVar[tuple[str, ...]] = BUFFERS
 
     def __init__(self) -> None:
         super().__init__()
@@ -33,6 +36,16 @@ class Forcing(Model):
     @property
     def input_count(self) -> int:
         return self.mean.shape[0] - self.parameter_count
+
+    @property
+    def input_shape(self) -> list[int]:
+        """Of the inputs of one step, as users give them."""
+        return [self.input_count]
+
+    @property
+    def input_columns(self) -> int:
+        """How many of those values count."""
+        return self.input_count
 
     @property
     def open_parameters(self) -> int:
@@ -58,16 +71,17 @@ class Forcing(Model):
         self._warn_of_extrapolation(point.detach().reshape(-1, count))
         self.parameter = point.double()
 
+    def flat(self, inputs: Tensor) -> Tensor:
+        """(..., *input_shape) → (..., input_columns). Any other shape stays as it is."""
+        return inputs
+
     def scaled(self, u: Tensor | None, rows: int) -> Tensor:
         """(..., rows, c + p), scaled. Where `u` runs out, its last row stays, or the means."""
         if u is None or not u.shape[-2]:
             scaled = self.mean.new_zeros(rows, self.input_count + self.open_parameters)
         else:
             scaled = self._scaled(u)
-        missing = rows - scaled.shape[-2]
-        if missing:
-            held = scaled[..., -1:, :].expand(*scaled.shape[:-2], missing, -1)
-            scaled = torch.cat([scaled, held], -2)
+        scaled = held_up_to(scaled, rows)
         if not self.parameter.numel():
             return scaled
         fixed = self._scaled(self.parameter, first=self.input_count)[..., None, :]
@@ -100,3 +114,11 @@ class Forcing(Model):
             columns = slice(first, first + values.shape[-1])
             mean, unit = mean[columns], unit[columns]
         return (values - mean) / unit
+
+
+def held_up_to(u: Tensor, rows: int) -> Tensor:
+    """With its last row repeated, until it has so many."""
+    missing = rows - u.shape[-2]
+    if not missing:
+        return u
+    return torch.cat([u, u[..., -1:, :].expand(*u.shape[:-2], missing, -1)], -2)

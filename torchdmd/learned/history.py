@@ -49,13 +49,18 @@ def familiar_range(states: Tensor, unit: Tensor, pooled: bool, free: Sequence[in
     return bounds
 
 
+def widens(rows: Tensor, bounds: Tensor) -> Tensor:
+    """For each column, whether these rows widen its range (2, c) by far."""
+    low, high = bounds.unbind()
+    widened = rows.maximum(high).amax(-2) - rows.minimum(low).amin(-2)
+    return widened > _WIDER * (high - low)
+
+
 def warn_of_strong_inputs(u: Tensor, bounds: Tensor) -> None:
     """`bounds` (2, c) are the least and the largest inputs in training."""
-    low, high = bounds.unbind()
-    if u.clamp(low, high).equal(u):  # That takes half as long as the rest.
+    if u.clamp(*bounds.unbind()).equal(u):  # That takes half as long as the rest.
         return
-    widened = u.maximum(high).amax(-2) - u.minimum(low).amin(-2)
-    is_too_strong = widened > _WIDER * (high - low)
+    is_too_strong = widens(u, bounds)
     if is_too_strong.any():
         warn(
             f"input {int(is_too_strong.nonzero()[0, -1])} goes far beyond its range in training. "

@@ -1,6 +1,8 @@
 """A learned model: extended DMD whose dictionary was trained."""
 
 import copy
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, Self, cast
 
@@ -9,7 +11,8 @@ from torch import Tensor, nn
 
 from torchdmd._support import memory
 from torchdmd._support.errors import warn
-from torchdmd._support.module import frozen, restored_on_failure
+from torchdmd._support.labelled_fields import labels_at, plain_fields
+from torchdmd._support.module import frozen, restored_on_failure, with_parts
 from torchdmd._support.tensors import (
     Array,
     as_tensor,
@@ -18,15 +21,21 @@ from torchdmd._support.tensors import (
     holds_nan_or_inf,
     working_dtype,
 )
+from torchdmd.learned import moving
 from torchdmd.learned.dynamics import Dynamics
 from torchdmd.learned.encoder_estimator import EncoderEstimator
 from torchdmd.learned.estimator import Estimator
 from torchdmd.learned.export import Folded
+from torchdmd.learned.field_estimator import FieldEstimator
+from torchdmd.learned.field_forcing import FieldForcing
 from torchdmd.learned.history import warn_if_unfamiliar, with_holes_filled
 from torchdmd.learned.spectrum.operator import FeatureOperator
 from torchdmd.learned.spectrum.point_modes import PointModes
 from torchdmd.models.calibrated import Calibrated
 from torchdmd.models.misses import Activity
+from torchdmd.places.cells import grid_axes
+from torchdmd.places.domain import Domain
+from torchdmd.places.scene import Scene
 from torchdmd.spectrum import MappedSpectrum, Spectrum, standing
 from torchdmd.stages.observed import Observed
 
@@ -94,7 +103,30 @@ class LearnedModel(Calibrated, name="LearnedModel"):
 
     @property
     def controls(self) -> int:
-        return self.estimator.forcing.input_count + self.open_parameters
+        return self.estimator.forcing.input_columns + self.open_parameters
+
+    @property
+    def input_shape(self) -> list[int]:
+        forcing = self.estimator.forcing
+        return [self.controls] if self.open_parameters else forcing.input_shape
+
+    @property
+    def lacks(self) -> list[str]:
+        return self.dynamics.place.lacks
+
+    @property
+    def variables(self) -> Tensor:
+        """Of the local kind: the number of each feature's."""
+        place = cast(Domain, self.dynamics.place)
+        return cast(FieldEstimator, self.estimator).variables(place)
+
+    @property
+    def scene(self) -> Scene:
+        """Of the local kind."""
+        kept = self.mask
+        if kept is None:
+            kept = torch.ones(self.shape or [], dtype=torch.bool, device=self.device)
+        return moving.own_scene(cast(Domain, self.dynamics.place), kept)
 
     @property
     def open_parameters(self) -> int:
@@ -171,9 +203,63 @@ class LearnedModel(Calibrated, name="LearnedModel"):
         if self.dynamics.operator.has_full_rank and isinstance(modes, PointModes):
             with fitting(self.device):
                 modes.refit_at_full_rank(other.dynamics, forcing.held()[forcing.input_count :])
-        else:
+        elif len(modes.anchors):
             other.dynamics.operator.postpone()  # A search over parameters should not wait for it.
         return other
+
+    def on(
+        self,
+        *,
+        shape: int | Sequence[int] | None = None,
+        static: Array | None = None,
+        mask: Array | None = None,
+    ) -> Self:
+        place = self.dynamics.place
+        if not isinstance(place, Domain):
+            return super().on()
+        own = self.scene
+        axes = grid_axes(own.shape, own.grid)
+        located = labels_at(static, self.labels, axes) or labels_at(mask, self.labels, axes)
+        static = plain_fields(static, located or self.labels, axes, self.labels.static)
+        mask = plain_fields(mask, located or self.labels, axes)
+        scene = moving.other_scene(place, own, shape, static, mask)
+        if scene.grid != own.grid and self.dynamics.trained_values:
+            raise ValueError(
+                f"this law has trained values for each place of its grid {own.grid}, so it holds "
+                'on no other. Learn it with recipe={"place_channels": 0} to use it on any grid'
+            )
+        moving.warn_of_strange_static(place, scene)
+        if scene.grid != own.grid and self.leads:
+            self.current_operator()  # Its fit may need states of this grid.
+        other = frozen(self.in_scene(scene))
+        cast(Domain, other.dynamics.place).lacks_mask = mask is None and "mask" in self.lacks
+        if scene.grid != own.grid:
+            cast(FieldEstimator, other.estimator).modes.forget()
+            other.labels = self.labels.of_another_grid(scene.shape)
+        if located is not None:
+            other.labels = replace(located, shape=list(scene.shape))
+        other.findings = self.findings_elsewhere(scene.grid)
+        return other
+
+    def in_scene(self, scene: Scene) -> Self:
+        place = cast(Domain, self.dynamics.place)
+        estimator, there = cast(FieldEstimator, self.estimator).moved(place, scene)
+        other = with_parts(self, estimator=estimator, dynamics=self.dynamics.on(there))
+        features = len(estimator.scale.unit)
+        is_whole = features == scene.kept.numel()
+        other.shape = list(scene.shape) if is_whole else [features]
+        other.take_data_type(features, self._like.dtype, None if is_whole else scene.kept)
+        return other
+
+    def plain_inputs(self, inputs: Any) -> Any:
+        if not isinstance(self.estimator.forcing, FieldForcing) or isinstance(inputs, Tensor):
+            return super().plain_inputs(inputs)
+        scene = self.scene
+        axes = grid_axes(scene.shape, scene.grid)
+        return plain_fields(inputs, self.labels, axes, self.input_labels.columns)
+
+    def flat_inputs(self, inputs: Tensor) -> Tensor:
+        return self.estimator.forcing.flat(inputs)
 
     def rollout(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor:
         memory.ensure_forecast(window, steps, _COPIES * self.features + _WORKING_VALUES)
@@ -184,6 +270,10 @@ class LearnedModel(Calibrated, name="LearnedModel"):
 
     def estimate(self, history: Array, inputs: Array | None = None) -> Tensor:
         """The whole state at the end of `history`, (..., n). `inputs` start where that does."""
+        if self.lacks:
+            return self._on_own_masks(history, None, lambda there, rows, _: [there.estimate(rows)])[
+                0
+            ]
         states, grid = self._history(history)
         window, length = self._readable(self._window(states)), states.shape[-2]
         u = None
@@ -257,6 +347,11 @@ class LearnedModel(Calibrated, name="LearnedModel"):
         an estimate for the model as it now forecasts.
         """
         self._require_fit()
+        if not len(self.estimator.modes.anchors):
+            raise ValueError(
+                "modes are patterns on a grid, and this model has seen no states on its own. Ask "
+                "the law that it came from, or call fit() on runs of this place"
+            )
         self.current_operator()
         model, is_stale = frozen(self).eval(), self.is_stale
         if is_stale:
@@ -274,7 +369,7 @@ class LearnedModel(Calibrated, name="LearnedModel"):
 
     def spectrum_in_words(self) -> str:
         operator = self.current_operator()
-        if operator.has_full_rank or self.is_stale:
+        if operator.has_full_rank or self.is_stale or not len(self.estimator.modes.anchors):
             return ""
         spectrum = self.spectrum()
         return (
@@ -306,8 +401,7 @@ class LearnedModel(Calibrated, name="LearnedModel"):
     def take_data_type(self, features: int, dtype: torch.dtype, kept: Tensor | None) -> None:
         """After its linear stages. `kept` has a whole state's shape, and marks the features."""
         self._store(_like=self._like.new_empty(0, features, dtype=dtype))
-        if kept is not None:
-            self._store(kept=kept)
+        self._store(kept=self._like.new_empty(0) if kept is None else kept)
 
     def follow(self, lead: "LearnedModel") -> None:
         """Become a further member of that model's training, and share its large linear stages."""

@@ -27,6 +27,7 @@ from torchdmd.lightning.windows import Windows
 from torchdmd.linalg.spread import Spread
 from torchdmd.search.proposals import first_guess
 from torchdmd.training.crops import Crops
+from torchdmd.training.facts import ONLY_LOCAL
 from torchdmd.training.recipe import Recipe, Setting
 from torchdmd.training.rows import RowBatch
 
@@ -77,7 +78,7 @@ class TrajectoryDataModule(TrainingData, LightningDataModule):
         inputs: Control inputs, as in `torchdmd.learn`; or the columns that hold them, by name or
             number, separated by commas.
         noise: Add sensor noise of this many standard deviations to a simulation.
-        shape: As in `torchdmd.learn`, like `sensors` and `device`.
+        shape: As in `torchdmd.learn`, like `static`, `sensors` and `device`.
         parameters: A row for each run; or, for files, the path of a table of them.
         test_part: Without it, the split is `learn`'s: the test's share goes to training, and
             validation gets whole runs where there are five or more.
@@ -102,6 +103,7 @@ class TrajectoryDataModule(TrainingData, LightningDataModule):
         noise: float = 0.0,
         shape: int | Sequence[int] | None = None,
         parameters: str | os.PathLike[str] | Array | None = None,
+        static: Arrays | None = None,
         sensors: Array | None = None,
         device: torch.device | str | None = None,
         test_part: bool = True,
@@ -143,6 +145,7 @@ class TrajectoryDataModule(TrainingData, LightningDataModule):
             inputs=opened.inputs if inputs is None or names_columns else inputs,
             shape=shape,
             parameters=self._parameter_values(parameters, opened),
+            static=static,
             dt=opened.dt or dt,
             device=device,
         )
@@ -299,6 +302,8 @@ def _in_memory(runs: Runs, spans: list[Span]) -> list[Tensor]:
     """The states of each span beside its controls, on the CPU."""
     if not spans:
         return []
+    if runs.places is not None:
+        raise ValueError(f"{ONLY_LOCAL} of LearnedDMD, which cuts its own batches")
     size = _BYTES_A_VALUE * sum(span.length for span in spans) * runs.features
     memory.ensure(size, "Training on this data", "Use a part of it, or LearnedDMD.")
     states = runs.read(spans).runs()

@@ -34,6 +34,7 @@ def learn(
     *,
     shape: int | Sequence[int] | None = None,
     parameters: Array | None = None,
+    static: Arrays | None = None,
     sensors: Array | None = None,
     dt: float = 1.0,
     effort: float = 1.0,
@@ -56,12 +57,15 @@ def learn(
 
     Args:
         trajectories: (T, n), (N, T, n), (N, T, *shape), a list of runs, or a recording from
-            `torchdmd.read`. Sources may stay on disk. Cells that are always NaN are left out,
-            and other NaN are filled.
+            `torchdmd.read`. Sources may stay on disk. A cell that is NaN throughout a run lies
+            outside that run, and other NaN are filled. Fields in a list may differ in size.
         steps: How far ahead forecasts should be good.
-        inputs: Control inputs, as in `LowRankDMD.fit`. They may act nonlinearly.
+        inputs: Control inputs, as in `LowRankDMD.fit`. They may act nonlinearly, and may be
+            fields on the grid, (N, T, c, *grid).
         shape: That of one state. With it, a 3-D array is one movie, and not several runs.
         parameters: (N,) or (N, p), a row for each run. `model.model(parameter)` then forecasts.
+        static: Fields that do not change in time, (s, *grid); or (N, s, *grid) or a list, if they
+            differ by run. `model.on(static=...)` then forecasts at any place.
         sensors: Columns of the flattened state. Histories then need only those.
         dt: The time between snapshots, for the spectrum. A recording has its own.
         effort: Multiplies the suggested number of training steps. Below 1, it also lowers those
@@ -112,6 +116,7 @@ def learn(
             inputs=inputs,
             shape=shape,
             parameters=parameters,
+            static=static,
             sensors=sensors,
             device=device,
             test_part=False,

@@ -47,6 +47,11 @@ def stretch_starts(lengths: Sequence[int], length: int) -> Tensor:
     return (rows_left(lengths) >= length - 1).nonzero()[:, 0]
 
 
+def trajectory_of(rows: Tensor, lengths: Sequence[int]) -> Tensor:
+    """In such runs, the number of the one in which each of these rows lies."""
+    return torch.bucketize(rows, rows.new_tensor(lengths).cumsum(0), right=True)
+
+
 def spread_over(items: Tensor, count: int) -> Tensor:
     """Up to `count` of the items. Golden spacing keeps in step with no season and no run."""
     if len(items) <= count:

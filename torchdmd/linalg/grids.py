@@ -86,6 +86,12 @@ def smoothed(fields: Tensor, wraps: Sequence[bool]) -> Tensor:
     return smooth
 
 
+def filled_up(fields: Tensor, patch: Sequence[int]) -> Tensor:
+    """With zeros after the last cells, so that they make whole patches."""
+    missing = [-size % side for size, side in zip(fields.shape[1:-1], patch, strict=True)]
+    return functional.pad(fields, [0, 0, *chain(*((0, count) for count in reversed(missing)))])
+
+
 def in_cells(fields: Tensor, patch: Sequence[int]) -> Tensor:
     """From patches with the channels (variables, *patch), to cells with their variables."""
     batch, *grid, _ = fields.shape

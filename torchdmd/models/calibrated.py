@@ -2,8 +2,10 @@
 
 import json
 import math
+from collections.abc import Callable, Sequence
 from typing import Any, Self, cast
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -15,16 +17,20 @@ from torchdmd._support.tensors import (
     Array,
     Arrays,
     Trajectories,
+    as_tensor,
     fitting,
     has_values,
     holds_nan_or_inf,
     working_dtype,
 )
+from torchdmd._support.timeline import in_time_order
 from torchdmd.linalg import gaps
 from torchdmd.linalg.delays import last_rows
 from torchdmd.models import refitting
+from torchdmd.models.masks import Call, features_in, on_own_masks, with_nan_outside
 from torchdmd.models.misses import Activity, Misses
 from torchdmd.operators.forecaster import Forecaster
+from torchdmd.places.scene import Scene
 from torchdmd.stages.observed import Observed
 
 _HINDCASTS = 8  # of a history's own last rows
@@ -68,6 +74,11 @@ class Calibrated(Forecaster):
         return 0
 
     @property
+    def lacks(self) -> list[str]:
+        """What `on` is still to be given of its place: "static", "mask", both or neither."""
+        return []
+
+    @property
     def fills_holes(self) -> bool:
         return False
 
@@ -88,8 +99,11 @@ class Calibrated(Forecaster):
         What the backtest chose stays. So do the fits themselves, if the data has fewer rows than
         they had, and does not show that the system has changed.
         """
-        states, inputs = self._matched(trajectories), self.input_labels.matched(inputs)
+        self._require_a_place()
+        states, inputs = self._matched(trajectories), self.plain_inputs(inputs)
         self.labels.require_step_of(states)
+        states = _of_each_array(lambda runs: self._flat(runs)[0], states)
+        inputs = _of_each_array(lambda u: self.flat_inputs(as_tensor(u, "inputs")), inputs)
         observed = Observed.of(states, inputs, self.device, device, self.context)
         with fitting(observed.snapshots.device), restored_on_failure(self):
             if not self.misses.steps:
@@ -102,12 +116,43 @@ class Calibrated(Forecaster):
             if math.isfinite(verdict.widening) and verdict.widening > 0:
                 self.misses.widen(verdict.widening)
             self._take_validation(verdict.remark, verdict.error)
+            self._take_other_data(observed)
         return self
 
     def refit(self, observed: Observed) -> None:
         """The closed-form fits alone, whatever the data."""
         self.fit_observed(observed)
         self.fitted_rows = observed.snapshots.rows
+
+    def on(
+        self,
+        *,
+        shape: int | Sequence[int] | None = None,
+        static: Array | None = None,
+        mask: Array | None = None,
+    ) -> Self:
+        """A learned local law at another place, as an ordinary model without closed-form parts.
+
+        Args:
+            shape: That of a state there. By default that of the other two, or else its own.
+            static: The static fields there, (fields, *grid). Gradients reach them.
+            mask: True for the cells inside the place, in the shape of the grid or of a state.
+        """
+        raise ValueError(
+            'only a local law holds at other places: learn with recipe={"kind": "local"}'
+        )
+
+    def in_scene(self, scene: Scene) -> Self:
+        """`on`, unchecked and for a short while: it shares the network and keeps the findings."""
+        raise NotImplementedError
+
+    def findings_elsewhere(self, grid: Sequence[int]) -> dict[str, Any]:
+        """Its findings, for the result of `on`."""
+        made = self.findings.get("summary", "").partition("\n")[0]
+        cells = " × ".join(map(str, grid))
+        moved = f"It was put on a place of {cells} cells, where nothing has validated it."
+        kept = {name: value for name, value in self.findings.items() if name in ("recipe", "curve")}
+        return kept | {"summary": f"{made}\n{moved}".strip()}
 
     def on_its_grid(self, history: Data) -> Data:
         """A batch of flat histories in the shape of its states, so that none is mistaken for that.
@@ -121,6 +166,10 @@ class Calibrated(Forecaster):
         return cast(Data, history.unflatten(-1, grid)) if is_flat else history
 
     def forecast(self, history: Array, steps: int, inputs: Array | None = None) -> Tensor:
+        if self.lacks:
+            return self._on_own_masks(
+                history, inputs, lambda there, rows, u: [there.forecast(rows, steps, u)]
+            )[0]
         history, grid = self._history(history)
         return self._shaped(super().forecast(history, steps, inputs), grid)
 
@@ -150,14 +199,34 @@ class Calibrated(Forecaster):
                 f"the intervals were calibrated for {self.misses.steps} steps, got {steps}: "
                 "choose the model again with more steps"
             )
+        if self.lacks:
+            low, high = self._on_own_masks(
+                history, inputs, lambda there, rows, u: there.interval(rows, steps, u, level)
+            )
+            return low, high
         rows, grid = self._history(history)
         window, u = self._start_of(rows, steps, inputs)
-        middle = self.rollout(window, steps, u)
+        middle = self.free_rollout(window, steps, u)
         if middle.is_complex():
             raise ValueError("intervals need real data: fit the real and imaginary parts apart")
         width = self.half_width(window, u, middle, level)
         width = (width * self._widening(rows, steps, inputs)[..., None, None]).to(middle.dtype)
-        return self._shaped(middle - width, grid), self._shaped(middle + width, grid)
+        forecast = self.obeyed(middle, window, u)
+        low = self.within_bounds(middle - width, window).minimum(forecast)
+        high = self.within_bounds(middle + width, window).maximum(forecast)
+        return self._shaped(low, grid), self._shaped(high, grid)
+
+    def free_rollout(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor:
+        """`rollout`, before it has `obeyed`. The intervals were calibrated on this."""
+        return self.rollout(window, steps, u)
+
+    def obeyed(self, forecast: Tensor, window: Tensor, u: Tensor | None) -> Tensor:
+        """With any bounds and sums that the data has kept."""
+        return forecast
+
+    def within_bounds(self, states: Tensor, window: Tensor) -> Tensor:
+        """With those bounds alone."""
+        return states
 
     def rows_for_an_interval(self, steps: int) -> int:
         """A longer history does not change it."""
@@ -166,7 +235,7 @@ class Calibrated(Forecaster):
     def half_width(
         self, window: Tensor, u: Tensor | None, forecast: Tensor, level: float
     ) -> Tensor:
-        """Of the interval around the `rollout` from this window, (..., steps, n)."""
+        """Of the interval around the `free_rollout` from this window, (..., steps, n)."""
         activity = None
         if self.misses.go_by_activity:
             activity = self.activity(window[..., -1, :], forecast)
@@ -213,6 +282,7 @@ class Calibrated(Forecaster):
         It takes tensors with flat states, or with just the columns of any sensors. A single
         global model has its constant linear maps folded into one on each side of its networks.
         """
+        self._require_a_place()
         return _Unchecked(frozen(self).eval())
 
     def window_of(self, x0: Array, name: str = "x0") -> Tensor:
@@ -220,6 +290,28 @@ class Calibrated(Forecaster):
 
     def extra_repr(self) -> str:
         return self.findings.get("summary", "")
+
+    def _require_a_place(self) -> None:
+        if self.lacks:
+            missing = ", ".join(f"{name}=..." for name in self.lacks)
+            raise ValueError(
+                f"this law was learned on several places: choose one first, with on({missing})"
+            )
+
+    def _on_own_masks(self, history: Array, inputs: Array | None, call: Call) -> list[Tensor]:
+        """Where the masks of its runs differed, each history's NaN show its own."""
+        if "static" in self.lacks:
+            self._require_a_place()
+        states, shape = self._states_in(history, "history"), self.shape or []
+        inputs = None if inputs is None else self.plain_inputs(in_time_order(inputs))
+        if len(shape) == 1 or _ends_in(states, shape) or states.shape[-1:] != (self.features,):
+            return on_own_masks(self, states, inputs, call)
+        found = on_own_masks(self, states.unflatten(-1, shape), inputs, call)
+        is_labelled = axes_of(history) is not None
+        return found if is_labelled else [each.flatten(-len(shape)) for each in found]
+
+    def _take_other_data(self, observed: Observed) -> None:
+        """Whether or not its fits were repeated on that."""
 
     def _take_validation(self, remark: str, error: float | None) -> None:
         """In place of what was said of the earlier one. The first line says what was made."""
@@ -255,7 +347,7 @@ class Calibrated(Forecaster):
         window, truth = rows.split([context, ahead], -2)
         is_whole = window.isfinite().flatten(-2).all(-1)[..., None, None]
         window = torch.where(is_whole, window, history[..., -context:, :].nan_to_num())
-        forecast = self.rollout(window, ahead, u)
+        forecast = self.free_rollout(window, ahead, u)
         half_widths = self.half_width(window, u, forecast, refitting.LEVEL).expand(forecast.shape)
         columns = self._columns_of(history) or slice(None)
         misses = torch.where(is_whole, forecast[..., columns] - truth, math.nan)
@@ -325,6 +417,7 @@ class Calibrated(Forecaster):
 
     def _history(self, history: Array) -> tuple[Tensor, list[int]]:
         """`_flat`, ready for a forecast."""
+        self._require_a_place()
         rows, grid = self._flat(history)
         rows = self.mended(rows, self.context)
         self.warn_if_unfamiliar(rows)
@@ -342,9 +435,9 @@ class Calibrated(Forecaster):
         history = self._states_in(history, "history")
         kept = self.mask
         if is_labelled and kept is not None and history.shape[-1] == kept.numel():
-            return history[..., kept.flatten().to(history.device)], list(kept.shape)
+            return features_in(history, kept, self.features), list(kept.shape)
         if kept is not None and _ends_in(history, list(kept.shape)):
-            return history[..., kept.to(history.device)], list(kept.shape)
+            return features_in(history.flatten(-kept.ndim), kept, self.features), list(kept.shape)
         grid = self.shape or []
         if is_labelled and len(grid) > 1 and history.shape[-1] == math.prod(grid):
             return history, grid
@@ -359,9 +452,7 @@ class Calibrated(Forecaster):
         kept = self.mask
         if kept is None or grid != list(kept.shape):
             return states.unflatten(-1, grid)
-        whole = states.new_full((*states.shape[:-1], *grid), math.nan)
-        whole[..., kept] = states
-        return whole
+        return with_nan_outside(states, kept)
 
 
 class _Unchecked(nn.Module):
@@ -379,3 +470,11 @@ class _Unchecked(nn.Module):
 
 def _ends_in(history: Tensor, grid: list[int]) -> bool:
     return history.ndim > len(grid) and list(history.shape[-len(grid) :]) == grid
+
+
+def _of_each_array(flatten: Callable[[Any], Tensor], runs: Any) -> Any:
+    """Plain arrays in memory are flattened, and any other data stays as it is."""
+    if isinstance(runs, list | tuple) and runs and hasattr(runs[0], "shape"):
+        return [_of_each_array(flatten, run) for run in runs]
+    is_plain = isinstance(runs, Tensor | np.ndarray) and not isinstance(runs, np.memmap)
+    return flatten(runs) if is_plain else runs

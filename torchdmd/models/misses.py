@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdmd._support.module import Model
+from torchdmd._support.module import Model, frozen
 
 _CLASSES = 8  # of activity
 _LEVELS = 201  # of their quantiles
@@ -62,6 +62,12 @@ class Misses(Model):
         by_class = torch.stack(quantiles, 1)
         by_class = torch.where(by_class.isnan(), ratios.nanmedian().nan_to_num(1.0), by_class)
         self._store(edges=lowest[:, 1:], ratios=margin * by_class)
+
+    def at_any_place(self) -> "Misses":
+        """A copy that goes by the activity, and so needs no size for each feature."""
+        other = frozen(self)
+        other.calibrate(self.spread.mean(1, keepdim=True), self.quantiles)
+        return other
 
     def widen(self, factor: float) -> None:
         self._store(quantiles=factor * self.quantiles, ratios=factor * self.ratios)

@@ -1,7 +1,7 @@
 """What `select` and `learn` return: forecasters with weights."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self, cast
 
 import torch
@@ -17,10 +17,14 @@ from torchdmd._support.tensors import (
     to_double,
     working_dtype,
 )
+from torchdmd.linalg.delays import last_rows
 from torchdmd.models.calibrated import Calibrated
+from torchdmd.models.constraints import Constraints
 from torchdmd.models.members import in_double, refit
 from torchdmd.models.misses import Activity
+from torchdmd.models.obeyed import Sample, drop_what_is_broken
 from torchdmd.operators.forecaster import Forecaster
+from torchdmd.places.scene import Scene
 from torchdmd.spectrum import MappedSpectrum, Spectrum, standing
 from torchdmd.stages.observed import Observed
 
@@ -56,6 +60,7 @@ class Mixture(Calibrated, name="Mixture"):
     squared_error_by_rank, analysed = map(_of_the_shown, ("squared_error_by_rank", "analysed"))
     mask, sensors, open_parameters = map(_of_the_lead, ("mask", "sensors", "open_parameters"))
     fills_holes, earlier_rows = map(_of_the_lead, ("fills_holes", "earlier_rows"))
+    lacks, input_shape = map(_of_the_lead, ("lacks", "input_shape"))
     center = True
 
     def __init__(
@@ -77,6 +82,7 @@ class Mixture(Calibrated, name="Mixture"):
         self.shown = shown
         self.trimmed = trimmed
         self.names = names
+        self.constraints = Constraints()
         self._declare("_like", *self._exact)
         self._trusts_its_lead = False
         self._weighted: list[int] = []  # the parts that have any weight, or may go on alone
@@ -144,6 +150,19 @@ class Mixture(Calibrated, name="Mixture"):
     # Forecasts
 
     def rollout(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor:
+        return self.obeyed(self.free_rollout(window, steps, u), window, u)
+
+    def obeyed(self, forecast: Tensor, window: Tensor, u: Tensor | None) -> Tensor:
+        if not self.constraints.are_any:
+            return forecast
+        if u is not None:
+            u = u[..., window.shape[-2] - 1 :, : self.controls - self.open_parameters]
+        return self.constraints.obeyed(forecast, window, u, self._columns_of(window))
+
+    def within_bounds(self, states: Tensor, window: Tensor) -> Tensor:
+        return self.constraints.within_bounds(states, window, self._columns_of(window))
+
+    def free_rollout(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor:
         dtype = working_dtype(window.dtype, self._like.dtype)
         if self.names:
             memory.ensure_forecast(window, steps, 8 * window.shape[-1])
@@ -186,14 +205,44 @@ class Mixture(Calibrated, name="Mixture"):
         other.parts = nn.ModuleList(part.model(parameter) for part in self.parts)
         return other
 
+    def on(
+        self,
+        *,
+        shape: int | Sequence[int] | None = None,
+        static: Array | None = None,
+        mask: Array | None = None,
+    ) -> Self:
+        if self.lead is None:
+            return super().on()
+        other = self._of_its_laws(lambda law: law.on(shape=shape, static=static, mask=mask))
+        lead = other.parts[0]
+        if self.misses.go_by_activity and (len(self.parts) == 1 or not lead.misses.steps):
+            other.misses = self.misses.at_any_place()
+        other.constraints = self.constraints.elsewhere(self.parts[0].variables, lead.variables)
+        other.findings = self.findings_elsewhere(lead.scene.grid)
+        return other
+
+    def in_scene(self, scene: Scene) -> Self:
+        return self._of_its_laws(lambda law: law.in_scene(scene))
+
+    def plain_inputs(self, inputs: Any) -> Any:
+        return super().plain_inputs(inputs) if self.lead is None else self.lead.plain_inputs(inputs)
+
+    def flat_inputs(self, inputs: Tensor) -> Tensor:
+        return inputs if self.lead is None else self.lead.flat_inputs(inputs)
+
     def folded(self) -> nn.Module:
-        if self.lead is not None and self._weighted == [0]:
-            return self.lead.folded()
-        return super().folded()
+        if self.lead is None or self._weighted != [0]:
+            return super().folded()
+        folded = self.lead.folded()
+        return _Obeying(folded, frozen(self)) if self.constraints.are_any else folded
 
     def mended(self, history: Tensor, rows: int) -> Tensor:
         lead = self.lead
-        return history if lead is None else lead.mended(history, rows)
+        filled = history if lead is None else lead.mended(history, rows)
+        if filled is history or filled.shape[-1] != self.features:
+            return filled
+        return torch.where(history.isnan(), self.within_bounds(filled, history), filled)
 
     def warn_if_unfamiliar(self, history: Tensor) -> None:
         """Not where another part takes over from the networks."""
@@ -296,10 +345,26 @@ class Mixture(Calibrated, name="Mixture"):
             raise ValueError("expected real trajectories, got complex ones")
         super()._require_like_its_data(observed)
 
+    def _take_other_data(self, observed: Observed) -> None:
+        if self.constraints.are_any:
+            inputs = self.constraints.gains.shape[1] if self.constraints.conserved.numel() else 0
+            sample = Sample.of(observed, None, inputs, self.controls - self.open_parameters)
+            drop_what_is_broken(self.constraints, sample)
+
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
         super()._load_from_state_dict(state, prefix, *args)
         self.shown = int(self.shown)
         self._find_the_weighted()
+
+    def _of_its_laws(self, move: Callable[[Any], Calibrated]) -> Self:
+        """A mixture of its learned parts alone, each moved so."""
+        laws = [move(part) for part in (self.parts if self.trimmed else [self.lead])]
+        other = type(self)(laws, trimmed=self.trimmed, shape=laws[0].shape).to(self.device)
+        other.weigh(self.weights.new_full((len(laws), 1), 1 / len(laws)), self._like.dtype)
+        other.misses = frozen(laws[0].misses)
+        other.fitted_rows = self.fitted_rows
+        other.labels, other.input_labels = laws[0].labels, laws[0].input_labels
+        return other.train(self.training)
 
     def _find_the_weighted(self) -> None:
         """A forecast may not look at values, so it needs this list."""
@@ -318,6 +383,23 @@ class Mixture(Calibrated, name="Mixture"):
         counted = [0] if self.trimmed and not parts[0].relift else self._weighted
         with no_autocast(window.device):
             return {index: parts[index].rollout_from_longer(window, steps, u) for index in counted}
+
+
+class _Obeying(nn.Module):
+    """A folded part, under the constraints of its mixture."""
+
+    def __init__(self, folded: nn.Module, mixture: Mixture) -> None:
+        super().__init__()
+        self.folded = folded
+        self.mixture = mixture
+        self.context = mixture.context
+
+    def forward(self, history: Tensor, steps: int = 1, *, inputs: Tensor | None = None) -> Tensor:
+        forecast = self.folded(history, steps, inputs=inputs)
+        if inputs is not None:
+            length = history.shape[-2]
+            inputs = inputs[..., length - self.context : length - 1 + steps, :]
+        return self.mixture.obeyed(forecast, last_rows(history, self.context), inputs)
 
 
 def _has_left(forecast: Tensor, bounds: Tensor) -> Tensor:

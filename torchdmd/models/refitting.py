@@ -33,7 +33,7 @@ class WithIntervals(Protocol):
 
     def fit_observed(self, observed: Observed) -> None: ...
 
-    def rollout(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor: ...
+    def free_rollout(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor: ...
 
     def half_width(
         self, window: Tensor, u: Tensor | None, forecast: Tensor, level: float
@@ -132,7 +132,7 @@ def _misses(
     if inputs is not None:
         u = stretches_at(inputs.to(model.device), starts.to(model.device), context - 1 + steps)
     try:
-        forecast = model.rollout(window, steps, u)
+        forecast = model.free_rollout(window, steps, u)
     except ForecastOverflowError:
         return _Score(math.inf, math.inf)
     half_widths = model.half_width(window, u, forecast, LEVEL).expand(truth.shape)

@@ -72,6 +72,19 @@ class Forecaster(Model):
         return self
 
     @property
+    def input_shape(self) -> list[int]:
+        """Of the inputs of one step."""
+        return [self.controls]
+
+    def plain_inputs(self, inputs: Any) -> Any:
+        """Labelled ones, in its order."""
+        return self.input_labels.matched(inputs)
+
+    def flat_inputs(self, inputs: Tensor) -> Tensor:
+        """(..., *input_shape) → (..., controls)."""
+        return inputs
+
+    @property
     def is_stale(self) -> bool:
         """Whether its networks were trained further since the operator was fitted."""
         if self._fitted_weights is None:
@@ -349,15 +362,17 @@ class Forecaster(Model):
         u = (
             None
             if inputs is None
-            else as_tensor(self.input_labels.matched(in_time_order(inputs)), "inputs", self.device)
+            else as_tensor(self.plain_inputs(in_time_order(inputs)), "inputs", self.device)
         )
         shape = None if u is None else tuple(u.shape)
+        u = None if u is None else self.flat_inputs(u)
         if u is not None and u.ndim > 1 and start is not None:
             u = u[..., :rows, :]
         if u is None or u.shape[-2:] != (rows, c):
             origin = "" if start is None else ", starting where the history does"
+            sizes = ", ".join(map(str, self.input_shape))
             raise ValueError(
-                f"this model has control inputs: expected inputs of shape (..., {rows}, {c})"
+                f"this model has control inputs: expected inputs of shape (..., {rows}, {sizes})"
                 f"{origin}, got {shape}"
             )
         batches = zip(reversed(u.shape[:-2]), reversed(window.shape[:-2]), strict=False)

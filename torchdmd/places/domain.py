@@ -2,12 +2,16 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
+from torchdmd.linalg import grids
+from torchdmd.linalg.spread import Spread
+from torchdmd.places.cells import patch_counts
 from torchdmd.places.limiter import Extremes, Limiter
 from torchdmd.places.place import Place
 
@@ -23,30 +27,87 @@ class Domain(Place):
         wraps: For each axis, whether it is periodic.
         patch: How many cells a patch has along each.
         variables: How many values a cell has.
+        static_fields: How many there are.
+        shows_edges: Whether its facts have the `walls`, and the mask of each cell.
+        lacks_static: See `lacks`, also for `lacks_mask`.
     """
 
     present: Tensor  # 1 for a value of the data and 0 for a masked one, (*sites, channels)
-    facts = 1  # the share of a patch that has data
-    _arguments = ("sites", "wraps", "patch", "variables")
+    static: Tensor  # (fields, *grid), in the data's units. Only a place that has any holds these,
+    static_scale: Tensor  # and their mean and unit, (2, fields),
+    static_range: Tensor  # and their least and largest values in training, (2, fields).
+    _arguments = (
+        *("sites", "wraps", "patch", "variables", "static_fields", "shows_edges"),
+        *("lacks_static", "lacks_mask"),
+    )
+    _settings = ("lacks_static", "lacks_mask")
+    _exact = ("static", "static_scale", "static_range")
 
     def __init__(
-        self, sites: list[int], wraps: list[bool], patch: list[int], variables: int
+        self,
+        sites: list[int],
+        wraps: list[bool],
+        patch: list[int],
+        variables: int,
+        static_fields: int = 0,
+        shows_edges: bool = False,
+        lacks_static: bool = False,
+        lacks_mask: bool = False,
     ) -> None:
         super().__init__()
         self.sites = list(sites)
         self.wraps = list(wraps)
         self.patch = list(patch)
         self.variables = variables
+        self.static_fields = static_fields
+        self.shows_edges = shows_edges
+        self.lacks_static = lacks_static
+        self.lacks_mask = lacks_mask
         self.channels = variables * math.prod(patch)
-        self._declare("present")
+        self._declare("present", *(self._exact if static_fields else ()))
+
+    @property
+    def facts(self) -> int:
+        cells = math.prod(self.patch)
+        of_the_mask = cells + 2 * self.wraps.count(False) if self.shows_edges else 1
+        return of_the_mask + cells * self.static_fields
+
+    @property
+    def lacks(self) -> list[str]:
+        return ["static"] * self.lacks_static + ["mask"] * self.lacks_mask
 
     @abstractmethod
     def smoothed(self, fields: Tensor) -> Tensor:
         """A mean over each site and its neighbours; or the same of cells."""
 
-    def mask(self, present: Tensor) -> None:
-        """`present` says for each value of z whether it holds data."""
+    def take(self, present: Tensor, static: Tensor) -> None:
+        """`present` says which values of z hold data. `static` keeps any gradients."""
         self._store(present=self.fields(present.to(self.present)))
+        if self.static_fields:
+            self.static = static.clone()
+
+    def measure_static(self, values: Tensor) -> None:
+        """From those of all training runs, (cells, fields)."""
+        if self.static_fields:
+            spread = Spread.of_rows(values)
+            scale = torch.stack([spread.mean, spread.deviation(torch.float32)])
+            self._store(static_scale=scale, static_range=torch.stack(values.aminmax(dim=0)))
+
+    def has_room_for(self, grid: Sequence[int]) -> bool:
+        """Whether its sites are the patches of such a grid."""
+        return len(grid) == len(self.sites) and patch_counts(grid, self.patch) == self.sites
+
+    def resized(self, grid: Sequence[int]) -> Self:
+        """One of its kind with so many cells, which is still to `take` its mask and its fields."""
+        sizes: dict[str, Any] = {
+            "sites": patch_counts(grid, self.patch),
+            "lacks_static": False,
+            "lacks_mask": False,
+        }
+        other = type(self)(**self.arguments() | sizes)
+        for name, buffer in self._buffers.items():
+            setattr(other, name, buffer)
+        return other
 
     def with_data(self, by_site: Tensor) -> Tensor:
         return by_site[:, self.present.flatten(0, -2).any(1)]
@@ -54,14 +115,34 @@ class Domain(Place):
     def unmasked(self, z: Tensor) -> Tensor:
         return z * self.present.flatten()
 
-    def known_facts(self, crop: Tensor) -> Tensor:
-        present = self.present.flatten(0, -2).index_select(0, crop.flatten())
-        return present.mean(1).view(*crop.shape, 1)
+    def known_facts(self) -> Tensor:
+        present = self.present.flatten(0, -2)
+        inside = present.unflatten(1, (self.variables, -1)).amax(1)
+        facts = [inside, *self.walls()] if self.shows_edges else [present.mean(1, keepdim=True)]
+        if self.static_fields:
+            mean, unit = self.static_scale
+            scaled = ((self.static.movedim(0, -1) - mean) / unit).to(present.dtype)
+            by_site = grids.in_patches(grids.filled_up(scaled[None], self.patch), self.patch)
+            is_inside = inside.repeat(1, self.static_fields) > 0
+            facts.append(torch.where(is_inside, by_site.flatten(0, -2), 0))
+        return torch.cat(facts, 1)
 
-    def extremes(self, blocks: Iterable[Tensor]) -> Tensor:
+    def walls(self) -> list[Tensor]:
+        """For each end of each axis that does not wrap, 1 at the sites there, (sites, 1)."""
+        ends = []
+        for axis, is_periodic in enumerate(self.wraps):
+            for end in () if is_periodic else (0, -1):
+                at_the_wall = self.present.new_zeros(self.sites)
+                at_the_wall.select(axis, end).fill_(1)
+                ends.append(at_the_wall.view(-1, 1))
+        return ends
+
+    def extremes(self, fields: Tensor) -> Tensor:
         limiter = Limiter(self.present, self.patch, self.smoothed)
-        found = [torch.stack(limiter.extremes(fields)) for fields in blocks]
-        low, high, roughness = torch.cat(found, 1)
+        return torch.stack(limiter.extremes(fields))
+
+    def widest(self, extremes: Sequence[Tensor]) -> Tensor:
+        low, high, roughness = torch.cat(list(extremes), 1)
         return torch.stack([low.amin(0), high.amax(0), roughness.amax(0)])
 
     def limiter(self, extremes: Tensor, start: Tensor) -> Callable[[Tensor], Tensor]:

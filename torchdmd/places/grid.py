@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,10 +17,8 @@ _MOST_REGIONS = 4096  # A larger grid shares each set of trained values among so
 class Grid(Domain, name="Grid"):
     """A site's neighbours are those beside it along each axis."""
 
-    def __init__(
-        self, sites: list[int], wraps: list[bool], patch: list[int], variables: int
-    ) -> None:
-        super().__init__(sites, wraps, patch, variables)
+    def __init__(self, sites: list[int], *arguments: Any, **options: Any) -> None:
+        super().__init__(sites, *arguments, **options)
         spacing = math.ceil((math.prod(sites) / _MOST_REGIONS) ** (1 / len(sites)))
         self._regions_by_axis = [math.ceil(size / spacing) for size in sites]
         self.regions = math.prod(self._regions_by_axis)

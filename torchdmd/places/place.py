@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -19,8 +19,17 @@ class Place(Model, ABC):
 
     sites: list[int]  # their number along each axis
     channels: int
-    facts = 0  # how many values `known_facts` gives for each site
     regions = 0  # how many sets of trained values the sites may have
+
+    @property
+    def facts(self) -> int:
+        """How many values `known_facts` gives for each site."""
+        return 0
+
+    @property
+    def lacks(self) -> list[str]:
+        """Of "static" and "mask", those that differed among the runs, and are still to be given."""
+        return []
 
     @property
     def features(self) -> int:
@@ -42,8 +51,8 @@ class Place(Model, ABC):
         """With 0 for the masked values."""
         return z
 
-    def known_facts(self, crop: Tensor) -> Tensor:
-        """What the network is told of these sites, (batch, *crop, facts)."""
+    def known_facts(self) -> Tensor:
+        """What the network is told of each site, (sites, facts)."""
         raise NotImplementedError
 
     def region_of(self, crop: Tensor) -> Tensor:
@@ -55,8 +64,12 @@ class Place(Model, ABC):
         return None
 
     @abstractmethod
-    def extremes(self, blocks: Iterable[Tensor]) -> Tensor:
-        """What `limiter` must know of the training data, from blocks of its fields."""
+    def extremes(self, fields: Tensor) -> Tensor:
+        """What `limiter` must know of the training data, from a block of its fields."""
+
+    @abstractmethod
+    def widest(self, extremes: Sequence[Tensor]) -> Tensor:
+        """Those of several blocks together."""
 
     @abstractmethod
     def limiter(self, extremes: Tensor, start: Tensor) -> Callable[[Tensor], Tensor]:

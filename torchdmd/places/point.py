@@ -1,6 +1,6 @@
 """The place of a global model."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import torch
@@ -21,9 +21,12 @@ class Point(Place, name="Point"):
         self.sites = []
         self.channels = channels
 
-    def extremes(self, blocks: Iterable[Tensor]) -> Tensor:
+    def extremes(self, fields: Tensor) -> Tensor:
         """A forecast stays within ± these."""
-        return BOUND * torch.stack([z.abs().amax(0) for z in blocks]).amax(0)
+        return BOUND * fields.abs().amax(0)
+
+    def widest(self, extremes: Sequence[Tensor]) -> Tensor:
+        return torch.stack(list(extremes)).amax(0)
 
     def limiter(self, extremes: Tensor, start: Tensor) -> Callable[[Tensor], Tensor]:
         return partial(torch.clamp, min=-extremes, max=extremes)

@@ -148,6 +148,8 @@ def _why_none(data: TrainingData) -> str | None:
     """The reason, if no closed-form model can compete on this data."""
     if data.sensors or data.runs.parameter_count:
         return "select takes no parameters or sensors, so there was no fallback."
+    if data.runs.places is not None:
+        return "select knows no places, so there was no fallback."
     if not has_room([span.length for span in data.split.training], data.steps):
         return "The runs are too short for select, so there was no fallback."
     return None

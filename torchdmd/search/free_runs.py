@@ -54,6 +54,7 @@ class FreeRuns:
         whole = [span._replace(start=span.stop - self.steps - context) for span in scored]
         self._states = torch.stack(runs.read(whole).runs())
         self._controls = torch.stack([runs.controls(span)[:-1] for span in whole])
+        self._cutouts = runs.cutouts_of(whole)
         holes = runs.holes_in(whole)
         self._holes = None if holes is None else holes.view(self._states.shape)[:, context:]
         first_scored = torch.tensor([self.steps - span.length for span in scored])
@@ -69,6 +70,7 @@ class FreeRuns:
             inputs=self._controls[:, first:],
             truth=self._states[:, self._context :],
             holes=self._holes,
+            cutouts=self._cutouts,
         )
         misses = cases.seen(cases.forecast_or_inf(model) - cases.truth)[self._is_scored]
         misses = (misses / self._scale.unit).nan_to_num(math.inf, math.inf)

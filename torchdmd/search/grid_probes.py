@@ -12,9 +12,10 @@ from torch import Tensor
 from torchdmd._support.seeds import seeded
 from torchdmd.data.training_data import TrainingData
 from torchdmd.evaluation.splits import Span, evenly_spaced
-from torchdmd.io.grid import Cells
+from torchdmd.learned.dynamics import Dynamics
 from torchdmd.linalg.ridge import NormalEquations
 from torchdmd.linalg.snapshots import Snapshots
+from torchdmd.places.cells import Cells
 from torchdmd.training.batches import Share
 from torchdmd.training.crops import Crops, CropSampler, runs_to_crop
 from torchdmd.training.local_kind import LocalKind
@@ -84,7 +85,20 @@ def possible_wraps(data: TrainingData, grid: tuple[int, ...]) -> list[list[bool]
 
     The two ends of a periodic axis change together, as closely as the cells next to them do.
     """
-    states = data.runs.read(data.split.training).snapshots
+    found = []
+    for axis, size in enumerate(grid):
+        spans = data.split.training
+        if data.runs.cutouts is not None:  # Smaller runs end before the grid does.
+            sizes = [cutout.scene.grid[axis] for cutout in data.runs.cutouts]
+            size = max(sizes[span.run] for span in spans)
+            spans = [span for span in spans if sizes[span.run] == size]
+        found.append(_possible_wraps(_changes(data, spans, grid).movedim(axis + 2, 0)[:size]))
+    return found
+
+
+def _changes(data: TrainingData, spans: list[Span], grid: tuple[int, ...]) -> Tensor:
+    """Of some pairs, (pairs, variables, *grid)."""
+    states = data.runs.read(spans).snapshots
     unit, changes = data.reduction.unit_by_variable, []
     for pair in evenly_spaced(range(states.pairs), _affordable_rows(states)):
         before, after = states.read_pairs(pair, pair + 1, states.dtype, None)
@@ -95,8 +109,7 @@ def possible_wraps(data: TrainingData, grid: tuple[int, ...]) -> list[list[bool]
     places = np.ravel_multi_index([cells.variable, *cells.coordinates], shape)
     fields = changes[0].new_zeros(len(changes), math.prod(shape))
     fields[:, torch.as_tensor(places, device=states.device)] = torch.cat(changes)
-    fields = fields.unflatten(1, shape)
-    return [_possible_wraps(fields.movedim(axis + 2, 0)) for axis in range(len(grid))]
+    return fields.unflatten(1, shape)
 
 
 def _possible_wraps(lines: Tensor) -> list[bool]:
@@ -129,7 +142,7 @@ def stencil_errors(data: TrainingData, recipe: Recipe, longest: int, lead: int) 
     model = kind.model.to(data.runs.device)
     kind.fit_linear_stages(data)
     dimensions = len(recipe.grid)
-    of_a_frame = 3**dimensions * kind.place.channels + data.controls
+    of_a_frame = 3**dimensions * kind.place.channels + model.dynamics.controls
     longest = min(longest, max(_MOST_STENCIL_VALUES // of_a_frame, 1))
     side = 2 + round(_STENCIL_PATCHES ** (1 / dimensions))
     cropping = replace(
@@ -140,7 +153,7 @@ def stencil_errors(data: TrainingData, recipe: Recipe, longest: int, lead: int) 
     def equations_of(spans: list[Span]) -> NormalEquations:
         sampler = CropSampler(runs_to_crop(data.runs, spans, model), model, cropping)
         crops = sampler.draw(0, 1.0, generator, Share())
-        return _stencil_equations(crops.to(data.runs.device), longest)
+        return _stencil_equations(crops.to(data.runs.device), longest, model.dynamics)
 
     training = equations_of(data.split.training)
     validation = equations_of([span.with_earlier(longest) for span in data.split.validation])
@@ -152,7 +165,7 @@ def stencil_errors(data: TrainingData, recipe: Recipe, longest: int, lead: int) 
     return errors
 
 
-def _stencil_equations(crops: Crops, delays: int) -> NormalEquations:
+def _stencil_equations(crops: Crops, delays: int, dynamics: Dynamics) -> NormalEquations:
     """A row is 1, and then the patches around one and the controls, from the newest frame back."""
     crop = crops.patches.shape[1:]
     dimensions = len(crop)
@@ -168,8 +181,8 @@ def _stencil_equations(crops: Crops, delays: int) -> NormalEquations:
         around = [
             shifted(frames[:delays], offsets) for offsets in product(range(3), repeat=dimensions)
         ]
-        everywhere = controls[:delays, None].expand(-1, around[0].shape[1], -1)
-        rows = torch.cat([*around, everywhere], -1).flip(0).transpose(0, 1).flatten(1)
+        by_site = dynamics.by_site(controls[:delays], crop).expand(-1, *crop, -1)
+        rows = torch.cat([*around, shifted(by_site, middle)], -1).flip(0).transpose(0, 1).flatten(1)
         rows = torch.cat([torch.ones_like(rows[:, :1]), rows], 1)
         has_data = shifted(scored, middle).amax(1, keepdim=True)
         changes = shifted(frames[-1] - frames[delays - 1], middle)

@@ -5,12 +5,12 @@ from collections.abc import Iterator, Mapping
 from itertools import product
 
 from torchdmd.data.training_data import TrainingData
-from torchdmd.io.grid import Cells, usual_grid, variable_count, why_no_grid
+from torchdmd.io.grid import usual_grid, variable_count, why_no_grid
+from torchdmd.places.cells import grid_axes, patch_counts
 from torchdmd.search import grid_probes
 from torchdmd.search.draft import Draft
 from torchdmd.search.request import Candidate
 from torchdmd.search.summary import counted, edges_in_words
-from torchdmd.stages.patches import patch_counts
 from torchdmd.training.recipe import Recipe, Setting, sizes_in
 
 # By the number of dimensions:
@@ -55,7 +55,7 @@ def candidates(data: TrainingData, fixed: Mapping[str, Setting]) -> Iterator[Can
     grid = sizes_in(fixed, "grid") or usual_grid(data.layout)
     if len(grid) not in _CROP_SIDE:
         raise ValueError(f"expected the recipe's grid to have one to three sizes, got {grid}")
-    Cells.of(data.layout, grid)  # It refuses a grid that the data does not have.
+    grid_axes(data.layout.shape, grid)  # It refuses a grid that the data does not have.
     edges = [sizes_in(fixed, "periodic_axes")]
     if "periodic_axes" not in fixed:
         edges = _possible_edges(data, grid, sizes_in(fixed, "patch"))
@@ -77,6 +77,8 @@ def _suggested(
     delays: int,
 ) -> Recipe:
     geometry = _geometry(data, fixed, grid, periodic)
+    if data.runs.cutouts is not None or fixed.get("place_channels") == 0:
+        geometry |= {"place_channels": 0, "shows_edges": True}
     draft = Draft(data, fixed, kind="local", delays=delays, **geometry)
     _choose_sizes(draft)
     if draft.recipe.delays == 1:

@@ -36,7 +36,7 @@ class Members:
     ) -> None:
         self.judged = first
         self.models: list[LearnedModel] = [first.model]
-        self._recipe = recipe
+        self.recipe = recipe
         self._validation = validation
         self._trials = trials
         is_wanted = "members" in request.fixed or self._leaves_doubt(first)
@@ -61,9 +61,9 @@ class Members:
 
     def _leaves_doubt(self, first: Judged) -> bool:
         data, error = self._trials.data, first.backtest.error
-        if self._recipe.members == 1:
+        if self.recipe.members == 1:
             return False
-        if is_a_machine(self._recipe):  # No validation has all inputs to come.
+        if is_a_machine(self.recipe):  # No validation has all inputs to come.
             return True
         if self._validation.is_scarce:
             return error > _DOUBTFUL_IF_SCARCE
@@ -72,12 +72,12 @@ class Members:
         on_training = data.with_split(
             data.split._replace(validation=data.split.training), data.seed
         )
-        seen = Validation(on_training, self._recipe.delays).backtest(first.model)
+        seen = Validation(on_training, self.recipe.delays).backtest(first.model)
         return error > _OVERFITTED * seen.error
 
     def _train_up_to(self, count: int, split: Split) -> None:
         """Each has its own seed, and one that was cut short is dropped."""
-        trials, recipe = self._trials, replace(self._recipe, relift=True)
+        trials, recipe = self._trials, replace(self.recipe, relift=True)
         while len(self.models) < count and not trials.was_interrupted:
             number = len(self.models) + 1
             data = trials.data.with_split(split, derived_seed(trials.data.seed, number))

@@ -14,7 +14,7 @@ from torchdmd.evaluation.cases import LastState
 from torchdmd.models.calibrated import Calibrated
 from torchdmd.models.mixture import Mixture
 from torchdmd.operators.forecaster import Forecaster
-from torchdmd.search import summary
+from torchdmd.search import obeying, summary
 from torchdmd.search.beyond import largest_amplitude
 from torchdmd.search.closed_forms import ClosedForms
 from torchdmd.search.members import Members
@@ -62,6 +62,9 @@ def mixed(
     learned = members.together()
     with fitting(data.runs.device):
         learned.fit_observed(data.runs.read(data.runs.whole))
+    if members.judged.backtest.activity is not None and count > 1:  # It may go on to other places.
+        validation.calibrate(learned, members.judged.backtest)
+        learned.misses = learned.misses.at_any_place()
     refitted = [rivals.refitted(each.name) for each in entrants[1:]]
     model = _mixture([learned, *refitted], weights, handovers, data)
     model.misses = validated.misses
@@ -69,6 +72,7 @@ def mixed(
         model.misses = frozen(refitted[0].misses)
     if refitted and _has_the_better_spectrum(refitted[0], learned, weights):
         model.shown = _SELECT
+    model.constraints = obeying.constraints_of(data, members.recipe)
     model.fitted_rows = sum(data.runs.lengths)
     model.labels, model.input_labels = data.runs.labels, data.runs.input_labels
 
@@ -80,6 +84,7 @@ def mixed(
         *summary.weights([each.name for each in entrants], shares),
         *summary.beyond(None if beyond is None else entrants[beyond].name),
         *summary.errors(backtests, data.steps, validation.free_runs.steps),
+        *obeying.in_words(model.constraints, data),
         *summary.of_the_data(data),
         *rivals.remarks,
         *trials.remarks,

@@ -11,6 +11,7 @@ from torchdmd.data.training_data import TrainingData
 from torchdmd.io.grid import usual_grid
 from torchdmd.search import global_recipes, grid_probes, local_recipes
 from torchdmd.search.request import Candidate, Request
+from torchdmd.training.facts import ONLY_LOCAL
 from torchdmd.training.recipe import FIELDS_OF_A_KIND, Recipe, Setting
 
 _ADJACENT = 0.3  # Columns that correlate less with their neighbours look like no grid.
@@ -53,6 +54,9 @@ def _in_turns(
 
 def _possible_kinds(data: TrainingData, fixed: Mapping[str, Setting]) -> list[str]:
     """A fixed value that only one kind has decides it too."""
+    if data.runs.places is not None:
+        _require_the_local_kind(data, fixed)
+        return ["local"]
     if "kind" in fixed:
         return ["local" if fixed["kind"] == "local" else "global"]
     for kind, names in FIELDS_OF_A_KIND.items():
@@ -66,6 +70,14 @@ def _possible_kinds(data: TrainingData, fixed: Mapping[str, Setting]) -> list[st
     if found.of_neighbours <= _ADJACENT or found.novelty <= _NOVEL:
         return ["global", "local"]
     return ["local"] if found.novelty > _SURELY_NOVEL else ["local", "global"]
+
+
+def _require_the_local_kind(data: TrainingData, fixed: Mapping[str, Setting]) -> None:
+    if data.sensors or fixed.get("kind", "local") != "local":
+        raise ValueError(
+            f"{ONLY_LOCAL}, which takes no sensors and no encoder. If a cell that is NaN "
+            "throughout a run was only not measured, fill it first"
+        )
 
 
 def _with_effort(recipe: Recipe, request: Request) -> Recipe:

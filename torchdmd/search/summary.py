@@ -29,6 +29,9 @@ def edges_in_words(recipe: Recipe) -> str:
 def _of_a_local_model(model: LearnedModel, recipe: Recipe, training_steps: int) -> str:
     cells = " × ".join(map(str, recipe.grid))
     variables = counted(recipe.variables, "variable")
+    given = [(recipe.static_fields, "static field"), (recipe.input_fields, "input field")]
+    if fields := " and ".join(counted(*each) for each in given if each[0]):
+        variables += f", with {fields},"
     return (
         f"Learned one local law for {variables} on {cells} cells ({edges_in_words(recipe)}), from "
         f"{counted(recipe.delays, 'delay')}, re-lifted on {model.dynamics.size} features, in "
@@ -107,6 +110,13 @@ def of_the_data(data: TrainingData) -> list[str]:
     lines = []
     if data.layout.mesh is not None:
         lines.append("A mesh has no grid to convolve, so the model is of the global kind.")
+    places = data.runs.places
+    if places is not None and places.static_differs:
+        lines.append("Its runs had other static fields, so choose a place with on(static=, mask=).")
+    elif places is not None and places.masks_differ:
+        lines.append(
+            "Its runs had other masks, so a cell that is NaN throughout a history is outside."
+        )
     if data.runs.filling is not None:
         lines.append(data.runs.filling.note)
     if data.repeats:

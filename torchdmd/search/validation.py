@@ -17,7 +17,6 @@ from torchdmd.evaluation.splits import evenly_spaced
 from torchdmd.evaluation.weights import Entry, evidence, weigh
 from torchdmd.linalg.spread import Spread
 from torchdmd.models.calibrated import Calibrated
-from torchdmd.models.mixture import Mixture
 from torchdmd.search.free_runs import FreeRun, FreeRuns
 
 _MOST_ORIGINS = 192
@@ -55,6 +54,7 @@ class Validation:
         self._states = runs.read(spans).snapshots
         self._controls = runs.joined_controls(spans)
         self._holes = runs.holes_in(spans)
+        self._cutouts = runs.cutouts_of(spans)
 
         origins = every_origin([span.length for span in spans], context, data.steps).tolist()
         values = _BRIEF_VALUES if is_brief else _MOST_VALUES
@@ -115,7 +115,7 @@ class Validation:
             entries.append(Entry(squares, searched=is_searched))
         return weigh(entries, self._independent, self._states.features, least)
 
-    def calibrate(self, model: Mixture, backtest: Backtest) -> None:
+    def calibrate(self, model: Calibrated, backtest: Backtest) -> None:
         """Give it intervals from its backtest."""
         unit = self._scale.unit
         spread = Spread.of(self._held_out.snapshots)
@@ -134,7 +134,7 @@ class Validation:
         )
         model.misses.calibrate(widths * unit, quantiles)
         if backtest.activity is not None:
-            misses = backtest.misses * (unit / model.parts[0].fitted_scale)[self._columns]
+            misses = backtest.misses * (unit / model.fitted_scale)[self._columns]
             margin = intervals.margin(self._independent)
             model.misses.calibrate_by_activity(
                 backtest.activity, misses.masked_fill(~is_seen, math.nan), margin
@@ -150,7 +150,13 @@ class Validation:
 
     def _cases(self, model: Forecasts) -> Iterator[Cases]:
         return read_cases(
-            self._states, self._controls, self._origins, model.context, self._steps, self._holes
+            self._states,
+            self._controls,
+            self._origins,
+            model.context,
+            self._steps,
+            self._holes,
+            self._cutouts,
         )
 
     @torch.no_grad()

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchdmd._support import memory
 from torchdmd._support.timeline import unbroken
 from torchdmd.linalg.snapshots import Snapshots
+from torchdmd.places.scene import Cutout
 from torchdmd.stages.trajectories import from_pairs, from_trajectories, pair_inputs
 
 
@@ -21,6 +22,7 @@ class Observed(NamedTuple):
     delays: int = 1  # how many consecutive states lie side by side in a snapshot
     past: int = 0  # how many columns of the inputs are past ones
     times: list[Tensor] | None = None
+    cutouts: list[Cutout] | None = None  # of each trajectory, if their places differ
 
     @staticmethod
     def of(

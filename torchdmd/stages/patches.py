@@ -1,9 +1,5 @@
 """The stage that lays a state out as a grid of patches, each with a few channels."""
 
-import math
-from collections.abc import Sequence
-
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -50,21 +46,3 @@ class Patches(Stage, name="Patches"):
         """For each of the values, the feature that it holds, or −1."""
         features = torch.arange(len(self.positions), device=self.positions.device)
         return features.new_full((self.size,), -1).index_copy(0, self.positions, features)
-
-
-def patch_counts(grid: Sequence[int], patch: Sequence[int]) -> list[int]:
-    return [math.ceil(cells / side) for cells, side in zip(grid, patch, strict=True)]
-
-
-def patch_positions(
-    coordinates: Sequence[np.ndarray],
-    variable: np.ndarray,
-    variables: int,
-    grid: Sequence[int],
-    patch: Sequence[int],
-) -> np.ndarray:
-    """`Patches.positions`, from each feature's coordinates on the grid and its variable."""
-    of_the_patch = [along // side for along, side in zip(coordinates, patch, strict=True)]
-    within_it = [along % side for along, side in zip(coordinates, patch, strict=True)]
-    shape = [*patch_counts(grid, patch), variables, *patch]
-    return np.ravel_multi_index([*of_the_patch, variable, *within_it], shape)

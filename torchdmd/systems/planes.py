@@ -5,7 +5,7 @@ Each gives `count` runs, (count, T, variables, 48, 48), in single precision.
 
 import math
 from collections.abc import Callable
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -15,6 +15,9 @@ State = TypeVar("State")
 
 _SIDE = 48
 _TRANSIENT = 60  # frames that are left out before a run
+_HILL = 0.6  # of a basin's depth
+_BASIN_SUBSTEPS = 8
+_UNDAMPED = 0.999  # of a speed, after one of those
 
 
 def _frames(
@@ -118,3 +121,70 @@ def ripples(count: int, seed: int, length: int) -> np.ndarray:
     drops = heights * np.exp(-((x - drop_x) ** 2 + (y - drop_y) ** 2) / 10)
     at_rest = np.zeros((count, _SIDE, _SIDE - 1)), np.zeros((count, _SIDE - 1, _SIDE))
     return _frames(step, seen, (drops.sum(0), *at_rest), length, substeps=8)
+
+
+class Basins(NamedTuple):
+    surface: np.ndarray  # (N, T, 1, size, size), with NaN on the islands
+    depth: np.ndarray  # (N, 1, size, size)
+    pumps: np.ndarray  # like the surface. Row t acts between rows t and t + 1.
+
+
+def basins(count: int = 30, seed: int = 0, size: int = _SIDE, length: int = 60) -> Basins:
+    """Shallow water under wandering pumps, where each run has its own floor and its own islands.
+
+    Only the pumps change the sum of the surface. A larger basin has more of everything.
+    """
+    random, many = np.random.default_rng(seed), max(round((size / _SIDE) ** 2), 1)
+    y, x = np.mgrid[:size, :size].astype(np.float32)
+
+    def random_points(each: int) -> np.ndarray:
+        return random.uniform(4, size - 4, (2, each * many, count, 1, 1))
+
+    def squared_distances(points: np.ndarray) -> np.ndarray:
+        return (x - points[0]) ** 2 + (y - points[1]) ** 2
+
+    depth = 1 - _HILL * np.exp(-squared_distances(random_points(2)) / 90).max(0)
+    to_islands = squared_distances(random_points(2))
+    radii = random.uniform(3, 6, (2 * many, count, 1, 1))
+    is_wet = np.asarray((to_islands > radii**2).all(0))
+    water = Water.at_rest(is_wet * 0.25 * np.exp(-squared_distances(random_points(3)) / 10).sum(0))
+    points = random_points(2)
+    strengths = np.zeros(points.shape[1:])
+    surfaces, pumps = [], []
+    for _ in range(length):
+        points = (points + random.normal(0, 0.7, points.shape)).clip(2, size - 2)
+        strengths = 0.7 * strengths + random.normal(0, 0.015, strengths.shape)
+        pumps.append(is_wet * (strengths * np.exp(-squared_distances(points) / 12)).sum(0))
+        surfaces.append(np.where(is_wet, water.surface, np.nan))
+        water = water.a_frame_later(depth, is_wet, pumps[-1])
+    in_time = (np.stack(each, 1)[:, :, None].astype(np.float32) for each in (surfaces, pumps))
+    surface, pumped = in_time
+    return Basins(surface, depth[:, None].astype(np.float32), pumped)
+
+
+class Water(NamedTuple):
+    """Its speeds lie on the faces between the cells."""
+
+    surface: np.ndarray  # (N, H, W)
+    across: np.ndarray  # (N, H, W − 1)
+    along: np.ndarray  # (N, H − 1, W)
+
+    @classmethod
+    def at_rest(cls, surface: np.ndarray) -> "Water":
+        return cls(surface, np.zeros_like(surface[..., 1:]), np.zeros_like(surface[:, 1:]))
+
+    def a_frame_later(self, depth: np.ndarray, is_wet: np.ndarray, pumps: np.ndarray) -> "Water":
+        surface, across, along = self
+        is_open_across = is_wet[..., 1:] & is_wet[..., :-1]
+        is_open_along = is_wet[:, 1:] & is_wet[:, :-1]
+        step = 1 / _BASIN_SUBSTEPS
+        for _ in range(_BASIN_SUBSTEPS):
+            across = (_UNDAMPED * across - step * np.diff(surface, axis=2)) * is_open_across
+            along = (_UNDAMPED * along - step * np.diff(surface, axis=1)) * is_open_along
+            height = depth + surface
+            flux_across = across * (height[..., 1:] + height[..., :-1]) / 2
+            flux_along = along * (height[:, 1:] + height[:, :-1]) / 2
+            outflow = np.diff(flux_across, axis=2, prepend=0, append=0)
+            outflow += np.diff(flux_along, axis=1, prepend=0, append=0)
+            surface = surface + step * (pumps - outflow)
+        return Water(surface, across, along)

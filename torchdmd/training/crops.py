@@ -1,5 +1,7 @@
 """The batches of a local model: a few crops of a few frames, which are read as they are needed."""
 
+from collections.abc import Sequence
+from itertools import groupby
 from typing import NamedTuple, cast
 
 import torch
@@ -13,6 +15,7 @@ from torchdmd.io.on_disk import read_cells
 from torchdmd.learned.model import LearnedModel
 from torchdmd.linalg.snapshots import Snapshots
 from torchdmd.places.domain import Domain
+from torchdmd.places.grid import CROP_MARGIN
 from torchdmd.training.batches import Share, rollout_length
 from torchdmd.training.recipe import Recipe
 
@@ -26,8 +29,9 @@ class Crops(NamedTuple):
     """Each gives pairs for the closed-form fit. The first few are also rolled out."""
 
     frames: Tensor  # (crops, delays + steps, *crop, channels), in standard units
-    controls: Tensor  # (crops, delays − 1 + steps, c), likewise
+    controls: Tensor  # (crops, delays − 1 + steps, ·), likewise
     patches: Tensor  # their numbers in the flattened grid, (crops, *crop)
+    facts: Tensor  # what their place tells of those, (crops, *crop, ·)
     scored: Tensor  # 1 where a value counts, and else 0, (crops, *crop, channels)
     noise: Tensor  # for the first `delays` frames, of unit size; but 0 in every second crop
     is_clean: Tensor  # 1 for those, and else 0, (crops,)
@@ -40,10 +44,30 @@ class Crops(NamedTuple):
         return Crops._make([*moved, rolled_out])
 
 
+class Sites(NamedTuple):
+    """Those of a run's place, on the device of its states."""
+
+    place: Domain
+    sources: Tensor  # the column of the states that each value holds, or −1, (sites, channels)
+    facts: Tensor  # (sites, ·)
+
+    @classmethod
+    def of(
+        cls, model: LearnedModel, device: torch.device, columns: Tensor | None = None
+    ) -> "Sites":
+        """The model's features may be only these `columns`."""
+        place = cast(Domain, model.dynamics.place)
+        sources = model.estimator.stages[1].sources().view(-1, place.channels)
+        if columns is not None:
+            sources = torch.where(sources < 0, sources, columns[sources])
+        return cls(place, sources.to(device), place.known_facts().to(device))
+
+
 class CroppedRun(NamedTuple):
     states: Tensor | OnDisk  # (T, n), in the data's units
-    controls: Tensor  # (T, c), in standard units
+    controls: Tensor  # (T, ·), in standard units
     activity: Tensor  # how likely a crop is to have each row as its newest frame, (T,), on the CPU
+    sites: Sites
 
 
 class CropSampler:
@@ -55,13 +79,11 @@ class CropSampler:
         self._longest = min(
             recipe.rollout_steps, max(len(run.activity) for run in runs) - recipe.delays
         )
-        self._place = place = cast(Domain, model.dynamics.place)
+        self._dynamics = model.dynamics
         self._dtype = model.dynamics.dtype
-        first = runs[0].states
-        self._device = first.device if isinstance(first, Tensor) else torch.device("cpu")
-
-        scale, patches = model.estimator.stages
-        self._sources = patches.sources().view(-1, place.channels).to(self._device)
+        self._device = runs[0].sites.sources.device
+        self._sides = _common_sides(recipe.crop, [run.sites.place for run in runs])
+        scale = model.estimator.scale
         self._mean: Tensor = scale.mean.to(self._device)
         self._unit: Tensor = scale.unit.to(self._device)
         self._by_length: dict[int, tuple[Tensor, Tensor]] = {}
@@ -76,9 +98,10 @@ class CropSampler:
         steps = rollout_length(1, self._longest, progress / _GROWTH)
         length = recipe.delays + steps
 
-        starts = share.of(self._random_starts(count, length, generator)).tolist()
-        patches, is_inside = self._place.random_crops(count, recipe.crop, generator)
-        shape = (count, recipe.delays, *patches.shape[1:], self._place.channels)
+        starts = self._random_starts(count, length, generator).tolist()
+        runs = [self._runs[run] for run, _ in starts]
+        patches, is_inside = self._random_crops(runs, generator)
+        shape = (count, recipe.delays, *patches.shape[1:], self._dynamics.place.channels)
         is_clean = torch.arange(count) % 2 == 0
         noise = torch.zeros(shape)
         noise[~is_clean] = torch.randn(noise[~is_clean].shape, generator=generator)
@@ -87,24 +110,47 @@ class CropSampler:
             share.of(each).to(self._device, non_blocking=True)
             for each in (patches, is_inside, noise, is_clean)
         )
-        sources = self._sources[patches]
-        present = (sources >= 0).to(self._dtype)
-        # A masked cell reads any cell of its crop, so that a read from disk stays small.
-        columns = sources.flatten(1)
-        columns = torch.where(columns >= 0, columns, columns.amax(1, keepdim=True).clamp(min=0))
-        frames, controls = [], []
-        for (run, start), cells in zip(starts, columns, strict=True):
-            frames.append(self._read(self._runs[run].states, slice(start, start + length), cells))
-            controls.append(self._runs[run].controls[start : start + length - 1])
+        ours = share.of(torch.arange(count)).tolist()
+        crops = [
+            self._cut(runs[number], starts[number][1], length, crop)
+            for number, crop in zip(ours, patches, strict=True)
+        ]
+        frames, controls, facts, present = (
+            torch.stack(each).to(self._dtype) for each in zip(*crops, strict=True)
+        )
         return Crops(
-            frames=torch.stack(frames).unflatten(-1, sources.shape[1:]) * present[:, None],
-            controls=torch.stack(controls).to(self._dtype),
+            frames=frames * present[:, None],
+            controls=controls,
             patches=patches,
+            facts=facts,
             scored=present * is_inside[..., None],
             noise=noise.to(self._dtype) * present[:, None],
             is_clean=is_clean.to(self._dtype),
             rolled_out=len(share.of(torch.arange(rolled_out))),
         )
+
+    def _random_crops(
+        self, runs: list[CroppedRun], generator: torch.Generator
+    ) -> tuple[Tensor, Tensor]:
+        """One of each run. See `Domain.random_crops`."""
+        drawn = [
+            place.random_crops(len(list(alike)), self._sides, generator)
+            for place, alike in groupby(run.sites.place for run in runs)
+        ]
+        patches, is_inside = (torch.cat(each) for each in zip(*drawn, strict=True))
+        return patches, is_inside
+
+    def _cut(self, run: CroppedRun, start: int, length: int, crop: Tensor) -> list[Tensor]:
+        """Its frames, its controls, its facts, and whether each value holds data."""
+        sources = run.sites.sources[crop]
+        # A masked cell reads any cell of its crop, so that a read from disk stays small.
+        columns = torch.where(sources >= 0, sources, sources.amax().clamp(min=0)).flatten()
+        frames = self._read(run.states, slice(start, start + length), columns)
+        controls = run.controls[start : start + length - 1]
+        if self._recipe.input_fields:
+            by_site = controls.unflatten(1, (-1, self._dynamics.controls))
+            controls = by_site[:, crop.to(by_site.device)].flatten(1)
+        return [frames.unflatten(1, sources.shape), controls, run.sites.facts[crop], sources >= 0]
 
     def _read(self, states: Tensor | OnDisk, rows: slice, columns: Tensor) -> Tensor:
         if isinstance(states, Tensor):
@@ -133,13 +179,34 @@ def runs_to_crop(runs: Runs, spans: list[Span], model: LearnedModel) -> list[Cro
     snapshots = [runs.read([span]).snapshots for span in spans]
     changes = [_recent_changes(states, model.estimator.scale.unit) for states in snapshots]
     floor = _QUIET_ODDS * torch.cat(changes).mean() + torch.finfo(torch.float32).tiny
+    sources = [each.read(0, each.rows) if is_small else each.parts[0] for each in snapshots]
+    device = sources[0].device if isinstance(sources[0], Tensor) else torch.device("cpu")
+    shared = Sites.of(model, device)
     ready = []
-    for span, states, change in zip(spans, snapshots, changes, strict=True):
-        source: Tensor | OnDisk = states.read(0, span.length) if is_small else states.parts[0]
-        u = runs.controls(span).to(model.device)
-        controls = model.estimator.forcing.scaled(u, span.length)
-        ready.append(CroppedRun(source, controls, activity=change + floor))
+    for span, source, change in zip(spans, sources, changes, strict=True):
+        there, sites, u = model, shared, runs.controls(span).to(model.device)
+        if runs.cutouts is not None:
+            cutout = runs.cutouts[span.run]
+            there, u = model.in_scene(cutout.scene), u[:, cutout.controls]
+            sites = Sites.of(there, device, cutout.features)
+        controls = there.estimator.forcing.scaled(u, span.length)
+        ready.append(CroppedRun(source, controls, change + floor, sites))
     return ready
+
+
+def _common_sides(crop: Sequence[int], places: list[Domain]) -> list[int]:
+    """The crops of a batch have one shape, and along each axis either all wrap around or none."""
+    sides = []
+    for axis, side in enumerate(crop):
+        sizes = {place.sites[axis] for place in places}
+        is_always_cut = places[0].wraps[axis] and len(sizes) > 1
+        sides.append(min(side, min(sizes) - is_always_cut))
+        if sides[-1] < max(sizes) and sides[-1] <= 2 * CROP_MARGIN:
+            raise ValueError(
+                f"a run has only {min(sizes)} patches along axis {axis}, which is too few to train "
+                "beside larger ones. Leave it out"
+            )
+    return sides
 
 
 def _recent_changes(states: Snapshots, unit: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ from torchdmd.learned.history import familiar_range
 from torchdmd.learned.model import LearnedModel
 from torchdmd.training.recipe import Recipe, Setting
 
+ONLY_LOCAL = "static fields, fields of inputs, and runs of other masks or sizes need the local kind"
 _SAMPLED_VALUES = 2**22  # that show the range of the training data
 _FEWEST_SAMPLED = 16  # snapshots
 
@@ -21,7 +22,8 @@ def take_facts(model: LearnedModel, data: TrainingData, free: Sequence[int] = ()
     sample = training.sample(max(_SAMPLED_VALUES // runs.features, _FEWEST_SAMPLED))
     familiar = familiar_range(sample, estimator.scale.unit, runs.layout.is_field, free)
     estimator.adopt_range(familiar)
-    inputs = torch.cat([runs.controls(span) for span in runs.whole])[:, : runs.input_count]
+    controls = torch.cat([runs.control_values(span) for span in runs.whole])
+    inputs = controls[:, : runs.input_fields or runs.input_count]
     input_range = torch.stack(inputs.aminmax(dim=0)).to(familiar)
     estimator.forcing.adopt(data.reduction.control_spread, runs.parameters, input_range)
     kept = None
@@ -36,7 +38,9 @@ def facts_of(data: TrainingData) -> dict[str, Setting]:
     is_masked = math.prod(runs.layout.shape) != runs.features
     return {
         "shape": [runs.features] if is_masked else list(runs.layout.shape),
-        "inputs": runs.input_count,
+        "inputs": runs.input_fields or runs.input_count,
+        "input_fields": runs.input_fields,
+        "static_fields": 0 if runs.places is None else len(runs.places.shared.static),
         "parameters": runs.parameter_count,
         "sensors": data.sensors,
     }
@@ -45,6 +49,19 @@ def facts_of(data: TrainingData) -> dict[str, Setting]:
 def require_a_match(recipe: Recipe, data: TrainingData) -> None:
     if recipe.shift_axes and data.layout.kept is not None:
         raise ValueError("a grid with masked cells cannot be shifted: leave shift_axes empty")
+    places = data.runs.places
+    if places is not None and recipe.kind != "local":
+        raise ValueError(ONLY_LOCAL)
+    if places is not None and recipe.grid and recipe.grid != places.shared.grid:
+        raise ValueError(
+            f"expected the recipe's grid to be that of the places, {places.shared.grid}, "
+            f"got {recipe.grid}"
+        )
+    if data.runs.cutouts is not None and recipe.place_channels:
+        raise ValueError(
+            "the places of the runs differ, so none can have trained values: leave the recipe's "
+            "place_channels at 0"
+        )
     ours = recipe.to_dict()
     for name, value in facts_of(data).items():
         if ours[name] != value:

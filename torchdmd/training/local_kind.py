@@ -1,21 +1,24 @@
 """How a local model is trained: on crops of runs, which may stay on disk."""
 
+import math
+
 import torch
 from torch import Tensor, nn
 
 from torchdmd._support.module import REGISTRY
 from torchdmd.data.training_data import TrainingData
 from torchdmd.distributed.team import Team
-from torchdmd.io.grid import Cells, variable_count
 from torchdmd.learned.dynamics import Dynamics, Surroundings, network_inputs
 from torchdmd.learned.field_estimator import FieldEstimator
 from torchdmd.learned.model import LearnedModel
 from torchdmd.linalg.spread import Spread
+from torchdmd.places.cells import Cells, patch_counts
 from torchdmd.places.domain import Domain
 from torchdmd.places.place import Place
+from torchdmd.places.scene import Scene
 from torchdmd.stages import Scale
-from torchdmd.stages.patches import Patches, patch_counts, patch_positions
-from torchdmd.training.crops import CroppedRun, Crops, CropSampler, runs_to_crop
+from torchdmd.stages.patches import Patches
+from torchdmd.training.crops import CroppedRun, Crops, CropSampler, Sites, runs_to_crop
 from torchdmd.training.facts import take_facts
 from torchdmd.training.kind import ROLLOUT_BOUND, Fit, Kind, Pairs, Squares
 from torchdmd.training.recipe import Recipe
@@ -32,7 +35,7 @@ class LocalKind(Kind[Crops, list[CroppedRun]]):
         super().__init__(recipe)
         self.place = _place(recipe)
         stages = [Scale(center=True, fixed=True), Patches(self.place.features)]
-        self.estimator = FieldEstimator(stages)
+        self.estimator = FieldEstimator(stages, list(recipe.patch) if recipe.input_fields else None)
         dynamics = _dynamics(recipe, self.place)
         self.model = LearnedModel(self.estimator, dynamics, shape=list(recipe.shape))
 
@@ -45,23 +48,19 @@ class LocalKind(Kind[Crops, list[CroppedRun]]):
             part.to(dtype)
 
     def fit_linear_stages(self, data: TrainingData) -> None:
-        recipe, device = self.recipe, data.runs.device
-        scale, patches = self.estimator.stages
-        cells = Cells.of(data.layout, recipe.grid)
-        variables = variable_count(data.layout, recipe.grid)
-        if variables != recipe.variables:
-            raise ValueError(
-                f"the recipe is for {recipe.variables} variables, but this has {variables}"
-            )
-        positions = patch_positions(
-            cells.coordinates, cells.variable, variables, recipe.grid, recipe.patch
-        )
-        patches.adopt(torch.as_tensor(positions, device=device))
-        self.place.mask(patches.sources() >= 0)
-        scale.adopt(*_unit_and_mean(data, cells))
+        scene, places = _scene(data, self.recipe.grid), data.runs.places
+        ours, theirs = self.recipe.variables, scene.variables
+        if ours != theirs:
+            raise ValueError(f"the recipe is for {ours} variables, but this has {theirs}")
+        self.estimator.scale.adopt(*_unit_and_mean(data, scene.of_features()))
         take_facts(self.model, data)
-        neighbours = torch.as_tensor(cells.neighbours(recipe.grid), device=device)
-        self.estimator.adopt_neighbours(neighbours)
+        self.estimator.lay_out(self.place, scene)
+        if places is not None:
+            self.place.measure_static(
+                places.static_values([span.run for span in data.split.training])
+            )
+            self.place.lacks_static = places.static_differs
+            self.place.lacks_mask = places.masks_differ
 
     def prepared(self, data: TrainingData) -> list[CroppedRun]:
         return runs_to_crop(data.runs, data.split.training, self.model)
@@ -76,8 +75,9 @@ class LocalKind(Kind[Crops, list[CroppedRun]]):
     def sampler_of(self, states: Tensor, controls: Tensor | None) -> CropSampler:
         count, length, _ = states.shape
         scaled = self.estimator.forcing.scaled(controls, length).expand(count, -1, -1)
+        sites = Sites.of(self.model, states.device)
         runs = zip(states, scaled, strict=True)
-        return self.sampler([CroppedRun(*run, activity=torch.ones(length)) for run in runs])
+        return self.sampler([CroppedRun(*run, torch.ones(length), sites) for run in runs])
 
     def encode(self, batch: Crops, residual: Tensor, team: Team) -> Pairs:
         """Noise on every second crop teaches the model to damp its own errors."""
@@ -86,7 +86,7 @@ class LocalKind(Kind[Crops, list[CroppedRun]]):
         return Pairs(
             frames=list(noisy.unbind(1)),
             controls=batch.controls[:, :delays],
-            surroundings=self.model.dynamics.surroundings(batch.patches),
+            surroundings=self.model.dynamics.surroundings(batch.patches, batch.facts),
             changes=(batch.frames[:, delays] - noisy[:, -1]) * batch.scored,
             scored=batch.scored,
             is_clean=batch.is_clean,
@@ -120,11 +120,23 @@ def _place(recipe: Recipe) -> Domain:
         wraps=[axis in recipe.periodic_axes for axis in range(len(recipe.grid))],
         patch=list(recipe.patch),
         variables=recipe.variables,
+        static_fields=recipe.static_fields,
+        shows_edges=recipe.shows_edges,
     )
+
+
+def _scene(data: TrainingData, grid: tuple[int, ...]) -> Scene:
+    runs = data.runs
+    if runs.places is not None:
+        return runs.places.shared
+    kept = torch.as_tensor(runs.layout.mask, device=runs.device)
+    return Scene(kept, kept.new_empty(0, *grid, dtype=torch.float64))
 
 
 def _dynamics(recipe: Recipe, place: Place) -> Dynamics:
     controls = recipe.inputs + recipe.parameters
+    if recipe.input_fields:
+        controls *= math.prod(recipe.patch)
     trained_values = recipe.place_channels if place.regions else 0
     network = REGISTRY[recipe.network](
         dimensions=len(place.sites),

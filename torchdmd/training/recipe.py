@@ -200,7 +200,10 @@ def encoder_size(recipe: Recipe) -> int:
     return component_count(recipe) + (window_rows(recipe) - 1) * recipe.inputs + recipe.parameters
 
 
-_COUNTS_FROM_ZERO = ("inputs", "parameters", "place_channels", "free_run_steps")
+_COUNTS_FROM_ZERO = (
+    *("inputs", "parameters", "static_fields", "input_fields"),
+    *("place_channels", "free_run_steps"),
+)
 _SIZES = ("shape", "grid", "patch", "crop")
 _INDICES = ("sensors", "shift_axes", "periodic_axes", "increments")
 _RATES_FROM_ZERO = ("learning_rate", "residual_floor", "memory")
@@ -216,7 +219,7 @@ def _checked(name: str, value: Setting, default: object) -> Setting:
             raise ValueError(f"expected {label} to be a list of integers, got {value!r}")
         least = 1 if name in _SIZES else 0
         return tuple(checks.integer(f"each of {label}", item, least) for item in value)
-    if name in ("relift", "additive_controls"):
+    if name in ("relift", "additive_controls", "shows_edges"):
         if not isinstance(value, bool):
             allowed = "True, False or None" if default is None else "True or False"
             raise ValueError(f"expected {label} to be {allowed}, got {value!r}")

@@ -54,6 +54,8 @@ class LocalSizes:
     Attributes:
         grid: The sizes of those axes of a state that are space.
         variables: How many values each cell has.
+        static_fields: How many the place has.
+        input_fields: How many of the inputs are fields. It is all of them or none.
         periodic_axes: The axes of that grid that wrap around. The others end in walls.
         patch: So many cells along each axis become the channels of one patch.
         place: The registered name of the place, which says what sites are neighbours.
@@ -62,6 +64,8 @@ class LocalSizes:
         coarse_width: Those on its coarser grids.
         levels: How many times it halves the grid.
         place_channels: How many trained values each place has, for terrain or a fixed force.
+            They tie the law to its grid.
+        shows_edges: Whether the network is told where the walls are, and the mask of each cell.
         crop: A training example has at most so many patches along each axis.
         crops: Each step fits the dynamics to so many, shared among all processes.
         memory: A step's fit keeps up to this share of the moments of the step before.
@@ -69,6 +73,8 @@ class LocalSizes:
 
     grid: tuple[int, ...] = ()
     variables: int = 1
+    static_fields: int = 0
+    input_fields: int = 0
     periodic_axes: tuple[int, ...] = ()
     patch: tuple[int, ...] = ()
     place: str = Grid.__name__
@@ -77,6 +83,7 @@ class LocalSizes:
     coarse_width: int = 32
     levels: int = 3
     place_channels: int = 4
+    shows_edges: bool = False
     crop: tuple[int, ...] = ()
     crops: int = 2
     memory: float = 0.0

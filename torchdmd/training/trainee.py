@@ -105,7 +105,8 @@ class Trainee:
             raise ValueError(f"no held-out run has {steps} snapshots after {delays} delays")
         chosen = torch.tensor(evenly_spaced(origins, self._validated_forecasts(steps)))
         states, controls = runs.read(spans).snapshots, runs.joined_controls(spans)
-        blocks = read_cases(states, controls, chosen, delays, steps, runs.holes_in(spans))
+        holes, cutouts = runs.holes_in(spans), runs.cutouts_of(spans)
+        blocks = read_cases(states, controls, chosen, delays, steps, holes, cutouts)
         return Cases.joined(list(blocks))
 
     def held_out_of(self, windows: Tensor) -> Cases:
@@ -135,13 +136,16 @@ class Trainee:
 
     def example(self, cases: Cases) -> Example:
         model, paths = self.model, None
-        inputs = None if cases.inputs is None else cases.inputs[:1]
-        first = Cases(cases.history[:1], inputs, cases.truth[:1])
+        first = cases.part(slice(1))
         if not model.dynamics.place.sites:
             steps = cases.truth.shape[1]
             controls = model.estimator.forcing.scaled(None, steps)
             paths = model.dynamics.relifted(model.latent_window(cases.history), controls)
-        return Example(paths, forecast=first.forecast(model)[0], truth=first.truth[0])
+        shown = torch.cat([first.forecast(model), first.truth])
+        if first.cutouts is not None:
+            inside = first.cutouts[0].features
+            shown = torch.full_like(shown, math.nan).index_copy(2, inside, shown[..., inside])
+        return Example(paths, *shown)
 
     # The closed-form fits
 

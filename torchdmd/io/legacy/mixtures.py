@@ -20,6 +20,7 @@ def upgrade(mixture: Any, keys: Keys) -> None:
     nothing = spread.new_empty(0)
     own = {"misses.spread": spread, "misses.quantiles": quantiles}
     own |= dict.fromkeys(("misses.edges", "misses.ratios", "bounds", "alone"), nothing)
+    own |= {f"constraints.{name}": nothing for name in mixture.constraints.state_dict()}
     if "learned.known" in keys:
         own |= _of_a_blend(mixture, keys)
     elif "known" in keys:

@@ -40,6 +40,10 @@ class FieldModes(Modes):
         at_rest = windows.new_zeros(2 * dynamics.delays - 1 + _SETTLING_STEPS, dynamics.controls)
         self._store(anchors=dynamics.relifted(mixtures, at_rest)[:, -dynamics.delays :])
 
+    def forget(self) -> None:
+        """They are of another place."""
+        self._store(anchors=self.anchors.new_empty(0), held_out=self.held_out.new_empty(0))
+
     def series_of(
         self, dynamics: Dynamics, runs: Iterable[Iterable[Tensor]], held: Tensor, rows: int
     ) -> Series:

@@ -37,7 +37,8 @@ class Modes(Model, ABC):
         self._store(held_out=torch.cat([part.flatten(1) for part in pairs], 1))
 
     def held_out_pairs(self, dynamics: Dynamics) -> LatentPairs:
-        delays, features, controls = dynamics.delays, dynamics.features, dynamics.controls
+        delays, features = dynamics.delays, dynamics.features
+        controls = (self.held_out.shape[1] - features) // delays - features
         before, u, after = self.held_out.split([delays * features, delays * controls, features], 1)
         window = (len(after), delays)
         return LatentPairs(before.view(*window, features), u.view(*window, controls), after)

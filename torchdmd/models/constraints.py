@@ -1,0 +1,114 @@
+"""What the training data obeys, and so every forecast: bounds, and conserved sums."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchdmd._support.module import Model, frozen
+from torchdmd._support.tensors import converted
+
+_ROUNDING = 1e-6  # of a bound, by which a history in another type may pass it
+
+
+class Constraints(Model):
+    """They act on a finished forecast, which they move only towards any state that obeys them.
+
+    A history that passes a bound shows that it is none, and its forecast is free of it.
+    """
+
+    variable: Tensor  # the number of each feature's, (n,). All are empty if nothing is obeyed.
+    bounds: Tensor  # of each variable, which may be infinite, (2, variables); or empty
+    conserved: Tensor  # the numbers of the variables whose sums are, (k,)
+    gains: Tensor  # what the sum of each input adds to those in a step, (k, inputs)
+    sizes: Tensor  # by which the cells count in a sum, (n,); or empty if all count alike
+    _exact = ("variable", "bounds", "conserved", "gains", "sizes")
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._declare(*self._exact)
+
+    @property
+    def are_any(self) -> bool:
+        return bool(self.bounds.numel() or self.conserved.numel())
+
+    def adopt(self, variable: Tensor, sizes: Tensor | None) -> None:
+        self._store(variable=variable, sizes=self.sizes.new_empty(0) if sizes is None else sizes)
+
+    def bound(self, bounds: Tensor) -> None:
+        self._store(bounds=bounds if bounds.isfinite().any() else bounds.new_empty(0))
+
+    def conserve(self, variables: Tensor, gains: Tensor) -> None:
+        self._store(conserved=variables, gains=gains)
+
+    def elsewhere(self, ours: Tensor, theirs: Tensor) -> "Constraints":
+        """For other features. Both say which of a law's variables each feature is of."""
+        other = frozen(self)
+        if self.are_any:
+            by_law = ours.new_zeros(int(ours.max()) + 1).scatter(0, ours, self.variable)
+            other.adopt(by_law[theirs], None)
+        if self.sizes.numel():  # Those of the other cells are not known.
+            other.conserve(self.conserved[:0], self.gains[:0])
+        return other
+
+    def obeyed(
+        self, forecast: Tensor, window: Tensor, u: Tensor | None, sensors: list[int] | None
+    ) -> Tensor:
+        """`u` has the inputs of its steps. The window may have only the columns of `sensors`."""
+        if not self.are_any or forecast.is_complex():
+            return forecast
+        if not self.bounds.numel():
+            return self._conserving(forecast, window, u, None)
+        low, high = self._bounds_after(window, sensors, forecast.dtype)
+        return self._conserving(forecast.clamp(low, high), window, u, (low, high))
+
+    def within_bounds(self, states: Tensor, window: Tensor, sensors: list[int] | None) -> Tensor:
+        if not self.bounds.numel():
+            return states
+        return states.clamp(*self._bounds_after(window, sensors, states.dtype))
+
+    def _bounds_after(
+        self, window: Tensor, sensors: list[int] | None, dtype: torch.dtype
+    ) -> tuple[Tensor, Tensor]:
+        """Each is (..., 1, n)."""
+        seen = self.variable[sensors] if sensors else self.variable
+        found = []
+        for bound, sign in zip(self.bounds, (-1, 1), strict=True):
+            beyond = (sign * (window - bound[seen]) > _ROUNDING * bound[seen].abs()).any(-2)
+            passes = bound.new_zeros(*beyond.shape[:-1], len(bound))
+            passes = passes.index_add(-1, seen, beyond.to(bound.dtype))
+            by_variable = torch.where(passes > 0, sign * math.inf, bound).to(dtype)
+            found.append(by_variable.index_select(-1, self.variable).unsqueeze(-2))
+        return found[0], found[1]
+
+    def _conserving(
+        self,
+        forecast: Tensor,
+        window: Tensor,
+        u: Tensor | None,
+        bounds: tuple[Tensor, Tensor] | None,
+    ) -> Tensor:
+        """What a sum lacks is shared among its cells, by the room that they have to any bound."""
+        last = converted(window[..., -1:, :], forecast.dtype)
+        for variable, gains in zip(self.conserved, self.gains, strict=True):
+            is_part = (self.variable == variable).to(forecast.dtype)
+            weights = is_part * self.sizes.to(is_part) if self.sizes.numel() else is_part
+            lack = ((last - forecast) * weights).sum(-1, keepdim=True)
+            if u is not None and len(gains):
+                added = input_sums(u, len(gains)) @ gains
+                lack = lack + added.cumsum(-1)[..., None].to(lack.dtype)
+            room = is_part
+            if bounds is not None:
+                room = (torch.where(lack > 0, bounds[1], bounds[0]) - forecast).abs()
+                room = room.nan_to_num(posinf=1.0) * is_part
+            total = (room * weights).sum(-1, keepdim=True)
+            share = lack / total.masked_fill(total == 0, math.inf)
+            forecast = torch.addcmul(forecast, share, room)
+        if bounds is not None and self.conserved.numel():  # Inputs may take more than there is.
+            return forecast.clamp(*bounds)
+        return forecast
+
+
+def input_sums(u: Tensor, inputs: int) -> Tensor:
+    """Over the cells, where they are fields: (..., cells × inputs) → (..., inputs)."""
+    return u.unflatten(-1, (-1, inputs)).sum(-2, dtype=torch.float64)
