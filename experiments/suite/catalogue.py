@@ -15,6 +15,7 @@ def _each(build, *names, suffix=""):
 DEVELOPMENT = {
     **_each(grids.grid, "spirals", "turbulence", "jet", "air", "radar", "boiling"),
     "lorenz96": grids.lorenz96,
+    "basins": grids.basins,
     **_each(apebench.scenario, "diff_burgers_1d", "diff_ks_1d"),
     **_each(apebench.scenario, "diff_burgers_2d", "phy_gs_type_2d"),
     **_each(small_fields.clean, "pendulum_video", "kuramoto"),

@@ -14,6 +14,7 @@ from tests.helpers import relative
 from tests.learning.test_learn import QUICK, rotations, untrained_like
 from tests.learning.test_local import fronts, smooth_noise
 from torchdmd.lightning import KoopmanAutoencoder, LearnedDMD, Recipe, TrajectoryDataModule
+from torchdmd.networks.unet import UNet
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:lightning", "ignore:.*LeafSpec")
 GRID = (14, 12)
@@ -219,6 +220,28 @@ def test_a_periodic_law_on_a_tiled_grid_gives_the_tiled_forecast():
     forecast = law.on(shape=(32, 48)).forecast(np.tile(runs[0, :1], (2, 3)), 3)
     assert relative(forecast, law.lead.forecast(runs[0, :1], 3).tile(2, 3)) < 1e-5
     assert law.on(shape=(32, 48)).interval(np.tile(runs[0, :1], (2, 3)), 2)[0].shape == (2, 32, 48)
+
+
+@pytest.mark.parametrize("periodic", [[], [1], [0, 1]])
+def test_a_large_grid_goes_in_tiles_that_change_nothing(periodic, monkeypatch):
+    law = learned(*plates(8, 0), periodic_axes=periodic, levels=1).double()
+    heat, conductivity, heaters = (each[0] for each in plates(1, 1, (83, 126), rows=2))
+    there = law.on(static=conductivity, mask=~np.isnan(heat[0]))
+    whole = there.forecast(heat[:1], 2, heaters)
+    monkeypatch.setattr("torchdmd.places.grid._MOST_AT_ONCE", 100)
+    monkeypatch.setattr("torchdmd.places.grid._TILE", 100)
+    assert len(there.dynamics.place.tiles(*there.dynamics.network.footprint)) >= 4
+    assert np.allclose(there.forecast(heat[:1], 2, heaters), whole, 0, 1e-12, equal_nan=True)
+
+
+@pytest.mark.parametrize("levels", [1, 2, 3, 4])
+def test_no_feature_feels_a_site_beyond_the_footprint(levels):
+    network = UNet(1, 1, 4, 4, levels).double()
+    reach, block = network.footprint
+    for site in range(128, 128 + block):
+        fields = torch.randn(1, 256, 1, dtype=torch.float64, requires_grad=True)
+        (slopes,) = torch.autograd.grad(network(fields, [False])[-1][0, site].sum(), fields)
+        assert reach / 2 < (slopes[0, :, 0].nonzero() - site).abs().max() <= reach
 
 
 def test_trained_values_tie_a_law_to_its_grid():

@@ -1,6 +1,7 @@
 """Refuse work that cannot fit in memory, before it starts."""
 
 import contextlib
+import itertools
 import math
 import re
 from collections.abc import Iterator, Sequence
@@ -107,6 +108,17 @@ class Collector:
 
     def joined(self) -> torch.Tensor:
         return self._whole[: self._filled]
+
+
+def stacked(blocks: Iterator[torch.Tensor], count: int) -> torch.Tensor:
+    """`torch.stack`, which holds each only until it is copied; unless a graph holds them anyway."""
+    first = next(blocks)
+    if first.requires_grad or torch.compiler.is_compiling():
+        return torch.stack([first, *blocks])
+    whole = Collector(count)
+    for block in itertools.chain([first], blocks):
+        whole.append(block[None])
+    return whole.joined()
 
 
 def ensure_forecast(windows: torch.Tensor, steps: int, width: int) -> None:

@@ -27,9 +27,10 @@ _HOMES = (  # Importing a class registers it.
     "models.parametric",
     "models.recipes",
     "networks.convolutional",
-    "networks.unet",
+    "networks.masked_unet",
     "networks.users_dictionary",
     "operators.layer",
+    "places.grid",
     "stages.patches",
     "stages.trained_maps",
 )

@@ -1,7 +1,7 @@
 """The step of a learned model: z′ = z + ψ K, where K is a closed-form fit."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import chain, pairwise
 from typing import Any, NamedTuple, Self, cast
@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Self, cast
 import torch
 from torch import Tensor, nn
 
+from torchdmd._support.memory import stacked
 from torchdmd._support.module import evaluating, frozen, with_parts
 from torchdmd._support.tensors import (
     common_batch,
@@ -214,16 +215,8 @@ class Dynamics(Forecaster, name="Dynamics"):
             if bound is None:
                 return advance(windows[:, 0], step, self.extremes).transpose(0, 1)
             return Rollout.apply(windows[:, 0], bound, *step).transpose(0, 1)
-        frames = list(self.place.fields(windows).unbind(1))
-        if bound is None:
-            limited = self.place.limiter(self.extremes, frames[-1])
-        else:
-            limited = partial(torch.clamp, min=-bound, max=bound)
-        surroundings = self.surroundings()
-        for acting in u.unfold(1, self.delays, 1).mT.unbind(1):
-            features = self.lift(frames[-self.delays :], acting, surroundings)
-            frames.append(limited(frames[-1] + features @ change))
-        return torch.stack(frames[self.delays :], 1).flatten(2)
+        steps = u.shape[1] - self.delays + 1
+        return stacked(self._steps(windows, change, u, bound), steps).transpose(0, 1).flatten(2)
 
     def rollout(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor:
         if u is None:
@@ -243,7 +236,8 @@ class Dynamics(Forecaster, name="Dynamics"):
         change = self.change.to(self.dtype)
         with full_precision(z.device), evaluating(self.network):
             blocks = self._in_blocks(windows, controls)
-            paths = torch.cat([self.paths(block, change, rows) for block, rows in blocks])
+            found = [self.paths(block, change, rows) for block, rows in blocks]
+        paths = torch.cat(found) if len(found) > 1 else found[0].contiguous()
         return paths.reshape(*batch, *paths.shape[1:])
 
     def solve(self, pairs: LatentPairs, noise: Tensor | None = None) -> None:
@@ -334,6 +328,41 @@ class Dynamics(Forecaster, name="Dynamics"):
 
     def describe(self) -> dict[str, Any]:
         return self.operator.describe()
+
+    def _steps(
+        self, windows: Tensor, change: Tensor, u: Tensor, bound: float | None
+    ) -> Iterator[Tensor]:
+        """The fields of `paths`, one after another."""
+        frames = list(self.place.fields(windows).unbind(1))
+        if bound is None:
+            limited = self.place.limiter(self.extremes, frames[-1])
+        else:
+            limited = partial(torch.clamp, min=-bound, max=bound)
+        change_after = self._changes_by(change)
+        for acting in u.unfold(1, self.delays, 1).mT.unbind(1):
+            frames = [*frames[1:], limited(frames[-1] + change_after(frames, acting))]
+            yield frames[-1]
+
+    def _changes_by(self, change: Tensor) -> Callable[[Sequence[Tensor], Tensor], Tensor]:
+        """ψ times that map, of some frames and their controls. A large place goes tile by tile."""
+        footprint = getattr(self.network, "footprint", None)
+        tiles = [] if footprint is None else self.place.tiles(*footprint)
+        if not tiles:
+            surroundings = self.surroundings()
+            return lambda frames, u: self.lift(frames, u, surroundings) @ change
+        facts = self.place.known_facts()
+
+        def by_tile(frames: Sequence[Tensor], u: Tensor) -> Tensor:
+            changes = torch.empty_like(frames[-1])
+            by_site = u.unflatten(-1, (-1, self.controls)) if u.shape[-1] > self.controls else None
+            for crop, core, target in tiles:
+                cropped = [frame.flatten(1, -2)[:, crop[0]] for frame in frames]
+                acting = u if by_site is None else by_site[:, :, crop.flatten()].flatten(2)
+                features = self.lift(cropped, acting, self.surroundings(crop, facts[crop]))
+                changes[:, *target] = features[:, *core] @ change
+            return changes
+
+        return by_tile
 
     def _for_the_network(self, u: Tensor) -> Tensor:
         return torch.zeros_like(u) if self.additive_controls else u

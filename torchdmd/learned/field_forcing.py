@@ -9,6 +9,8 @@ from torchdmd.learned.forcing import BUFFERS, Forcing, held_up_to
 from torchdmd.places.cells import patch_counts
 from torchdmd.places.scene import Scene
 
+_BLOCK_VALUES = 2**21  # that are scaled at once, in double precision
+
 
 class FieldForcing(Forcing):
     """A row of inputs has the values of one cell inside the place after another.
@@ -57,14 +59,19 @@ class FieldForcing(Forcing):
         """Site after site; but without `u`, those of any one site."""
         if u is None or not u.shape[-2]:
             return super().scaled(None, rows).repeat_interleave(math.prod(self.patch), -1)
-        by_cell = self._by_cell(held_up_to(u, rows))
-        scaled = super().scaled(by_cell, by_cell.shape[-2]).unflatten(-2, (rows, -1)).flatten(-2)
-        sites = math.prod(patch_counts(self.inside.shape, self.patch))
-        size = sites * len(self.mean) * math.prod(self.patch)
-        return scaled.new_zeros(*scaled.shape[:-1], size).index_copy(-1, self.positions, scaled)
+        blocks = held_up_to(u, rows).split(_BLOCK_VALUES // u.shape[-1] + 1, -2)
+        return torch.cat([self._on_the_sites(block) for block in blocks], -2)
 
     def warn_of_strong_inputs(self, u: Tensor) -> None:
         super().warn_of_strong_inputs(self._by_cell(u))
+
+    def _on_the_sites(self, u: Tensor) -> Tensor:
+        by_cell = self._by_cell(u)
+        scaled = super().scaled(by_cell, by_cell.shape[-2]).to(u.dtype)
+        by_row = scaled.unflatten(-2, (u.shape[-2], -1)).flatten(-2)
+        sites = math.prod(patch_counts(self.inside.shape, self.patch))
+        size = sites * len(self.mean) * math.prod(self.patch)
+        return by_row.new_zeros(*by_row.shape[:-1], size).index_copy_(-1, self.positions, by_row)
 
     def _by_cell(self, u: Tensor) -> Tensor:
         return rows_by_cell(u, len(self.cells), self.input_count)
@@ -73,5 +80,7 @@ class FieldForcing(Forcing):
 def rows_by_cell(u: Tensor, cells: int, fields: int) -> Tensor:
     """(..., T, cells × fields + p) → (..., T × cells, fields + p)."""
     values = u[..., : cells * fields].unflatten(-1, (cells, fields))
+    if u.shape[-1] == cells * fields:
+        return values.flatten(-3, -2)
     parameters = u[..., None, cells * fields :].expand(*values.shape[:-1], -1)
     return torch.cat([values, parameters], -1).flatten(-3, -2)

@@ -65,6 +65,22 @@ def convolved(padded: Tensor, kernel: Tensor, bias: Tensor) -> Tensor:
     return convolution(padded.movedim(-1, 1), kernel.movedim(-1, 1), bias).movedim(1, -1)
 
 
+def convolved_with_zeros(
+    fields: Tensor, wraps: Sequence[bool], kernel: Tensor, bias: Tensor
+) -> Tensor:
+    """The same of fields without ghost cells, which are 0 beyond a wall."""
+    for axis, is_periodic in enumerate(wraps, 1):
+        if is_periodic:
+            fields = torch.cat(
+                [fields.narrow(axis, -1, 1), fields, fields.narrow(axis, 0, 1)], axis
+            )
+    padding = [int(not is_periodic) for is_periodic in wraps]
+    convolution = _CONVOLUTIONS[len(wraps)]
+    return convolution(fields.movedim(-1, 1), kernel.movedim(-1, 1), bias, padding=padding).movedim(
+        1, -1
+    )
+
+
 def coarsened(fields: Tensor) -> Tensor:
     """The means of blocks of two cells along each axis."""
     block = [min(size, 2) for size in fields.shape[1:-1]]

@@ -93,7 +93,7 @@ class Constraints(Model):
         for variable, gains in zip(self.conserved, self.gains, strict=True):
             is_part = (self.variable == variable).to(forecast.dtype)
             weights = is_part * self.sizes.to(is_part) if self.sizes.numel() else is_part
-            lack = ((last - forecast) * weights).sum(-1, keepdim=True)
+            lack = (last - forecast).mul_(weights).sum(-1, keepdim=True)
             if u is not None and len(gains):
                 added = input_sums(u, len(gains)) @ gains
                 lack = lack + added.cumsum(-1)[..., None].to(lack.dtype)

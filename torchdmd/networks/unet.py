@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
+from typing import ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -13,6 +15,7 @@ from torchdmd.networks.building import amplified
 
 _GAIN = 1.7  # See `amplified`.
 _FINE_GATES = 2
+_REACH = 5  # of its coarsest cells: two on the way down, and one each for pooling, gate and way up
 
 
 class Stencil(nn.Module):
@@ -38,9 +41,9 @@ class Gate(nn.Module):
     Advection is such a product: a slope times a velocity.
     """
 
-    def __init__(self, dimensions: int, width: int) -> None:
+    def __init__(self, stencil: Stencil, width: int) -> None:
         super().__init__()
-        self.stencil = Stencil(dimensions, width, width)
+        self.stencil = stencil
         self.gate = amplified(nn.Linear(width, width), 2 * _GAIN)
 
     def forward(self, fields: Tensor, wraps: Sequence[bool]) -> Tensor:
@@ -54,6 +57,7 @@ class UNet(Model, name="UNet"):
     The grid is halved `levels` times, which lets a cell feel distant ones, as through pressure.
     """
 
+    stencil: ClassVar[type[Stencil]] = Stencil
     _arguments = ("dimensions", "inputs", "width", "coarse_width", "levels")
 
     def __init__(
@@ -66,16 +70,29 @@ class UNet(Model, name="UNet"):
         self.width = width
         self.coarse_width = coarse_width
         self.levels = levels
-        self.first = Stencil(dimensions, inputs, width)
+        stencil = partial(self.stencil, dimensions)
+        self.first = stencil(inputs, width)
         widths = [width, *[coarse_width] * (levels - 1)]
-        self.down = nn.ModuleList(Stencil(dimensions, each, coarse_width) for each in widths)
-        self.up = nn.ModuleList(Stencil(dimensions, each, each) for each in widths[1:])
-        self.coarse_gate = Gate(dimensions, coarse_width)
+        self.down = nn.ModuleList(stencil(each, coarse_width) for each in widths)
+        self.up = nn.ModuleList(stencil(each, each) for each in widths[1:])
+        self.coarse_gate = Gate(stencil(coarse_width, coarse_width), coarse_width)
         self.to_fine = amplified(nn.Linear(coarse_width, width), _GAIN)
-        self.fine_gates = nn.ModuleList(Gate(dimensions, width) for _ in range(_FINE_GATES))
+        self.fine_gates = nn.ModuleList(
+            Gate(stencil(width, width), width) for _ in range(_FINE_GATES)
+        )
+
+    @property
+    def footprint(self) -> tuple[int, int]:
+        """No feature feels a site that is further than the first. It pools blocks of the second."""
+        block = 2**self.levels
+        return _REACH * block, block
+
+    def masked(self, features: Tensor, fields: Tensor) -> Tensor:
+        """Those on the finest grid, as their neighbours are to see them."""
+        return features
 
     def forward(self, fields: Tensor, wraps: Sequence[bool]) -> list[Tensor]:
-        first = silu(self.first(fields, wraps))
+        first = self.masked(silu(self.first(fields, wraps)), fields)
         by_level = [first]
         for stencil in self.down:
             by_level.append(silu(stencil(grids.coarsened(by_level[-1]), wraps)))
@@ -89,5 +106,5 @@ class UNet(Model, name="UNet"):
 
         last = first + grids.refined(coarse, first.shape[1:-1])
         for gate in self.fine_gates:
-            last = gate(last, wraps)
+            last = gate(self.masked(last, fields), wraps)
         return [first, last]

@@ -69,8 +69,8 @@ class Domain(Place):
     @property
     def facts(self) -> int:
         cells = math.prod(self.patch)
-        of_the_mask = cells + 2 * self.wraps.count(False) if self.shows_edges else 1
-        return of_the_mask + cells * self.static_fields
+        of_the_edges = 2 * self.wraps.count(False) + (cells if cells > 1 else 0)
+        return self.shows_edges * of_the_edges + cells * self.static_fields + 1
 
     @property
     def lacks(self) -> list[str]:
@@ -116,16 +116,19 @@ class Domain(Place):
         return z * self.present.flatten()
 
     def known_facts(self) -> Tensor:
+        """The last is the share of a site that has data."""
         present = self.present.flatten(0, -2)
         inside = present.unflatten(1, (self.variables, -1)).amax(1)
-        facts = [inside, *self.walls()] if self.shows_edges else [present.mean(1, keepdim=True)]
+        facts = self.walls() if self.shows_edges else []
+        if self.shows_edges and inside.shape[1] > 1:
+            facts.append(inside)
         if self.static_fields:
             mean, unit = self.static_scale
             scaled = ((self.static.movedim(0, -1) - mean) / unit).to(present.dtype)
             by_site = grids.in_patches(grids.filled_up(scaled[None], self.patch), self.patch)
             is_inside = inside.repeat(1, self.static_fields) > 0
             facts.append(torch.where(is_inside, by_site.flatten(0, -2), 0))
-        return torch.cat(facts, 1)
+        return torch.cat([*facts, present.mean(1, keepdim=True)], 1)
 
     def walls(self) -> list[Tensor]:
         """For each end of each axis that does not wrap, 1 at the sites there, (sites, 1)."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import product
 from typing import Any
 
 import torch
@@ -9,8 +10,11 @@ from torch import Tensor
 
 from torchdmd.linalg import grids
 from torchdmd.places.domain import Domain
+from torchdmd.places.place import Tile
 
 CROP_MARGIN = 2  # So many sites next to a cut miss their neighbours, and are not scored.
+_MOST_AT_ONCE = 2**18  # sites, of a forecast's step. A larger grid goes in tiles,
+_TILE = 2**17  # of about so many.
 _MOST_REGIONS = 4096  # A larger grid shares each set of trained values among some patches.
 
 
@@ -39,6 +43,18 @@ class Grid(Domain, name="Grid"):
     def smoothed(self, fields: Tensor) -> Tensor:
         return grids.smoothed(fields, self.wraps)
 
+    def tiles(self, reach: int, block: int) -> list[Tile]:
+        if math.prod(self.sites) <= _MOST_AT_ONCE:
+            return []
+        # With a core of twice its two margins, much of the work counts.
+        side = max(round(_TILE ** (1 / len(self.sites))) - 2 * reach, 4 * reach) // block * block
+        by_axis = [self._stretches(axis, side, reach, block) for axis in range(len(self.sites))]
+        whole, tiles = self.whole(self.present.device), []
+        for stretches in product(*by_axis):
+            numbers, cores, targets = zip(*stretches, strict=True)
+            tiles.append(Tile(whole[:, *torch.meshgrid(numbers, indexing="ij")], cores, targets))
+        return tiles
+
     def middle(self, most: int) -> Tensor:
         places = self.present.any(-1).nonzero()
         centres = places[(places - places.double().mean(0)).norm(dim=1).argmin()].tolist()
@@ -61,6 +77,23 @@ class Grid(Domain, name="Grid"):
             crops = size * crops[..., None] + along.view(across_earlier_axes)
             is_inside = is_inside[..., None] & is_clear.view(across_earlier_axes)
         return crops, is_inside
+
+    def _stretches(
+        self, axis: int, side: int, reach: int, block: int
+    ) -> list[tuple[Tensor, slice, slice]]:
+        """A tile's parts along one axis. Across a seam, the blocks must stay the same."""
+        size, is_periodic = self.sites[axis], self.wraps[axis]
+        if size <= side + 2 * reach or (is_periodic and size % block):
+            side, reach = size, 0
+        found = []
+        for start in range(0, size, side):
+            stop = min(start + side, size)
+            first, last = start - reach, stop + reach
+            if not is_periodic:
+                first, last = max(first, 0), min(last, size)
+            numbers = torch.arange(first, last, device=self.present.device) % size
+            found.append((numbers, slice(start - first, stop - first), slice(start, stop)))
+        return found
 
     def _random_stretches(
         self, axis: int, count: int, side: int, generator: torch.Generator

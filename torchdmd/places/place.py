@@ -3,11 +3,20 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchdmd._support.module import Model
+
+
+class Tile(NamedTuple):
+    """A crop on whose core a network gives what it would on the whole place."""
+
+    crop: Tensor  # (1, *crop)
+    core: tuple[slice, ...]  # along each axis of the crop
+    target: tuple[slice, ...]  # the same sites, along each axis of the place
 
 
 class Place(Model, ABC):
@@ -58,6 +67,10 @@ class Place(Model, ABC):
     def region_of(self, crop: Tensor) -> Tensor:
         """Of each of these sites."""
         raise NotImplementedError
+
+    def tiles(self, reach: int, block: int) -> list[Tile]:
+        """Those in which a network of that `footprint` can take it, or none if it is small."""
+        return []
 
     def links(self, crop_shape: Sequence[int]) -> object:
         """What its networks need to find the neighbours of the sites in such a crop."""

@@ -6,6 +6,7 @@ from itertools import product
 
 from torchdmd.data.training_data import TrainingData
 from torchdmd.io.grid import usual_grid, variable_count, why_no_grid
+from torchdmd.networks.masked_unet import MaskedUNet
 from torchdmd.places.cells import grid_axes, patch_counts
 from torchdmd.search import grid_probes
 from torchdmd.search.draft import Draft
@@ -78,7 +79,7 @@ def _suggested(
 ) -> Recipe:
     geometry = _geometry(data, fixed, grid, periodic)
     if data.runs.cutouts is not None or fixed.get("place_channels") == 0:
-        geometry |= {"place_channels": 0, "shows_edges": True}
+        geometry |= {"place_channels": 0, "shows_edges": True, "network": MaskedUNet.__name__}
     draft = Draft(data, fixed, kind="local", delays=delays, **geometry)
     _choose_sizes(draft)
     if draft.recipe.delays == 1:
