@@ -4,6 +4,7 @@ import copy
 
 import lightning
 import numpy as np
+import pandas
 import pytest
 import torch
 import xarray
@@ -211,6 +212,14 @@ def test_masks_alone_need_no_further_word_and_holes_are_still_filled(tmp_path):
     assert np.array_equal(law.forecast(runs[:, :2], 2).isnan(), np.isnan(runs[:, 2:4]))
     assert law.forecast(runs[0, :2, :9], 2).shape == (2, 9, 12)
     assert "spectrum/forecast" in EventAccumulator(str(tmp_path / "full")).Reload().Tags()["images"]
+
+
+def test_a_column_that_one_table_lacks_is_a_hole():
+    tables = [pandas.DataFrame(run).add_prefix("gauge ") for run in fronts((45,), (True,))]
+    tables[0]["gauge 3"] = np.nan
+    data = TrajectoryDataModule(tables, 2)
+    assert data.runs.places is None
+    assert "10 of 4,500 values" in data.runs.filling.note
 
 
 def test_a_periodic_law_on_a_tiled_grid_gives_the_tiled_forecast():

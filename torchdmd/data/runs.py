@@ -1,12 +1,10 @@
 """Runs of states with their inputs and parameters, checked. They may stay on disk."""
 
 import hashlib
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import accumulate, chain, pairwise
-from typing import Any
+from itertools import chain
 
 import numpy as np
 import torch
@@ -14,26 +12,21 @@ from torch import Tensor
 
 from torchdmd._support import checks
 from torchdmd._support.errors import NonFiniteError
-from torchdmd._support.labelled import is_array
-from torchdmd._support.labelled_fields import field_names, plain_fields
-from torchdmd._support.labels import Labels, alike
+from torchdmd._support.labels import Labels
 from torchdmd._support.tensors import Array, Arrays, OnDisk, Trajectories
-from torchdmd._support.timeline import unbroken
-from torchdmd.data.places import Places, input_fields, on_one_grid
+from torchdmd.data.given import Given
+from torchdmd.data.places import Places
 from torchdmd.evaluation.splits import Span, whole_runs
 from torchdmd.io.filling import Filling
-from torchdmd.io.grid import usual_grid, why_no_grid
 from torchdmd.io.holes import Filled, filled
-from torchdmd.io.inputs import other_columns, undriven
+from torchdmd.io.inputs import other_columns
 from torchdmd.io.layout import Layout
-from torchdmd.io.on_disk import Field, part
+from torchdmd.io.on_disk import part
 from torchdmd.io.recording import Recording
 from torchdmd.learned.field_forcing import rows_by_cell
-from torchdmd.linalg.snapshots import Snapshots
-from torchdmd.places.cells import grid_axes
 from torchdmd.places.scene import Cutout
 from torchdmd.stages.observed import Observed
-from torchdmd.stages.trajectories import from_trajectories, opened, parameter_rows, snapshot_inputs
+from torchdmd.stages.trajectories import from_trajectories, parameter_rows, snapshot_inputs
 
 
 @dataclass(frozen=True)
@@ -63,83 +56,42 @@ class Runs:
     ) -> "Runs":
         """See `torchdmd.learn`. A recording has its own inputs, layout and time step."""
         grid = None if shape is None else checks.shape(shape)
-        filling = origins = shapes = None
-        names: list[str] = []  # of any fields of inputs
-        input_labels = Labels.of(inputs)
         if isinstance(trajectories, Recording):
-            if trajectories.times is not None:
-                raise ValueError(
-                    "training needs evenly spaced snapshots, but these have uneven times"
-                )
-            states, recorded_inputs = undriven(trajectories.trajectories)
-            inputs = recorded_inputs if inputs is None else inputs
-            dt = trajectories.dt if dt is None else dt
-            layout = trajectories.layout
-            if grid is not None:
-                states, layout = _flat_runs(states, grid)
-            labels = trajectories.labels
-            if trajectories.filling and trajectories.filling.is_of([run.shape for run in states]):
-                filling = trajectories.filling
+            given = Given.of_recording(trajectories, inputs, grid)
         else:
-            labels = Labels.of(trajectories)
-            dt = labels.step if dt is None and labels.dims else dt
-            trajectories, inputs, origins = unbroken(alike(trajectories), inputs)
-            if _is_listed(trajectories) and (padded := on_one_grid(trajectories)) is not None:
-                trajectories, shapes = padded
-                grid = tuple(trajectories[0].shape[1:])
-                labels = labels.of_another_grid(grid)
-            states, layout = _flat_runs(trajectories, grid or tuple(labels.shape) or None)
-            if list(layout.shape) == labels.shape:
-                layout = replace(layout, sizes=labels.cell_sizes())
-        snapshots = from_trajectories(states, torch.device("cpu"), device)
+            given = Given.of_arrays(trajectories, inputs, grid)
+        snapshots = from_trajectories(given.states, torch.device("cpu"), device)
         if snapshots.dtype.is_complex:
             raise ValueError("the networks take real data: make two features of each complex one")
         if snapshots.device.type not in ("cpu", "cuda"):
             raise ValueError(
                 f"expected the device to be a CPU or a CUDA GPU, got {snapshots.device}"
             )
-        if why_no_grid(layout) is None and len(labels.dims) == len(layout.shape):
-            axes = grid_axes(layout.shape, usual_grid(layout))
-            labels = replace(labels, static=field_names(static, labels, axes))
-            static = plain_fields(static, labels, axes, labels.static)
-            names = field_names(inputs, labels, axes)
-            inputs = plain_fields(inputs, labels, axes, names)
-        places, fields = None, input_fields(inputs, len(states))
-        masks = _masks(snapshots, layout, shapes)
-        have_one_mask = all(mask.equal(masks[0]) for mask in masks)
-        if static is not None or fields is not None or not have_one_mask:
-            places = Places.of(layout, masks, static, origins)
-        if places is not None and fields is not None:
-            places, inputs = places.with_inputs(fields)
-            input_labels = Labels(columns=names)
-        if places is not None and not have_one_mask:
-            states = places.with_means_outside(states)
-        elif layout.kept is None and masks[0].any() and not masks[0].all():
-            layout = replace(layout, kept=masks[0].flatten().numpy(force=True))
-            states = [part(run, columns=layout.cells) for run in states]
+        given = given.placed(static, snapshots)
+        states, filling, dt = given.states, given.filling, given.dt if dt is None else dt
         snapshots = from_trajectories(states, torch.device("cpu"), snapshots.device)
         try:
             snapshots.require_finite()
         except NonFiniteError:
-            whole, filling = filled(states, layout)
+            whole, filling = filled(states, given.layout)
             states = [run.to(snapshots.device) for run in whole]
-        input_rows = snapshot_inputs(inputs, snapshots)
+        input_rows = snapshot_inputs(given.inputs, snapshots)
         if parameters is None:
             known = torch.empty(len(states), 0, dtype=torch.float64, device=snapshots.device)
         else:
-            origins = origins or list(range(len(states)))
+            origins = given.origins or list(range(len(states)))
             known = parameter_rows(parameters, origins[-1] + 1, snapshots.device)[origins]
         return cls(
             states=states,
             inputs=None if input_rows is None else list(input_rows.split(snapshots.lengths)),
             parameters=known,
-            layout=layout,
+            layout=given.layout,
             dt=1.0 if dt is None else checks.positive("dt", dt),
             device=snapshots.device,
             filling=filling,
-            labels=labels,
-            input_labels=input_labels,
-            places=places,
+            labels=given.labels,
+            input_labels=given.input_labels,
+            places=given.places,
         )
 
     @property
@@ -274,71 +226,3 @@ def checked_sensors(sensors: Array, features: int) -> list[int]:
     if len(set(columns)) < len(columns):
         raise ValueError(f"expected each sensor once, got {columns.tolist()}")
     return columns.tolist()
-
-
-def _masks(
-    snapshots: Snapshots, layout: Layout, shapes: list[tuple[int, ...]] | None
-) -> list[Tensor]:
-    """Of each run's whole states, which have any own `shapes`. Only on a grid may they differ."""
-    lengths = list(snapshots.lengths or [])
-    if layout.kept is not None or not layout.is_field:
-        return [torch.as_tensor(layout.mask, device=snapshots.device)] * len(lengths)
-    bounds = pairwise(accumulate(lengths, initial=0))
-    masks = [_ever_seen(snapshots, *rows).view(layout.shape) for rows in bounds]
-    if why_no_grid(layout) is not None:
-        return [torch.stack(masks).any(0)] * len(masks)
-    if shapes is None:
-        return masks
-    return [mask[tuple(map(slice, own))] for mask, own in zip(masks, shapes, strict=True)]
-
-
-def _ever_seen(snapshots: Snapshots, start: int, stop: int) -> Tensor:
-    """For each cell, whether any of these rows has a value there."""
-    seen = ~snapshots.read(start, start + 1)[0].isnan()
-    block = snapshots.block_rows()
-    for first in range(start + 1, stop, block):
-        if seen.all():
-            break
-        seen |= ~snapshots.read(first, min(first + block, stop)).isnan().all(0)
-    return seen
-
-
-def _is_listed(data: Any) -> bool:
-    if not isinstance(data, list | tuple) or not data:
-        return False
-    return _dimensions(data[0]) > 1 or is_array(data[0])
-
-
-def _flat_runs(data: Any, grid: tuple[int, ...] | None) -> tuple[list[Any], Layout]:
-    """Runs (T, n), and the layout of a state."""
-    listed = _is_listed(data)
-    arrays = [opened(array, "the snapshots") for array in (data if listed else [data])]
-    if grid is None:
-        shape = tuple(arrays[0].shape)
-        is_one_run = listed or len(shape) == 2
-        grid = shape[1:] if is_one_run else shape[2:]
-    return [run for array in arrays for run in _flattened(array, grid)], Layout(grid)
-
-
-def _dimensions(array: Any) -> int:
-    return len(array.shape) if hasattr(array, "shape") else np.ndim(array)
-
-
-def _flattened(array: Tensor | OnDisk, grid: tuple[int, ...]) -> list[Any]:
-    """The runs in (T, *grid) or (N, T, *grid). Their states may be flat already."""
-    shape, n = tuple(array.shape), math.prod(grid)
-    is_on_the_grid = shape[-len(grid) :] == grid and len(shape) > len(grid)
-    state_axes = len(grid) if is_on_the_grid else 1
-    leading = shape[:-state_axes]
-    has_such_states = len(grid) > 0 and math.prod(shape[-state_axes:]) == n
-    if not has_such_states or len(leading) not in (1, 2) or 0 in shape:
-        raise ValueError(
-            f"expected runs of shape (T, *shape) or (N, T, *shape) for states of shape {grid}, "
-            f"got {shape}. Give one sensor as (T, 1), and one movie with shape="
-        )
-    is_a_batch = len(leading) == 2
-    if isinstance(array, Tensor):
-        return [run.flatten(1) for run in (array if is_a_batch else [array])]
-    count = leading[0] if is_a_batch else 1
-    side_by_side = Field(array, len(leading) - 1, range(leading[-1]), range(count * n))
-    return [side_by_side.part(columns=slice(run * n, (run + 1) * n)) for run in range(count)]

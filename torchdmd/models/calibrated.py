@@ -102,7 +102,7 @@ class Calibrated(Forecaster):
         self._require_a_place()
         states, inputs = self._matched(trajectories), self.plain_inputs(inputs)
         self.labels.require_step_of(states)
-        states = _of_each_array(lambda runs: self._flat(runs)[0], states)
+        states = _of_each_array(self._flat_runs, states)
         inputs = _of_each_array(lambda u: self.flat_inputs(as_tensor(u, "inputs")), inputs)
         observed = Observed.of(states, inputs, self.device, device, self.context)
         with fitting(observed.snapshots.device), restored_on_failure(self):
@@ -445,6 +445,11 @@ class Calibrated(Forecaster):
             return history.flatten(-len(grid)), grid
         return history, [self.features]
 
+    def _flat_runs(self, runs: Array) -> Array:
+        """Those that are flat already stay where they are, for a fit reads them in blocks."""
+        is_flat = np.ndim(runs) <= 3 and np.shape(runs)[-1:] == (self.features,)
+        return runs if is_flat else self._flat(runs)[0]
+
     def _shaped(self, states: Tensor, grid: list[int]) -> Tensor:
         """The reverse of `_flat`."""
         if len(grid) == 1 and grid[0] == states.shape[-1]:
@@ -472,7 +477,7 @@ def _ends_in(history: Tensor, grid: list[int]) -> bool:
     return history.ndim > len(grid) and list(history.shape[-len(grid) :]) == grid
 
 
-def _of_each_array(flatten: Callable[[Any], Tensor], runs: Any) -> Any:
+def _of_each_array(flatten: Callable[[Any], Array], runs: Any) -> Any:
     """Plain arrays in memory are flattened, and any other data stays as it is."""
     if isinstance(runs, list | tuple) and runs and hasattr(runs[0], "shape"):
         return [_of_each_array(flatten, run) for run in runs]
