@@ -15,7 +15,8 @@ from torchdmd.systems.planes import basins
 effort = float(sys.argv[1]) if len(sys.argv) > 1 else 1.0
 large = int(sys.argv[2]) if len(sys.argv) > 2 else 120
 surface, depth, pumps = basins(25)  # The surface is NaN on each basin's own islands.
-law = torchdmd.learn(surface, 16, pumps, static=depth, effort=effort)
+recipe = {"delays": 3}  # One frame does not show the flow. At full effort, `learn` finds that.
+law = torchdmd.learn(surface, 16, pumps, static=depth, effort=effort, recipe=recipe)
 
 surface, depth, pumps = (each[0] for each in basins(1, seed=1, size=large))
 there = law.on(static=depth, mask=~np.isnan(surface[0]))
