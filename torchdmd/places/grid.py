@@ -52,7 +52,8 @@ class Grid(Domain, name="Grid"):
         whole, tiles = self.whole(self.present.device), []
         for stretches in product(*by_axis):
             numbers, cores, targets = zip(*stretches, strict=True)
-            tiles.append(Tile(whole[:, *torch.meshgrid(numbers, indexing="ij")], cores, targets))
+            crop = whole[0][torch.meshgrid(numbers, indexing="ij")]
+            tiles.append(Tile(crop[None], cores, targets))
         return tiles
 
     def middle(self, most: int) -> Tensor:
