@@ -27,6 +27,7 @@ from torchdmd.lightning import Recipe, TrajectoryDataModule
 from torchdmd.linalg import gaps
 from torchdmd.places.cells import Cells
 from torchdmd.search import pilot
+from torchdmd.systems import fields
 
 
 def holed(values, share, seed=0):
@@ -178,6 +179,20 @@ def test_a_failed_sensor_is_estimated_from_the_others():
     seen[..., 2] = np.nan
     with pytest.warns(NumericalWarning, match=r"\(20%\) were missing"):
         assert relative(model.estimate(seen), new[:, -1]) < min(0.05, stuck / 4)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*were missing")
+def test_a_failed_sensor_where_runs_are_short_and_end_in_a_shock():
+    runs, sensors = fields.burgers(24).states[:, :36, ::4], [12, 37, 62, 87, 112]
+    recipe = {"training_steps": 150, "delays": 16, "members": 1}
+    model = torchdmd.learn(runs[:20], 4, sensors=sensors, recipe=recipe, quiet=True)
+    seen = np.concatenate([runs[20:, end - 16 : end][..., sensors] for end in (16, 26, 36)])
+    truth = np.concatenate([runs[20:, end - 1] for end in (16, 26, 36)])
+    of_the_mean = relative(np.broadcast_to(runs[:20].mean((0, 1)), truth.shape), truth)
+    for failed in (0, 3):
+        estimate = model.estimate(np.where(np.arange(5) == failed, np.nan, seen))
+        assert relative(estimate, truth) < 0.6 * of_the_mean
 
 
 @pytest.mark.slow

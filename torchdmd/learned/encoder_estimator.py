@@ -16,6 +16,7 @@ from torchdmd.learned.free_run_fit import FreeRunFit
 from torchdmd.learned.hole_filter import HoleFilter, Stepper
 from torchdmd.learned.spectrum.point_modes import PointModes
 from torchdmd.linalg.delays import rows_left, spread_over, stretches, windows
+from torchdmd.linalg.ridge import NormalEquations
 from torchdmd.models.chain import decoded_directions
 from torchdmd.stages import POD, Stage
 from torchdmd.stages.autoencoder import Autoencoder
@@ -212,22 +213,39 @@ class EncoderEstimator(Estimator[EncodedRuns], name="EncoderEstimator"):
         z = torch.cat([self._latent_of(block) for block in runs.encoder_inputs.split(BLOCK_ROWS)])
         self.modes.postpone(dynamics, z, runs, self.forcing.input_count)
         if self.sensors:
-            self.failed_sensors.adopt(self._simulated_readings(dynamics, data, starts))
+            self.failed_sensors.adopt(*self._known_windows(dynamics, runs, z))
 
-    def _simulated_readings(self, dynamics: Dynamics, runs: EncodedRuns, starts: Tensor) -> Windows:
-        """Each starts halfway between two states, and its inputs are a mixture of two stretches.
+    def _known_windows(
+        self, dynamics: Dynamics, runs: EncodedRuns, z: Tensor
+    ) -> tuple[Windows, Tensor]:
+        """Of the sensors, with the z at their ends. They repeat no rows of the data.
 
-        So it repeats no row of the data.
+        Each comes from halfway between two states. A least-squares layer gives the window that ends
+        there, which a free run could not do for the start of a run. But it cannot follow inputs.
         """
-        starts = spread_over(starts, _SENSOR_WINDOWS)
+        starts = spread_over(runs.followed_by(1), _SENSOR_WINDOWS)
+        halfway = (z[starts] + z[starts + 1]) / 2
+        if self.forcing.input_count:
+            return self._simulated_windows(dynamics, runs, starts, halfway)
+        parameters = runs.controls[starts]
+        known, new = (
+            torch.cat([self.autoencoder.decoder_features(each), parameters], 1)
+            for each in (z[starts], halfway)
+        )
+        layer = NormalEquations.of(known, runs.readings[starts]).solve().to(new)
+        return Windows((new @ layer).unflatten(1, (self.context, -1)), parameters), halfway
+
+    def _simulated_windows(
+        self, dynamics: Dynamics, runs: EncodedRuns, starts: Tensor, z: Tensor
+    ) -> tuple[Windows, Tensor]:
+        """Those that follow z, under mixtures of the inputs of two stretches."""
         rows = starts[:, None] + torch.arange(self.context, device=starts.device)
         controls = runs.controls[rows.minimum((starts + runs.rows_left[starts])[:, None])]
         inputs = controls[..., : self.forcing.input_count]
         inputs.copy_((inputs + inputs.roll(len(inputs) // 2, 0)) / math.sqrt(2))
-        first, second = (self._latent_of(runs.encoder_inputs[starts + k]) for k in (0, 1))
-        ahead = torch.cat([controls[:, :1], controls[:, :-1]], 1)
-        targets = self.decoded(dynamics.relifted((first + second)[:, None] / 2, ahead))
-        return Windows(self._sensors_in(targets), self.conditions(controls)[:, 0])
+        paths = dynamics.relifted(z[:, None], torch.cat([controls[:, :1], controls[:, :-1]], 1))
+        readings = self._sensors_in(self.decoded(paths))
+        return Windows(readings, self.conditions(controls)[:, 0]), paths[:, -1]
 
     def _sensors_in(self, targets: Tensor) -> Tensor:
         """In standard units, without decoding whole states."""
@@ -267,11 +285,13 @@ class EncoderEstimator(Estimator[EncodedRuns], name="EncoderEstimator"):
             targets = self.increments.encode(targets)
         *batch, length, _ = encoder_inputs.shape
         whole_windows = slice(-length, None)
+        readings = windows(seen, self.context)
         runs = EncodedRuns(
             encoder_inputs=encoder_inputs.flatten(0, -2),
             targets=targets[..., whole_windows, :].flatten(0, -2),
             controls=controls[..., whole_windows, :].expand(*batch, -1, -1).flatten(0, -2),
             rows_left=rows_left([length], device).repeat(math.prod(batch)),
+            readings=(readings if self.sensors else readings[..., :0]).flatten(0, -2),
             is_copy=torch.full((math.prod(batch) * length,), is_copy, device=device),
         )
         return runs.like(encoder_inputs)

@@ -65,18 +65,20 @@ class StandIns:
 
 
 class FailedSensors(Model):
-    """Whole windows that the model has simulated, and the fits to them."""
+    """Whole windows that the model has made, and the fits to them."""
 
     sensors: Tensor  # see `Windows`, for both
     conditions: Tensor
+    z: Tensor  # of each; or empty, for windows that the encoder can read
 
     def __init__(self) -> None:
         super().__init__()
         self._stand_ins = StandIns()
-        self._declare("sensors", "conditions")
+        self._declare("sensors", "conditions", "z")
 
-    def adopt(self, known: Windows) -> None:
-        self._store(sensors=known.sensors.float(), conditions=known.conditions.float())
+    def adopt(self, known: Windows, z: Tensor) -> None:
+        """The encoder would stray on them: it magnifies faint components, which they get wrong."""
+        self._store(sensors=known.sensors.float(), conditions=known.conditions.float(), z=z)
 
     def latent(self, windows: Windows, autoencoder: Autoencoder) -> Tensor:
         """The z of windows with NaN."""
@@ -84,7 +86,8 @@ class FailedSensors(Model):
         sensors, has_failed = _bridged(windows.sensors.expand(*batch, -1, -1).flatten(0, -3))
         windows = Windows(sensors, windows.conditions.expand(*batch, -1).flatten(0, -2))
         known = Windows(self.sensors, self.conditions)
-        z, known_z = (each.latent(autoencoder) for each in (windows, known))
+        z = windows.latent(autoencoder)
+        known_z = self.z if self.z.numel() else known.latent(autoencoder)
         for failed in has_failed.unique(dim=0):
             if failed.any():
                 which = (has_failed == failed).all(1).nonzero()[:, 0]

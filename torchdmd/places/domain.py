@@ -14,6 +14,7 @@ from torchdmd.linalg.spread import Spread
 from torchdmd.places.cells import patch_counts
 from torchdmd.places.limiter import Extremes, Limiter
 from torchdmd.places.place import Place
+from torchdmd.places.symmetries import Symmetry
 
 
 class Domain(Place):
@@ -130,15 +131,30 @@ class Domain(Place):
             facts.append(torch.where(is_inside, by_site.flatten(0, -2), 0))
         return torch.cat([*facts, present.mean(1, keepdim=True)], 1)
 
+    def image_of_facts(self, facts: Tensor, symmetry: Symmetry) -> Tensor:
+        """Of those of one crop, (*crop, facts)."""
+        ends = self._ends() if self.shows_edges else []
+        walls, by_cell, share = facts.tensor_split([len(ends), -1], -1)
+        sources = [(symmetry.order[axis], side * symmetry.signs[axis]) for axis, side in ends]
+        by_site = torch.cat([walls[..., [*map(ends.index, sources)]], share], -1)
+        walls, share = symmetry.of_axes(by_site, 0).tensor_split([-1], -1)
+        if by_cell.numel():
+            by_cell = symmetry.of_fields(by_cell, self.patch)
+        return torch.cat([walls, by_cell, share], -1)
+
     def walls(self) -> list[Tensor]:
         """For each end of each axis that does not wrap, 1 at the sites there, (sites, 1)."""
-        ends = []
-        for axis, is_periodic in enumerate(self.wraps):
-            for end in () if is_periodic else (0, -1):
-                at_the_wall = self.present.new_zeros(self.sites)
-                at_the_wall.select(axis, end).fill_(1)
-                ends.append(at_the_wall.view(-1, 1))
-        return ends
+        walls = []
+        for axis, side in self._ends():
+            at_the_wall = self.present.new_zeros(self.sites)
+            at_the_wall.select(axis, 0 if side < 0 else -1).fill_(1)
+            walls.append(at_the_wall.view(-1, 1))
+        return walls
+
+    def _ends(self) -> list[tuple[int, int]]:
+        """Of each wall: its axis, and −1 or 1 for its side."""
+        walled = [axis for axis, is_periodic in enumerate(self.wraps) if not is_periodic]
+        return [(axis, side) for axis in walled for side in (-1, 1)]
 
     def extremes(self, fields: Tensor) -> Tensor:
         limiter = Limiter(self.present, self.patch, self.smoothed)

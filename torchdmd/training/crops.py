@@ -32,7 +32,8 @@ class Crops(NamedTuple):
     controls: Tensor  # (crops, delays − 1 + steps, ·), likewise
     patches: Tensor  # their numbers in the flattened grid, (crops, *crop)
     facts: Tensor  # what their place tells of those, (crops, *crop, ·)
-    scored: Tensor  # 1 where a value counts, and else 0, (crops, *crop, channels)
+    present: Tensor  # 1 where a value holds data, and else 0, (crops, *crop, channels)
+    scored: Tensor  # the same where it counts
     noise: Tensor  # for the first `delays` frames, of unit size; but 0 in every second crop
     is_clean: Tensor  # 1 for those, and else 0, (crops,)
     rolled_out: int  # how many
@@ -88,12 +89,15 @@ class CropSampler:
         self._unit: Tensor = scale.unit.to(self._device)
         self._by_length: dict[int, tuple[Tensor, Tensor]] = {}
 
+    def count(self, share: Share) -> int:
+        """How many all processes draw: the recipe's number, or one for each."""
+        return max(self._recipe.crops, share.processes)
+
     def draw(
         self, batch_size: int, progress: float, generator: torch.Generator, share: Share
     ) -> Crops:
-        """Their number is the recipe's, or one for each process, whatever the `batch_size`."""
-        recipe = self._recipe
-        count = max(recipe.crops, share.processes)
+        """Their `count` does not depend on the `batch_size`."""
+        recipe, count = self._recipe, self.count(share)
         rolled_out = min(max(recipe.crops // 2, _FEWEST_ROLLED_OUT, share.processes), count)
         steps = rollout_length(1, self._longest, progress / _GROWTH)
         length = recipe.delays + steps
@@ -123,6 +127,7 @@ class CropSampler:
             controls=controls,
             patches=patches,
             facts=facts,
+            present=present,
             scored=present * is_inside[..., None],
             noise=noise.to(self._dtype) * present[:, None],
             is_clean=is_clean.to(self._dtype),

@@ -18,8 +18,10 @@ from torchdmd.places.place import Place
 from torchdmd.places.scene import Scene
 from torchdmd.stages import Scale
 from torchdmd.stages.patches import Patches
+from torchdmd.training.batches import Draws
 from torchdmd.training.crops import CroppedRun, Crops, CropSampler, Sites, runs_to_crop
 from torchdmd.training.facts import take_facts
+from torchdmd.training.images import ImageSampler
 from torchdmd.training.kind import ROLLOUT_BOUND, Fit, Kind, Pairs, Squares
 from torchdmd.training.recipe import Recipe
 
@@ -65,14 +67,17 @@ class LocalKind(Kind[Crops, list[CroppedRun]]):
     def prepared(self, data: TrainingData) -> list[CroppedRun]:
         return runs_to_crop(data.runs, data.split.training, self.model)
 
-    def sampler(self, prepared: list[CroppedRun]) -> CropSampler:
-        return CropSampler(prepared, self.model, self.recipe)
+    def sampler(self, prepared: list[CroppedRun]) -> Draws[Crops]:
+        sampler, recipe = CropSampler(prepared, self.model, self.recipe), self.recipe
+        if recipe.mirror_axes or recipe.turn_axes:
+            return ImageSampler(sampler, self.model, recipe)
+        return sampler
 
     def solve(self, data: TrainingData, prepared: list[CroppedRun], residual: Tensor) -> None:
         observed = data.runs.read(data.split.training)
         self.model.solve(observed, self.recipe.refitted_pairs, _noise(residual))
 
-    def sampler_of(self, states: Tensor, controls: Tensor | None) -> CropSampler:
+    def sampler_of(self, states: Tensor, controls: Tensor | None) -> Draws[Crops]:
         count, length, _ = states.shape
         scaled = self.estimator.forcing.scaled(controls, length).expand(count, -1, -1)
         sites = Sites.of(self.model, states.device)

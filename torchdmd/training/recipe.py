@@ -73,6 +73,7 @@ class Recipe(Schedule, LocalSizes, GlobalSizes):
         self._require_memory()
         if self.kind == "local":
             self._check_the_grid()
+            self._check_the_symmetries()
         if self.increments:
             self._check_the_increments()
         if self.inputs and self.relift is False:
@@ -174,6 +175,22 @@ class Recipe(Schedule, LocalSizes, GlobalSizes):
         if self.memory >= 1:
             raise ValueError(f"expected the recipe's memory to be below 1, got {self.memory}")
 
+    def _check_the_symmetries(self) -> None:
+        counts = dict.fromkeys(("mirror_axes", "turn_axes"), len(self.grid))
+        counts |= dict.fromkeys(("vector", "odd_variables"), self.variables)
+        for name, count in counts.items():
+            numbers = getattr(self, name)
+            if max(numbers, default=0) >= count or len(set(numbers)) < len(numbers):
+                raise ValueError(
+                    f"expected the recipe's {name} to be different numbers below {count}, "
+                    f"got {numbers}"
+                )
+        if len(self.turn_axes) == 1 or len(self.vector) not in (0, len(self.grid)):
+            raise ValueError(
+                "expected the recipe's turn_axes to be two or more, and its vector to have one "
+                f"variable for each axis; got {self.turn_axes} and {self.vector}"
+            )
+
 
 def sizes_in(values: Mapping[str, Setting], name: str) -> tuple[int, ...]:
     """One of a recipe's lists, checked; or nothing if it is not among these values."""
@@ -205,7 +222,10 @@ _COUNTS_FROM_ZERO = (
     *("place_channels", "free_run_steps"),
 )
 _SIZES = ("shape", "grid", "patch", "crop")
-_INDICES = ("sensors", "shift_axes", "periodic_axes", "increments")
+_INDICES = (
+    *("sensors", "shift_axes", "periodic_axes", "increments"),
+    *("mirror_axes", "turn_axes", "vector", "odd_variables"),
+)
 _RATES_FROM_ZERO = ("learning_rate", "residual_floor", "memory")
 
 

@@ -57,6 +57,10 @@ class LocalSizes:
         static_fields: How many the place has.
         input_fields: How many of the inputs are fields. It is all of them or none.
         periodic_axes: The axes of that grid that wrap around. The others end in walls.
+        mirror_axes: Mirror images of the data along these axes join the training.
+        turn_axes: So do quarter turns in the planes of these.
+        vector: The variables that are a vector's components along each axis, and turn with it.
+        odd_variables: Those that change their sign in any mirror, as a vorticity does.
         patch: So many cells along each axis become the channels of one patch.
         place: The registered name of the place, which says what sites are neighbours.
         network: That of the network.
@@ -76,6 +80,10 @@ class LocalSizes:
     static_fields: int = 0
     input_fields: int = 0
     periodic_axes: tuple[int, ...] = ()
+    mirror_axes: tuple[int, ...] = ()
+    turn_axes: tuple[int, ...] = ()
+    vector: tuple[int, ...] = ()
+    odd_variables: tuple[int, ...] = ()
     patch: tuple[int, ...] = ()
     place: str = Grid.__name__
     network: str = UNet.__name__

@@ -30,6 +30,7 @@ _OF_THE_GLOBAL_KIND = _OF_BOTH_KINDS | {
     "_lost_variance": "estimator.hole_filter.lost_variance",
     "_sensor_windows": "estimator.failed_sensors.sensors",
     "_sensor_conditions": "estimator.failed_sensors.conditions",
+    "_sensor_z": "estimator.failed_sensors.z",
 }
 _OF_THE_LOCAL_KIND = _OF_BOTH_KINDS | {"_neighbours": "estimator.neighbours"}
 _OF_THE_SPECTRUM = (
