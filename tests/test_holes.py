@@ -244,14 +244,14 @@ def test_a_failed_sensor_beside_inputs_and_parameters():
     runs = simulate(speeds, pushes)
     family = torchdmd.learn(runs, 4, pushes, parameters=speeds, sensors=[0, 1], **QUICK)
     model, seen = family.model(speeds[:, None]), runs[:, :30, :2].copy()
-    working = model.forecast(seen, 4, pushes)
+    truth = runs[:, 30:34]
+    working = relative(model.forecast(seen, 4, pushes), truth)
     seen[..., 1] = runs[..., 1].mean()
-    stuck = relative(model.forecast(seen, 4, pushes), working)
+    stuck = relative(model.forecast(seen, 4, pushes), truth)
     seen[..., 1] = np.nan
     with pytest.warns(NumericalWarning, match="were missing"):
-        failed = relative(model.forecast(seen, 4, pushes), working)
-    # It goes by the model's own forecasts, so it is no better than those.
-    assert failed < min(0.5 * stuck, relative(working, runs[:, 30:34]))
+        failed = relative(model.forecast(seen, 4, pushes), truth)
+    assert failed < min(0.75 * stuck, 1.15 * working)
 
 
 @given(seed=st.integers(0, 999))

@@ -9,6 +9,7 @@ LATITUDE = re.compile(r"(r|x|nav_|grid_)?lat(itude)?s?(_\w+)?", re.IGNORECASE)
 LONGITUDE = re.compile(r"(r|x|nav_|grid_)?lon(g|gitude)?s?(_\w+)?", re.IGNORECASE)
 _NEAR = 0.02  # of the smallest spacing
 _ROUNDING = 1e-6  # of a coordinate's size, as in single precision or six written digits
+SAME_SPACING = 0.01
 _SPELLINGS = {
     "k": r"(deg(rees?)?_?)?k(elvins?)?",
     "°c": r"(deg(rees?)?_?|°)?c(elsius)?",
@@ -69,6 +70,36 @@ def order_of_points(
             f"{len(ours):,} places are not in this one: interpolate onto that mesh"
         )
     return None if (order == np.arange(len(order))).all() else order
+
+
+def spacing_of(line: Sequence[str | float]) -> float | None:
+    """The step between even coordinates, with its sign."""
+    if len(line) < 2 or isinstance(line[0], str):
+        return None
+    steps = np.diff(np.array(line, float))
+    is_even = np.allclose(steps, steps.mean(), rtol=SAME_SPACING, atol=0)
+    return float(steps.mean()) if is_even else None
+
+
+def spaced_like(
+    theirs: np.ndarray, ours: Sequence[str | float], spacing: float | None, name: str
+) -> list[str | float]:
+    """In the direction of ours, since a law tells left from right. Ours may be only a `spacing`."""
+    steps = np.array([spacing])
+    if spacing is None:
+        steps = np.diff([each for each in ours if not isinstance(each, str)])
+    if len(theirs) < 2 or not len(steps):
+        return theirs.tolist()
+    ordered = np.sort(theirs)[:: 1 if steps.mean() > 0 else -1]
+    found = np.diff(ordered.astype(float))
+    wanted = steps if len(steps) == len(found) else steps.mean()
+    if not np.allclose(found, wanted, rtol=SAME_SPACING, atol=0):
+        raise MismatchError(
+            f"a law holds for one spacing: the training's cells lie {abs(steps.mean()):g} apart "
+            f"along {name!r}, but these lie {abs(found).min():g} to {abs(found).max():g} apart. "
+            "Interpolate them"
+        )
+    return ordered.tolist()
 
 
 def require_same_units(theirs: dict[str, str], ours: dict[str, str]) -> None:

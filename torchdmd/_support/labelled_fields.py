@@ -4,16 +4,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from torchdmd._support import labelled
-from torchdmd._support.coordinates import order_along
+from torchdmd._support import datasets, labelled
+from torchdmd._support.coordinates import order_along, spaced_like
 from torchdmd._support.labels import Labels
 
 if TYPE_CHECKING:
     from xarray import DataArray
-
-_SAME_SPACING = 0.01
 
 
 def plain_fields(data: Any, labels: Labels, axes: Sequence[int], names: Sequence[str] = ()) -> Any:
@@ -23,6 +19,7 @@ def plain_fields(data: Any, labels: Labels, axes: Sequence[int], names: Sequence
     """
     if isinstance(data, list | tuple):
         return [plain_fields(each, labels, axes, names) for each in data]
+    data = datasets.as_array(data, names)
     if not _is_on_the_grid(data, labels, axes):
         return data
     grid = [labels.dims[axis] for axis in axes]
@@ -37,13 +34,14 @@ def plain_fields(data: Any, labels: Labels, axes: Sequence[int], names: Sequence
 
 
 def field_names(data: Any, labels: Labels, axes: Sequence[int]) -> list[str]:
-    """Those along the one dimension that numbers the fields, if it has any."""
+    """Those along the one dimension that numbers the fields; or without that, the array's own."""
     data = data[0] if isinstance(data, list | tuple) and data else data
     if not _is_on_the_grid(data, labels, axes):
         return []
     grid = [labels.dims[axis] for axis in axes]
     fields = [dim for dim in data.dims if dim not in (*_runs_and_time(data, grid), *grid)]
     names = list(data.indexes.get(fields[0], [])) if len(fields) == 1 else []
+    names = names if fields else [data.name]
     return [name for name in names if isinstance(name, str)]
 
 
@@ -56,25 +54,10 @@ def labels_at(data: Any, labels: Labels, axes: Sequence[int]) -> Labels | None:
         dim, ours = labels.dims[axis], labels.coordinates[axis]
         theirs = data.indexes.get(dim)
         has_numbers = theirs is not None and theirs.dtype.kind in "iuf"
-        coordinates[axis] = _spaced_like(theirs.to_numpy(float), ours, dim) if has_numbers else []
+        coordinates[axis] = []
+        if has_numbers:
+            coordinates[axis] = spaced_like(theirs.to_numpy(float), ours, labels.spacing(dim), dim)
     return replace(labels, coordinates=coordinates)
-
-
-def _spaced_like(theirs: np.ndarray, ours: Sequence[Any], dim: str) -> list[str | float]:
-    """In the direction of ours, since a law tells left from right."""
-    if len(ours) < 2 or len(theirs) < 2 or isinstance(ours[0], str):
-        return theirs.tolist()
-    steps = np.diff(np.array(ours, float))
-    ordered = np.sort(theirs)[:: 1 if steps.mean() > 0 else -1]
-    is_even = np.allclose(steps, steps.mean(), rtol=_SAME_SPACING, atol=0)
-    wanted = steps.mean() if is_even or len(ordered) != len(ours) else steps
-    found = np.diff(ordered)
-    if not np.allclose(found, wanted, rtol=_SAME_SPACING, atol=0):
-        raise ValueError(
-            f"the law was learned on cells that lie {abs(steps.mean()):g} apart along {dim!r}, but "
-            f"these lie {abs(found).min():g} to {abs(found).max():g} apart: interpolate them"
-        )
-    return ordered.tolist()
 
 
 def _is_on_the_grid(data: Any, labels: Labels, axes: Sequence[int]) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdmd._support import cell_sizes, labelled, timeline
+from torchdmd._support import cell_sizes, datasets, labelled, timeline
 from torchdmd._support.clock import Clock, Step
 from torchdmd._support.coordinates import (
     LATITUDE,
@@ -19,6 +19,7 @@ from torchdmd._support.coordinates import (
     order_along,
     order_of_points,
     require_same_units,
+    spacing_of,
 )
 
 if TYPE_CHECKING:
@@ -39,6 +40,8 @@ class Labels:
     unit: str | None = None  # of that step
     shape: list[int] = field(default_factory=list)  # of a state with dims or points
     units: dict[str, str] = field(default_factory=dict)  # by variable; a lone field has no name
+    names: list[str] = field(default_factory=list)  # of the variables of a Dataset or a file
+    spacings: dict[str, float] = field(default_factory=dict)  # of coordinates that are gone
     static: list[str] = field(default_factory=list)  # the names of any static fields
     points: Tensor | None = field(default=None, compare=False)  # of a mesh, along the first axis
 
@@ -68,6 +71,7 @@ class Labels:
             coordinates=[_plain(data.indexes.get(dim)) for dim in axes.state],
             shape=[data.sizes[dim] for dim in axes.state],
             units=_units_of(data),
+            names=datasets.names_in(data),
             points=None if points is None else torch.from_numpy(points),
         )
 
@@ -76,12 +80,15 @@ class Labels:
         return None if self.step is None else Step(self.step, self.unit)
 
     def without_places(self) -> "Labels":
-        return replace(self, coordinates=[[] for _ in self.dims], points=None)
+        return replace(self._with_coordinates([[] for _ in self.dims]), points=None)
+
+    def spacing(self, dim: str) -> float | None:
+        return spacing_of(self.coordinates[self.dims.index(dim)]) or self.spacings.get(dim)
 
     def of_another_grid(self, shape: Sequence[int]) -> "Labels":
         """Names along an axis stay, and positions go."""
         names = [line if line and isinstance(line[0], str) else [] for line in self.coordinates]
-        return replace(self, coordinates=names, shape=list(shape) if self.shape else [])
+        return replace(self._with_coordinates(names), shape=list(shape) if self.shape else [])
 
     def variables(self) -> np.ndarray | None:
         """For each feature, the number of its column, or of its name along an axis of names."""
@@ -98,12 +105,16 @@ class Labels:
         sizes = cell_sizes.on_a_grid(self.dims, coordinates, self.shape)
         return None if sizes is None else sizes.ravel()
 
+    def as_array(self, data: Data) -> Data:
+        """Of a Dataset, our variables. Other data stays as it is."""
+        return cast(Data, datasets.as_array(data, self.names or self.columns))
+
     def require_step_of(self, runs: object) -> None:
         self.in_time_order(runs[0] if isinstance(runs, list | tuple) and runs else runs, context=1)
 
     def in_time_order(self, history: Data, context: int) -> Data:
         """It must have our step, and no gap within its last `context` snapshots."""
-        history = timeline.in_time_order(history)
+        history = timeline.in_time_order(self.as_array(history))
         if self.time_step is not None:
             timeline.require_to_end_well(history, self.time_step, context)
         return history
@@ -113,6 +124,7 @@ class Labels:
 
         A table that lacks some of our columns may have those of the `sensors` instead.
         """
+        data = self.as_array(data)
         if not self.columns and not self.dims:
             return data
         if isinstance(data, list | tuple):
@@ -143,6 +155,10 @@ class Labels:
         coords = {name: each for name, each in history.coords.items() if axes.time not in each.dims}
         coords |= {} if later is None else {axes.time: later}
         return type(history)(states.reshape(shape), coords, axes.order, history.name, history.attrs)
+
+    def _with_coordinates(self, coordinates: list[list[str | float]]) -> "Labels":
+        spacings = {dim: step for dim in self.dims if (step := self.spacing(dim))}
+        return replace(self, coordinates=coordinates, spacings=spacings)
 
     def _places(self, given: "Index", sensors: Sequence[int] | None) -> list[int] | slice:
         names = [*map(str, given)]
@@ -209,6 +225,9 @@ def _plain(index: "Index | None") -> list[str | float]:
 
 
 def _units_of(array: "DataArray") -> dict[str, str]:
+    if datasets.COMPONENT in array.dims and "units" in array.coords:
+        stated = zip(datasets.names_in(array), array["units"].values.tolist(), strict=False)
+        return {name: unit for name, unit in stated if unit}
     return {"": str(array.attrs["units"])} if array.attrs.get("units") else {}
 
 

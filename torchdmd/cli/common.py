@@ -11,9 +11,10 @@ import numpy as np
 import torch
 
 from torchdmd._support.atomic import write_text
+from torchdmd.io.by_place import Files
 from torchdmd.io.contents import Options
 from torchdmd.io.layout import Layout
-from torchdmd.io.reader import read_like, read_with
+from torchdmd.io.reader import read_like, with_pairs
 from torchdmd.io.recording import Recording
 from torchdmd.io.suspects import ACCOUNT
 
@@ -42,7 +43,7 @@ def check(arguments: Namespace) -> None:
         raise ValueError(f"--device {arguments.device} is not usable here: {reason}") from error
 
 
-def read_data(arguments: Namespace, uneven: bool = False) -> Recording:
+def read_data(arguments: Namespace, uneven: bool = False, may_be_local: bool = False) -> Recording:
     """Holes are filled where cutting at them would lose most of what the fit needs."""
     flags = {name: getattr(arguments, name) for name in READING}
     likely = getattr(arguments, "learn", False)
@@ -56,8 +57,15 @@ def read_data(arguments: Namespace, uneven: bool = False) -> Recording:
     options = Options(**flags, snapshot=arguments.snapshot_files, runs_are_likely=likely)
     sizes = (getattr(arguments, name, None) for name in ("delays", "horizon", "steps"))
     stretch = 1 + max(sum(size for size in sizes if isinstance(size, int)), 1)
-    options = replace(options, holes="fill", stretch=stretch)
-    return read_with(arguments.data, options, arguments.dt, uneven)
+    inputs = getattr(arguments, "inputs", None)
+    named = {
+        "static": getattr(arguments, "static", None),
+        "inputs": None if inputs is None or Path(inputs).is_file() else inputs,
+    }
+    files = Files(arguments.data, replace(options, holes="fill", stretch=stretch, **named))
+    if likely and (files.have_fields or (may_be_local and files.differ_in_place())):
+        return with_pairs(files.by_place(arguments.dt, uneven))
+    return with_pairs(files.at_one_place(arguments.dt, uneven))
 
 
 def read_inputs(arguments: Namespace, path: str, like: Layout | None = None) -> np.ndarray:
@@ -71,6 +79,13 @@ def read_inputs(arguments: Namespace, path: str, like: Layout | None = None) -> 
 
 def describe(recording: Recording) -> list[str]:
     rows = recording.trajectories
+    if recording.elsewhere:
+        runs = [run for place in recording.places for run in place.trajectories]
+        size = (
+            f"{sum(map(len, runs)):,} snapshots at {len(recording.places):,} places. The errors, "
+            f"the modes and the pictures are of the last, from {Path(recording.run_names[0]).name}."
+        )
+        return [*recording.notes, size]
     several = f" in {len(rows):,} trajectories" if len(rows) > 1 else ""
     size = f"{sum(map(len, rows)):,} snapshots of {rows[0].shape[1]:,} features{several}."
     return sorted([*recording.notes, size], key=lambda note: note.startswith(ACCOUNT))

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from torchdmd._support.tensors import fitting
 from torchdmd.cli import common, delays, learning, results
 from torchdmd.cli.balance import balance
 from torchdmd.cli.console import say
+from torchdmd.cli.laws import LawLearner
 from torchdmd.cli.models import build_model, fewest_snapshots, unshardable
 from torchdmd.distributed.launch import Launch, launched, launched_by_lightning
 from torchdmd.evaluation import splits
@@ -23,7 +23,6 @@ from torchdmd.io.on_disk import part
 from torchdmd.io.outputs import Outputs
 from torchdmd.io.recording import Recording
 from torchdmd.models.calibrated import Calibrated
-from torchdmd.stages.observed import Observed
 
 _FEWEST_PAIRS = 2
 
@@ -45,7 +44,9 @@ def fit_and_report(arguments: Namespace, configured: learning.Configured | None 
             raise ValueError(f"--{flag} runs in one process: start it without torchrun")
         with launch.together():
             plain = arguments.delays is None and launch.alone
-            recording = common.read_data(arguments, plain and arguments.method == "optimized")
+            is_global = arguments.sensors or configured.recipe.get("kind") == "global"
+            uneven = plain and arguments.method == "optimized"
+            recording = common.read_data(arguments, uneven, may_be_local=not is_global)
         names = [Path(path).name for path in arguments.data]
         title = names[0] + (f" and {len(names) - 1} more" if len(names) > 1 else "")
         about = recording.about({name: getattr(arguments, name) for name in common.READING})
@@ -54,6 +55,8 @@ def fit_and_report(arguments: Namespace, configured: learning.Configured | None 
             table = common.read_inputs(arguments, arguments.inputs)
             recording = with_inputs(recording, table, Path(arguments.inputs).name)
             about["input_count"] = table.shape[1]
+        elif recording.input_names:
+            about["input_names"] = recording.input_names
         elif arguments.inputs is not None:
             about["inputs"] = find_columns(recording.layout, arguments.inputs)
             recording = split_inputs(recording, about["inputs"])
@@ -61,9 +64,10 @@ def fit_and_report(arguments: Namespace, configured: learning.Configured | None 
             vtk_writer.geometry(recording.layout)  # before the long work
         steps = arguments.steps or arguments.horizon
         if arguments.learn:
-            learner = learning.prepare(arguments, configured, recording, about)
+            kind = learning.Learner if recording.surroundings is None else LawLearner
+            learner = kind.of(arguments, configured, recording, about)
             learner.fill_holes_again(launch.device)
-            recording = learner.recording
+            recording, arguments.holdout = learner.recording, learner.holdout
             analysis = Analysis(lambda: learner, launch, steps, learner)
         else:
             recording.notes.extend(balance(arguments, recording))
@@ -151,13 +155,14 @@ class Analysis:
             model = self.build() if self.learner is None else model
         model = self._fit(model, trajectories, recording.times)
         model.labels = recording.labels
+        saved = model if self.learner is None else self.learner.to_save(model)
         with self.launch.together():
             if leading:
-                model_file.write(model, out / "model.pt", about)
+                model_file.write(saved, out / "model.pt", about)
                 unit = None if self.learner is None else self.learner.unit
                 assessment = assess(model, trajectories, held_out, recording.times, unit)
                 if assessment.spectrum.confirmed is not None:  # The file is to hold that verdict.
-                    model_file.write(model, out / "model.pt", about)
+                    model_file.write(saved, out / "model.pt", about)
                 second = None if self.second_fit is None else self.second_fit(recording, assessment)
                 shown = replace(recording, stamps=stamps)
                 results.report(title, facts, shown, model, assessment, out, second)
@@ -170,8 +175,6 @@ class Analysis:
             times = [stamps[: len(rows)] for stamps, rows in zip(times, trajectories, strict=False)]
             return model.fit(trajectories, times=times, device=self.launch.device)
         states, inputs = undriven(trajectories)
-        if isinstance(model, Calibrated):  # Its validation still holds for the same data in full.
-            with fitting(model.device):
-                model.refit(Observed.of(states, inputs, model.device, model.device))
-            return model
+        if isinstance(model, Calibrated) and self.learner is not None:
+            return self.learner.refitted(model, states, inputs)
         return model.fit(states, inputs=inputs, device=self.launch.device)

@@ -103,8 +103,8 @@ def parser() -> argparse.ArgumentParser:
     )
     fit.add_argument(
         "--inputs",
-        metavar="COLUMNS",
-        help="columns that are control inputs, separated by commas; or a table of them",
+        metavar="NAMES",
+        help="control inputs: columns or variables, separated by commas; or a table",
     )
     fit.add_argument("--max-radius", type=float, metavar="R", help="a bound on the eigenvalues")
     fit.add_argument("--vtk", action="store_true", help="also write the modes for ParaView")
@@ -125,6 +125,7 @@ def parser() -> argparse.ArgumentParser:
         metavar="TABLE",
         help="a row for each run, by file name or in order",
     )
+    add("--static", metavar="NAMES", help="variables with no time axis, separated by commas")
     add(
         "--sensors",
         metavar="LIST",
@@ -165,7 +166,12 @@ def parser() -> argparse.ArgumentParser:
     )
     add("--steps", type=int, required=True, metavar="H", help="how many steps")
     add("--out", type=Path, required=True, metavar="FILE", help="its suffix chooses the format")
-    add("--inputs", metavar="FILE", help="control inputs, a row a step, from the last snapshot on")
+    add(
+        "--inputs",
+        metavar="FILE",
+        help="control inputs, a row a step, from the last snapshot on; or variables of DATA",
+    )
+    add("--static", metavar="NAMES", help="variables of DATA, if they are not named as in the fit")
     add(
         "--past-inputs",
         metavar="FILE",

@@ -7,12 +7,13 @@ from argparse import Namespace
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from torch import Tensor
 
 from torchdmd._support import checks
+from torchdmd._support.tensors import fitting
 from torchdmd.cli.console import say
 from torchdmd.distributed.launch import is_first_process
 from torchdmd.io.contents import listing
@@ -20,6 +21,7 @@ from torchdmd.io.inputs import Driven, undriven
 from torchdmd.io.parameters import read_parameters
 from torchdmd.io.recording import Recording
 from torchdmd.models.calibrated import Calibrated
+from torchdmd.stages.observed import Observed
 
 if TYPE_CHECKING:
     from torchdmd.lightning.data import TrajectoryDataModule
@@ -47,6 +49,35 @@ class Learner:
     unit: Tensor | None = None  # in which cells count by their sizes, if those differ
     # These hold the checkpoints and the events until the fit is finished.
     _work: list[Path] = field(default_factory=list)
+
+    @classmethod
+    def of(
+        cls,
+        arguments: Namespace,
+        configured: Configured,
+        recording: Recording,
+        about: dict[str, Any],
+    ) -> Self:
+        """Its recording has the parameters as further inputs."""
+        count, sensors = 0, None
+        if arguments.rank != "auto":
+            configured = replace(configured, recipe={**configured.recipe, "rank": arguments.rank})
+        if arguments.parameters is not None:
+            names = [name for place in recording.places for name in place.run_names]
+            table, note = read_parameters(arguments.parameters, names)
+            count = table.shape[1]
+            by_place = zip(recording.places, np.split(table, len(recording.places)), strict=True)
+            *elsewhere, last = (_with_parameters(*each) for each in by_place)
+            recording = replace(last, elsewhere=elsewhere, notes=[*recording.notes, note])
+        if arguments.sensors is not None:
+            sensors = _sensors(arguments.sensors, recording)
+            about["sensors"] = sensors
+        return cls(arguments, configured, recording, parameters=count, sensors=sensors)
+
+    @property
+    def holdout(self) -> float:
+        """The share of its recording's trajectories that the report is to score."""
+        return self.arguments.holdout
 
     @property
     def fewest(self) -> int:
@@ -84,19 +115,23 @@ class Learner:
         from torchdmd.lightning.learn import learn_by
 
         flags = self.arguments
-        filling = self.recording.filling
-        head = replace(
-            self.recording,
-            trajectories=trajectories,
-            filling=filling and filling.of_first_rows([*map(len, trajectories)]),
-        )
-        training, data = self._training(head, inputs, device)
+        training, data = self._training(self._first_rows(trajectories), inputs, device)
         if self.recording.layout.cell_sizes is not None:
             self.unit = data.reduction.unit_by_size
         effort = flags.effort or 1.0
         return learn_by(
             training, data, self.configured.recipe, effort, fallback=not flags.no_fallback
         )
+
+    def refitted(self, model: Calibrated, trajectories: list[Any], inputs: Any) -> Calibrated:
+        """Its validation still holds for the same data in full."""
+        with fitting(model.device):
+            model.refit(Observed.of(trajectories, inputs, model.device, model.device))
+        return model
+
+    def to_save(self, model: Calibrated) -> Calibrated:
+        """For one that the report shows."""
+        return model
 
     def add_events_to(self, results: Path) -> None:
         for work in self._work:
@@ -111,17 +146,20 @@ class Learner:
             with contextlib.suppress(OSError):
                 work.parent.rmdir()
 
-    def _training(
-        self, recording: Recording, inputs: Any, device: str
-    ) -> "tuple[Training, TrajectoryDataModule]":
+    def _first_rows(self, trajectories: list[Any]) -> Recording:
+        """Its recording, with only those."""
+        filling = self.recording.filling
+        filling = filling and filling.of_first_rows([*map(len, trajectories)])
+        return replace(self.recording, trajectories=trajectories, filling=filling)
+
+    def _data(self, recording: Recording, inputs: Any, device: str) -> "TrajectoryDataModule":
         from torchdmd.lightning.data import TrajectoryDataModule
-        from torchdmd.lightning.training import Training
 
         flags, parameters = self.arguments, None
         if self.parameters:
             parameters = np.stack([rows[0, -self.parameters :] for rows in inputs])
             inputs = [rows[:, : -self.parameters] for rows in inputs] if flags.inputs else None
-        data = TrajectoryDataModule(
+        return TrajectoryDataModule(
             recording,
             flags.steps,
             seed=checks.integer("--seed", flags.seed or 0, least=0),
@@ -131,7 +169,14 @@ class Learner:
             device=device,
             test_part=False,
         )
-        work = flags.out / "checkpoints" / self._name_of_the_run(str(data.digest))
+
+    def _training(
+        self, recording: Recording, inputs: Any, device: str
+    ) -> "tuple[Training, TrajectoryDataModule]":
+        from torchdmd.lightning.training import Training
+
+        data = self._data(recording, inputs, device)
+        work = self.arguments.out / "checkpoints" / self._name_of_the_run(str(data.digest))
         self._work.append(work)
         if is_first_process() and any(work.rglob("last.ckpt")):
             say(f"Resuming from {work}")
@@ -155,26 +200,9 @@ class Learner:
         return hashlib.sha256(repr(settings).encode()).hexdigest()[:12]
 
 
-def prepare(
-    arguments: Namespace, configured: Configured, recording: Recording, about: dict[str, Any]
-) -> Learner:
-    """Its recording has the parameters as further inputs."""
-    count, sensors = 0, None
-    if arguments.rank != "auto":
-        configured = replace(configured, recipe={**configured.recipe, "rank": arguments.rank})
-    if arguments.parameters is not None:
-        table, note = read_parameters(arguments.parameters, recording.run_names)
-        count = table.shape[1]
-        recording = _with_parameters(recording, table[recording.run_numbers])
-        recording.notes.append(note)
-    if arguments.sensors is not None:
-        sensors = _sensors(arguments.sensors, recording)
-        about["sensors"] = sensors
-    return Learner(arguments, configured, recording, parameters=count, sensors=sensors)
-
-
-def _with_parameters(recording: Recording, values: np.ndarray) -> Recording:
+def _with_parameters(recording: Recording, table: np.ndarray) -> Recording:
     """The runs nearest to the middle of the range come last, so that those are held out."""
+    values = table[recording.run_numbers]
     states, inputs = undriven(recording.trajectories)
     spans = np.ptp(values, axis=0)
     distances = np.abs((2 * (values - values.min(0)) - spans) / np.where(spans, spans, 1)).max(1)

@@ -21,7 +21,7 @@ from torchdmd.systems.fields import FIELDS
 
 _FLAGS_OF_FIT = (
     *("var", "time_axis", "time_column", "drop", "missing", "dt", "holdout", "inputs"),
-    *("parameters", "steps", "sensors", "effort", "seed", "device"),
+    *("static", "parameters", "steps", "sensors", "effort", "seed", "device"),
 )
 
 

@@ -20,7 +20,7 @@ _TUNING = ("degree", "bandwidth", "count", "nystrom")
 _CHOSEN: dict[str, Any] = {"rank": "auto", "method": "optimal", "center": False, "relift": False}
 _CHOSEN |= dict.fromkeys(("ridge", "delays", "horizon", "kernel", "dictionary", *_TUNING))
 _CHOSEN["max_radius"] = None
-_LEARNING = ("parameters", "sensors", "effort", "seed", "no_fallback")
+_LEARNING = ("parameters", "static", "sensors", "effort", "seed", "no_fallback")
 _DICTIONARIES: dict[str, tuple[Any, tuple[str, ...]]] = {
     "polynomial": (dictionaries.Polynomial, ("degree",)),
     "rbf": (dictionaries.RadialBasis, ("bandwidth", "count")),

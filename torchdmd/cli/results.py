@@ -18,6 +18,7 @@ from torchdmd.report import page, tables, tensorboard
 from torchdmd.report.canvas import png
 from torchdmd.report.finding import finding
 from torchdmd.report.modes import turned
+from torchdmd.report.static import static_figure
 from torchdmd.report.timeline import Timeline
 
 _PRINTED_MODES = 20
@@ -101,6 +102,10 @@ def report(
     )
     timeline = Timeline(recording.dt, recording.unit, recording.stamps)
     pictures = page.draw(result, recording.layout, timeline, len(model.fitted_scale) > 0)
+    around = recording.surroundings
+    if around is not None and len(around.static):
+        figure = static_figure(around.static, around.static_names, recording.layout)
+        pictures["static"] = png(figure)
     if second is not None:
         times = Timeline(recording.dt, recording.unit, second.stamps)
         figure = page.modes_figure(second.assessment, recording.layout, times)

@@ -1,6 +1,7 @@
 """Runs as users give them, brought to flat states with a layout and with their places."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise
 from typing import Any
@@ -9,19 +10,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdmd._support.coordinates import SAME_SPACING
+from torchdmd._support.datasets import COMPONENT
 from torchdmd._support.labelled import is_array
 from torchdmd._support.labelled_fields import field_names, plain_fields
 from torchdmd._support.labels import Labels, alike
+from torchdmd._support.progress import progress
 from torchdmd._support.tensors import Arrays, OnDisk, Trajectories
 from torchdmd._support.timeline import unbroken
 from torchdmd.data.places import Places, input_fields, on_one_grid
+from torchdmd.data.recorded import on_the_grid
 from torchdmd.io.filling import Filling
 from torchdmd.io.grid import usual_grid, why_no_grid
 from torchdmd.io.inputs import undriven
 from torchdmd.io.layout import Layout
 from torchdmd.io.on_disk import Field, part
 from torchdmd.io.recording import Recording
-from torchdmd.linalg.snapshots import Snapshots
+from torchdmd.linalg.snapshots import Snapshots, spans
 from torchdmd.places.cells import grid_axes
 from torchdmd.stages.trajectories import opened
 
@@ -37,6 +42,7 @@ class Given:
     filling: Filling | None = None
     origins: list[int] | None = None  # the run of each, if gaps have cut any
     shapes: list[tuple[int, ...]] | None = None  # of each run's own states, if they differ
+    static: Any = None  # that a recording brings
     places: Places | None = None
 
     @classmethod
@@ -45,6 +51,8 @@ class Given:
     ) -> "Given":
         if recording.times is not None:
             raise ValueError("training needs evenly spaced snapshots, but these have uneven times")
+        if recording.surroundings is not None:
+            return cls._of_places(recording, inputs)
         states, recorded_inputs = undriven(recording.trajectories)
         layout, filling = recording.layout, recording.filling
         if shape is not None:
@@ -52,8 +60,29 @@ class Given:
         if filling is not None and not filling.is_of([run.shape for run in states]):
             filling = None
         acting = recorded_inputs if inputs is None else inputs
-        return cls(
-            states, acting, layout, recording.labels, Labels.of(inputs), recording.dt, filling
+        named = Labels(columns=recording.input_names)
+        input_labels = named if recording.input_names else Labels.of(inputs)
+        return cls(states, acting, layout, recording.labels, input_labels, recording.dt, filling)
+
+    @classmethod
+    def _of_places(cls, recording: Recording, inputs: Any) -> "Given":
+        """Any `inputs` are rows like the recorded ones, for the trajectories of all places."""
+        runs = [run for place in recording.places for run in on_the_grid(place)]
+        acting = [run.inputs for run in runs] if inputs is None else inputs
+        fields = [run.as_fields(rows) for run, rows in zip(runs, acting, strict=True)]
+        given = cls.of_arrays([run.states for run in runs], None, None)
+        layout, labels = replace(recording.layout, kept=None), recording.labels
+        if given.shapes or not all(place.labels == labels for place in recording.elsewhere):
+            layout = replace(layout, shape=given.layout.shape, coords={})
+            labels = labels.of_another_grid(layout.shape)
+        return replace(
+            given,
+            inputs=None if acting[0] is None else fields,
+            layout=layout,
+            labels=labels,
+            input_labels=Labels(columns=recording.input_names),
+            dt=recording.dt,
+            static=[run.static for run in runs] if len(runs[0].static) else None,
         )
 
     @classmethod
@@ -63,23 +92,29 @@ class Given:
         labels, input_labels, shapes = Labels.of(arrays), Labels.of(inputs), None
         runs, inputs, origins = unbroken(alike(arrays), inputs)
         if _is_listed(runs) and not labels.columns and (padded := on_one_grid(runs)) is not None:
+            _require_one_spacing(runs, labels)
             runs, shapes = padded
             shape = tuple(runs[0].shape[1:])
             labels = labels.of_another_grid(shape)
         states, layout = _flat_runs(runs, shape or tuple(labels.shape) or None)
         if list(layout.shape) == labels.shape:
             layout = replace(layout, sizes=labels.cell_sizes())
+            if len(labels.dims) > 1 and labels.dims[-1] == COMPONENT and labels.names:
+                layout = replace(layout, components=labels.names)
         dt = labels.step if labels.dims else None
         return cls(states, inputs, layout, labels, input_labels, dt, origins=origins, shapes=shapes)
 
     def placed(self, static: Arrays | None, snapshots: Snapshots) -> "Given":
         """With its masks, and any static fields or fields of inputs. `snapshots` are its states."""
-        labels, layout, inputs, names = self.labels, self.layout, self.inputs, []
-        if why_no_grid(layout) is None and len(labels.dims) == len(layout.shape):
+        labels, layout, inputs = self.labels, self.layout, self.inputs
+        names, is_labelled = self.input_labels.columns, len(labels.dims) == len(layout.shape)
+        if self.static is not None:
+            static = self.static
+        elif why_no_grid(layout) is None and is_labelled:
             axes = grid_axes(layout.shape, usual_grid(layout))
             labels = replace(labels, static=field_names(static, labels, axes))
             static = plain_fields(static, labels, axes, labels.static)
-            names = field_names(inputs, labels, axes)
+            names = field_names(inputs, labels, axes) or names
             inputs = plain_fields(inputs, labels, axes, names)
         masks, fields = self._masks(snapshots), input_fields(inputs, len(self.states))
         have_one_mask = all(mask.equal(masks[0]) for mask in masks)
@@ -115,14 +150,25 @@ class Given:
         return [mask[tuple(map(slice, own))] for mask, own in zip(masks, shapes, strict=True)]
 
 
+def _require_one_spacing(runs: Sequence[Any], labels: Labels) -> None:
+    for number, run in enumerate(runs):
+        own = Labels.of_features(run)
+        for dim in set(own.dims) & set(labels.dims):
+            theirs, ours = own.spacing(dim), labels.spacing(dim)
+            if theirs and ours and not math.isclose(theirs, ours, rel_tol=SAME_SPACING):
+                raise ValueError(
+                    f"a law holds for one spacing: {dim!r} steps by {ours:g} in run 0, but by "
+                    f"{theirs:g} in run {number}. Sort or interpolate it"
+                )
+
+
 def _ever_seen(snapshots: Snapshots, start: int, stop: int) -> Tensor:
     """For each cell, whether any of these rows has a value there."""
     seen = ~snapshots.read(start, start + 1)[0].isnan()
-    block = snapshots.block_rows()
-    for first in range(start + 1, stop, block):
+    for rows in progress(spans(start + 1, stop, snapshots.block_rows()), "Scanning"):
         if seen.all():
             break
-        seen |= ~snapshots.read(first, min(first + block, stop)).isnan().all(0)
+        seen |= ~snapshots.read(*rows).isnan().all(0)
     return seen
 
 

@@ -1,7 +1,7 @@
 """Runs, with the split and the linear stages that all trainings on them share."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Self
 
@@ -17,6 +17,8 @@ class TrainingData:
 
     `split_of` gives the split of some spans, as if each were a run.
     """
+
+    unused: Sequence[str] = ()  # notes on variables of a Dataset that have no role
 
     def __init__(
         self,

@@ -29,6 +29,13 @@ class Options:
     drop: str | None = None
     holes: Literal["cut", "fill", "keep"] = "cut"
     stretch: int | None = None  # Holes are cut all the same if most stretches so long survive that.
+    static: str | None = None  # the names of variables, separated by commas
+    inputs: str | None = None  # the same, unless they name columns
+
+    def likely_among(self, names: list[str]) -> list[str]:
+        """Those that are not named for another role."""
+        taken = f"{self.static or ''},{self.inputs or ''}".split(",")
+        return [name for name in names if name not in map(str.strip, taken)] or names
 
 
 @dataclass
@@ -43,6 +50,8 @@ class Raw:
     notes: list[str] = field(default_factory=list)
     left_out: list[str] = field(default_factory=list)  # the names of columns
     is_patchy: bool = False  # Most snapshots lack a few vectors, so holes are filled unasked.
+    variables: list[str] = field(default_factory=list)  # the names of all arrays in its file
+    inputs: np.ndarray | None = None  # from some of those, (runs, T, c)
 
 
 def one_time(name: str, value: float | None) -> Stamps | None:
@@ -66,6 +75,14 @@ def asked(var: str | None, known: Container[str]) -> list[str | None]:
     if len(set(names)) < len(names):
         raise ValueError(f"--var {var} names a variable twice")
     return names
+
+
+def timeless(names: list[str]) -> list[str]:
+    """The notes on variables that lie on the grid of the state, and have no time."""
+    return [
+        f"{name!r} has no time axis, so it was left out. --learn takes it as --static {name}."
+        for name in names
+    ]
 
 
 def listing(names: Any, most: int = 12) -> str:

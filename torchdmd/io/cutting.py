@@ -11,6 +11,7 @@ from torchdmd._support.clock import Clock, Stamps
 from torchdmd.io.contents import Options
 from torchdmd.io.filling import Filling
 from torchdmd.io.holes import filled
+from torchdmd.io.inputs import Driven
 from torchdmd.io.layout import Layout
 from torchdmd.io.on_disk import part, scan
 from torchdmd.io.recording import Ending
@@ -24,6 +25,19 @@ class Run(NamedTuple):
     clock: Clock | None
     missing_by_row: np.ndarray
     missing_by_cell: np.ndarray
+    inputs: np.ndarray | None = None  # a row for each snapshot, and perhaps for later times
+
+    def with_rows(self, rows: Any) -> "Run":
+        return Run(rows, self.clock, *scan(rows), self.inputs)
+
+    def trajectory(self, piece: slice) -> Any:
+        rows = part(self.rows, piece)
+        return rows if self.inputs is None else Driven(rows, self.inputs[piece])
+
+    def ending(self, piece: slice) -> Ending:
+        last = piece.stop - 1
+        later_inputs = None if self.inputs is None else self.inputs[last:]
+        return Ending(self.trajectory(piece), self.clock, last, later_inputs)
 
 
 def cut(
@@ -36,11 +50,11 @@ def cut(
         pieces = _pieces(run, run.missing_by_row == 0, spread)
         lost += len(run.rows) - 1 - sum(piece.stop - piece.start - 1 for piece in pieces)
         if pieces:
-            endings.append(Ending(part(run.rows, pieces[-1]), run.clock, pieces[-1].stop - 1))
+            endings.append(run.ending(pieces[-1]))
         for piece in pieces:
             if piece.stop - piece.start > 1:
                 numbers.append(number)
-                trajectories.append(part(run.rows, piece))
+                trajectories.append(run.trajectory(piece))
                 times.append(run.clock.ticks[piece] if run.clock else np.empty(0))
                 own = run.clock.stamps if run.clock else None
                 stamps.append(replace(own, values=own.values[piece]) if own else None)
@@ -88,7 +102,7 @@ def with_holes_handled(
         rows = np.array(run.rows[:, :])
         for piece in pieces:
             rows[piece] = next(estimates).numpy()
-        mended.append(Run(rows, run.clock, *scan(rows)))
+        mended.append(run.with_rows(rows))
     with_pairs = [number for number, rows in enumerate(parts) if len(rows) > 1]
     return mended, result.filling.of_runs(with_pairs)
 

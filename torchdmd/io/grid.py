@@ -3,6 +3,7 @@
 import math
 
 from torchdmd.io.layout import Layout
+from torchdmd.places.cells import grid_axes
 
 _MOST_DIMENSIONS = 3
 _FEW_VARIABLES = 4  # An axis this short numbers variables.
@@ -34,3 +35,13 @@ def why_no_grid(layout: Layout) -> str | None:
     if not layout.is_field or not usual_grid(layout):
         return "its columns are no cells of a grid"
     return None
+
+
+def of_the_grid(layout: Layout) -> Layout:
+    """That of one field on its grid. A cell is kept if any of its variables is."""
+    grid = usual_grid(layout)
+    axes = grid_axes(layout.shape, grid)
+    others = tuple(axis for axis in range(len(layout.shape)) if axis not in axes)
+    kept = None if layout.kept is None else layout.mask.any(others).ravel()
+    dims = layout.dims and [layout.dims[axis] for axis in axes]
+    return Layout(grid, kept, dims=dims, coords=layout.coords)

@@ -16,6 +16,7 @@ from torchdmd.io.alignment import Stored, among_runs, cell_order, with_columns_o
 from torchdmd.io.contents import Options, Raw
 from torchdmd.io.cutting import Run, cut, with_holes_handled
 from torchdmd.io.formats.detect import open_raw
+from torchdmd.io.inputs import undriven
 from torchdmd.io.layout import Layout
 from torchdmd.io.on_disk import Field, part, scan
 from torchdmd.io.paths import Paths, expand, natural, times_in_names
@@ -77,11 +78,11 @@ def read(
     )
     codes = None if missing is None else ",".join(map(repr, codes_in(missing)))
     options = replace(options, missing=codes, drop=None if drop is None else str(drop))
-    return read_with(paths, replace(options, holes="fill" if fill else "cut"), dt, uneven)
+    options = replace(options, holes="fill" if fill else "cut")
+    return with_pairs(read_like(paths, options, dt, uneven))
 
 
-def read_with(paths: Paths, options: Options, dt: float | None, uneven: bool) -> Recording:
-    recording = read_like(paths, options, dt, uneven)
+def with_pairs(recording: Recording) -> Recording:
     if not recording.trajectories:
         raise ValueError(
             "expected at least two consecutive snapshots, got none. " + " ".join(recording.notes)
@@ -93,12 +94,28 @@ def read_like(
     paths: Paths, options: Options, dt: float | None, uneven: bool, like: Layout | None = None
 ) -> Recording:
     """Read files. With `like`, they must have that layout, and get its features."""
-    files, beside = expand(paths)
     if like is not None:
         options = replace(options, snapshot_size=math.prod(like.shape))
+    return recording_of(opened(paths, options), options, dt, uneven, like)
+
+
+def opened(paths: Paths, options: Options) -> list[tuple[Path, Raw]]:
+    """Each has one run or a batch. The first has the notes."""
+    files, beside = expand(paths)
     sources = _sources(files, options)
+    sources[0][1].notes[:0] = beside
+    return sources
+
+
+def recording_of(
+    sources: list[tuple[Path, Raw]],
+    options: Options,
+    dt: float | None,
+    uneven: bool,
+    like: Layout | None = None,
+) -> Recording:
     first = sources[0][1]
-    layout, notes, runs = first.layout, [*beside, *first.notes], []
+    layout, notes, runs = first.layout, list(first.notes), []
     if like is None:
         layout, have_one_place = among_runs([raw.layout for _, raw in sources])
         if not have_one_place:
@@ -111,7 +128,7 @@ def read_like(
             order = cell_order(raw.layout, like or layout)
             if options.missing is not None:
                 raw = replace(raw, values=WithGaps(raw.values, codes_in(options.missing)))
-            runs += _runs(raw, order, notes)
+            runs += runs_in(raw, order, notes)
         except ValueError as error:
             raise ValueError(f"{path}: {error}") from None
         added = len(runs) - len(run_names)
@@ -127,7 +144,7 @@ def read_like(
     if like is not None:
         masked = np.zeros_like(masked) if like.kept is None else ~like.kept
     if masked.all():
-        raise ValueError(f"{files[0]}: all its values are missing (NaN)")
+        raise ValueError(f"{sources[0][0]}: all its values are missing (NaN)")
     if like is None:
         if masked.any():
             notes.append(
@@ -150,7 +167,7 @@ def read_like(
         runs, filling = with_holes_handled(runs, layout, options, notes)
     trajectories, times, endings, places, numbers = cut(runs, spread, layout, notes)
     axis = first.time_axis or 0
-    notes += suspects(trajectories, layout) if trajectories and like is None else []
+    notes += suspects(undriven(trajectories)[0], layout) if trajectories and like is None else []
     clock = f"{first.stamps.name!r}" if first.stamps else "the order of the snapshots"
     clock += f", dt = {step:g}{' ' + unit if unit else ''}"
     notes.append(account(clock, layout, gaps, left_out))
@@ -212,7 +229,7 @@ def _by_their_stamps(runs: list[Run]) -> list[int]:
         return given
 
 
-def _runs(raw: Raw, places: np.ndarray | None, notes: list[str]) -> list[Run]:
+def runs_in(raw: Raw, places: np.ndarray | None, notes: list[str]) -> list[Run]:
     axis, shape = raw.time_axis or 0, raw.values.shape
     length, cells = shape[axis], math.prod(shape) // max(shape[axis], 1)
     count = shape[0] if raw.batched else 1
@@ -233,14 +250,16 @@ def _runs(raw: Raw, places: np.ndarray | None, notes: list[str]) -> list[Run]:
     members = [part(rows, columns=slice(i * width, (i + 1) * width)) for i in range(count)]
     if places is not None:
         members = [part(member, columns=places) for member in members]
-    return [Run(member, clock, *scan(member)) for member in members]
+    inputs = [None] * count if raw.inputs is None else raw.inputs[:, :: order.step]
+    return [Run(rows, clock, *scan(rows), u) for rows, u in zip(members, inputs, strict=True)]
 
 
 def _without(run: Run, masked: np.ndarray) -> Run:
     rows = part(run.rows, columns=np.flatnonzero(~masked))
     if (run.missing_by_cell[masked] < len(rows)).any():
-        return Run(rows, run.clock, *scan(rows))
-    return Run(rows, run.clock, run.missing_by_row - masked.sum(), run.missing_by_cell[~masked])
+        return run.with_rows(rows)
+    by_row, by_cell = run.missing_by_row - masked.sum(), run.missing_by_cell[~masked]
+    return run._replace(rows=rows, missing_by_row=by_row, missing_by_cell=by_cell)
 
 
 def _step(

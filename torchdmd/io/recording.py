@@ -1,6 +1,6 @@
 """Snapshots from files, ready to fit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +20,15 @@ class Ending(NamedTuple):
     snapshots: Any
     clock: Clock | None
     position: int  # of its last snapshot among the clock's stamps
+    later_inputs: np.ndarray | None = None  # any that the file has from that snapshot on
+
+
+class Surroundings(NamedTuple):
+    """What a file tells of the place of one run."""
+
+    static: np.ndarray  # (fields, *grid)
+    static_names: list[str]
+    input_fields: int  # A row of inputs has so many values for one cell inside after another.
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +58,13 @@ class Recording:
     run_numbers: list[int]  # the run of each trajectory
     filling: Filling | None = None  # of any holes in the trajectories, which `learn` may fill again
     stored: Stored | None = None  # of the last file, if it was read like other data
+    input_names: list[str] = field(default_factory=list)  # of any variables that are inputs
+    surroundings: Surroundings | None = None  # if it was read place by place
+    elsewhere: list["Recording"] = field(default_factory=list)  # the earlier runs, if so
+
+    @property
+    def places(self) -> list["Recording"]:
+        return [*self.elsewhere, self]
 
     @property
     def is_field(self) -> bool:
@@ -74,6 +90,8 @@ class Recording:
             unit=self.unit if is_timed else None,
             shape=list(layout.shape) if dims or mesh else [],
             units=layout.stated_units,
+            names=layout.variable.split(",") if dims and layout.variable else [],
+            static=self.surroundings.static_names if self.surroundings else [],
             points=torch.from_numpy(mesh.points) if mesh and has_places else None,
         )
 

@@ -142,6 +142,8 @@ def _write_netcdf(forecast: Forecast, path: Path) -> None:
         raise ValueError("NetCDF holds no complex numbers: write .npy, .npz, .mat or .h5")
     time = stamps.name if stamps is not None and layout.dims is not None else "time"
     dims = list(layout.dims or [f"axis_{axis}" for axis in range(array.ndim - 1)])
+    if forecast.batched and layout.dims:
+        dims.insert(0, "run")
     dims += ["component"] * (array.ndim - 1 - len(dims))
     coords: dict[str, Any] = dict(layout.coords)
     if layout.names:

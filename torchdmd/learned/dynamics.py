@@ -76,6 +76,7 @@ class Dynamics(Forecaster, name="Dynamics"):
         rank: A bound on that of the `operator`, or None to let held-out rows choose it.
         trained_values: How many each region of the place has.
         additive_controls: Whether the network gets 0 in place of u, which then acts only linearly.
+        by_zone: Whether the trained values are those of the place's zones, and not of its regions.
     """
 
     change: Tensor  # K, (size, channels)
@@ -83,7 +84,7 @@ class Dynamics(Forecaster, name="Dynamics"):
     extremes: Tensor  # of the training data, for the place's limiter
     _arguments = (
         *("place", "network", "controls", "delays", "ridge", "dt", "relift", "rank"),
-        *("trained_values", "additive_controls"),
+        *("trained_values", "additive_controls", "by_zone"),
     )
     _settings = ("relift", "additive_controls")
     _exact = ("change",)
@@ -104,6 +105,7 @@ class Dynamics(Forecaster, name="Dynamics"):
         rank: int | None = None,
         trained_values: int = 0,
         additive_controls: bool = False,
+        by_zone: bool = False,
     ) -> None:
         super().__init__()
         self.place = place
@@ -113,10 +115,12 @@ class Dynamics(Forecaster, name="Dynamics"):
         self.relift = relift
         self.trained_values = trained_values
         self.additive_controls = additive_controls
+        self.by_zone = by_zone
         self.operator = FeatureOperator(rank, ridge, dt)
         self.region_values = nn.ParameterList()
         if place.regions:  # As a vector, these get no preconditioner from SOAP.
-            self.region_values.append(torch.zeros(place.regions * trained_values))
+            parts = place.zones if by_zone else place.regions
+            self.region_values.append(torch.zeros(parts * trained_values))
         self.register_buffer("noise", torch.zeros(()))
         self._declare("change", "extremes")
 
@@ -129,6 +133,10 @@ class Dynamics(Forecaster, name="Dynamics"):
         """That of ψ."""
         learned = cast(int, self.network.outputs)
         return 1 + self.delays * (self.place.channels + self.controls) + learned
+
+    @property
+    def is_tied(self) -> bool:
+        return self.trained_values > 0 and not self.by_zone
 
     @property
     def fitted(self) -> bool:
@@ -146,6 +154,18 @@ class Dynamics(Forecaster, name="Dynamics"):
         """The same law at another place. It shares the network."""
         return with_parts(self, place=place)
 
+    @torch.no_grad()
+    def untie(self) -> None:
+        """Keep of the trained values only their mean in each zone. K is then to be solved again."""
+        place, (trained,) = self.place, self.region_values
+        sites = place.with_data(place.whole(self.device).view(1, -1, 1)).flatten()
+        values = trained.view(place.regions, -1)[place.region_of(sites)]
+        means = values.mean(0).repeat(place.zones, 1)
+        zones = place.zone_of(sites)[:, None].expand_as(values)
+        means.scatter_reduce_(0, zones, values, "mean", include_self=False)
+        self.region_values[0] = nn.Parameter(means.flatten(), trained.requires_grad)
+        self.by_zone = True
+
     def surroundings(
         self, crops: Tensor | None = None, facts: Tensor | None = None
     ) -> Surroundings:
@@ -159,8 +179,8 @@ class Dynamics(Forecaster, name="Dynamics"):
             facts = place.known_facts()[crops]
         values = []
         for trained in self.region_values if self.trained_values else ():
-            by_region = trained.view(place.regions, self.trained_values)
-            by_site = by_region.index_select(0, place.region_of(crops).flatten())
+            parts = place.zone_of(crops) if self.by_zone else place.region_of(crops)
+            by_site = trained.view(-1, self.trained_values).index_select(0, parts.flatten())
             values.append(_GEARING * by_site.view(*crops.shape, self.trained_values))
         return Surroundings([*values, facts], place.links(crops.shape[1:]))
 

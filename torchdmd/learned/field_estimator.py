@@ -122,8 +122,22 @@ class FieldEstimator(Estimator[Observed], name="FieldEstimator"):
         if data.cutouts is None:
             pairs = self.pairs(dynamics, data, spread_over(starts, count))
             dynamics.solve(pairs, noise)
+            self.take_modes(dynamics, data, patches, pairs)
         else:
             dynamics.solve_across(self._pairs_by_place(dynamics, data, count), noise)
+            self.take_modes(dynamics, data, patches)
+
+    def take_modes(
+        self,
+        dynamics: Dynamics,
+        data: Observed,
+        patches: int = _FITTED_PATCHES,
+        pairs: LatentPairs | None = None,
+    ) -> None:
+        """What the spectrum needs of the runs. `pairs` are any that were read already."""
+        states = data.snapshots
+        starts = stretch_starts(states.lengths or [], dynamics.delays + 1)
+        if pairs is None:
             pairs = self.pairs(dynamics, data, spread_over(starts, dynamics.frames_a_block + 1))
         self.modes.take(dynamics, pairs.before)
         if not dynamics.controls:

@@ -9,7 +9,7 @@ from typing import Any, Self, cast
 import torch
 from torch import Tensor, nn
 
-from torchdmd._support import memory
+from torchdmd._support import datasets, memory
 from torchdmd._support.errors import warn
 from torchdmd._support.labelled_fields import labels_at, plain_fields
 from torchdmd._support.module import frozen, restored_on_failure, with_parts
@@ -36,7 +36,7 @@ from torchdmd.models.misses import Activity
 from torchdmd.places.cells import grid_axes
 from torchdmd.places.domain import Domain
 from torchdmd.places.scene import Scene
-from torchdmd.spectrum import MappedSpectrum, Spectrum, standing
+from torchdmd.spectrum import MappedSpectrum, Spectrum, Verdict, standing
 from torchdmd.stages.observed import Observed
 
 _COPIES = 4  # of each state of a forecast
@@ -113,6 +113,24 @@ class LearnedModel(Calibrated, name="LearnedModel"):
     @property
     def lacks(self) -> list[str]:
         return self.dynamics.place.lacks
+
+    @property
+    def is_local(self) -> bool:
+        return isinstance(self.dynamics.place, Domain)
+
+    @property
+    def is_tied(self) -> bool:
+        """Whether it has trained values for each part of its grid."""
+        return self.dynamics.is_tied
+
+    @property
+    def static_fields(self) -> int:
+        return getattr(self.dynamics.place, "static_fields", 0)
+
+    @property
+    def takes_fields(self) -> bool:
+        """Static ones, or of inputs."""
+        return self.static_fields > 0 or isinstance(self.estimator.forcing, FieldForcing)
 
     @property
     def variables(self) -> Tensor:
@@ -219,11 +237,12 @@ class LearnedModel(Calibrated, name="LearnedModel"):
             return super().on()
         own = self.scene
         axes = grid_axes(own.shape, own.grid)
+        static = datasets.as_array(static, self.labels.static)
         located = labels_at(static, self.labels, axes) or labels_at(mask, self.labels, axes)
         static = plain_fields(static, located or self.labels, axes, self.labels.static)
         mask = plain_fields(mask, located or self.labels, axes)
         scene = moving.other_scene(place, own, shape, static, mask)
-        if scene.grid != own.grid and self.dynamics.trained_values:
+        if scene.grid != own.grid and self.is_tied:
             raise ValueError(
                 f"this law has trained values for each place of its grid {own.grid}, so it holds "
                 'on no other. Learn it with recipe={"place_channels": 0} to use it on any grid'
@@ -367,6 +386,9 @@ class LearnedModel(Calibrated, name="LearnedModel"):
         inner = estimator.modes.spectrum(model.dynamics, held, estimator.decoded, is_stale)
         return MappedSpectrum(inner, model.latent_window, estimator.directions)
 
+    def take_verdict(self, verdict: Verdict) -> None:
+        """It takes none: rows that its networks were trained on could not judge them."""
+
     def spectrum_in_words(self) -> str:
         operator = self.current_operator()
         if operator.has_full_rank or self.is_stale or not len(self.estimator.modes.anchors):
@@ -415,6 +437,10 @@ class LearnedModel(Calibrated, name="LearnedModel"):
         """See `Estimator.solve`."""
         self.estimator.solve(self.dynamics, data, most, noise)
         self._mark_current()
+
+    def take_modes(self, observed: Observed) -> None:
+        """Of the local kind: its spectrum, from runs of its place. The forecasts stay."""
+        cast(FieldEstimator, self.estimator).take_modes(self.dynamics, observed)
 
     def fit_observed(self, observed: Observed) -> None:
         """Repeat the closed-form fits on other data. The networks and the intervals stay."""

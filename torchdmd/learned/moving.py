@@ -39,9 +39,7 @@ def other_scene(
     if inside is not None and inside.ndim == len(axes) + 1 and len(inside) == 1:
         inside = inside[0]
     grid = _grid_of(shape, fields, inside, own)
-    whole = list(own.shape)
-    for axis, size in zip(axes, grid, strict=True):
-        whole[axis] = size
+    whole = list(own.shape_on(grid))
     _require_a_grid(place, whole, grid, axes)
 
     if inside is not None:

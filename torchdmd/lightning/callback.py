@@ -4,11 +4,13 @@ import inspect
 import math
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, cast
 
 import torch
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
+from matplotlib.figure import Figure
 from torch import Tensor
 from torch.utils.hooks import RemovableHandle
 
@@ -16,15 +18,17 @@ from torchdmd import functional
 from torchdmd._support import checks
 from torchdmd._support.errors import DivergedError, NumericalWarning
 from torchdmd._support.tensors import to_double
+from torchdmd.data.places import Places
 from torchdmd.lightning.data import TrajectoryDataModule
 from torchdmd.lightning.learned_module import LearnedDMD
 from torchdmd.lightning.module import KoopmanAutoencoder
 from torchdmd.operators.layer import DMDLayer
 from torchdmd.report import tensorboard
-from torchdmd.report.canvas import png
+from torchdmd.report.canvas import array, png
 from torchdmd.report.forecasts import forecast_figure
 from torchdmd.report.learning import latent_figure
 from torchdmd.report.spectra import spectrum_figure
+from torchdmd.report.static import static_figure
 from torchdmd.spectrum import Spectrum
 
 Seen = tuple[Tensor, Tensor | None]  # a sequence and its inputs
@@ -131,6 +135,8 @@ class SpectrumLogger(Callback):
             if example.latent_paths is not None:
                 figures["latent_trajectories"] = latent_figure(list(example.latent_paths))
             figures["forecast"] = forecast_figure(example.forecast, example.truth, layout)
+        if data is not None and len(module.curve) == 1 and module.recipe.static_fields:
+            figures["static"] = _static_figure(data)
         pictures = {name: png(figure) for name, figure in figures.items()}
 
         errors = dict(self.baselines)
@@ -167,6 +173,15 @@ class SpectrumLogger(Callback):
         if self.true_eigenvalues is None and data is not None:
             return data.true_eigenvalues
         return self.true_eigenvalues
+
+
+def _static_figure(data: TrajectoryDataModule) -> Figure:
+    """Of the first run that is held out."""
+    scene = cast(Places, data.runs.places).scenes[data.split.validation[0].run]
+    layout = replace(data.layout, shape=scene.shape, kept=array(scene.kept.flatten()))
+    if scene.shape != data.layout.shape:
+        layout = replace(layout, coords={})
+    return static_figure(array(scene.static), data.runs.labels.static, layout)
 
 
 def _layers(module: LightningModule) -> dict[str, DMDLayer]:

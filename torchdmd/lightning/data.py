@@ -12,7 +12,7 @@ import torch
 from lightning import LightningDataModule, Trainer
 from torch import Tensor
 
-from torchdmd._support import checks, memory
+from torchdmd._support import checks, datasets, memory
 from torchdmd._support.tensors import Array, Arrays, Trajectories
 from torchdmd.data.runs import Runs, checked_sensors
 from torchdmd.data.sources import Paths, Source, open_source, with_noise
@@ -103,7 +103,7 @@ class TrajectoryDataModule(TrainingData, LightningDataModule):
         noise: float = 0.0,
         shape: int | Sequence[int] | None = None,
         parameters: str | os.PathLike[str] | Array | None = None,
-        static: Arrays | None = None,
+        static: str | Arrays | None = None,
         sensors: Array | None = None,
         device: torch.device | str | None = None,
         test_part: bool = True,
@@ -127,9 +127,16 @@ class TrajectoryDataModule(TrainingData, LightningDataModule):
             "drop": drop,
             "missing": missing,
         }
+        if datasets.holds_datasets(source):
+            source, inputs, static, self.unused = datasets.parted(source, inputs, static)
+        elif isinstance(static, str):
+            raise ValueError(
+                f"static={static!r} names a variable, so give an xarray Dataset; or give the "
+                "files to `torchdmd fit --learn`"
+            )
         opened = open_source(source, count, seed, reading)
         self.about = dict(opened.about)
-        self.notes = list(opened.notes)
+        self.notes = [*opened.notes, *self.unused]
         self.true_eigenvalues = opened.true_eigenvalues
         if steps is not None:
             self.steps = checks.integer("steps", steps)

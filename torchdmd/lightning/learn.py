@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from torchdmd._support import checks, memory
+from torchdmd._support import checks, datasets, memory
 from torchdmd._support.progress import silenced
 from torchdmd._support.seeds import TURN, seeded
 from torchdmd._support.tensors import Array, Arrays, Trajectories, full_precision
@@ -30,11 +30,11 @@ from torchdmd.training.recipe import Recipe, Setting
 def learn(
     trajectories: Trajectories | Recording,
     steps: int,
-    inputs: Arrays | None = None,
+    inputs: str | Arrays | None = None,
     *,
     shape: int | Sequence[int] | None = None,
     parameters: Array | None = None,
-    static: Arrays | None = None,
+    static: str | Arrays | None = None,
     sensors: Array | None = None,
     dt: float = 1.0,
     effort: float = 1.0,
@@ -59,6 +59,8 @@ def learn(
         trajectories: (T, n), (N, T, n), (N, T, *shape), a list of runs, or a recording from
             `torchdmd.read`. Sources may stay on disk. A cell that is NaN throughout a run lies
             outside that run, and other NaN are filled. Fields in a list may differ in size.
+            Of an xarray Dataset, `inputs` and `static` may name variables, and the state is
+            every other one that has a time.
         steps: How far ahead forecasts should be good.
         inputs: Control inputs, as in `LowRankDMD.fit`. They may act nonlinearly, and may be
             fields on the grid, (N, T, c, *grid).
@@ -95,7 +97,7 @@ def learn(
     """
     if isinstance(trajectories, str | os.PathLike):
         raise ValueError("expected trajectories, got a path: give torchdmd.read(path)")
-    if isinstance(inputs, str | int):
+    if isinstance(inputs, str | int) and not datasets.holds_datasets(trajectories):
         raise ValueError(f"expected inputs to be an array for each run, got {inputs!r}")
     if not isinstance(recipe, Recipe | Mapping | None):
         raise ValueError(f"expected recipe to be a dict of values or a Recipe, got {recipe!r}")

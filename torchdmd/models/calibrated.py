@@ -23,7 +23,6 @@ from torchdmd._support.tensors import (
     holds_nan_or_inf,
     working_dtype,
 )
-from torchdmd._support.timeline import in_time_order
 from torchdmd.linalg import gaps
 from torchdmd.linalg.delays import last_rows
 from torchdmd.models import refitting
@@ -303,11 +302,11 @@ class Calibrated(Forecaster):
         if "static" in self.lacks:
             self._require_a_place()
         states, shape = self._states_in(history, "history"), self.shape or []
-        inputs = None if inputs is None else self.plain_inputs(in_time_order(inputs))
+        inputs = None if inputs is None else self.ordered_inputs(inputs)
         if len(shape) == 1 or _ends_in(states, shape) or states.shape[-1:] != (self.features,):
             return on_own_masks(self, states, inputs, call)
         found = on_own_masks(self, states.unflatten(-1, shape), inputs, call)
-        is_labelled = axes_of(history) is not None
+        is_labelled = axes_of(self.labels.as_array(history)) is not None
         return found if is_labelled else [each.flatten(-len(shape)) for each in found]
 
     def _take_other_data(self, observed: Observed) -> None:
@@ -431,7 +430,8 @@ class Calibrated(Forecaster):
 
     def _flat(self, history: Array) -> tuple[Tensor, list[int]]:
         """The history as (..., T, n), and the shape that it gave a state."""
-        is_labelled = not isinstance(history, Tensor) and axes_of(history) is not None
+        is_plain = isinstance(history, Tensor)
+        is_labelled = not is_plain and axes_of(self.labels.as_array(history)) is not None
         history = self._states_in(history, "history")
         kept = self.mask
         if is_labelled and kept is not None and history.shape[-1] == kept.numel():

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import torch
 from torch import Tensor, nn
 
-from torchdmd._support import checks, memory
+from torchdmd._support import checks, datasets, memory
 from torchdmd._support.errors import NotFittedError
 from torchdmd._support.labelled import axes_of, is_table
 from torchdmd._support.labels import Data, Labels
@@ -34,7 +34,7 @@ from torchdmd.stages.trajectories import from_trajectories
 
 if TYPE_CHECKING:
     from pandas import DataFrame
-    from xarray import DataArray
+    from xarray import DataArray, Dataset
 
 
 _OTHER_WEIGHTS = b""  # the digest of no weights
@@ -80,6 +80,10 @@ class Forecaster(Model):
         """Labelled ones, in its order."""
         return self.input_labels.matched(inputs)
 
+    def ordered_inputs(self, inputs: Any) -> Any:
+        """`plain_inputs`, in the order of their times."""
+        return self.plain_inputs(in_time_order(self.input_labels.as_array(inputs)))
+
     def flat_inputs(self, inputs: Tensor) -> Tensor:
         """(..., *input_shape) → (..., controls)."""
         return inputs
@@ -115,9 +119,12 @@ class Forecaster(Model):
         return self.rollout(window, steps, u)
 
     def forecast_labelled(
-        self, history: "DataFrame | DataArray", steps: int, inputs: Array | None = None
-    ) -> "DataFrame | DataArray":
-        """`forecast`, as a DataFrame or a DataArray like the history, at the times that follow."""
+        self, history: "DataFrame | DataArray | Dataset", steps: int, inputs: Array | None = None
+    ) -> Any:
+        """`forecast`, labelled like the history, at the times that follow."""
+        if datasets.is_dataset(history):
+            array = self.forecast_labelled(self.labels.as_array(history), steps, inputs)
+            return datasets.like(history, array)
         if not is_table(history) and axes_of(history) is None:
             raise ValueError(
                 "expected the history to be a DataFrame, or a DataArray with a time dimension; "
@@ -362,7 +369,7 @@ class Forecaster(Model):
         u = (
             None
             if inputs is None
-            else as_tensor(self.plain_inputs(in_time_order(inputs)), "inputs", self.device)
+            else as_tensor(self.ordered_inputs(inputs), "inputs", self.device)
         )
         shape = None if u is None else tuple(u.shape)
         u = None if u is None else self.flat_inputs(u)

@@ -16,6 +16,7 @@ CROP_MARGIN = 2  # So many sites next to a cut miss their neighbours, and are no
 _MOST_AT_ONCE = 2**18  # sites, of a forecast's step. A larger grid goes in tiles,
 _TILE = 2**17  # of about so many.
 _MOST_REGIONS = 4096  # A larger grid shares each set of trained values among some patches.
+_LAYERS = 3  # So many sites at each wall have zones of their own.
 
 
 class Grid(Domain, name="Grid"):
@@ -26,6 +27,7 @@ class Grid(Domain, name="Grid"):
         spacing = math.ceil((math.prod(sites) / _MOST_REGIONS) ** (1 / len(sites)))
         self._regions_by_axis = [math.ceil(size / spacing) for size in sites]
         self.regions = math.prod(self._regions_by_axis)
+        self.zones = (2 * _LAYERS + 1) ** self.wraps.count(False)
 
     def region_of(self, crop: Tensor) -> Tensor:
         region, rest, stride = torch.zeros_like(crop), crop, 1
@@ -34,6 +36,15 @@ class Grid(Domain, name="Grid"):
             rest = rest // size
             stride *= regions
         return region
+
+    def zone_of(self, crop: Tensor) -> Tensor:
+        zone, rest = torch.zeros_like(crop), crop
+        for size, is_periodic in zip(self.sites[::-1], self.wraps[::-1], strict=True):
+            before, rest = rest % size, rest // size
+            after = size - 1 - before
+            layer = _LAYERS + before.clamp(max=_LAYERS) - after.clamp(max=_LAYERS)
+            zone = zone if is_periodic else (2 * _LAYERS + 1) * zone + layer
+        return zone
 
     def links(self, crop_shape: Sequence[int]) -> list[bool]:
         """For each axis, whether the crop wraps around. It must span the grid for that."""

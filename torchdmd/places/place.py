@@ -29,6 +29,7 @@ class Place(Model, ABC):
     sites: list[int]  # their number along each axis
     channels: int
     regions = 0  # how many sets of trained values the sites may have
+    zones = 0  # how many they may have by where they lie to the walls, which any size of it has
 
     @property
     def facts(self) -> int:
@@ -66,6 +67,10 @@ class Place(Model, ABC):
 
     def region_of(self, crop: Tensor) -> Tensor:
         """Of each of these sites."""
+        raise NotImplementedError
+
+    def zone_of(self, crop: Tensor) -> Tensor:
+        """Likewise."""
         raise NotImplementedError
 
     def tiles(self, reach: int, block: int) -> list[Tile]:

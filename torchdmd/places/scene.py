@@ -1,6 +1,7 @@
 """A place as users give it: the shape of its states, its mask and its static fields."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -36,6 +37,11 @@ class Scene(NamedTuple):
         axes = grid_axes(self.shape, self.grid)
         by_cell = self.kept.movedim(axes, list(range(len(axes))))
         return by_cell.reshape(*self.grid, -1).any(-1)
+
+    def shape_on(self, grid: Sequence[int]) -> tuple[int, ...]:
+        """That of a whole state on another grid."""
+        sizes = dict(zip(grid_axes(self.shape, self.grid), grid, strict=True))
+        return tuple(sizes.get(axis, size) for axis, size in enumerate(self.shape))
 
     def of_features(self) -> Cells:
         return Cells.of(self, self.grid)

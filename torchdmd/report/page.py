@@ -27,6 +27,7 @@ PICTURES = (
     "error_by_horizon",
     "training",
     "latent",
+    "static",
 )
 _COURSE_ROWS = 1500
 

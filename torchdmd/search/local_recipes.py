@@ -78,7 +78,8 @@ def _suggested(
     delays: int,
 ) -> Recipe:
     geometry = _geometry(data, fixed, grid, periodic)
-    if data.runs.cutouts is not None or fixed.get("place_channels") == 0:
+    places = data.runs.places
+    if data.runs.cutouts is not None or (places is not None and len(places.shared.static)):
         geometry |= {"place_channels": 0, "shows_edges": True, "network": MaskedUNet.__name__}
     draft = Draft(data, fixed, kind="local", delays=delays, **geometry)
     _choose_sizes(draft)

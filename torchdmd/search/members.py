@@ -12,6 +12,7 @@ from torchdmd.models.mixture import Mixture
 from torchdmd.search.global_recipes import is_a_machine
 from torchdmd.search.request import Request
 from torchdmd.search.trials import Judged, Trials
+from torchdmd.search.untying import untied
 from torchdmd.search.validation import Validation
 from torchdmd.training.recipe import Recipe
 
@@ -82,6 +83,8 @@ class Members:
             number = len(self.models) + 1
             data = trials.data.with_split(split, derived_seed(trials.data.seed, number))
             member = trials.run(f"full-{number}", recipe, data, self._validation).model
+            if member.is_tied and not self.models[0].is_tied:
+                member = untied(member, recipe, data)
             if not trials.was_interrupted:
                 member.follow(self.models[0])
                 self.models.append(member)

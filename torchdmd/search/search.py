@@ -12,6 +12,7 @@ from torchdmd.search.mixing import mixed
 from torchdmd.search.proposals import propose
 from torchdmd.search.request import Candidate, Request
 from torchdmd.search.trials import BriefTrainings, Judged, Trains, Trials
+from torchdmd.search.untying import untied_if_as_good
 from torchdmd.search.validation import Validation
 
 _BRIEF_SHARE = 0.16  # of the first guess's steps, for all brief trainings together
@@ -30,6 +31,7 @@ def search(data: TrainingData, request: Request, train: Trains) -> Mixture:
         learned = trials.train(winner, "full", validation, baselines)
     else:
         learned = Judged(winner.name, best_so_far, validation.backtest(best_so_far))
+    learned = untied_if_as_good(learned, winner.recipe, request, validation, trials)
     members = Members(learned, winner.recipe, request, validation, trials)
     return mixed(members, closed_forms, rivals, validation, trials)
 

@@ -107,7 +107,7 @@ def errors(backtests: Mapping[str, Backtest], steps: int, free_steps: int) -> li
 
 
 def of_the_data(data: TrainingData) -> list[str]:
-    lines = []
+    lines = list(data.unused)
     if data.layout.mesh is not None:
         lines.append("A mesh has no grid to convolve, so the model is of the global kind.")
     places = data.runs.places

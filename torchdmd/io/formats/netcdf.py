@@ -9,8 +9,9 @@ import numpy as np
 from torchdmd._support import time_units
 from torchdmd._support.clock import Stamps
 from torchdmd._support.errors import require
+from torchdmd._support.labelled import numbers_runs
 from torchdmd._support.time_units import is_time_name
-from torchdmd.io.contents import Options, Raw, asked, checked_axis, choose_variable
+from torchdmd.io.contents import Options, Raw, asked, checked_axis, choose_variable, timeless
 from torchdmd.io.formats.joined import joined
 from torchdmd.io.formats.packing import Unpacked, unpacked
 from torchdmd.io.layout import Layout
@@ -60,6 +61,7 @@ def from_variable(file: Any, options: Options) -> Raw:
         name for name in likely if not {"flag_values", "flag_masks"} & set(fields[name].attrs)
     ]
     likely = [name for name in likely if fields[name].ndim > 1 or not _is_time(file, name)]
+    likely = meaningful = options.likely_among(likely)
     timed = [k for k in likely if any(_is_time(file, dim) for dim in fields[k].dims)] or likely
     likely = [name for name in timed if fields[name].ndim > 1] or timed
     name = choose_variable({k: v.shape for k, v in fields.items()}, likely, options.var)
@@ -93,12 +95,26 @@ def from_variable(file: Any, options: Options) -> Raw:
                 raise ValueError(f"it has no time variable {names[0]!r}")
         stamps = next((_stamps(file[key]) for key in names if key in file.variables), None)
         del dims[axis]
+    batched = axis == 1 and _has_runs(dims, options)
+    if batched:
+        notes.append(f"{dims.pop(0)!r} numbers {field.shape[0]} trajectories.")
+    if axis is not None and dims and options.static is None:
+        on_the_grid = (set(dims), set(field.dims) - {field.dims[axis]})
+        notes += timeless([key for key in meaningful if set(fields[key].dims) in on_the_grid])
     lines = (file[dim] for dim in dims if dim in file.coords and file[dim].dtype.kind in "iuf")
     coords = {str(line.name): unpacked(line.values, line.attrs, netcdf=False) for line in lines}
     shape = tuple(field.sizes[dim] for dim in dims)
     layout = Layout(shape, variable=name, units=units and str(units), dims=dims, coords=coords)
     layout = replace(layout, sizes=_cell_measures(file, field, dims))
-    return Raw(Unpacked(field.variable), axis, layout, stamps, notes=notes)
+    values = Unpacked(field.variable)
+    return Raw(values, axis, layout, stamps, batched, notes, variables=list(fields))
+
+
+def _has_runs(dims: list[str], options: Options) -> bool:
+    """Whether the first of these, which stands before the time, numbers runs."""
+    if len(dims) < 2 or options.runs is not None:
+        return len(dims) > 1 and bool(options.runs)
+    return options.runs_are_likely and numbers_runs(dims[0])
 
 
 def _cell_measures(file: Any, field: Any, dims: list[str]) -> np.ndarray | None:

@@ -18,6 +18,7 @@ from torchdmd.io.contents import (
     checked_axis,
     choose_variable,
     listing,
+    timeless,
 )
 from torchdmd.io.formats.joined import joined
 from torchdmd.io.layout import Layout
@@ -53,6 +54,7 @@ def _variable(content: dict[str, Any], options: Options, spot_clock: bool) -> Ra
         likely or [k for k, v in arrays.items() if _extent(v) and k not in clocks] or list(arrays)
     )
     shapes = {name: tuple(array.shape) for name, array in arrays.items()}
+    likely = options.likely_among(likely)
     name = choose_variable(shapes, likely, None if list(arrays) == [""] else options.var)
     array, shape = arrays[name], shapes[name]
     if 0 in shape:
@@ -85,7 +87,9 @@ def _variable(content: dict[str, Any], options: Options, spot_clock: bool) -> Ra
         notes.append(f"Axis 0 numbers {shape[0]} trajectories.")
     grid = tuple(size for i, size in enumerate(array.shape) if i != axis)[int(batched) :]
     layout = Layout(grid, variable=name or None, sizes=_cell_sizes(content, grid))
-    return Raw(array, axis, layout, stamps, batched, notes)
+    if layout.is_picture and options.static is None:
+        notes += timeless([key for key, sizes in shapes.items() if sizes == grid and key != name])
+    return Raw(array, axis, layout, stamps, batched, notes, variables=list(arrays))
 
 
 def _cell_sizes(content: dict[str, Any], grid: tuple[int, ...]) -> np.ndarray | None:

@@ -78,6 +78,8 @@ def upgrade_dynamics(dynamics: Any, keys: Keys) -> None:
         keys.move(name, "operator." + name)
     for old, new in _OF_THE_STEP.items():
         keys.move(old, new)
+    dynamics.by_zone = False  # A model that was learned again may have been untied.
+    _resize(dynamics.region_values, keys.under("region_values."))
     keys.pop("anchors")  # A user's chain has no use for these two.
     keys.pop("_held_out")
     keys["noise"] = keys.pop("noise", keys["extremes"].new_zeros(()))
