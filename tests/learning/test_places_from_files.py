@@ -93,7 +93,8 @@ def test_a_forecast_takes_its_place_and_its_inputs_from_files(folder, law, new, 
     assert np.allclose(found, by_arrays(law, new), atol=1e-6, equal_nan=True)
     assert found.time.values.tolist() == [4, 4.5, 5, 5.5]
     lower = xr.load_dataset(tmp_path / "ahead.lower.nc").surface
-    assert (found - lower).mean() > 0 and (lower <= found).sum() == found.notnull().sum()
+    assert (found - lower).mean() > 0
+    assert (lower <= found).sum() == found.notnull().sum()
 
 
 @pytest.mark.slow

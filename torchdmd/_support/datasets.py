@@ -34,7 +34,7 @@ def parted(data: Any, inputs: Any, static: Any) -> Parted:
     first = data[0] if isinstance(data, list | tuple) else data
     roles = [_as_names(inputs), _as_names(static)]
     taken = [name for names in roles for name in names or []]
-    taken += [each.name for each in (inputs, static) if labelled.is_array(each)]
+    taken += [str(each.name) for each in (inputs, static) if labelled.is_array(each)]
     bounds = [each.attrs.get("bounds") for each in first.variables.values()]
     free = {
         str(name): each

@@ -140,6 +140,14 @@ def stamps_of(data: object) -> "Index | None":
     return times if kind in "iufmM" or is_dated else None
 
 
+def dates_of(data: object) -> "Index | None":
+    """`stamps_of`, if they are dates."""
+    times = stamps_of(data)
+    if times is not None and hasattr(times, "to_timestamp"):
+        return times.to_timestamp()
+    return times if times is not None and hasattr(times[0], "hour") else None
+
+
 def at_rows(data: Any, rows: slice | np.ndarray) -> Any:
     """Those snapshots of a table, of a labelled array, or of any other array."""
     if is_table(data):

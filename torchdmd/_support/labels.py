@@ -90,6 +90,9 @@ class Labels:
         names = [line if line and isinstance(line[0], str) else [] for line in self.coordinates]
         return replace(self._with_coordinates(names), shape=list(shape) if self.shape else [])
 
+    def of_shape(self, shape: Sequence[int]) -> "Labels":
+        return replace(self, shape=list(shape) if self.shape else [])
+
     def variables(self) -> np.ndarray | None:
         """For each feature, the number of its column, or of its name along an axis of names."""
         if self.columns:
@@ -155,6 +158,9 @@ class Labels:
         coords = {name: each for name, each in history.coords.items() if axes.time not in each.dims}
         coords |= {} if later is None else {axes.time: later}
         return type(history)(states.reshape(shape), coords, axes.order, history.name, history.attrs)
+
+    def with_later(self, dates: "Index", steps: int) -> "Index":
+        return dates.append(self._later(dates, steps))
 
     def _with_coordinates(self, coordinates: list[list[str | float]]) -> "Labels":
         spacings = {dim: step for dim in self.dims if (step := self.spacing(dim))}

@@ -58,11 +58,9 @@ def read_data(arguments: Namespace, uneven: bool = False, may_be_local: bool = F
     sizes = (getattr(arguments, name, None) for name in ("delays", "horizon", "steps"))
     stretch = 1 + max(sum(size for size in sizes if isinstance(size, int)), 1)
     inputs = getattr(arguments, "inputs", None)
-    named = {
-        "static": getattr(arguments, "static", None),
-        "inputs": None if inputs is None or Path(inputs).is_file() else inputs,
-    }
-    files = Files(arguments.data, replace(options, holes="fill", stretch=stretch, **named))
+    names = None if inputs is None or Path(inputs).is_file() else inputs
+    options = replace(options, inputs=names, static=getattr(arguments, "static", None))
+    files = Files(arguments.data, replace(options, holes="fill", stretch=stretch))
     if likely and (files.have_fields or (may_be_local and files.differ_in_place())):
         return with_pairs(files.by_place(arguments.dt, uneven))
     return with_pairs(files.at_one_place(arguments.dt, uneven))

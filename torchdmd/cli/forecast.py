@@ -3,15 +3,16 @@
 import math
 from argparse import Namespace
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchdmd._support import checks, memory
-from torchdmd._support.clock import WORKING_DAY, Stamps, Step
+from torchdmd._support.clock import WORKING_DAY, Clock, Stamps, Step
 from torchdmd.cli.console import say
 from torchdmd.cli.forecast_files import ForecastFiles
 from torchdmd.cli.forecast_history import read_history
@@ -52,6 +53,9 @@ def run(arguments: Namespace) -> None:
             there = there.model(values[number] if len(places) > 1 and values.ndim > 1 else values)
         endings = place.endings if recording.batched else place.endings[-1:]
         rows, inputs = _start(endings, there, steps)
+        if isinstance(there, Calibrated) and stamps is not None and stamps.dated:
+            dates = partial(_dates, endings[-1], rows.shape[1], stamps)
+            there, inputs = there.on_dates(dates, rows.shape[1] - 1 + steps, inputs)
         with torch.no_grad():
             states = [there.forecast(rows, steps, inputs), *_bounds(arguments, there, rows, inputs)]
         by_place.append([whole.restore(each) for each in states])
@@ -91,8 +95,16 @@ def _start(endings: Sequence[Ending], model: Forecaster, steps: int) -> _Start:
     rows = np.stack([np.asarray(ending.snapshots[-count:, :]) for ending in endings])
     if not has_inputs:
         return _Start(rows, None)
-    inputs = [(ending.snapshots.inputs[-count:][:-1], ending.later_inputs) for ending in endings]
+    inputs: list[Any] = [
+        (ending.snapshots.inputs[-count:][:-1], ending.later_inputs) for ending in endings
+    ]
     return _Start(rows, np.stack([np.concatenate(each) for each in inputs]))
+
+
+def _dates(ending: Ending, count: int, later: Stamps) -> Any:
+    """Of so many last snapshots, and of those that follow."""
+    known = cast(Clock, ending.clock).stamps.values[: ending.position + 1][-count:]
+    return known.append(later.values) if hasattr(known, "append") else [*known, *later.values]
 
 
 def _bounds(arguments: Namespace, model: Any, start: Any, forcing: Any) -> Sequence[Tensor]:

@@ -118,7 +118,7 @@ def _read_sensors(
 def _read_like(
     arguments: Namespace, about: dict[str, Any], layout: Layout | None, base: Options
 ) -> Recording:
-    base = replace(base, snapshot_size=layout and math.prod(layout.shape))
+    base = replace(base, snapshot_size=None if layout is None else math.prod(layout.shape))
     read = partial(Files.at_one_place, dt=None, uneven=True, like=layout)
     return _with_the_flags_of_the_fit(arguments, about, base, read)
 

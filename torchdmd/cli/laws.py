@@ -10,6 +10,7 @@ from torchdmd.cli.learning import Learner
 from torchdmd.io.grid import of_the_grid
 from torchdmd.io.recording import Recording, Surroundings
 from torchdmd.models.calibrated import Calibrated
+from torchdmd.models.directed import Directed
 from torchdmd.stages.observed import Observed
 
 _MOST_HELD_OUT = 0.5  # of the last run
@@ -54,7 +55,7 @@ class LawLearner(Learner):
         recording, device = self._first_rows(trajectories), self.law.device
         runs = self._data(recording, self._of_all_places(inputs), device).runs
         with fitting(device):
-            self.law.refit(runs.read(runs.whole))
+            _of_the_runs(self.law).refit(runs.read(runs.whole))
         return self._at_the_last_place(trajectories, inputs)
 
     def to_save(self, model: Calibrated) -> Calibrated:
@@ -70,8 +71,13 @@ class LawLearner(Learner):
     def _at_the_last_place(self, trajectories: list[Any], inputs: Any) -> Calibrated:
         with warnings.catch_warnings(action="ignore", category=UnfamiliarWarning):
             there = at_the_place_of(self.recording, self.law)
-        there.findings = self.law.findings
+        _of_the_runs(there).findings = _of_the_runs(self.law).findings
         self.unit = None
         with fitting(there.device):
             there.take_modes(Observed.of(trajectories, inputs, there.device, there.device))
         return there
+
+
+def _of_the_runs(law: Any) -> Any:
+    """In the coordinates of its training, where any directions are encoded."""
+    return law.inner if isinstance(law, Directed) else law

@@ -93,6 +93,8 @@ class Learner:
 
         states, inputs = undriven(recording.trajectories)
         training, data = self._training(replace(recording, trajectories=states), inputs, device)
+        if data.runs.directions is not None:  # `fit` fills their cosines and sines.
+            return
         filled = filled_by_a_pilot(
             training, data, self.configured.recipe, self.arguments.effort or 1.0
         )
@@ -116,7 +118,7 @@ class Learner:
 
         flags = self.arguments
         training, data = self._training(self._first_rows(trajectories), inputs, device)
-        if self.recording.layout.cell_sizes is not None:
+        if self.recording.layout.cell_sizes is not None and data.runs.directions is None:
             self.unit = data.reduction.unit_by_size
         effort = flags.effort or 1.0
         return learn_by(
@@ -126,7 +128,8 @@ class Learner:
     def refitted(self, model: Calibrated, trajectories: list[Any], inputs: Any) -> Calibrated:
         """Its validation still holds for the same data in full."""
         with fitting(model.device):
-            model.refit(Observed.of(trajectories, inputs, model.device, model.device))
+            observed = Observed.of(trajectories, inputs, model.device, model.device)
+            model.refit(observed, self.recording.dates)
         return model
 
     def to_save(self, model: Calibrated) -> Calibrated:
@@ -168,6 +171,7 @@ class Learner:
             sensors=self.sensors,
             device=device,
             test_part=False,
+            directions="shape" not in self.configured.recipe,
         )
 
     def _training(

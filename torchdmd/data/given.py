@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchdmd._support.coordinates import SAME_SPACING
 from torchdmd._support.datasets import COMPONENT
-from torchdmd._support.labelled import is_array
+from torchdmd._support.labelled import dates_of, is_array
 from torchdmd._support.labelled_fields import field_names, plain_fields
 from torchdmd._support.labels import Labels, alike
 from torchdmd._support.progress import progress
@@ -42,6 +42,7 @@ class Given:
     filling: Filling | None = None
     origins: list[int] | None = None  # the run of each, if gaps have cut any
     shapes: list[tuple[int, ...]] | None = None  # of each run's own states, if they differ
+    dates: list[Any] | None = None  # of each run's snapshots
     static: Any = None  # that a recording brings
     places: Places | None = None
 
@@ -62,7 +63,8 @@ class Given:
         acting = recorded_inputs if inputs is None else inputs
         named = Labels(columns=recording.input_names)
         input_labels = named if recording.input_names else Labels.of(inputs)
-        return cls(states, acting, layout, recording.labels, input_labels, recording.dt, filling)
+        given = cls(states, acting, layout, recording.labels, input_labels, recording.dt, filling)
+        return replace(given, dates=recording.dates)
 
     @classmethod
     def _of_places(cls, recording: Recording, inputs: Any) -> "Given":
@@ -102,12 +104,18 @@ class Given:
             if len(labels.dims) > 1 and labels.dims[-1] == COMPONENT and labels.names:
                 layout = replace(layout, components=labels.names)
         dt = labels.step if labels.dims else None
-        return cls(states, inputs, layout, labels, input_labels, dt, origins=origins, shapes=shapes)
+        given = cls(
+            states, inputs, layout, labels, input_labels, dt, origins=origins, shapes=shapes
+        )
+        dates = [dates_of(run) for run in (runs if _is_listed(runs) else [runs])]
+        if any(each is None for each in dates):
+            return given
+        return replace(given, dates=dates * (len(states) // len(dates)))
 
     def placed(self, static: Arrays | None, snapshots: Snapshots) -> "Given":
         """With its masks, and any static fields or fields of inputs. `snapshots` are its states."""
         labels, layout, inputs = self.labels, self.layout, self.inputs
-        names, is_labelled = self.input_labels.columns, len(labels.dims) == len(layout.shape)
+        names, is_labelled = self.input_labels.columns, len(labels.dims) >= len(layout.grid)
         if self.static is not None:
             static = self.static
         elif why_no_grid(layout) is None and is_labelled:

@@ -1,5 +1,6 @@
 """The trajectories of a recording of one place, as the whole fields that `learn` takes."""
 
+from collections.abc import Sequence
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -33,7 +34,8 @@ def on_the_grid(place: Recording) -> list[OnTheGrid]:
         by_run = zip(place.filling.holes, states, strict=True)
         states = [np.where(holes, np.nan, rows) for holes, rows in by_run]
     grid = of_the_grid(place.layout)
+    acting: Sequence[np.ndarray | None] = inputs or [None] * len(states)
     return [
         OnTheGrid(place.layout.restore(rows), u, static, grid, input_fields)
-        for rows, u in zip(states, inputs or [None] * len(states), strict=True)
+        for rows, u in zip(states, acting, strict=True)
     ]

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import chain
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,6 +15,7 @@ from torchdmd._support import checks
 from torchdmd._support.errors import NonFiniteError
 from torchdmd._support.labels import Labels
 from torchdmd._support.tensors import Array, Arrays, OnDisk, Trajectories
+from torchdmd.data.directions import Directions, with_directions_encoded
 from torchdmd.data.given import Given
 from torchdmd.data.places import Places
 from torchdmd.evaluation.splits import Span, whole_runs
@@ -41,6 +43,8 @@ class Runs:
     labels: Labels = field(default_factory=Labels)
     input_labels: Labels = field(default_factory=Labels)
     places: Places | None = None  # if they differ, or have static fields or fields of inputs
+    directions: Directions | None = None  # that the states hold as cosines and sines
+    dates: list[Any] | None = None  # of each run's snapshots
 
     @classmethod
     def of(
@@ -53,6 +57,7 @@ class Runs:
         static: Arrays | None = None,
         dt: float | None = None,
         device: torch.device | str | None = None,
+        encodes_directions: bool = False,
     ) -> "Runs":
         """See `torchdmd.learn`. A recording has its own inputs, layout and time step."""
         grid = None if shape is None else checks.shape(shape)
@@ -67,6 +72,10 @@ class Runs:
             raise ValueError(
                 f"expected the device to be a CPU or a CUDA GPU, got {snapshots.device}"
             )
+        directions = None
+        if encodes_directions:
+            given, directions = with_directions_encoded(given)
+            snapshots = from_trajectories(given.states, torch.device("cpu"), snapshots.device)
         given = given.placed(static, snapshots)
         states, filling, dt = given.states, given.filling, given.dt if dt is None else dt
         snapshots = from_trajectories(states, torch.device("cpu"), snapshots.device)
@@ -92,6 +101,8 @@ class Runs:
             labels=given.labels,
             input_labels=given.input_labels,
             places=given.places,
+            directions=directions,
+            dates=given.dates,
         )
 
     @property

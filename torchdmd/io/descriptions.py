@@ -21,6 +21,7 @@ _USERS_NETWORK = "UsersNetwork"  # stands in for a network of which a file has o
 _HOMES = (  # Importing a class registers it.
     "learned.field_estimator",
     "learned.model",
+    "models.directed",
     "models.kernel_median",
     "models.mixture",
     "models.multiresolution",

@@ -112,16 +112,7 @@ def split_inputs(recording: Recording, columns: list[int]) -> Recording:
 def with_inputs(recording: Recording, inputs: np.ndarray, source: str) -> Recording:
     """The recording, driven by a table that has a row for each of its snapshots."""
     if recording.elsewhere:
-        sizes = [sum(map(len, place.trajectories)) for place in recording.places]
-        places = [*recording.elsewhere, replace(recording, elsewhere=[])]
-        if len(inputs) != sum(sizes):
-            raise ValueError(
-                f"expected {source} to have a row of inputs for each of {sum(sizes):,} snapshots, "
-                f"got {len(inputs):,}"
-            )
-        by_place = zip(places, np.split(inputs, np.cumsum(sizes)[:-1]), strict=True)
-        *elsewhere, last = (with_inputs(place, rows, source) for place, rows in by_place)
-        return replace(last, elsewhere=elsewhere)
+        return _with_inputs_by_place(recording, inputs, source)
     lengths = [len(rows) for rows in recording.trajectories]
     if len(lengths) == 1 and len(inputs) == lengths[0] - 1:  # The last one acts on nothing.
         inputs = np.vstack([inputs, inputs[-1:]])
@@ -138,3 +129,16 @@ def with_inputs(recording: Recording, inputs: np.ndarray, source: str) -> Record
     ]
     notes = [*recording.notes, f"Control inputs: {inputs.shape[1]} column(s) of {source}."]
     return replace(recording, trajectories=runs, endings=endings, notes=notes)
+
+
+def _with_inputs_by_place(recording: Recording, inputs: np.ndarray, source: str) -> Recording:
+    places = [*recording.elsewhere, replace(recording, elsewhere=[])]
+    sizes = [sum(map(len, place.trajectories)) for place in places]
+    if len(inputs) != sum(sizes):
+        raise ValueError(
+            f"expected {source} to have a row of inputs for each of {sum(sizes):,} snapshots, "
+            f"got {len(inputs):,}"
+        )
+    by_place = zip(places, np.split(inputs, np.cumsum(sizes)[:-1]), strict=True)
+    *elsewhere, last = (with_inputs(place, rows, source) for place, rows in by_place)
+    return replace(last, elsewhere=elsewhere)

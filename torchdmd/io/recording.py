@@ -67,6 +67,16 @@ class Recording:
         return [*self.elsewhere, self]
 
     @property
+    def dates(self) -> list[Any] | None:
+        """Of the snapshots of each trajectory, if all have any."""
+        stamps = [each for each in self.stamps if each is not None and each.dated]
+        if len(stamps) < len(self.stamps) or not self.timed:
+            return None
+        return [
+            each.values[: len(rows)] for each, rows in zip(stamps, self.trajectories, strict=False)
+        ]
+
+    @property
     def is_field(self) -> bool:
         """Whether the features sample one quantity, as against columns in their own units."""
         return self.layout.is_field

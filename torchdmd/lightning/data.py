@@ -82,6 +82,7 @@ class TrajectoryDataModule(TrainingData, LightningDataModule):
         parameters: A row for each run; or, for files, the path of a table of them.
         test_part: Without it, the split is `learn`'s: the test's share goes to training, and
             validation gets whole runs where there are five or more.
+        directions: Hold each direction as its cosine and its sine, as `learn` does.
     """
 
     def __init__(
@@ -109,6 +110,7 @@ class TrajectoryDataModule(TrainingData, LightningDataModule):
         test_part: bool = True,
         drop: str | int | None = None,
         missing: str | float | None = None,
+        directions: bool = False,
     ) -> None:
         LightningDataModule.__init__(self)
         self.batch_size = checks.integer("batch_size", batch_size)
@@ -155,6 +157,7 @@ class TrajectoryDataModule(TrainingData, LightningDataModule):
             static=static,
             dt=opened.dt or dt,
             device=device,
+            encodes_directions=directions and sensors is None and not names_columns,
         )
         if runs.filling is not None and not isinstance(opened.trajectories, Recording):
             self.notes.append(runs.filling.note)  # A recording's own notes have it.

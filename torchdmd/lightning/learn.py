@@ -18,11 +18,12 @@ from torchdmd.io.recording import Recording
 from torchdmd.lightning.data import TrajectoryDataModule
 from torchdmd.lightning.devices import process_device
 from torchdmd.lightning.training import Training
+from torchdmd.models.directed import Directed
 from torchdmd.models.mixture import Mixture
 from torchdmd.networks.building import Network
 from torchdmd.search import pilot
+from torchdmd.search.dates import search_with_dates
 from torchdmd.search.request import Request
-from torchdmd.search.search import search
 from torchdmd.stages.trajectories import device_of
 from torchdmd.training.recipe import Recipe, Setting
 
@@ -47,7 +48,7 @@ def learn(
     recipe: Recipe | Mapping[str, Setting] | None = None,
     trainer: Mapping[str, Any] | None = None,
     checkpoints: str | os.PathLike[str] | None = None,
-) -> Mixture:
+) -> Mixture | Directed:
     """Learn a model whose dynamics are the closed-form fit on a trained dictionary.
 
     It is an autoencoder's small state, or one local law for a field on a grid. Candidates are
@@ -122,6 +123,7 @@ def learn(
             sensors=sensors,
             device=device,
             test_part=False,
+            directions=not _fixes_the_sizes(recipe, encoder),
         )
         training = Training(
             encoder=encoder,
@@ -141,16 +143,17 @@ def learn_by(
     given: Recipe | Mapping[str, Setting],
     effort: float,
     fallback: bool,
-) -> Mixture:
+) -> Mixture | Directed:
     """`learn`, from its DataModule on."""
     request = _request(training, given, effort, fallback)
     with _learning_from(data):
         first = pilot.run(data, request, training.run)
-        if first.interrupted is not None:
-            return first.interrupted
         if first.filled is not None:
             data = data.filled_as(first.filled)
-        return search(data, request, training.run)
+        model = first.interrupted or search_with_dates(data, request, training.run)
+    if data.runs.directions is None:
+        return model
+    return Directed.around(model, data.runs.directions.compass, data.layout.shape)
 
 
 def filled_by_a_pilot(
@@ -169,6 +172,12 @@ def _learning_from(data: TrajectoryDataModule) -> Iterator[None]:
         seeded(data.seed, torch.device("cpu")),
     ):
         yield
+
+
+def _fixes_the_sizes(
+    recipe: Recipe | Mapping[str, Setting] | None, encoder: Network | None
+) -> bool:
+    return isinstance(recipe, Recipe) or "shape" in (recipe or {}) or isinstance(encoder, nn.Module)
 
 
 def _request(

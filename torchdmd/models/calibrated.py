@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, Self, cast
 
 import numpy as np
@@ -10,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from torchdmd._support import checks
-from torchdmd._support.labelled import axes_of
+from torchdmd._support.labelled import axes_of, dates_of
 from torchdmd._support.labels import Data
 from torchdmd._support.module import frozen, restored_on_failure
 from torchdmd._support.tensors import (
@@ -23,17 +24,15 @@ from torchdmd._support.tensors import (
     holds_nan_or_inf,
     working_dtype,
 )
+from torchdmd._support.timeline import in_time_order
 from torchdmd.linalg import gaps
-from torchdmd.linalg.delays import last_rows
-from torchdmd.models import refitting
+from torchdmd.models import hindcasts, refitting
 from torchdmd.models.masks import Call, features_in, on_own_masks, with_nan_outside
 from torchdmd.models.misses import Activity, Misses
+from torchdmd.models.unchecked import Unchecked
 from torchdmd.operators.forecaster import Forecaster
 from torchdmd.places.scene import Scene
 from torchdmd.stages.observed import Observed
-
-_HINDCASTS = 8  # of a history's own last rows
-_OVERLAP = 4  # So many of those may share a row.
 
 
 class Calibrated(Forecaster):
@@ -105,21 +104,25 @@ class Calibrated(Forecaster):
         inputs = _of_each_array(lambda u: self.flat_inputs(as_tensor(u, "inputs")), inputs)
         observed = Observed.of(states, inputs, self.device, device, self.context)
         with fitting(observed.snapshots.device), restored_on_failure(self):
-            if not self.misses.steps:
-                self.refit(observed)
-                return self
-            self._require_like_its_data(observed)
-            verdict = refitting.judged(self, observed, self.misses.steps, self.is_stale)
-            if verdict.is_adopted:
-                self.refit(observed)
-            if math.isfinite(verdict.widening) and verdict.widening > 0:
-                self.misses.widen(verdict.widening)
-            self._take_validation(verdict.remark, verdict.error)
-            self._take_other_data(observed)
+            self.renew(observed)
         return self
 
-    def refit(self, observed: Observed) -> None:
-        """The closed-form fits alone, whatever the data."""
+    def renew(self, observed: Observed) -> None:
+        """`fit`, for checked data."""
+        if not self.misses.steps:
+            self.refit(observed)
+            return
+        self._require_like_its_data(observed)
+        verdict = refitting.judged(self, observed, self.misses.steps, self.is_stale)
+        if verdict.is_adopted:
+            self.refit(observed)
+        if math.isfinite(verdict.widening) and verdict.widening > 0:
+            self.misses.widen(verdict.widening)
+        self._take_validation(verdict.remark, verdict.error)
+        self._take_other_data(observed)
+
+    def refit(self, observed: Observed, dates: list[Any] | None = None) -> None:
+        """The closed-form fits alone, whatever the data. `dates` are any of each run's rows."""
         self.fit_observed(observed)
         self.fitted_rows = observed.snapshots.rows
 
@@ -145,6 +148,12 @@ class Calibrated(Forecaster):
         """`on`, unchecked and for a short while: it shares the network and keeps the findings."""
         raise NotImplementedError
 
+    def on_dates(
+        self, dates: Callable[[], Any], rows: int, inputs: Any
+    ) -> tuple["Calibrated", Any]:
+        """The model and so many rows of its inputs, for a history whose first rows have `dates`."""
+        return self, inputs
+
     def findings_elsewhere(self, grid: Sequence[int]) -> dict[str, Any]:
         """Its findings, for the result of `on`."""
         made = self.findings.get("summary", "").partition("\n")[0]
@@ -169,8 +178,9 @@ class Calibrated(Forecaster):
             return self._on_own_masks(
                 history, inputs, lambda there, rows, u: [there.forecast(rows, steps, u)]
             )[0]
-        history, grid = self._history(history)
-        return self._shaped(super().forecast(history, steps, inputs), grid)
+        model, inputs = self._for_any_dates(history, checks.integer("steps", steps), inputs)
+        rows, grid = self._history(history)
+        return self._shaped(Forecaster.forecast(model, rows, steps, inputs), grid)
 
     def forward(self, history: Array, steps: int = 1, *, inputs: Array | None = None) -> Tensor:
         """The same as `forecast`."""
@@ -191,19 +201,27 @@ class Calibrated(Forecaster):
         """
         if not checks.positive("level", level) <= 0.99:
             raise ValueError(f"expected level in (0, 0.99], got {level}")
-        if not self.misses.steps:
-            raise ValueError("this model has no intervals: torchdmd.learn calibrates them")
-        if checks.integer("steps", steps) > self.misses.steps:
-            raise ValueError(
-                f"the intervals were calibrated for {self.misses.steps} steps, got {steps}: "
-                "choose the model again with more steps"
-            )
         if self.lacks:
             low, high = self._on_own_masks(
                 history, inputs, lambda there, rows, u: there.interval(rows, steps, u, level)
             )
             return low, high
+        model, inputs = self._for_any_dates(history, checks.integer("steps", steps), inputs)
         rows, grid = self._history(history)
+        low, high = model.bounds_after(rows, steps, inputs, level)
+        return self._shaped(low, grid), self._shaped(high, grid)
+
+    def bounds_after(
+        self, rows: Tensor, steps: int, inputs: Array | None, level: float
+    ) -> tuple[Tensor, Tensor]:
+        """`interval`, for a flat and mended history."""
+        if not self.misses.steps:
+            raise ValueError("this model has no intervals: torchdmd.learn calibrates them")
+        if steps > self.misses.steps:
+            raise ValueError(
+                f"the intervals were calibrated for {self.misses.steps} steps, got {steps}: "
+                "choose the model again with more steps"
+            )
         window, u = self._start_of(rows, steps, inputs)
         middle = self.free_rollout(window, steps, u)
         if middle.is_complex():
@@ -213,7 +231,7 @@ class Calibrated(Forecaster):
         forecast = self.obeyed(middle, window, u)
         low = self.within_bounds(middle - width, window).minimum(forecast)
         high = self.within_bounds(middle + width, window).maximum(forecast)
-        return self._shaped(low, grid), self._shaped(high, grid)
+        return low, high
 
     def free_rollout(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor:
         """`rollout`, before it has `obeyed`. The intervals were calibrated on this."""
@@ -229,7 +247,7 @@ class Calibrated(Forecaster):
 
     def rows_for_an_interval(self, steps: int) -> int:
         """A longer history does not change it."""
-        return self.context + steps + (_HINDCASTS - 1) * math.ceil(steps / _OVERLAP)
+        return hindcasts.rows_for(self.context, steps)
 
     def half_width(
         self, window: Tensor, u: Tensor | None, forecast: Tensor, level: float
@@ -282,7 +300,7 @@ class Calibrated(Forecaster):
         global model has its constant linear maps folded into one on each side of its networks.
         """
         self._require_a_place()
-        return _Unchecked(frozen(self).eval())
+        return Unchecked(frozen(self).eval())
 
     def window_of(self, x0: Array, name: str = "x0") -> Tensor:
         return self._window(self._states_in(x0, name))
@@ -296,6 +314,16 @@ class Calibrated(Forecaster):
             raise ValueError(
                 f"this law was learned on several places: choose one first, with on({missing})"
             )
+
+    def _for_any_dates(self, history: Array, steps: int, inputs: Any) -> tuple["Calibrated", Any]:
+        if isinstance(history, Tensor):
+            return self, inputs
+        dates = dates_of(in_time_order(self.labels.as_array(history)))
+        if dates is None:
+            return self, inputs
+        return self.on_dates(
+            partial(self.labels.with_later, dates, steps), len(dates) - 1 + steps, inputs
+        )
 
     def _on_own_masks(self, history: Array, inputs: Array | None, call: Call) -> list[Tensor]:
         """Where the masks of its runs differed, each history's NaN show its own."""
@@ -329,29 +357,11 @@ class Calibrated(Forecaster):
     @torch.no_grad()
     def _widening(self, history: Tensor, steps: int, inputs: Array | None) -> Tensor:
         """For each history (..., T, n), by forecasts of its last rows. It is at least 1."""
-        length, context = history.shape[-2], self.context
-        ahead = min(steps, (length - context + 1) // 2)
-        if ahead < 1 or not self.fitted_rows or not has_values(history):
+        length = history.shape[-2]
+        if length <= self.context or not self.fitted_rows or not has_values(history):
             return history.new_ones(())
-        stride = math.ceil(ahead / _OVERLAP)
-        starts = range(length - ahead - context, -1, -stride)[:_HINDCASTS]
-        rows = torch.stack([history[..., start:, :][..., : context + ahead, :] for start in starts])
-        rows = rows.to(working_dtype(rows.dtype))
         u = self._rows_of_inputs(inputs, length - 1, history, start=0)
-        if u is not None:
-            batch = torch.broadcast_shapes(u.shape[:-2], history.shape[:-2])
-            u = u.expand(*batch, -1, -1)
-            u = torch.stack([u[..., start : start + context - 1 + ahead, :] for start in starts])
-            rows = rows.movedim(0, -3).expand(*batch, -1, -1, -1).movedim(-3, 0)
-        window, truth = rows.split([context, ahead], -2)
-        is_whole = window.isfinite().flatten(-2).all(-1)[..., None, None]
-        window = torch.where(is_whole, window, history[..., -context:, :].nan_to_num())
-        forecast = self.free_rollout(window, ahead, u)
-        half_widths = self.half_width(window, u, forecast, refitting.LEVEL).expand(forecast.shape)
-        columns = self._columns_of(history) or slice(None)
-        misses = torch.where(is_whole, forecast[..., columns] - truth, math.nan)
-        pooled = (each.movedim(0, -3).flatten(-3) for each in (misses, half_widths[..., columns]))
-        return refitting.excess(*pooled).clamp(min=1)
+        return hindcasts.widening(self, history, u, steps, self._columns_of(history))
 
     def _columns_of(self, history: Tensor) -> list[int] | None:
         """The features that it holds, unless that is all. Sensors win where both are as many."""
@@ -458,19 +468,6 @@ class Calibrated(Forecaster):
         if kept is None or grid != list(kept.shape):
             return states.unflatten(-1, grid)
         return with_nan_outside(states, kept)
-
-
-class _Unchecked(nn.Module):
-    def __init__(self, model: Calibrated) -> None:
-        super().__init__()
-        self.model = model
-        self.context = model.context
-
-    def forward(self, history: Tensor, steps: int = 1, *, inputs: Tensor | None = None) -> Tensor:
-        length = history.shape[-2]
-        if inputs is not None:
-            inputs = inputs[..., length - self.context : length - 1 + steps, :]
-        return self.model.rollout(last_rows(history, self.context), steps, inputs)
 
 
 def _ends_in(history: Tensor, grid: list[int]) -> bool:

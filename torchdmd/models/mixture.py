@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchdmd._support import memory
-from torchdmd._support.module import frozen, restored_on_failure, rows_held_by
+from torchdmd._support.module import frozen, restored_on_failure, rows_held_by, with_parts
 from torchdmd._support.tensors import (
     Array,
     converted,
@@ -17,12 +17,13 @@ from torchdmd._support.tensors import (
     to_double,
     working_dtype,
 )
-from torchdmd.linalg.delays import last_rows
+from torchdmd.models.calendar import Calendar
 from torchdmd.models.calibrated import Calibrated
 from torchdmd.models.constraints import Constraints
 from torchdmd.models.members import in_double, refit
 from torchdmd.models.misses import Activity
 from torchdmd.models.obeyed import Sample, drop_what_is_broken
+from torchdmd.models.unchecked import start_of
 from torchdmd.operators.forecaster import Forecaster
 from torchdmd.places.scene import Scene
 from torchdmd.spectrum import MappedSpectrum, Spectrum, standing
@@ -51,7 +52,7 @@ class Mixture(Calibrated, name="Mixture"):
     bounds: Tensor  # (k, 2, n). From the step on which the last part's forecast leaves a pair,
     alone: Tensor  # the part with this number goes on alone, (k,). Later pairs count first.
     _like: Tensor  # is empty, and has the type of the data
-    _arguments = ("parts", "shown", "trimmed", "names")
+    _arguments = ("parts", "shown", "trimmed", "names", "calendar")
     _settings = ("shown", "trimmed")
     _exact = ("weights", "bounds", "alone")
     R, S, L, fitted_scale = map(_of_the_shown, ("R", "S", "L", "fitted_scale"))
@@ -71,11 +72,13 @@ class Mixture(Calibrated, name="Mixture"):
         names: list[str] | None = None,
         shape: list[int] | None = None,
         findings: str = "{}",
+        calendar: Calendar | None = None,
     ) -> None:
         """The part with the number `shown` gives the spectrum.
 
         The members of one training are `trimmed`: they are `combined`, and not summed. Those of
-        `select` have `names`, and work in double precision.
+        `select` have `names`, and work in double precision. The model of any `calendar` forecasts
+        the histories that have dates.
         """
         super().__init__(shape, findings)
         self.parts: Any = nn.ModuleList(parts)
@@ -83,6 +86,7 @@ class Mixture(Calibrated, name="Mixture"):
         self.trimmed = trimmed
         self.names = names
         self.constraints = Constraints()
+        self.calendar = calendar
         self._declare("_like", *self._exact)
         self._trusts_its_lead = False
         self._weighted: list[int] = []  # the parts that have any weight, or may go on alone
@@ -130,7 +134,8 @@ class Mixture(Calibrated, name="Mixture"):
     @property
     def context(self) -> int:
         parts = list(self.parts)
-        return max(parts[index].context for index in {self.shown, *self._weighted})
+        context = max(parts[index].context for index in {self.shown, *self._weighted})
+        return context if self.calendar is None else max(context, self.calendar.model.context)
 
     @property
     def is_stale(self) -> bool:
@@ -221,6 +226,14 @@ class Mixture(Calibrated, name="Mixture"):
         other.constraints = self.constraints.elsewhere(self.parts[0].variables, lead.variables)
         other.findings = self.findings_elsewhere(lead.scene.grid)
         return other
+
+    def on_dates(self, dates: Any, rows: int, inputs: Any) -> tuple[Calibrated, Any]:
+        if self.calendar is None:
+            return self, inputs
+        u = self._rows_of_inputs(inputs, rows, self._like.new_empty(0, 0), start=0)
+        model = with_parts(self.calendar.model)
+        vars(model)["labels"] = self.labels
+        return model, self.calendar.beside(u, dates()[:rows])
 
     def in_scene(self, scene: Scene) -> Self:
         return self._of_its_laws(lambda law: law.in_scene(scene))
@@ -334,6 +347,11 @@ class Mixture(Calibrated, name="Mixture"):
                 refit(part, runs, inputs)
             self._store(_like=runs[0].new_empty(0, dtype=states.dtype))
 
+    def refit(self, observed: Observed, dates: list[Any] | None = None) -> None:
+        super().refit(observed)
+        if self.calendar is not None and dates is not None:
+            self.calendar.refit(observed, dates)
+
     def check_shapes(self) -> None:
         count = len(self.parts)
         are_parts = all(0 <= number < count for number in (self.shown, *self._alone))
@@ -346,6 +364,7 @@ class Mixture(Calibrated, name="Mixture"):
         super()._require_like_its_data(observed)
 
     def _take_other_data(self, observed: Observed) -> None:
+        self.calendar = None
         if self.constraints.are_any:
             inputs = self.constraints.gains.shape[1] if self.constraints.conserved.numel() else 0
             sample = Sample.of(observed, None, inputs, self.controls - self.open_parameters)
@@ -396,10 +415,7 @@ class _Obeying(nn.Module):
 
     def forward(self, history: Tensor, steps: int = 1, *, inputs: Tensor | None = None) -> Tensor:
         forecast = self.folded(history, steps, inputs=inputs)
-        if inputs is not None:
-            length = history.shape[-2]
-            inputs = inputs[..., length - self.context : length - 1 + steps, :]
-        return self.mixture.obeyed(forecast, last_rows(history, self.context), inputs)
+        return self.mixture.obeyed(forecast, *start_of(history, steps, inputs, self.context))
 
 
 def _has_left(forecast: Tensor, bounds: Tensor) -> Tensor:

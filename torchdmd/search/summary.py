@@ -117,6 +117,9 @@ def of_the_data(data: TrainingData) -> list[str]:
         lines.append(
             "Its runs had other masks, so a cell that is NaN throughout a history is outside."
         )
+    if data.runs.directions is not None:
+        names = " and ".join(data.runs.directions.names)
+        lines.append(f"As a direction, {names} wraps around: it is learned as a cosine and a sine.")
     if data.runs.filling is not None:
         lines.append(data.runs.filling.note)
     if data.repeats:

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -73,6 +73,10 @@ class Validation:
     @property
     def is_scarce(self) -> bool:
         return self._independent < _FEWEST_FORECASTS
+
+    def controls_at_origins(self) -> Tensor:
+        """A row for each forecast."""
+        return cast(Tensor, self._controls)[self._origins]
 
     def backtest(self, model: Forecasts) -> Backtest:
         with torch.no_grad(), warnings.catch_warnings():
