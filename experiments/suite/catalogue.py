@@ -5,7 +5,7 @@ Shape a design on the development half. Run the blind half only to report.
 
 from functools import partial
 
-from experiments.suite import apebench, grids, machines, small_fields
+from experiments.suite import apebench, grids, machines, places, small_fields
 
 
 def _each(build, *names, suffix=""):
@@ -15,7 +15,7 @@ def _each(build, *names, suffix=""):
 DEVELOPMENT = {
     **_each(grids.grid, "spirals", "turbulence", "jet", "air", "radar", "boiling"),
     "lorenz96": grids.lorenz96,
-    "basins": grids.basins,
+    **_each(places.new_places, "basins"),
     **_each(apebench.scenario, "diff_burgers_1d", "diff_ks_1d"),
     **_each(apebench.scenario, "diff_burgers_2d", "phy_gs_type_2d"),
     **_each(small_fields.clean, "pendulum_video", "kuramoto"),
@@ -35,6 +35,7 @@ DEVELOPMENT = {
 }
 BLIND = {
     **_each(grids.grid, "ripples", "rain", "flag", "pinball", "fire"),
+    **_each(places.new_places, "plates"),
     **_each(apebench.scenario, "diff_disp_1d", "diff_kdv_1d", "diff_ks_2d", "phy_kolm_flow_2d"),
     **_each(small_fields.clean, "burgers", "pulses"),
     **_each(small_fields.noisy, "pendulum_video", "kuramoto", suffix="_noisy"),

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from experiments.suite.task import Score, Task, coverage, rms
-from torchdmd.systems import fields, planes
+from torchdmd.systems import fields
 
 STEPS = {"spirals": 16, "ripples": 16, "turbulence": 8, "jet": 4, "rain": 6, "flag": 4, "air": 6}
 STEPS |= {"pinball": 8, "boiling": 4, "fire": 4, "radar": 3}
@@ -105,26 +105,3 @@ def lorenz96(folder):
     """A model gets ten runs as they are, and forecasts 8 steps of an eleventh."""
     given, scored = np.split(lorenz96_runs(11), [10])
     return Split(given, scored, 0, given.mean((0, 1)), 8).task()
-
-
-def basins(folder):
-    """A model gets 25 runs, and forecasts 16 steps of 5 others from rows 12, 28 and 44.
-
-    Each has its own floor, islands and pumps. The error is the RMSE in the water, over its spread.
-    """
-    surface, depth, pumps = planes.basins()
-
-    def score(law):
-        found = []
-        for run, floor, u in zip(surface[25:], depth[25:], pumps[25:], strict=True):
-            there = law.on(static=floor, mask=~np.isnan(run[0]))
-            for row in (12, 28, 44):
-                ahead = [there.forecast(run[:row], 16, u), *there.interval(run[:row], 16, u)]
-                found.append([run[row : row + 16], *ahead])
-        truth, forecast, *bounds = np.array(found).swapaxes(0, 1)
-        is_wet = ~np.isnan(truth)
-        error = rms((forecast - truth)[is_wet]) / float(truth[is_wet].std())
-        return Score(error, coverage(bounds, truth))
-
-    given = {"trajectories": surface[:25], "inputs": pumps[:25], "static": depth[:25]}
-    return Task(given | {"steps": 16}, score)

@@ -3,9 +3,13 @@
 import numpy as np
 import pytest
 import torch
+from scipy.ndimage import gaussian_filter1d
 
+import torchdmd
 from torchdmd.lightning import Recipe, TrajectoryDataModule
 from torchdmd.places.symmetries import Symmetry, generated
+from torchdmd.search.request import Candidate
+from torchdmd.search.symmetric import with_images
 from torchdmd.training.batches import Share
 from torchdmd.training.images import Images
 from torchdmd.training.local_kind import LocalKind
@@ -78,3 +82,43 @@ def test_the_image_of_a_crop_is_the_crop_of_the_image(symmetry, move, patch):
         for each in (kind.estimator.scale.unit, kind.estimator.scale.mean)
     )
     assert torch.allclose(by_cell * unit + mean, theirs, atol=1e-5)
+
+
+def advected(speed, seed=0):
+    """Burgers' equation on a ring, in a current of that speed. Its speed is a vector."""
+    random = np.random.default_rng(seed)
+    u = gaussian_filter1d(random.standard_normal((8, 48)), 2, mode="wrap")
+    rows = []
+    for _ in range(12):
+        rows.append(u)
+        before, after = np.roll(u, 1, 1), np.roll(u, -1, 1)
+        u = u - (speed + 0.8 * u) * (after - before) / 2 + 0.2 * (before - 2 * u + after)
+    return np.stack(rows, 1)
+
+
+@pytest.mark.parametrize(("speed", "mirrors"), [(0.0, (0,)), (0.3, None)])
+def test_the_probe_finds_what_holds_and_nothing_else(speed, mirrors):
+    runs = advected(speed)
+    fixed = {"kind": "local", "delays": 1, "periodic_axes": [0], "place_channels": 0}
+    law = torchdmd.learn(runs, 3, recipe=fixed | {"training_steps": 40}, fallback=False, quiet=True)
+    first = Candidate("local", Recipe.from_dict(law.describe()["recipe"]))
+    found = with_images(first, law.lead, TrajectoryDataModule(runs, 3, test_part=False), fixed)
+    assert (found and found.recipe.mirror_axes) == mirrors
+    assert found is None or found.recipe.vector == (0,)
+
+
+@pytest.mark.slow
+def test_images_teach_what_the_runs_never_showed():
+    def bumps(sign, count, seed):
+        middles = np.random.default_rng(seed).uniform(0, 48, (count, 1, 1))
+        distances = (np.arange(48) - middles - sign * 0.8 * np.arange(12)[:, None] + 24) % 48 - 24
+        return np.exp(-(distances**2) / 12)
+
+    fixed = {"kind": "local", "delays": 2, "periodic_axes": [0], "training_steps": 40}
+    errors, back = [], bumps(-1, 3, seed=1)
+    for mirrors in ([], [0]):
+        recipe = fixed | {"mirror_axes": mirrors, "place_channels": 0}
+        runs = np.concatenate([bumps(1, 8, seed=0), bumps(-1, 1, seed=2)])
+        law = torchdmd.learn(runs, 6, recipe=recipe, fallback=False, quiet=True)
+        errors.append(np.std(law.forecast(back[:, :2], 6).numpy() - back[:, 2:8]))
+    assert errors[1] < 0.7 * errors[0]

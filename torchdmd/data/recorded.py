@@ -1,7 +1,6 @@
 """The trajectories of a recording of one place, as the whole fields that `learn` takes."""
 
-from collections.abc import Sequence
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -34,7 +33,7 @@ def on_the_grid(place: Recording) -> list[OnTheGrid]:
         by_run = zip(place.filling.holes, states, strict=True)
         states = [np.where(holes, np.nan, rows) for holes, rows in by_run]
     grid = of_the_grid(place.layout)
-    acting: Sequence[np.ndarray | None] = inputs or [None] * len(states)
+    acting: list[Any] = [None for _ in states] if inputs is None else inputs
     return [
         OnTheGrid(place.layout.restore(rows), u, static, grid, input_fields)
         for rows, u in zip(states, acting, strict=True)

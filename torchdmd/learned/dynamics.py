@@ -1,7 +1,7 @@
 """The step of a learned model: z′ = z + ψ K, where K is a closed-form fit."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from itertools import chain, pairwise
 from typing import Any, NamedTuple, Self, cast
@@ -236,7 +236,10 @@ class Dynamics(Forecaster, name="Dynamics"):
                 return advance(windows[:, 0], step, self.extremes).transpose(0, 1)
             return Rollout.apply(windows[:, 0], bound, *step).transpose(0, 1)
         steps = u.shape[1] - self.delays + 1
-        return stacked(self._steps(windows, change, u, bound), steps).transpose(0, 1).flatten(2)
+        acting = u.unfold(1, self.delays, 1).mT.unbind(1)
+        return (
+            stacked(self._steps(windows, change, acting, bound), steps).transpose(0, 1).flatten(2)
+        )
 
     def rollout(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor:
         if u is None:
@@ -259,6 +262,14 @@ class Dynamics(Forecaster, name="Dynamics"):
             found = [self.paths(block, change, rows) for block, rows in blocks]
         paths = torch.cat(found) if len(found) > 1 else found[0].contiguous()
         return paths.reshape(*batch, *paths.shape[1:])
+
+    def step_by_step(self, window: Tensor, acting: Iterable[Tensor]) -> Iterator[Tensor]:
+        """`relifted`, of one window (delays, features), by each step's controls (delays, ·)."""
+        windows, change = converted(window, self.dtype)[None], self.change.to(self.dtype)
+        rows = (converted(u, self.dtype)[None] for u in acting)
+        with full_precision(window.device), evaluating(self.network):
+            for fields in self._steps(windows, change, rows, None):
+                yield fields.flatten()
 
     def solve(self, pairs: LatentPairs, noise: Tensor | None = None) -> None:
         """Fit K, with every site that has data as a row. A new `noise` is kept."""
@@ -350,7 +361,7 @@ class Dynamics(Forecaster, name="Dynamics"):
         return self.operator.describe()
 
     def _steps(
-        self, windows: Tensor, change: Tensor, u: Tensor, bound: float | None
+        self, windows: Tensor, change: Tensor, acting: Iterable[Tensor], bound: float | None
     ) -> Iterator[Tensor]:
         """The fields of `paths`, one after another."""
         frames = list(self.place.fields(windows).unbind(1))
@@ -359,8 +370,8 @@ class Dynamics(Forecaster, name="Dynamics"):
         else:
             limited = partial(torch.clamp, min=-bound, max=bound)
         change_after = self._changes_by(change)
-        for acting in u.unfold(1, self.delays, 1).mT.unbind(1):
-            frames = [*frames[1:], limited(frames[-1] + change_after(frames, acting))]
+        for u in acting:
+            frames = [*frames[1:], limited(frames[-1] + change_after(frames, u))]
             yield frames[-1]
 
     def _changes_by(self, change: Tensor) -> Callable[[Sequence[Tensor], Tensor], Tensor]:

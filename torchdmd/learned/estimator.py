@@ -86,6 +86,10 @@ class Estimator(Model, ABC, Generic[Prepared]):
     def directions(self, modes: Tensor) -> Tensor:
         """Rows like those of `decoded`, as directions among the states."""
 
+    def rollout(self, dynamics: Dynamics, window: Tensor, steps: int, u: Tensor | None) -> Tensor:
+        """`forecast`, from inputs in the data's units."""
+        return self.forecast(dynamics, window, self.forcing.scaled(u, window.shape[-2] - 1 + steps))
+
     def forecast(self, dynamics: Dynamics, window: Tensor, controls: Tensor) -> Tensor:
         """The states after a window, with as many steps as the controls have room for."""
         z = self.latent(window, controls[..., : window.shape[-2], :])

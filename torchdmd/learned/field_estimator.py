@@ -1,14 +1,16 @@
 """The estimator of a local model, whose z is the scaled field itself."""
 
 import math
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Self, cast
 
 import torch
 from torch import Tensor
 
+from torchdmd._support.memory import stacked
 from torchdmd._support.module import frozen
-from torchdmd._support.tensors import require_finite
+from torchdmd._support.tensors import has_values, require_finite
 from torchdmd.learned.dynamics import Dynamics, LatentPairs
 from torchdmd.learned.estimator import Estimator
 from torchdmd.learned.field_forcing import FieldForcing
@@ -34,6 +36,7 @@ _FRAMES_A_PAIR = 4  # The spectrum is fitted to so many times as many frames, wi
 _FEWEST_SERIES_FRAMES = 128
 _MOST_SERIES_FRAMES = 768
 _PATCHES_A_ROW = 32
+_LARGE_FORECAST = 2**24  # values. A larger one holds only the controls and the z of one step.
 _SMOOTHINGS = 4  # of the activity, since a feature may also come a little early, or a little aside
 _LEAST_ACTIVITY = 1e-7  # in standard units: the rounding of a forecast
 
@@ -87,6 +90,17 @@ class FieldEstimator(Estimator[Observed], name="FieldEstimator"):
 
     def latent(self, states: Tensor, controls: Tensor) -> Tensor:
         return self.coordinates(states)
+
+    def rollout(self, dynamics: Dynamics, window: Tensor, steps: int, u: Tensor | None) -> Tensor:
+        delays, batch = dynamics.delays, window.shape[:-2]
+        is_large = steps * dynamics.features > _LARGE_FORECAST and has_values(window)
+        is_one = batch.numel() == 1 and (u is None or u.shape[:-2] in ((), batch))
+        if not (is_large and is_one and self.forcing.parameter.ndim == 1):
+            return super().rollout(dynamics, window, steps, u)
+        rows = [None] * (delays - 1 + steps) if u is None else u.flatten(0, -2).split(1)
+        acting = _windows((self.forcing.scaled(row, 1) for row in rows), delays)
+        path = dynamics.step_by_step(self.coordinates(window.flatten(0, -2)), acting)
+        return stacked((self.decode(z, window.dtype) for z in path), steps).view(*batch, steps, -1)
 
     def decoded(self, z: Tensor) -> Tensor:
         return z
@@ -196,3 +210,11 @@ class FieldEstimator(Estimator[Observed], name="FieldEstimator"):
         runs = ((self._frames(states, row, row + 1)[0] for row in rows) for rows in sampled)
         rows = min(patches // _PATCHES_A_ROW, MOST_ROWS)
         return self.modes.series_of(dynamics, runs, self.forcing.held(), rows)
+
+
+def _windows(rows: Iterable[Tensor], count: int) -> Iterator[Tensor]:
+    recent: deque[Tensor] = deque(maxlen=count)
+    for row in rows:
+        recent.append(row)
+        if len(recent) == count:
+            yield torch.cat(list(recent))

@@ -63,7 +63,8 @@ class FieldForcing(Forcing):
         return torch.cat([self._on_the_sites(block) for block in blocks], -2)
 
     def warn_of_strong_inputs(self, u: Tensor) -> None:
-        super().warn_of_strong_inputs(self._by_cell(u))
+        by_cell = self._by_cell(u.detach())
+        super().warn_of_strong_inputs(torch.stack([by_cell.amin(-2), by_cell.amax(-2)], -2))
 
     def _on_the_sites(self, u: Tensor) -> Tensor:
         by_cell = self._by_cell(u)

@@ -52,7 +52,7 @@ def familiar_range(states: Tensor, unit: Tensor, pooled: bool, free: Sequence[in
 def widens(rows: Tensor, bounds: Tensor) -> Tensor:
     """For each column, whether these rows widen its range (2, c) by far."""
     low, high = bounds.unbind()
-    widened = rows.maximum(high).amax(-2) - rows.minimum(low).amin(-2)
+    widened = rows.amax(-2).maximum(high) - rows.amin(-2).minimum(low)
     return widened > _WIDER * (high - low)
 
 

@@ -284,15 +284,13 @@ class LearnedModel(Calibrated, name="LearnedModel"):
         memory.ensure_forecast(window, steps, _COPIES * self.features + _WORKING_VALUES)
         if not self.relift:
             self.current_operator()
-        controls = self.estimator.forcing.scaled(u, window.shape[-2] - 1 + steps)
-        return self.estimator.forecast(self.dynamics, self._readable(window), controls)
+        return self.estimator.rollout(self.dynamics, self._readable(window), steps, u)
 
     def estimate(self, history: Array, inputs: Array | None = None) -> Tensor:
         """The whole state at the end of `history`, (..., n). `inputs` start where that does."""
         if self.lacks:
-            return self._on_own_masks(history, None, lambda there, rows, _: [there.estimate(rows)])[
-                0
-            ]
+            (state,) = self._on_own_masks(history, None, lambda law, rows, _: [law.estimate(rows)])
+            return state
         states, grid = self._history(history)
         window, length = self._readable(self._window(states)), states.shape[-2]
         u = None

@@ -9,6 +9,7 @@ from torchdmd._support.module import Model, frozen
 from torchdmd._support.tensors import converted
 
 _ROUNDING = 1e-6  # of a bound, by which a history in another type may pass it
+_BLOCK_VALUES = 2**21  # of one forecast, that are summed at once
 
 
 class Constraints(Model):
@@ -93,7 +94,8 @@ class Constraints(Model):
         for variable, gains in zip(self.conserved, self.gains, strict=True):
             is_part = (self.variable == variable).to(forecast.dtype)
             weights = is_part * self.sizes.to(is_part) if self.sizes.numel() else is_part
-            lack = (last - forecast).mul_(weights).sum(-1, keepdim=True)
+            lacks = [((last - rows) * weights).sum(-1) for rows in _in_blocks(forecast)]
+            lack = torch.cat(lacks, -1)[..., None]
             if u is not None and len(gains):
                 added = input_sums(u, len(gains)) @ gains
                 lack = lack + added.cumsum(-1)[..., None].to(lack.dtype)
@@ -111,4 +113,9 @@ class Constraints(Model):
 
 def input_sums(u: Tensor, inputs: int) -> Tensor:
     """Over the cells, where they are fields: (..., cells × inputs) → (..., inputs)."""
-    return u.unflatten(-1, (-1, inputs)).sum(-2, dtype=torch.float64)
+    by_cell = (rows.unflatten(-1, (-1, inputs)) for rows in _in_blocks(u))
+    return torch.cat([rows.sum(-2, dtype=torch.float64) for rows in by_cell], -2)
+
+
+def _in_blocks(rows: Tensor) -> tuple[Tensor, ...]:
+    return rows.split(_BLOCK_VALUES // rows.shape[-1] + 1, -2)

@@ -6,14 +6,14 @@ from typing import TypeVar
 
 T = TypeVar("T")
 
-_FEWEST_STEPS = 8  # Fewer tell too little to choose by.
+FEWEST_STEPS = 8  # Fewer tell too little to choose by.
 _HOPELESS = 1.5  # times the best score. A candidate so far behind seldom catches up.
 
 
 def affordable(first: T, others: Iterator[T], budget: int) -> list[T]:
     """`first`, and as many of the others as so many steps can compare."""
     chosen = [first]
-    while _steps_for_each(budget, len(chosen) + 1, len(chosen) + 1) >= _FEWEST_STEPS:
+    while _steps_for_each(budget, len(chosen) + 1, len(chosen) + 1) >= FEWEST_STEPS:
         candidate = next(others, None)
         if candidate is None:
             break

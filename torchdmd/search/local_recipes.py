@@ -20,8 +20,15 @@ _CROP_SIDE = {1: 256, 2: 32, 3: 12}
 _LONGEST_WHOLE_AXIS = {1: 512, 2: 40, 3: 16}
 _LONGEST_WHOLE_RING = {1: 2048, 2: 64, 3: 16}  # A cut hides what comes round from afar.
 
+FOR_ANY_PLACE: dict[str, Setting] = {
+    "place_channels": 0,
+    "shows_edges": True,
+    "network": MaskedUNet.__name__,
+}
+
 _PATCHES_A_STEP = 4096
 _WIDTH_FOR_PATCHES = 32
+_WIDTH_WITH_FIELDS = 24  # Static fields and fields of inputs are more to see, too.
 _COARSEST_SIDE = 4
 _MOST_LEVELS = 4
 _LONGEST_ROLLOUT = 6
@@ -80,7 +87,7 @@ def _suggested(
     geometry = _geometry(data, fixed, grid, periodic)
     places = data.runs.places
     if data.runs.cutouts is not None or (places is not None and len(places.shared.static)):
-        geometry |= {"place_channels": 0, "shows_edges": True, "network": MaskedUNet.__name__}
+        geometry |= FOR_ANY_PLACE
     draft = Draft(data, fixed, kind="local", delays=delays, **geometry)
     _choose_sizes(draft)
     if draft.recipe.delays == 1:
@@ -141,8 +148,11 @@ def _choose_sizes(draft: Draft) -> None:
     cells = math.prod(recipe.grid) * sum(span.length for span in data.split.training)
     is_whole = crop == patches
     is_wide = recipe.variables * math.prod(recipe.patch) >= 4
+    least_width = (
+        _WIDTH_WITH_FIELDS if recipe.static_fields + recipe.input_fields else Recipe.fine_width
+    )
     draft.choose(
-        fine_width=_WIDTH_FOR_PATCHES if is_wide else Recipe.fine_width,
+        fine_width=_WIDTH_FOR_PATCHES if is_wide else least_width,
         levels=min(max(levels, 1), _MOST_LEVELS),
         crops=crops,
         rollout_steps=min(data.steps, _LONGEST_ROLLOUT),

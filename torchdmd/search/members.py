@@ -11,7 +11,7 @@ from torchdmd.models.calibrated import Calibrated
 from torchdmd.models.mixture import Mixture
 from torchdmd.search.global_recipes import is_a_machine
 from torchdmd.search.request import Request
-from torchdmd.search.trials import Judged, Trials
+from torchdmd.search.trials import Judged, Trials, is_overfitted
 from torchdmd.search.untying import untied
 from torchdmd.search.validation import Validation
 from torchdmd.training.recipe import Recipe
@@ -68,13 +68,7 @@ class Members:
             return True
         if self._validation.is_scarce:
             return error > _DOUBTFUL_IF_SCARCE
-        if error < _DOUBTFUL:
-            return False
-        on_training = data.with_split(
-            data.split._replace(validation=data.split.training), data.seed
-        )
-        seen = Validation(on_training, self.recipe.delays).backtest(first.model)
-        return error > _OVERFITTED * seen.error
+        return error >= _DOUBTFUL and is_overfitted(first, data, _OVERFITTED)
 
     def _train_up_to(self, count: int, split: Split) -> None:
         """Each has its own seed, and one that was cut short is dropped."""

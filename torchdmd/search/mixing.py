@@ -80,6 +80,7 @@ def mixed(
     lines = [
         members.models[0].findings["summary"],
         *summary.candidates(trials.table),
+        *summary.ties(members.models[0]),
         *summary.members(len(members.models)),
         *summary.weights([each.name for each in entrants], shares),
         *summary.beyond(None if beyond is None else entrants[beyond].name),

@@ -32,11 +32,20 @@ def _of_a_local_model(model: LearnedModel, recipe: Recipe, training_steps: int) 
     given = [(recipe.static_fields, "static field"), (recipe.input_fields, "input field")]
     if fields := " and ".join(counted(*each) for each in given if each[0]):
         variables += f", with {fields},"
-    return (
+    text = (
         f"Learned one local law for {variables} on {cells} cells ({edges_in_words(recipe)}), from "
         f"{counted(recipe.delays, 'delay')}, re-lifted on {model.dynamics.size} features, in "
         f"{training_steps:,} steps on {model.device}."
     )
+    images = ["mirror images"] * bool(recipe.mirror_axes) + ["turns"] * bool(recipe.turn_axes)
+    if images:
+        text += f" It also learned from {' and '.join(images)} of the data"
+        text += (
+            f", in which the variables {list(recipe.vector)} are a vector."
+            if recipe.vector
+            else "."
+        )
+    return text
 
 
 def _of_a_global_model(model: LearnedModel, recipe: Recipe, training_steps: int) -> str:
@@ -67,6 +76,12 @@ def _of_a_global_model(model: LearnedModel, recipe: Recipe, training_steps: int)
 def candidates(table: list[dict[str, Any]]) -> list[str]:
     count = len({row["name"] for row in table if row["steps"]})
     return [f"It was the best of {count} candidates in brief trainings."] if count > 1 else []
+
+
+def ties(model: LearnedModel) -> list[str]:
+    if not model.is_tied:
+        return []
+    return ["It has trained values for each part of its grid, so it holds on no other."]
 
 
 def members(count: int) -> list[str]:

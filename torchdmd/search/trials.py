@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import torch
@@ -91,19 +92,35 @@ class Trials:
         self.table.append(row | {"seconds": round(seconds, 1)})
 
 
+def is_overfitted(
+    judged: Judged, data: TrainingData, factor: float, is_brief: bool = False
+) -> bool:
+    """Whether its validation error is so many times that in training."""
+    on_training = data.with_split(data.split._replace(validation=data.split.training), data.seed)
+    seen = Validation(on_training, judged.model.context, is_brief).backtest(judged.model)
+    return judged.backtest.error > factor * seen.error
+
+
 class BriefTrainings:
     """Each starts anew, so the winner's full training is that of a user who knew its recipe."""
 
     def __init__(self, candidates: list[Candidate], trials: Trials) -> None:
-        context = max(candidate.recipe.delays for candidate in candidates)
         self.latest: dict[Candidate, Judged] = {}
-        self._candidates = candidates
+        self.steps: dict[Candidate, int] = {}  # that those were given
+        self._candidates = list(candidates)
         self._trials = trials
-        self._validation = Validation(trials.data, context, is_brief=True)
+
+    @cached_property
+    def _validation(self) -> Validation:
+        context = max(candidate.recipe.delays for candidate in self._candidates)
+        return Validation(self._trials.data, context, is_brief=True)
 
     def score(self, candidate: Candidate, steps: int) -> float:
         """With its handicap. After Ctrl-C, nothing more is trained."""
-        if not self._trials.was_interrupted:
+        if candidate not in self._candidates:
+            self._candidates.append(candidate)
+        if not self._trials.was_interrupted and self.steps.get(candidate) != steps:
+            self.steps[candidate] = steps
             steps = min(steps, candidate.recipe.training_steps)
             recipe = replace(candidate.recipe, training_steps=steps, shortest_epoch=steps)
             if recipe.relift is None:  # Trying a linear rollout takes as long as such a training.

@@ -1,7 +1,6 @@
 """Crops as they look in a mirror, or after a turn. A law with that symmetry holds for them too."""
 
 import math
-import os
 from typing import cast
 
 import torch
@@ -14,9 +13,7 @@ from torchdmd.training.batches import Share
 from torchdmd.training.crops import Crops, CropSampler
 from torchdmd.training.recipe import Recipe
 
-_WITH_IMAGES = float(
-    os.environ.get("WI", 0.8)
-)  # of a training. The rest learns any small asymmetry that no test could see.
+_WITH_IMAGES = 0.8  # of a training. The rest learns any asymmetry that no probe could see.
 
 
 class Images:
