@@ -175,6 +175,16 @@ def test_the_kinds_since_format_4_open_whole(release, tmp_path):
             kinds.assert_same(found, expected, 1e-4)
 
 
+@pytest.mark.filterwarnings("ignore::torchdmd.NumericalWarning")
+def test_a_local_state_dict_opens_in_a_law_that_was_learned_again_and_untied():
+    folder, name = FIRST.with_name("v4") / "learned_since_4", "local_masked"
+    model = learned_since_4.learned(name)
+    assert not model.is_tied
+    model.load_state_dict(torch.load(folder / f"{name}.pt")["state"])
+    found = learned_since_4.results(name, model)["forecast"]
+    assert relative(found, torch.load(folder / "expected.pt")[name]["forecast"]) < 1e-4
+
+
 def with_todays_recipe(expected, found):
     """A checkpoint's has fewer values."""
     recipe = expected["described"]["recipe"]

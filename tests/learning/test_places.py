@@ -8,6 +8,7 @@ import pandas
 import pytest
 import torch
 import xarray
+from scipy.ndimage import convolve1d
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchdmd
@@ -262,6 +263,36 @@ def test_trained_values_tie_a_law_to_its_grid():
     assert torch.equal(model.on().forecast(runs[:, :1], 2), model.forecast(runs[:, :1], 2))
     with pytest.raises(ValueError, match="only a local law"):
         torchdmd.learn(rotations(), 4, **QUICK).on(shape=(3,))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("has_a_source", [False, True])
+def test_trained_values_stay_only_where_the_data_needs_them(has_a_source, tmp_path):
+    def runs(count, cells, seed):
+        """Heat along a rod whose ends are cold."""
+        rows = [np.random.default_rng(seed).standard_normal((count, cells))]
+        for _ in range(5):
+            rows.append(convolve1d(rows[-1], [0.2, 0.6, 0.2], mode="constant"))
+            rows[-1][:, 18:23] += 0.3 * has_a_source
+        return np.stack(rows, 1)
+
+    recipe = {"kind": "local", "training_steps": 40, "delays": 1, "periodic_axes": []}
+    law = torchdmd.learn(runs(20, 40, 0), 2, recipe=recipe, fallback=False, quiet=True)
+    assert ("holds on no other" in law.summary()) == law.is_tied == has_a_source
+    if not has_a_source:
+        longer = runs(4, 70, 1)
+        torchdmd.save(law.on(shape=70), tmp_path / "law.pt")
+        forecast = torchdmd.load(tmp_path / "law.pt").forecast(longer[:, :1], 2)
+        assert relative(forecast, longer[:, 1:3]) < 0.05
+
+
+def test_a_large_forecast_goes_step_by_step_and_is_the_same(law, new, monkeypatch):
+    heat, place, heaters = new
+    there = law.on(**place)
+    whole = there.forecast(heat[:2], 3, heaters)
+    monkeypatch.setattr("torchdmd.learned.field_estimator._LARGE_FORECAST", 0)
+    monkeypatch.delattr("torchdmd.learned.dynamics.Dynamics.relifted")
+    assert np.allclose(there.forecast(heat[:2], 3, heaters), whole, atol=1e-6, equal_nan=True)
 
 
 def labelled(states, static, inputs, spacing=2.0):

@@ -6,6 +6,7 @@ import torch
 from scipy.ndimage import gaussian_filter1d
 
 import torchdmd
+from tests.learning.test_places import learned, miss, plates
 from torchdmd.lightning import Recipe, TrajectoryDataModule
 from torchdmd.places.symmetries import Symmetry, generated
 from torchdmd.search.request import Candidate
@@ -84,10 +85,10 @@ def test_the_image_of_a_crop_is_the_crop_of_the_image(symmetry, move, patch):
     assert torch.allclose(by_cell * unit + mean, theirs, atol=1e-5)
 
 
-def advected(speed, seed=0):
+def advected(speed, count=24, seed=0):
     """Burgers' equation on a ring, in a current of that speed. Its speed is a vector."""
     random = np.random.default_rng(seed)
-    u = gaussian_filter1d(random.standard_normal((8, 48)), 2, mode="wrap")
+    u = gaussian_filter1d(random.standard_normal((count, 48)), 2, mode="wrap")
     rows = []
     for _ in range(12):
         rows.append(u)
@@ -108,17 +109,18 @@ def test_the_probe_finds_what_holds_and_nothing_else(speed, mirrors):
 
 
 @pytest.mark.slow
-def test_images_teach_what_the_runs_never_showed():
-    def bumps(sign, count, seed):
-        middles = np.random.default_rng(seed).uniform(0, 48, (count, 1, 1))
-        distances = (np.arange(48) - middles - sign * 0.8 * np.arange(12)[:, None] + 24) % 48 - 24
-        return np.exp(-(distances**2) / 12)
+def test_images_make_more_of_few_places():
+    few, new = plates(2, 0, (12, 12)), plates(4, 1, (12, 12))
+    plain = miss(learned(*few, steps=80, mirror_axes=[], crops=4), *new)
+    assert (
+        miss(learned(*few, steps=80, mirror_axes=[0, 1], turn_axes=[0, 1], crops=4), *new)
+        < 0.8 * plain
+    )
 
-    fixed = {"kind": "local", "delays": 2, "periodic_axes": [0], "training_steps": 40}
-    errors, back = [], bumps(-1, 3, seed=1)
-    for mirrors in ([], [0]):
-        recipe = fixed | {"mirror_axes": mirrors, "place_channels": 0}
-        runs = np.concatenate([bumps(1, 8, seed=0), bumps(-1, 1, seed=2)])
-        law = torchdmd.learn(runs, 6, recipe=recipe, fallback=False, quiet=True)
-        errors.append(np.std(law.forecast(back[:, :2], 6).numpy() - back[:, 2:8]))
-    assert errors[1] < 0.7 * errors[0]
+
+@pytest.mark.parametrize(
+    "wrong", [{"mirror_axes": [2]}, {"turn_axes": [0]}, {"vector": [0]}, {"odd_variables": [1]}]
+)
+def test_a_wrong_symmetry_is_named(wrong):
+    with pytest.raises(ValueError, match=next(iter(wrong))):
+        learned(*plates(2, 0), **wrong)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -56,11 +57,11 @@ class Places:
         means = _static_values(scenes).mean(0).view(-1, *[1] * len(grid))
         return cls(Scene(kept, means.expand(-1, *grid)), scenes)
 
-    @property
+    @cached_property
     def masks_differ(self) -> bool:
         return not _are_alike([scene.kept for scene in self.scenes])
 
-    @property
+    @cached_property
     def static_differs(self) -> bool:
         fields = [scene.static for scene in self.scenes]
         return len(fields[0]) > 0 and not _are_alike(fields)

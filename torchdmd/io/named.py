@@ -118,6 +118,8 @@ class _Variable:
         state = self._state
         if not is_timed:
             return values[None]
+        if values.size == max(values.shape):  # MATLAB saves a vector as a row.
+            return values.ravel()
         is_like_the_state = values.ndim == len(state.values.shape) - bool(state.layout.components)
         if is_like_the_state:
             return np.moveaxis(values, state.time_axis or 0, 0)

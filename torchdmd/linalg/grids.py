@@ -19,9 +19,13 @@ _POOLS = {1: functional.avg_pool1d, 2: functional.avg_pool2d, 3: functional.avg_
 def with_ghost_cells(fields: Tensor, wraps: Sequence[bool]) -> Tensor:
     """One more cell at both ends of each axis."""
     for axis, is_periodic in enumerate(wraps, 1):
-        first, last = fields.narrow(axis, 0, 1), fields.narrow(axis, -1, 1)
-        fields = torch.cat([last, fields, first] if is_periodic else [first, fields, last], axis)
+        fields = _with_ghosts_along(axis, fields, is_periodic)
     return fields
+
+
+def _with_ghosts_along(axis: int, fields: Tensor, is_periodic: bool) -> Tensor:
+    first, last = fields.narrow(axis, 0, 1), fields.narrow(axis, -1, 1)
+    return torch.cat([last, fields, first] if is_periodic else [first, fields, last], axis)
 
 
 class GhostCells(torch.autograd.Function):
@@ -59,10 +63,11 @@ def _ghosts(is_periodic: bool) -> list[tuple[int, int]]:
     return [(0, -2), (-1, 1)] if is_periodic else [(0, 1), (-1, -2)]
 
 
-def convolved(padded: Tensor, kernel: Tensor, bias: Tensor) -> Tensor:
-    """`kernel` is (outputs, 3, …, inputs). The result has no ghost cells."""
-    convolution = _CONVOLUTIONS[padded.ndim - 2]
-    return convolution(padded.movedim(-1, 1), kernel.movedim(-1, 1), bias).movedim(1, -1)
+def convolved(fields: Tensor, kernel: Tensor, bias: Tensor, zeros: int | list[int] = 0) -> Tensor:
+    """`kernel` is (outputs, 3, …, inputs). Each axis has its ghost cells, or gets `zeros`."""
+    convolution = _CONVOLUTIONS[fields.ndim - 2]
+    found = convolution(fields.movedim(-1, 1), kernel.movedim(-1, 1), bias, padding=zeros)
+    return found.movedim(1, -1)
 
 
 def convolved_with_zeros(
@@ -71,14 +76,8 @@ def convolved_with_zeros(
     """The same of fields without ghost cells, which are 0 beyond a wall."""
     for axis, is_periodic in enumerate(wraps, 1):
         if is_periodic:
-            fields = torch.cat(
-                [fields.narrow(axis, -1, 1), fields, fields.narrow(axis, 0, 1)], axis
-            )
-    padding = [int(not is_periodic) for is_periodic in wraps]
-    convolution = _CONVOLUTIONS[len(wraps)]
-    return convolution(fields.movedim(-1, 1), kernel.movedim(-1, 1), bias, padding=padding).movedim(
-        1, -1
-    )
+            fields = _with_ghosts_along(axis, fields, is_periodic)
+    return convolved(fields, kernel, bias, [int(not is_periodic) for is_periodic in wraps])
 
 
 def coarsened(fields: Tensor) -> Tensor:

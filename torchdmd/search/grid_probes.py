@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import cache
 from itertools import product
 from typing import NamedTuple
 
@@ -85,14 +86,14 @@ def possible_wraps(data: TrainingData, grid: tuple[int, ...]) -> list[list[bool]
 
     The two ends of a periodic axis change together, as closely as the cells next to them do.
     """
-    found = []
+    found, changes_in = [], cache(lambda spans: _changes(data, list(spans), grid))
     for axis, size in enumerate(grid):
         spans = data.split.training
         if data.runs.cutouts is not None:  # Smaller runs end before the grid does.
             sizes = [cutout.scene.grid[axis] for cutout in data.runs.cutouts]
             size = max(sizes[span.run] for span in spans)
             spans = [span for span in spans if sizes[span.run] == size]
-        found.append(_possible_wraps(_changes(data, spans, grid).movedim(axis + 2, 0)[:size]))
+        found.append(_possible_wraps(changes_in(tuple(spans)).movedim(axis + 2, 0)[:size]))
     return found
 
 

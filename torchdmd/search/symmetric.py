@@ -23,7 +23,7 @@ from torchdmd.training.recipe import Recipe, Setting
 
 _CHOSEN = {"mirror_axes", "turn_axes", "vector", "odd_variables"}
 _BATCHES = 4
-_MOST_EXCESS = 0.5  # By this share, the squared misses of an image may exceed those of the data;
+_MOST_EXCESS = 1.0  # By this share, the misses of an image may exceed those of the data;
 _OF_THE_EXPLAINED = 0.1  # but only by this share of what the law explains, since noise hides much.
 _MOST_VARIABLES = 8  # More have too many readings.
 
@@ -68,7 +68,7 @@ def _readings(recipe: Recipe) -> Iterator[_Reading]:
 
 
 class _Probe:
-    """Single steps on held-out crops."""
+    """Single steps on held-out crops. Misses are not squared, since a few cells would decide."""
 
     def __init__(self, model: LearnedModel, recipe: Recipe, data: TrainingData) -> None:
         self._model = model
@@ -78,8 +78,8 @@ class _Probe:
         generator = torch.Generator().manual_seed(0)
         drawn = (sampler.draw(0, 0.0, generator, Share()) for _ in range(_BATCHES))
         self._batches = [crops.to(model.device) for crops in drawn]
-        usual = sum(map(self._squared_misses, self._batches))
-        explained = sum(float(_changes(crops).square().sum()) for crops in self._batches) - usual
+        usual = sum(map(self._misses, self._batches))
+        explained = sum(float(_changes(crops).abs().sum()) for crops in self._batches) - usual
         self._tolerated = usual + min(_MOST_EXCESS * usual, _OF_THE_EXPLAINED * explained)
 
     def with_what_holds(self, reading: _Reading) -> Recipe:
@@ -96,19 +96,19 @@ class _Probe:
         return replace(recipe, mirror_axes=tuple(mirrors), turn_axes=tuple(turns))
 
     def _holds(self, images: Images, symmetry: Symmetry) -> bool:
-        squares = 0.0
+        misses = 0.0
         for crops in self._batches:
-            if squares > self._tolerated or not images.allows(symmetry, crops.patches.shape[1:]):
+            if misses > self._tolerated or not images.allows(symmetry, crops.patches.shape[1:]):
                 return False
-            squares += self._squared_misses(images.of(crops, [symmetry] * len(crops.frames)))
-        return squares <= self._tolerated
+            misses += self._misses(images.of(crops, [symmetry] * len(crops.frames)))
+        return misses <= self._tolerated
 
-    def _squared_misses(self, crops: Crops) -> float:
+    def _misses(self, crops: Crops) -> float:
         dynamics = self._model.dynamics
         surroundings = dynamics.surroundings(crops.patches, crops.facts)
         features = dynamics.lift(crops.frames[:, :-1].unbind(1), crops.controls, surroundings)
         steps = features @ dynamics.change.to(features) * crops.scored
-        return float((steps - _changes(crops)).square().sum())
+        return float((steps - _changes(crops)).abs().sum())
 
 
 def _changes(crops: Crops) -> torch.Tensor:

@@ -18,6 +18,7 @@ from torchdmd.io.legacy.keys import Keys
 def upgrade(mixture: Any, keys: Keys) -> None:
     spread, quantiles = keys["spread"], keys["quantiles"]
     nothing = spread.new_empty(0)
+    mixture.calendar = None  # A model that was learned again may have one.
     own = {"misses.spread": spread, "misses.quantiles": quantiles}
     own |= dict.fromkeys(("misses.edges", "misses.ratios", "bounds", "alone"), nothing)
     own |= {f"constraints.{name}": nothing for name in mixture.constraints.state_dict()}
