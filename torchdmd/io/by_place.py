@@ -11,7 +11,7 @@ import numpy as np
 from torchdmd._support import memory
 from torchdmd._support.coordinates import spaced_like, spacing_of
 from torchdmd.io import named
-from torchdmd.io.alignment import cell_order
+from torchdmd.io.alignment import among_runs, cell_order
 from torchdmd.io.contents import Options, Raw, listing
 from torchdmd.io.formats.variables import whole
 from torchdmd.io.grid import of_the_grid, why_no_grid
@@ -63,9 +63,9 @@ class Files:
             return True
         if not any(map(_starts_with_nan, raws)):
             return False
-        masks = []
+        masks, shared = [], among_runs([raw.layout for raw in raws])[0]
         for raw in raws:
-            order = cell_order(raw.layout, layout_at(raw.layout, self._first.layout))
+            order = cell_order(raw.layout, shared)
             masks += [run.missing_by_cell < len(run.rows) for run in runs_in(raw, order, [])]
         return any((mask != masks[0]).any() for mask in masks)
 
