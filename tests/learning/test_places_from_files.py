@@ -178,6 +178,22 @@ def test_an_obstacle_that_one_run_of_an_archive_has_is_no_hole(tmp_path, cli):
     assert np.array_equal(np.isnan(np.load(tmp_path / "ahead.npy")), np.isnan(other[:, :3]))
 
 
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda case: case.assign_coords(time=2 * case.time), "different time steps"),
+        (lambda case: case.assign_coords(y=2 * case.y), "2 apart along 'y', but these lie 4"),
+        (lambda case: case.assign(depth=case.depth.where(case.x > 0, -999)), "'depth' is NaN"),
+    ],
+)
+def test_runs_that_do_not_belong_together_are_refused(tmp_path, cli, spoil, message):
+    first, second = cases(2)
+    first.to_netcdf(tmp_path / "a.nc")
+    spoil(second).to_netcdf(tmp_path / "b.nc")
+    flags = ["--learn", "--steps", 4, "--static", "depth", "--inputs", "pumps", "--missing=-999"]
+    assert message in cli("fit", tmp_path / "*.nc", *flags, "--out", tmp_path / "law", status=2)
+
+
 def test_a_variable_without_a_time_is_pointed_out(tmp_path, new):
     new.to_netcdf(tmp_path / "case.nc")
     np.savez(tmp_path / "case.npz", surface=new.surface.values, depth=new.depth.values)

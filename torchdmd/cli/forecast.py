@@ -104,7 +104,7 @@ def _start(endings: Sequence[Ending], model: Forecaster, steps: int) -> _Start:
 def _dates(ending: Ending, count: int, later: Stamps) -> Any:
     """Of so many last snapshots, and of those that follow."""
     known = cast(Clock, ending.clock).stamps.values[: ending.position + 1][-count:]
-    return known.append(later.values) if hasattr(known, "append") else [*known, *later.values]
+    return [*known, *later.values]
 
 
 def _bounds(arguments: Namespace, model: Any, start: Any, forcing: Any) -> Sequence[Tensor]:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchdmd._support import memory
+from torchdmd._support.clock import Step
 from torchdmd._support.coordinates import spaced_like, spacing_of
 from torchdmd.io import named
 from torchdmd.io.alignment import among_runs, cell_order
@@ -17,9 +18,9 @@ from torchdmd.io.formats.variables import whole
 from torchdmd.io.grid import of_the_grid, why_no_grid
 from torchdmd.io.layout import Layout
 from torchdmd.io.paths import Paths
-from torchdmd.io.reader import opened, recording_of, runs_in
+from torchdmd.io.reader import opened, recording_of, require_same_step, runs_in
 from torchdmd.io.recording import Recording, Surroundings
-from torchdmd.io.removals import WithGaps, codes_in, dropped
+from torchdmd.io.removals import dropped
 
 _BYTES_A_VALUE = 24
 
@@ -39,11 +40,8 @@ class Files:
 
     def __init__(self, paths: Paths, options: Options) -> None:
         self._options = options
-        self._files = []
-        for path, raw in opened(paths, options):
-            if options.missing is not None:
-                raw = replace(raw, values=WithGaps(raw.values, codes_in(options.missing)))
-            self._files.append(_File(path, raw, named.inputs(path, raw, options)))
+        sources = opened(paths, options)
+        self._files = [_File(path, raw, named.inputs(path, raw, options)) for path, raw in sources]
         self._first = self._files[0].raw
         self._input_names = named.input_names(self._first, options)
         if self._input_names:
@@ -86,6 +84,9 @@ class Files:
         *elsewhere, last = (
             place for file in self._files for place in self._places(file, dt, uneven, like)
         )
+        for place in elsewhere:
+            if place.timed and last.timed:
+                require_same_step(Step(place.dt, place.unit), Step(last.dt, last.unit))
         return replace(last, elsewhere=elsewhere, batched=self._first.batched)
 
     def _places(

@@ -11,6 +11,7 @@ from torchdmd.io.contents import Options, Raw, asked, listing
 from torchdmd.io.formats.detect import open_raw
 from torchdmd.io.formats.variables import whole
 from torchdmd.io.grid import of_the_grid, why_no_grid
+from torchdmd.io.removals import with_gaps
 from torchdmd.places.cells import grid_axes
 
 
@@ -85,7 +86,7 @@ class _Variable:
                 f"{path}: it has no variable {name!r}, only {listing(state.variables)}"
             )
         plain = replace(options, var=name, snapshot=True, time_axis=None, runs=False)
-        self._raw = open_raw(path, plain)
+        self._raw = with_gaps(open_raw(path, plain), options)
         self._state = state
         self._name = f"{path}: {name!r}"
 

@@ -21,7 +21,7 @@ from torchdmd.io.layout import Layout
 from torchdmd.io.on_disk import Field, part, scan
 from torchdmd.io.paths import Paths, expand, natural, times_in_names
 from torchdmd.io.recording import Recording
-from torchdmd.io.removals import WithGaps, codes_in, dropped
+from torchdmd.io.removals import codes_in, dropped, with_gaps
 from torchdmd.io.series import gathered
 from torchdmd.io.suspects import account, suspects
 from torchdmd.linalg.plan import ensure_memory
@@ -104,7 +104,7 @@ def opened(paths: Paths, options: Options) -> list[tuple[Path, Raw]]:
     files, beside = expand(paths)
     sources = _sources(files, options)
     sources[0][1].notes[:0] = beside
-    return sources
+    return [(path, with_gaps(raw, options)) for path, raw in sources]
 
 
 def recording_of(
@@ -126,8 +126,6 @@ def recording_of(
         try:
             raw = with_columns_of(raw, like or layout, spare_columns=like is not None)
             order = cell_order(raw.layout, like or layout)
-            if options.missing is not None:
-                raw = replace(raw, values=WithGaps(raw.values, codes_in(options.missing)))
             runs += runs_in(raw, order, notes)
         except ValueError as error:
             raise ValueError(f"{path}: {error}") from None
@@ -292,11 +290,8 @@ def _step(
             "the snapshots as evenly spaced; or --time-column to choose another column"
         )
     for clock in clocks:
-        if not spread and not Step(clock.dt or 0, clock.unit).is_like(Step(first.dt, first.unit)):
-            raise ValueError(
-                f"the files have different time steps: {first.dt:g} {first.unit or ''} and "
-                f"{clock.dt:g} {clock.unit or ''}. Resample them, or fit them apart"
-            )
+        if not spread:
+            require_same_step(Step(first.dt, first.unit), Step(clock.dt or 0, clock.unit))
     unit = first.unit and first.unit.partition(" since ")[0]
     notes.append(f"dt = {first.dt:g}{' ' + unit if unit else ''}, from {first.stamps.name!r}.")
     if first.is_coarse:
@@ -305,3 +300,11 @@ def _step(
             "spaced. If rows of one stamp are different stations, add a column that names them."
         )
     return first.dt, unit, spread
+
+
+def require_same_step(first: Step, other: Step) -> None:
+    if not other.is_like(first):
+        raise ValueError(
+            f"the files have different time steps: {first} and {other}. Resample them, or fit "
+            "them apart"
+        )

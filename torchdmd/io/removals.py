@@ -1,11 +1,12 @@
 """What the user asks to leave out: values that mark gaps, and columns."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from torchdmd.io.contents import asked, listing
+from torchdmd.io.contents import Options, Raw, asked, listing
 from torchdmd.io.layout import Layout
 
 
@@ -20,6 +21,13 @@ class WithGaps:
         block = np.asarray(self._values[key])
         codes = np.asarray(self._codes, block.dtype if block.dtype.kind == "f" else float)
         return np.where(np.isin(block, codes), np.nan, block)
+
+
+def with_gaps(raw: Raw, options: Options) -> Raw:
+    """With NaN for any values of `--missing`."""
+    if options.missing is None:
+        return raw
+    return replace(raw, values=WithGaps(raw.values, codes_in(options.missing)))
 
 
 def codes_in(missing: Any) -> list[float]:

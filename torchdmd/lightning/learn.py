@@ -188,4 +188,5 @@ def _request(
         effort=checks.positive("effort", effort),
         fallback=fallback,
         has_fixed_sizes=isinstance(training.encoder, nn.Module),
+        has_own_encoder=training.encoder is not None,
     )

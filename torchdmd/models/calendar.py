@@ -53,9 +53,12 @@ def _phases(dates: Any) -> tuple[np.ndarray, np.ndarray]:
         hours, minutes, seconds, days = np.array(parts).T
         year = _DAYS_A_YEAR.get(dates[0].calendar, YEAR / DAY)
     else:
-        hours, minutes, seconds = (
-            np.array(each) for each in (dates.hour, dates.minute, dates.second)
+        import pandas  # Whoever has such dates has loaded it.
+
+        index = pandas.DatetimeIndex(dates)
+        hours, minutes, seconds, days = np.array(
+            [index.hour, index.minute, index.second, index.day_of_year]
         )
-        days, year = np.array(dates.day_of_year), YEAR / DAY
+        year = YEAR / DAY
     of_the_day = ((hours * 60 + minutes) * 60 + seconds) / DAY
     return of_the_day, (days - 1 + of_the_day) / year

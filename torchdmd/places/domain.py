@@ -131,6 +131,10 @@ class Domain(Place):
             facts.append(torch.where(is_inside, by_site.flatten(0, -2), 0))
         return torch.cat([*facts, present.mean(1, keepdim=True)], 1)
 
+    def allows(self, symmetry: Symmetry, crop_shape: Sequence[int]) -> bool:
+        """Whether the image of such a crop looks like any other."""
+        return symmetry == Symmetry.identity(len(self.sites))
+
     def image_of_facts(self, facts: Tensor, symmetry: Symmetry) -> Tensor:
         """Of those of one crop, (*crop, facts)."""
         ends = self._ends() if self.shows_edges else []

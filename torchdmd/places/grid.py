@@ -11,6 +11,7 @@ from torch import Tensor
 from torchdmd.linalg import grids
 from torchdmd.places.domain import Domain
 from torchdmd.places.place import Tile
+from torchdmd.places.symmetries import Symmetry
 
 CROP_MARGIN = 2  # So many sites next to a cut miss their neighbours, and are not scored.
 _MOST_AT_ONCE = 2**18  # sites, of a forecast's step. A larger grid goes in tiles,
@@ -50,6 +51,10 @@ class Grid(Domain, name="Grid"):
         """For each axis, whether the crop wraps around. It must span the grid for that."""
         axes = zip(self.wraps, crop_shape, self.sites, strict=True)
         return [is_periodic and size == whole for is_periodic, size, whole in axes]
+
+    def allows(self, symmetry: Symmetry, crop_shape: Sequence[int]) -> bool:
+        by_axis = (crop_shape, self.patch, self.wraps, self.links(crop_shape))
+        return all(map(symmetry.keeps, by_axis))
 
     def smoothed(self, fields: Tensor) -> Tensor:
         return grids.smoothed(fields, self.wraps)

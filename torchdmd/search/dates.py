@@ -22,31 +22,41 @@ _FEWEST_CYCLES = 2  # in the training part. One cannot be told from a trend.
 _FEWEST_STEPS = 3  # in the period of a harmonic
 _LEAST_EXPLAINED = 0.05  # of the squared misses. With less, the calendar cannot gain much.
 _BETTER = 0.97
+_AGAINST_INPUTS = {"inputs", "relift", "stride"}  # values of a recipe
 _MONTH = YEAR / 12
+
+
+class _Watched:
+    """`Trains`, which remembers a Ctrl-C."""
+
+    def __init__(self, train: Trains) -> None:
+        self.was_interrupted = False
+        self._train = train
+
+    def __call__(self, *arguments: Any, **options: Any) -> Trained:
+        trained = self._train(*arguments, **options)
+        self.was_interrupted |= trained.was_interrupted
+        return trained
+
+    def apart(
+        self, name: str, recipe: Any, data: TrainingData, baselines: Any, error_of: Any
+    ) -> Trained:
+        """In its own folder, and without a log."""
+        return self(f"dated-{name}", recipe, data, None, error_of)
 
 
 def search_with_dates(data: TrainingData, request: Request, train: Trains) -> Mixture:
     """The model without the calendar stays, for histories that have no dates."""
-    was_interrupted = False
-
-    def watched(*arguments: Any) -> Trained:
-        nonlocal was_interrupted
-        trained = train(*arguments)
-        was_interrupted |= trained.was_interrupted
-        return trained
-
-    def apart(name: str, recipe: Any, data: TrainingData, baselines: Any, error_of: Any) -> Trained:
-        return train(f"dated-{name}", recipe, data, None, error_of)
-
-    model, harmonics = search(data, request, watched), _harmonics(data, request)  # type: ignore[arg-type]
-    if was_interrupted or not any(harmonics):
+    watched = _Watched(train)
+    model, harmonics = search(data, request, watched), _harmonics(data, request)
+    if watched.was_interrupted or not any(harmonics):
         return model
     dated = _with_waves(data, harmonics)
     if _explained_share(model, data, dated) < _LEAST_EXPLAINED:
         return model
     recipe = model.findings["recipe"]
     alike = {name: recipe[name] for name in ("kind", "training_steps")} | {"members": 1}
-    other = search(dated, request._replace(fixed=alike | dict(request.fixed)), apart)
+    other = search(dated, request._replace(fixed=alike | dict(request.fixed)), watched.apart)
     ours, theirs = (_error(each) for each in (model, other))
     cycles = " and the ".join(name for name, count in zip(_CYCLES, harmonics, strict=True) if count)
     remark = (
@@ -64,7 +74,7 @@ def _harmonics(data: TrainingData, request: Request) -> list[int]:
     """Of each cycle, as many as the data resolves."""
     runs, step = data.runs, data.runs.labels.time_step
     is_plain = runs.places is None and not runs.parameter_count and not data.sensors
-    has_room = not request.has_fixed_sizes and not {"inputs", "relift"} & set(request.fixed)
+    has_room = not request.has_own_encoder and not _AGAINST_INPUTS & set(request.fixed)
     if runs.dates is None or step is None or not (is_plain and has_room):
         return []
     unit = name_of(step.unit) or "day"

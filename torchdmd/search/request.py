@@ -13,6 +13,7 @@ class Request(NamedTuple):
     effort: float = 1.0
     fallback: bool = True
     has_fixed_sizes: bool = False  # A user's module suits only the suggested recipe.
+    has_own_encoder: bool = False  # A model file holds only one.
 
 
 class Candidate(NamedTuple):

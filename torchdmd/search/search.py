@@ -11,7 +11,7 @@ from torchdmd.search.members import Members
 from torchdmd.search.mixing import mixed
 from torchdmd.search.proposals import propose
 from torchdmd.search.request import Candidate, Request
-from torchdmd.search.symmetric import with_images
+from torchdmd.search.symmetric import may_have_images, with_images
 from torchdmd.search.trials import BriefTrainings, Judged, Trains, Trials, is_overfitted
 from torchdmd.search.untying import untied_if_as_good
 from torchdmd.search.validation import Validation
@@ -51,7 +51,8 @@ def _winner(
     candidates = affordable(first, proposals, budget)
     brief = BriefTrainings(candidates, trials)
     winner = halve(candidates, brief.score, budget)
-    if not winner.recipe.place_channels and budget // _FOR_IMAGES >= FEWEST_STEPS:
+    is_free = may_have_images(winner.recipe, request.fixed) and not winner.recipe.place_channels
+    if is_free and budget // _FOR_IMAGES >= FEWEST_STEPS:
         winner = _with_any_images(winner, brief, budget // _FOR_IMAGES, request, trials)
     is_cut_short = trials.was_interrupted and winner in brief.latest
     return winner, brief.latest[winner].model if is_cut_short else None
@@ -74,7 +75,8 @@ def _against_overfitting(
 ) -> tuple[Candidate, Judged]:
     """A law that turns out not to need its trained values may have symmetries too."""
     model = learned.model
-    if not model.is_local or not winner.recipe.place_channels or model.is_tied:
+    was_untied = winner.recipe.place_channels > 0 and not model.is_tied
+    if not (was_untied and may_have_images(winner.recipe, request.fixed)):
         return winner, learned
     if trials.was_interrupted or not is_overfitted(
         learned, trials.data, _OVERFITTED, is_brief=True

@@ -6,13 +6,14 @@ A law that has a symmetry forecasts those images as well as the data, without ha
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from itertools import combinations
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 
 from torchdmd._support.tensors import fitting, full_precision
 from torchdmd.data.training_data import TrainingData
 from torchdmd.learned.model import LearnedModel
+from torchdmd.places.domain import Domain
 from torchdmd.places.symmetries import Symmetry
 from torchdmd.search.local_recipes import FOR_ANY_PLACE
 from torchdmd.search.request import Candidate
@@ -35,13 +36,15 @@ class _Reading(NamedTuple):
     odd_variables: tuple[int, ...] = ()
 
 
+def may_have_images(recipe: Recipe, fixed: Mapping[str, Setting]) -> bool:
+    return recipe.kind == "local" and not _CHOSEN & set(fixed) and not fixed.get("place_channels")
+
+
 def with_images(
     candidate: Candidate, model: LearnedModel, data: TrainingData, fixed: Mapping[str, Setting]
 ) -> Candidate | None:
     """If its trained `model` shows any symmetry. Trained values for places would not turn."""
     recipe = candidate.recipe
-    if recipe.kind != "local" or _CHOSEN & set(fixed) or fixed.get("place_channels"):
-        return None
     with torch.no_grad(), full_precision(data.runs.device), fitting(data.runs.device):
         probe = _Probe(model, recipe, data)
         found = max(map(probe.with_what_holds, _readings(recipe)), key=_symmetry_count)
@@ -96,9 +99,9 @@ class _Probe:
         return replace(recipe, mirror_axes=tuple(mirrors), turn_axes=tuple(turns))
 
     def _holds(self, images: Images, symmetry: Symmetry) -> bool:
-        misses = 0.0
+        misses, place = 0.0, cast(Domain, self._model.dynamics.place)
         for crops in self._batches:
-            if misses > self._tolerated or not images.allows(symmetry, crops.patches.shape[1:]):
+            if misses > self._tolerated or not place.allows(symmetry, crops.patches.shape[1:]):
                 return False
             misses += self._misses(images.of(crops, [symmetry] * len(crops.frames)))
         return misses <= self._tolerated

@@ -26,12 +26,6 @@ class Images:
         self._unit = zeros.scatter(0, model.variables, scale.unit).cpu()
         self._mean = zeros.scatter(0, model.variables, scale.mean).cpu()
 
-    def allows(self, symmetry: Symmetry, crop: torch.Size) -> bool:
-        """The image must look like any other such crop."""
-        place = self._place
-        by_axis = (crop, place.patch, place.wraps, cast(list[bool], place.links(crop)))
-        return all(map(symmetry.keeps, by_axis))
-
     def of(self, crops: Crops, symmetries: list[Symmetry]) -> Crops:
         """Each crop has its own."""
         images = [self._of_one(crops, number, each) for number, each in enumerate(symmetries)]
@@ -73,6 +67,7 @@ class ImageSampler:
     def __init__(self, sampler: CropSampler, model: LearnedModel, recipe: Recipe) -> None:
         self._sampler = sampler
         self._images = Images(model, recipe)
+        self._place = cast(Domain, model.dynamics.place)
         self._symmetries = generated(len(recipe.grid), recipe.mirror_axes, recipe.turn_axes)
 
     def draw(
@@ -82,6 +77,6 @@ class ImageSampler:
         if progress > _WITH_IMAGES:
             return crops
         crop = crops.patches.shape[1:]
-        allowed = [each for each in self._symmetries if self._images.allows(each, crop)]
+        allowed = [each for each in self._symmetries if self._place.allows(each, crop)]
         draws = torch.randint(len(allowed), (self._sampler.count(share),), generator=generator)
         return self._images.of(crops, [allowed[draw] for draw in share.of(draws).tolist()])
