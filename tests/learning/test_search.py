@@ -92,7 +92,7 @@ def test_a_ring_that_looks_like_a_table_gets_the_model_of_a_user_who_knows():
     model = torchdmd.learn(runs, 4, recipe=brief, **ALONE)
     made = model.describe()
     assert (made["recipe"]["kind"], made["recipe"]["periodic_axes"]) == ("local", [0])
-    assert len({row["name"] for row in made["candidates"]}) == 3
+    assert len({row["name"] for row in made["candidates"] if row["steps"]}) == 3
     assert all(row["seconds"] >= 0 and row["error"] > 0 for row in made["candidates"])
     told = torchdmd.learn(runs, 4, recipe=brief | {"periodic_axes": [0]}, **ALONE)
     assert torch.equal(model.forecast(new[:100], 4), told.forecast(new[:100], 4))
@@ -117,7 +117,7 @@ def test_what_validation_cannot_tell_is_left_to_the_probes():
     first = proposed(noise, **recipe)[0]
     trainer = {"max_epochs": 1, "limit_train_batches": 2}
     made = torchdmd.learn(noise, 3, recipe=recipe, trainer=trainer, **ALONE).describe()
-    assert len({row["name"] for row in made["candidates"]}) == 8
+    assert len({row["name"] for row in made["candidates"] if row["steps"]}) == 8
     assert (made["recipe"]["periodic_axes"], made["recipe"]["delays"]) == ([], first.delays)
 
 

@@ -34,15 +34,14 @@ def plain_fields(data: Any, labels: Labels, axes: Sequence[int], names: Sequence
 
 
 def field_names(data: Any, labels: Labels, axes: Sequence[int]) -> list[str]:
-    """Those along the one dimension that numbers the fields; or without that, the array's own."""
+    """Those along the one dimension that numbers the fields; or else those of the variables."""
     data = data[0] if isinstance(data, list | tuple) and data else data
     if not _is_on_the_grid(data, labels, axes):
         return []
     grid = [labels.dims[axis] for axis in axes]
     fields = [dim for dim in data.dims if dim not in (*_runs_and_time(data, grid), *grid)]
     names = list(data.indexes.get(fields[0], [])) if len(fields) == 1 else []
-    names = names if fields else [data.name]
-    return [name for name in names if isinstance(name, str)]
+    return [name for name in names if isinstance(name, str)] or datasets.names_in(data)
 
 
 def labels_at(data: Any, labels: Labels, axes: Sequence[int]) -> Labels | None:

@@ -381,7 +381,7 @@ class Dynamics(Forecaster, name="Dynamics"):
         if not tiles:
             surroundings = self.surroundings()
             return lambda frames, u: self.lift(frames, u, surroundings) @ change
-        facts = self.place.known_facts()
+        parts = self.place.parts_of_the_facts()
 
         def by_tile(frames: Sequence[Tensor], u: Tensor) -> Tensor:
             changes = torch.empty_like(frames[-1])
@@ -389,7 +389,8 @@ class Dynamics(Forecaster, name="Dynamics"):
             for crop, core, target in tiles:
                 cropped = [frame.flatten(1, -2)[:, crop[0]] for frame in frames]
                 acting = u if by_site is None else by_site[:, :, crop.flatten()].flatten(2)
-                features = self.lift(cropped, acting, self.surroundings(crop, facts[crop]))
+                facts = torch.cat([part[crop].to(change.dtype) for part in parts], -1)
+                features = self.lift(cropped, acting, self.surroundings(crop, facts))
                 changes[:, *target] = features[:, *core] @ change
             return changes
 

@@ -1,7 +1,6 @@
 """The estimator of a local model, whose z is the scaled field itself."""
 
 import math
-from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Self, cast
 
@@ -213,8 +212,8 @@ class FieldEstimator(Estimator[Observed], name="FieldEstimator"):
 
 
 def _windows(rows: Iterable[Tensor], count: int) -> Iterator[Tensor]:
-    recent: deque[Tensor] = deque(maxlen=count)
+    window = None
     for row in rows:
-        recent.append(row)
-        if len(recent) == count:
-            yield torch.cat(list(recent))
+        window = row if window is None else torch.cat([window[int(len(window) == count) :], row])
+        if len(window) == count:
+            yield window

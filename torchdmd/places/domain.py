@@ -117,6 +117,9 @@ class Domain(Place):
         return z * self.present.flatten()
 
     def known_facts(self) -> Tensor:
+        return torch.cat([part.to(self.present.dtype) for part in self.parts_of_the_facts()], 1)
+
+    def parts_of_the_facts(self) -> list[Tensor]:
         """The last is the share of a site that has data."""
         present = self.present.flatten(0, -2)
         inside = present.unflatten(1, (self.variables, -1)).amax(1)
@@ -129,7 +132,7 @@ class Domain(Place):
             by_site = grids.in_patches(grids.filled_up(scaled[None], self.patch), self.patch)
             is_inside = inside.repeat(1, self.static_fields) > 0
             facts.append(torch.where(is_inside, by_site.flatten(0, -2), 0))
-        return torch.cat([*facts, present.mean(1, keepdim=True)], 1)
+        return [*facts, present.mean(1, keepdim=True)]
 
     def allows(self, symmetry: Symmetry, crop_shape: Sequence[int]) -> bool:
         """Whether the image of such a crop looks like any other."""
@@ -147,11 +150,11 @@ class Domain(Place):
         return torch.cat([walls, by_cell, share], -1)
 
     def walls(self) -> list[Tensor]:
-        """For each end of each axis that does not wrap, 1 at the sites there, (sites, 1)."""
+        """For each end of each axis that does not wrap, True at the sites there, (sites, 1)."""
         walls = []
         for axis, side in self._ends():
-            at_the_wall = self.present.new_zeros(self.sites)
-            at_the_wall.select(axis, 0 if side < 0 else -1).fill_(1)
+            at_the_wall = self.present.new_zeros(self.sites, dtype=torch.bool)
+            at_the_wall.select(axis, 0 if side < 0 else -1).fill_(True)
             walls.append(at_the_wall.view(-1, 1))
         return walls
 

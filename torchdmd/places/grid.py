@@ -65,7 +65,7 @@ class Grid(Domain, name="Grid"):
         # With a core of twice its two margins, much of the work counts.
         side = max(round(_TILE ** (1 / len(self.sites))) - 2 * reach, 4 * reach) // block * block
         by_axis = [self._stretches(axis, side, reach, block) for axis in range(len(self.sites))]
-        whole, tiles = self.whole(self.present.device), []
+        whole, tiles = self.whole(self.present.device).int(), []
         for stretches in product(*by_axis):
             numbers, cores, targets = zip(*stretches, strict=True)
             crop = whole[0][torch.meshgrid(numbers, indexing="ij")]

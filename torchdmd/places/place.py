@@ -65,6 +65,10 @@ class Place(Model, ABC):
         """What the network is told of each site, (sites, facts)."""
         raise NotImplementedError
 
+    def parts_of_the_facts(self) -> list[Tensor]:
+        """The same, each in its own type, which takes less memory."""
+        raise NotImplementedError
+
     def region_of(self, crop: Tensor) -> Tensor:
         """Of each of these sites."""
         raise NotImplementedError
