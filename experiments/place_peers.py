@@ -2,6 +2,7 @@
 
 The FNO gets the same frames, and the static field, the mask and the forcing as further channels.
 Its setting is the best of three on the last 4 training runs. Results go to place_peers.jsonl.
+It needs `neuraloperator`, which you install yourself.
 """
 
 import warnings

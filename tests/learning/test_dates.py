@@ -81,6 +81,7 @@ def test_the_command_takes_the_dates_of_its_file(model, cli, tmp_path):
     assert np.allclose(pd.read_csv(out, index_col=0), model.forecast(table, STEPS))
 
 
+@pytest.mark.slow
 def test_it_follows_the_models_own_inputs():
     table = room()
     pushes = np.random.default_rng(1).normal(size=(len(table), 1))

@@ -50,6 +50,7 @@ def test_a_compass_gives_back_what_it_took(seed):
     assert torch.allclose(compass.decode(encoded), whole[:, kept])
 
 
+@pytest.mark.slow
 def test_the_mean_of_359_and_1_is_0():
     flips = np.random.default_rng(0).choice([359.0, 1.0], 300)
     table = pd.DataFrame({"heading_deg": flips, "other": np.sin(0.3 * T[:300])})
