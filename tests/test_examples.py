@@ -15,7 +15,7 @@ CASES = {  # its arguments, and what must hold of its results
     "first_fit": ([], lambda found: found["error"] < 0.05),
     "real_table": (["table.csv", 6], lambda found: found["covered"] > 0.7),
     "flow": ([0.1, 20], lambda found: found["error"] < 0.8 * found["unchanged"]),
-    "basins": ([0.1, 56], lambda found: found["error"] < 0.3 and found["floor_error"] < 0.4),
+    "basins": ([0.08, 56], lambda found: found["error"] < 0.3 and found["floor_error"] < 0.4),
     "jet": (["jet.npz", 0.05], lambda found: found["error"] < 0.5 and found["covered"] > 0.7),
     "real_video": (["video.mp4", 0.005, 3], lambda found: found["error"] < 0.01),
     "deep_forecaster": ([150], lambda found: found["error"] < 0.4),
@@ -38,6 +38,7 @@ def test_every_example_has_a_case_and_a_picture():
         assert f"images/{path.stem}.png" in (ROOT / "docs/examples.md").read_text("utf-8")
 
 
+@pytest.mark.filterwarnings("ignore:static field 0 goes far")  # as a brief law's floor may
 @pytest.mark.parametrize("name", [name if name in QUICK else slow(name) for name in CASES])
 def test_it_runs_and_is_right(name, tmp_path, monkeypatch):
     arguments, holds = CASES[name]

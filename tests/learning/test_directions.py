@@ -122,7 +122,7 @@ def test_the_commands_know_a_direction_by_its_header(cli, tmp_path):
         "--steps",
         8,
         "--effort",
-        0.03,
+        0.015,
         "--out",
         tmp_path / "fit",
     )

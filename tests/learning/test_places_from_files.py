@@ -123,6 +123,7 @@ def test_a_file_of_several_runs_has_a_place_for_each(folder, law, tmp_path):
         (lambda case: case.assign(depth=case.depth.where(case.x > 0)), "'depth' is NaN"),
         (lambda case: case.assign(depth=case.depth.isel(x=0)), "'depth' is of shape (28,)"),
         (lambda case: case.assign(depth=case.pumps), "to have no time axis"),
+        (lambda case: case.assign(pumps=case.pumps[1:].rename(time="t")), "has other times"),
         (lambda case: case.isel(time=slice(10)), "4 rows of the inputs 'pumps'"),
         (lambda case: case.assign_coords(x=3.0 * case.x), "1 apart along 'x', but these lie 3"),
     ],
@@ -136,6 +137,8 @@ def test_a_wrong_place_is_named(folder, new, tmp_path, capsys, spoil, message):
 def test_a_law_of_files_takes_a_dataset(law, new):
     found = law.on(static=new).forecast_labelled(new.isel(time=slice(8)), STEPS, new)
     assert np.allclose(found.surface, by_arrays(law, new), atol=1e-6, equal_nan=True)
+    from_later = law.on(static=new).forecast(new.isel(time=slice(3, 8)), STEPS, new)
+    assert np.allclose(from_later, found.surface, atol=1e-6, equal_nan=True)
 
 
 @pytest.mark.slow

@@ -47,6 +47,14 @@ def inputs_in_time_order(inputs: Any, states: object) -> Any:
     return labelled.at_rows(inputs, order)
 
 
+def from_the_start_of(history: object, inputs: Any) -> Any:
+    """Inputs with stamps, without any rows before those of a history with stamps."""
+    ours, theirs = labelled.stamps_of(history), labelled.stamps_of(inputs)
+    if ours is None or theirs is None or not theirs.is_unique or ours.min() not in theirs:
+        return inputs
+    return labelled.at_rows(inputs, np.flatnonzero(theirs >= ours.min()))
+
+
 def unbroken(trajectories: Any, inputs: Any = None, shortest: int = 2) -> Unbroken:
     """Labelled runs and their inputs in the order of their times, and cut at any gaps.
 

@@ -98,6 +98,7 @@ class _Variable:
         if dims is None:
             values = self._by_position(values, is_timed)
         elif raw.time_axis is not None:
+            self._require_its_times(is_timed)
             values = np.moveaxis(values, raw.time_axis, 0)
         elif is_timed:
             raise ValueError(f"{self._name} has no time axis, so give it as --static")
@@ -113,6 +114,14 @@ class _Variable:
         values = values.swapaxes(0, 1) if has_runs else values[None]
         values = self._with_the_grid_last(values, dims)
         return np.broadcast_to(values, (count, *values.shape[1:]))
+
+    def _require_its_times(self, is_timed: bool) -> None:
+        """An input may have its own time dimension, which goes on for longer."""
+        ours, theirs = self._raw.stamps, self._state.stamps
+        if not is_timed or ours is None or theirs is None:
+            return
+        if any(one != other for one, other in zip(ours.values, theirs.values, strict=False)):
+            raise ValueError(f"{self._name} has other times than the state: interpolate it")
 
     def _by_position(self, values: np.ndarray, is_timed: bool) -> np.ndarray:
         """With the time first."""

@@ -288,6 +288,7 @@ class LearnedModel(Calibrated, name="LearnedModel"):
 
     def estimate(self, history: Array, inputs: Array | None = None) -> Tensor:
         """The whole state at the end of `history`, (..., n). `inputs` start where that does."""
+        inputs = self._beside(history, inputs)
         if self.lacks:
             (state,) = self._on_own_masks(history, None, lambda law, rows, _: [law.estimate(rows)])
             return state

@@ -174,6 +174,7 @@ class Calibrated(Forecaster):
         return cast(Data, history.unflatten(-1, grid)) if is_flat else history
 
     def forecast(self, history: Array, steps: int, inputs: Array | None = None) -> Tensor:
+        inputs = self._beside(history, inputs)
         if self.lacks:
             return self._on_own_masks(
                 history, inputs, lambda there, rows, u: [there.forecast(rows, steps, u)]
@@ -201,6 +202,7 @@ class Calibrated(Forecaster):
         """
         if not checks.positive("level", level) <= 0.99:
             raise ValueError(f"expected level in (0, 0.99], got {level}")
+        inputs = self._beside(history, inputs)
         if self.lacks:
             low, high = self._on_own_masks(
                 history, inputs, lambda there, rows, u: there.interval(rows, steps, u, level)

@@ -125,7 +125,7 @@ class Directed(Calibrated, name="Directed"):
 
     def estimate(self, history: Array, inputs: Array | None = None) -> Tensor:
         rows, grid = self._history(history)
-        found = self.inner.estimate(self._encoded(rows), inputs)
+        found = self.inner.estimate(self._encoded(rows), self._beside(history, inputs))
         return self._shaped(self.compass.decode(found.reshape(*rows.shape[:-2], -1)), grid)
 
     def encode(self, states: Array) -> Tensor:
@@ -174,7 +174,7 @@ class Directed(Calibrated, name="Directed"):
         )
 
     def take_verdict(self, verdict: Verdict) -> None:
-        self.inner.take_verdict(verdict)
+        self.inner.analysed.take_verdict(verdict)
 
     def describe(self) -> dict[str, Any]:
         return self.inner.describe()

@@ -23,7 +23,7 @@ from torchdmd._support.tensors import (
     require_finite,
     working_dtype,
 )
-from torchdmd._support.timeline import in_time_order
+from torchdmd._support.timeline import from_the_start_of, in_time_order
 from torchdmd.linalg.delays import last_rows
 from torchdmd.operators import times
 from torchdmd.spectrum import Spectrum, Verdict
@@ -112,9 +112,9 @@ class Forecaster(Model):
         """The states after the end of `history`: (..., T, n) → (..., steps, n), for T ≥ `context`.
 
         `inputs` start where the history does, and row t acts between states t and t + 1. So they
-        are (..., T − 1 + steps, c). Later rows are ignored.
+        are (..., T − 1 + steps, c). Later rows are ignored, and so are those with earlier stamps.
         """
-        steps = checks.integer("steps", steps)
+        steps, inputs = checks.integer("steps", steps), self._beside(history, inputs)
         window, u = self._start_of(self._states_in(history, "history"), steps, inputs)
         return self.rollout(window, steps, u)
 
@@ -317,6 +317,11 @@ class Forecaster(Model):
 
     def _matched(self, states: Data) -> Data:
         return self.labels.matched(states)
+
+    def _beside(self, history: Array, inputs: Any) -> Any:
+        if inputs is None or isinstance(history, Tensor):
+            return inputs
+        return from_the_start_of(self.labels.as_array(history), self.input_labels.as_array(inputs))
 
     def _states_in(self, states: Array, name: str) -> Tensor:
         if isinstance(states, Tensor):

@@ -12,6 +12,7 @@ from torchdmd.data.reduction import Reduction
 from torchdmd.data.training_data import TrainingData
 from torchdmd.models.calendar import DAY, YEAR, Calendar, waves
 from torchdmd.models.mixture import Mixture
+from torchdmd.search.beyond import shows_growth
 from torchdmd.search.request import Request
 from torchdmd.search.search import search
 from torchdmd.search.trials import Trained, Trains
@@ -49,7 +50,8 @@ def search_with_dates(data: TrainingData, request: Request, train: Trains) -> Mi
     """The model without the calendar stays, for histories that have no dates."""
     watched = _Watched(train)
     model, harmonics = search(data, request, watched), _harmonics(data, request)
-    if watched.was_interrupted or not any(harmonics):
+    # With inputs, no closed-form model would follow growth.
+    if watched.was_interrupted or not any(harmonics) or shows_growth(data):
         return model
     dated = _with_waves(data, harmonics)
     if _explained_share(model, data, dated) < _LEAST_EXPLAINED:
