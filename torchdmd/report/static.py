@@ -17,6 +17,7 @@ def static_figure(static: np.ndarray, names: Sequence[str], layout: Layout) -> F
     """(fields, *grid), blank outside the place. `layout` is that of a state there."""
     grid, shown = of_the_grid(layout), static[:_SHOWN]
     figure, panels = in_two_columns(len(shown), 3.4)
+    figure.set_layout_engine("compressed")
     for number, (panel, field) in enumerate(zip(panels, shown, strict=True)):
         values = np.where(grid.mask, field, np.nan).ravel()
         if grid.is_picture:
