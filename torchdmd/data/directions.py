@@ -57,7 +57,7 @@ def with_directions_encoded(given: Given) -> tuple[Given, Directions | None]:
         states=[*map(compass.encode, runs)],
         layout=_widened(layout, compass, names),
         filling=None,
-        shapes=given.shapes and [_shape_after(compass, shape) for shape in given.shapes],
+        shapes=given.shapes and [compass.widened_shape(shape) for shape in given.shapes],
     )
     named = [repr(names[position]) for position in found] if names else ["the state"]
     return encoded, Directions(compass, named)
@@ -94,17 +94,13 @@ def _start(runs: list[Tensor], turn: float) -> float | None:
     return -turn / 2 if max(-low, high) <= _ROUNDING * turn / 2 else low
 
 
-def _shape_after(compass: Compass, shape: tuple[int, ...]) -> tuple[int, ...]:
-    return tuple(compass.widened(torch.empty(shape, device="meta")).shape)
-
-
 def _widened(layout: Layout, compass: Compass, names: list[str]) -> Layout:
     """The two parts of a direction are named as a vector's, and so share their unit."""
     wider = list(names or ["direction"])
     for position in compass.positions or [0]:
         wider.append(f"{wider[position]}_y")
         wider[position] += "_x"
-    shape = _shape_after(compass, layout.shape)
+    shape = compass.widened_shape(layout.shape)
     kept = compass.widened(torch.as_tensor(layout.mask)).flatten().numpy()
     layout = replace(layout, shape=shape, kept=None if kept.all() else kept)
     if len(shape) == 1:

@@ -31,8 +31,8 @@ class _File(NamedTuple):
     inputs: np.ndarray | None  # see `named.inputs`
 
     @property
-    def has_input_fields(self) -> bool:
-        return self.inputs is not None and self.inputs.ndim > 3
+    def input_fields(self) -> int:
+        return self.inputs.shape[2] if self.inputs is not None and self.inputs.ndim > 3 else 0
 
 
 class Files:
@@ -50,7 +50,7 @@ class Files:
     @property
     def have_fields(self) -> bool:
         """Static ones, or of inputs."""
-        return self._options.static is not None or self._files[0].has_input_fields
+        return self._options.static is not None or self._files[0].input_fields > 0
 
     def differ_in_place(self) -> bool:
         """Whether they are on grids of other sizes, or a run has obstacles that another lacks."""
@@ -114,7 +114,7 @@ class Files:
             )
             _require_values(fields[:, inside], names, path)
             u = None if inputs is None else inputs[number]
-            if u is not None and file.has_input_fields:
+            if u is not None and file.input_fields:
                 u = named.rows_inside(u, order_on_the_grid, inside)
             run = replace(raw, values=states, time_axis=time_axis, batched=False)
             run.inputs = None if u is None else u[None]
@@ -126,7 +126,7 @@ class Files:
                 surroundings=Surroundings(
                     static=fields.reshape(-1, *grid.shape),
                     static_names=names,
-                    input_fields=inputs.shape[2] if inputs is not None and inputs.ndim > 3 else 0,
+                    input_fields=file.input_fields,
                 ),
             )
 

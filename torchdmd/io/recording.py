@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchdmd._support.clock import Clock, Stamps
+from torchdmd._support.datasets import COMPONENT
 from torchdmd._support.labels import Labels
 from torchdmd.io.alignment import Stored
 from torchdmd.io.filling import Filling
@@ -88,7 +89,7 @@ class Recording:
         dims = list(layout.dims or [])
         coordinates = [np.asarray(layout.coords.get(dim, []), float).tolist() for dim in dims]
         if dims and layout.components:
-            dims.append("component")
+            dims.append(COMPONENT)
             coordinates.append(list(layout.components))
         has_places = mesh is not None and not mesh.moves
         is_timed = self.timed and self.times is None
@@ -127,7 +128,7 @@ def layout_from(about: dict[str, Any], labels: Labels, mask: Tensor | None) -> L
     else:
         return None
     lines = dict(zip(labels.dims, labels.coordinates, strict=True))
-    components = lines.pop("component", None)
+    components = lines.pop(COMPONENT, None)
     return Layout(
         tuple(shape),
         None if kept is None else kept.flatten().numpy(),

@@ -10,6 +10,7 @@ import torch
 
 from torchdmd._support.atomic import replacing
 from torchdmd._support.clock import Stamps
+from torchdmd._support.datasets import COMPONENT
 from torchdmd._support.errors import require
 from torchdmd._support.text import spelled_out
 from torchdmd.io import vtk_writer
@@ -144,7 +145,7 @@ def _write_netcdf(forecast: Forecast, path: Path) -> None:
     dims = list(layout.dims or [f"axis_{axis}" for axis in range(array.ndim - 1)])
     if forecast.batched and layout.dims:
         dims.insert(0, "run")
-    dims += ["component"] * (array.ndim - 1 - len(dims))
+    dims += [COMPONENT] * (array.ndim - 1 - len(dims))
     coords: dict[str, Any] = dict(layout.coords)
     if layout.names:
         coords[dims[0]] = layout.names

@@ -1,6 +1,7 @@
 """Directions as their cosines and sines, in which 359° and 1° lie close together."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -39,6 +40,9 @@ class Compass(Model, name="Compass"):
         """Values in the shape of one state, with those of the directions once more."""
         whole = whole[..., None] if self.positions is None else whole
         return torch.cat([whole, whole[..., self.positions or [0]]], -1)
+
+    def widened_shape(self, shape: Sequence[int]) -> tuple[int, ...]:
+        return tuple(self.widened(torch.empty(tuple(shape), device="meta")).shape)
 
     def narrowed(self, whole: Tensor) -> Tensor:
         """The reverse."""

@@ -155,7 +155,7 @@ class Directed(Calibrated, name="Directed"):
         mask: Array | None = None,
     ) -> Self:
         if isinstance(shape, Sequence) and len(shape) == self.kept.ndim:
-            shape = self.compass.widened(torch.empty(tuple(shape), device="meta")).shape
+            shape = self.compass.widened_shape(shape)
         if mask is not None and self.compass.positions is not None:
             whole = as_tensor(mask, "mask")
             has_variables = (

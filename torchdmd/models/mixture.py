@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchdmd._support import memory
-from torchdmd._support.module import frozen, restored_on_failure, rows_held_by, with_parts
+from torchdmd._support.module import frozen, restored_on_failure, rows_held_by
 from torchdmd._support.tensors import (
     Array,
     converted,
@@ -231,9 +231,7 @@ class Mixture(Calibrated, name="Mixture"):
         if self.calendar is None:
             return self, inputs
         u = self._rows_of_inputs(inputs, rows, self._like.new_empty(0, 0), start=0)
-        model = with_parts(self.calendar.model)
-        vars(model)["labels"] = self.labels
-        return model, self.calendar.beside(u, dates()[:rows])
+        return self.calendar.model, self.calendar.beside(u, dates()[:rows])
 
     def in_scene(self, scene: Scene) -> Self:
         return self._of_its_laws(lambda law: law.in_scene(scene))
