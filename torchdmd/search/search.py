@@ -1,12 +1,10 @@
 """`learn`'s search."""
 
-import math
 from collections.abc import Iterator
 
 from torchdmd.data.training_data import TrainingData
 from torchdmd.learned.model import LearnedModel
 from torchdmd.models.mixture import Mixture
-from torchdmd.places.cells import patch_counts
 from torchdmd.search.closed_forms import ClosedForms
 from torchdmd.search.halving import FEWEST_STEPS, affordable, halve
 from torchdmd.search.members import Members
@@ -17,13 +15,11 @@ from torchdmd.search.symmetric import may_have_images, with_images
 from torchdmd.search.trials import BriefTrainings, Judged, Trains, Trials, is_overfitted
 from torchdmd.search.untying import untied_if_as_good
 from torchdmd.search.validation import Validation
-from torchdmd.training.recipe import Recipe
 
 _BRIEF_SHARE = 0.16  # of the first guess's steps, for all brief trainings together
 _USUAL_STEPS = 2400  # Those of its members count up to so many, since they may not be trained.
 _FOR_IMAGES = 4  # Without rivals, a brief training that shows symmetries gets one in so many.
 _OVERFITTED = 1.5  # times the error in training. Below that, a second training would gain little.
-_FEWEST_PASSES = 3  # over the data. With fewer, such a gap shows only that some runs are harder.
 
 
 def search(data: TrainingData, request: Request, train: Trains) -> Mixture:
@@ -82,9 +78,9 @@ def _against_overfitting(
     was_untied = winner.recipe.place_channels > 0 and not model.is_tied
     if not (was_untied and may_have_images(winner.recipe, request.fixed)):
         return winner, learned
-    if trials.was_interrupted or _passes(winner.recipe, trials.data) < _FEWEST_PASSES:
-        return winner, learned
-    if not is_overfitted(learned, trials.data, _OVERFITTED, is_brief=True):
+    if trials.was_interrupted or not is_overfitted(
+        learned, trials.data, _OVERFITTED, is_brief=True
+    ):
         return winner, learned
     other = with_images(winner, model, trials.data, request.fixed)
     if other is None:
@@ -92,10 +88,3 @@ def _against_overfitting(
     again = trials.train(other, "full-with-images", validation)
     is_better = again.backtest.score < learned.backtest.score
     return (other, again) if is_better else (winner, learned)
-
-
-def _passes(recipe: Recipe, data: TrainingData) -> float:
-    """How often a local training sees each site of its data."""
-    sites = patch_counts(recipe.grid, recipe.patch)
-    seen = recipe.training_steps * recipe.crops * math.prod(map(min, recipe.crop, sites))
-    return seen / (math.prod(sites) * sum(span.length for span in data.split.training))
