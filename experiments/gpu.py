@@ -13,7 +13,7 @@ import torch
 import torchdmd
 from experiments import common
 
-PARTS = ("tests", "fits", "local", "jet")
+PARTS = ("tests", "fits", "rollouts", "local", "jet")
 SECONDS = 470
 
 

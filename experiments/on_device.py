@@ -17,6 +17,7 @@ from experiments.suite import grids
 from torchdmd.systems import fields
 
 SHAPES = ((173, 80_000), (400_000, 72), (2000, 2000))
+ROLLOUTS = ((64, 100, 40_000), (4096, 200, 256))
 RIGHT = 1e-2  # of an eigenvalue
 ALIKE = 1e-3  # between the forecasts of two devices
 ON_A_CPU = """
@@ -30,23 +31,50 @@ def eigenvalues(data, ridge):
     return torchdmd.LowRankDMD(RANK, ridge).fit(data).spectrum().eigenvalues.cpu().numpy()
 
 
-def fits(device, folder):
-    def row(shape, ridge):
-        data = torch.from_numpy(make_data(*shape))
-        jobs = {
-            "device": functools.partial(eigenvalues, data.to(device), ridge),
-            "cpu": functools.partial(eigenvalues, data, ridge),
-        }
-        times, results = common.best_times(jobs, device, rounds=3)
-        error = eigenvalue_error(results["device"])
-        if error > RIGHT:
-            raise AssertionError(
-                f"the fit of {shape} is wrong: an eigenvalue is off by {error:.2g}"
-            )
-        return shape, ridge, times["device"], times["cpu"] / times["device"], error
+def by_an_svd(data):
+    """Exact DMD, as people write it in torch (Tu et al., 2014)."""
+    left, values, right = torch.linalg.svd(data[:-1].mT, full_matrices=False)
+    reduced = left[:, :RANK].mT @ (data[1:].mT @ right[:RANK].mT) / values[:RANK]
+    roots, vectors = torch.linalg.eig(reduced)
+    return roots.cpu().numpy(), left[:, :RANK].to(vectors.dtype) @ vectors
 
-    header = ["snapshots, features", "ridge", "seconds", "× as fast as the CPU", "error"]
-    common.show(header, (row(shape, ridge) for shape in SHAPES for ridge in (0.0, "auto")))
+
+def fits(device, folder):
+    def row(shape):
+        data = torch.from_numpy(make_data(*shape))
+        there = data.to(device)
+        jobs = {
+            "default": functools.partial(eigenvalues, there, "auto"),
+            "plain": functools.partial(eigenvalues, there, 0.0),
+            "svd": lambda: by_an_svd(there)[0],
+            "cpu": functools.partial(eigenvalues, data, "auto"),
+        }
+        times, results = common.best_times(jobs, device, rounds=3, budget=2.0)
+        error = max(map(eigenvalue_error, results.values()))
+        if error > RIGHT:
+            raise AssertionError(f"a fit of {shape} is wrong: an eigenvalue is off by {error:.2g}")
+        ratios = [times[other] / times["default"] for other in ("cpu", "svd")]
+        return shape, 1e3 * times["default"], *ratios, times["svd"] / times["plain"]
+
+    header = ["snapshots, features", "ms", "× the CPU", "× an SVD", "with ridge=0, × an SVD"]
+    common.show(header, map(row, SHAPES))
+
+
+def rollouts(device, folder):
+    """Beside the time in which the device can only write as many numbers."""
+
+    def row(batch, steps, features, dtype):
+        data = torch.from_numpy(make_data(100, features)).to(device, dtype)
+        model = torchdmd.LowRankDMD(RANK).fit(data)
+        starts = data[torch.arange(batch) % len(data)]
+        written = data.new_empty(batch, steps, features)
+        jobs = {"rollout": lambda: model(starts, steps), "fill": lambda: written.fill_(1.0)}
+        times, _ = common.best_times(jobs, device, rounds=3)
+        share = times["fill"] / times["rollout"]
+        return tuple(written.shape), dtype, 1e3 * times["rollout"], share
+
+    rows = (row(*sizes, dtype) for sizes in ROLLOUTS for dtype in (torch.float32, torch.float64))
+    common.show(["batch, steps, features", "type", "ms", "share of the bandwidth"], rows)
 
 
 def local(device, folder, steps=8):
@@ -87,7 +115,7 @@ def jet(device, folder):
 
 
 def main():
-    parts = {part.__name__: part for part in (fits, local, jet)}
+    parts = {part.__name__: part for part in (fits, rollouts, local, jet)}
     parser = common.parser(__doc__, data=True)
     parser.add_argument("part", choices=parts)
     parser.add_argument("--device", default="cpu")

@@ -13,9 +13,13 @@ from lightning.pytorch.strategies import SingleDeviceStrategy
 import torchdmd
 from tests.compatibility import learned_since_4
 from tests.helpers import ROOT, relative, slow, waves
+from tests.learning.test_constraints import pouring, showers
+from tests.learning.test_dates import room
+from tests.learning.test_directions import weather
 from tests.learning.test_increments import cart
 from tests.learning.test_learn import QUICK, miss, pulses, rotations
 from tests.learning.test_local import fronts
+from tests.learning.test_places import plates
 from tests.pretend_gpu import PretendAccelerator, pretend_gpu
 from torchdmd import DelayDMD, DMDLayer, ExtendedDMD, KernelDMD, LowRankDMD, functional
 from torchdmd.cli.flags import parser
@@ -299,6 +303,99 @@ def test_a_machine_with_increments_members_holes_and_a_blend_on_the_device(gpu):
         upper = model.interval(runs[1:, :30], 4, u[1:])[1].cpu()
         model.cpu()
     assert relative(upper, model.interval(runs[1:, :30], 4, u[1:])[1]) < 1e-3
+
+
+def briefly_on(gpu, *data, recipe=None, **options):
+    recipe = {"training_steps": 2, "delays": 2} | (recipe or {})
+    options |= {"recipe": recipe, "trainer": trainer_options(gpu), "quiet": True}
+    return torchdmd.learn(*data, device="cuda:0", **options)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("recipe", [{}, {"mirror_axes": [0], "turn_axes": [0, 1]}])
+def test_a_law_moves_to_a_new_place_on_the_device(gpu, recipe):
+    heat, conductivity, heaters = plates(6, 0, (12, 12))
+    with gpu():
+        law = briefly_on(gpu, heat, 2, heaters, static=conductivity, recipe=recipe).cpu()
+
+    def work(device):
+        history, static, u = (torch.tensor(each[0]).to(device) for each in plates(1, 2, (9, 21)))
+        there = copy.deepcopy(law).to(device)
+        there = there.on(static=static.requires_grad_(), mask=~history[0].isnan())
+        forecast = there.forecast(history[:2], 2, u).nan_to_num()
+        forecast.square().sum().backward()
+        return [forecast, static.grad, there.interval(history[:2], 2, u)[1].nan_to_num()]
+
+    same_on_both(gpu, work, 1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::torchdmd.NumericalWarning")
+@pytest.mark.parametrize(
+    ("data", "found"),
+    [
+        (lambda: showers(8, 0), "never goes below"),
+        (lambda: pouring(8, 0), "sum"),
+        (weather, "wraps around"),
+        (room, "hour of the day"),
+    ],
+    ids=["bound", "sum", "direction", "calendar"],
+)
+def test_what_the_data_obeys_is_found_on_the_device(gpu, data, found):
+    with gpu():
+        model = briefly_on(gpu, data(), 4)
+        assert found in model.summary()
+        there = [each.cpu() for each in (model.forecast(data(), 4), *model.interval(data(), 4))]
+        model.cpu()
+    here = model.forecast(data(), 4), *model.interval(data(), 4)
+    assert max(map(relative, there, here)) < 1e-3
+
+
+@pytest.mark.cuda
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+class TestWhatCannotBePretended:
+    def test_learning_and_forecasting_by_command(self, cli, tmp_path):
+        np.save(tmp_path / "a.npy", fronts((14, 12), (False, True))[0])
+        flags = ["--steps", 2, "--device", "cuda", "--out"]
+        cli("fit", tmp_path / "a.npy", "--learn", "--effort", 0.02, *flags, tmp_path / "run")
+        command = ["forecast", tmp_path / "run/model.pt", "--from", tmp_path / "a.npy"]
+        cli(*command, *flags, tmp_path / "there.npy")
+        cli(*command, "--steps", 2, "--out", tmp_path / "here.npy")
+        assert relative(np.load(tmp_path / "there.npy"), np.load(tmp_path / "here.npy")) < 1e-4
+
+    @pytest.mark.parametrize(
+        "flags",
+        [["pendulum", "--trainer.max_epochs", 2], ["learned/pulses", "--learn.effort", 0.02]],
+        ids=["autoencoder", "learned"],
+    )
+    def test_a_config_trains_there_unasked(self, flags, cli, tmp_path):
+        before = torch.cuda.memory_stats().get("allocation.all.allocated", 0)
+        cli("train", "--config", *flags, "--out", tmp_path)
+        assert torch.cuda.memory_stats()["allocation.all.allocated"] > before + 1000
+        assert torchdmd.load(tmp_path / "model.pt").spectrum().eigenvalues.isfinite().all()
+
+    @pytest.mark.parametrize("shard", ["space", "time"])
+    def test_nccl_with_one_process(self, shard, tmp_path):
+        x = torch.tensor(waves(40, 90, noise=0.01)[0])
+        store = torch.distributed.FileStore(str(tmp_path / "store"), 1)
+        torch.distributed.init_process_group("nccl", store=store, rank=0, world_size=1)
+        try:
+            forecast = LowRankDMD(4).fit(x.cuda(), shard=shard).forecast(x.cuda(), 3).cpu()
+        finally:
+            torch.distributed.destroy_process_group()
+        assert relative(forecast, LowRankDMD(4).fit(x).forecast(x, 3)) < 1e-3
+
+    @pytest.mark.parametrize("kind", ["global", "local"])
+    def test_a_cuda_graph_holds_a_folded_step(self, kind):
+        runs = torch.tensor(showers(8, 0)).cuda()
+        model = briefly_on(contextlib.nullcontext, runs, 4, recipe={"kind": kind})
+        step, history, graph = model.folded(), runs[:4].clone(), torch.cuda.CUDAGraph()
+        step(history)
+        with torch.cuda.graph(graph):
+            forecast = step(history)
+        history.copy_(runs[4:])
+        graph.replay()
+        assert relative(forecast.cpu(), model(runs[4:]).cpu()) < 1e-3
 
 
 class CountWaits(Callback):
