@@ -45,12 +45,12 @@ class Forecaster(torch.nn.Module):
     def __init__(self, task, delays, is_periodic, settings):
         super().__init__()
         self.delays = delays
-        self.has_data = torch.tensor(task.has_data).float()
+        self.register_buffer("has_data", torch.tensor(task.has_data).float())
         variables = len(task.mean)
         self.network = network(settings, delays * variables, variables, is_periodic)
 
     def forward(self, history, steps):
-        frames = list(torch.as_tensor(history).nan_to_num().unbind(1))
+        frames = list(torch.as_tensor(history, device=self.has_data.device).nan_to_num().unbind(1))
         for _ in range(steps):
             seen = as_differences(frames[-self.delays :])
             frames.append((frames[-1] + self.network(seen)) * self.has_data)
@@ -58,14 +58,14 @@ class Forecaster(torch.nn.Module):
 
     @torch.no_grad()
     def forecast(self, history, steps):
-        return self(history, steps)
+        return self(history, steps).cpu()
 
 
-def trained(tuning, delays, is_periodic, settings, seconds):
+def trained(tuning, delays, is_periodic, settings, seconds, device):
     """On the first part of a task, judged on the second. Gives the model, its error, its steps."""
     torch.manual_seed(0)
-    runs = torch.tensor(tuning.given).nan_to_num()
-    model = Forecaster(tuning, delays, is_periodic, settings)
+    runs = torch.tensor(tuning.given, device=device).nan_to_num()
+    model = Forecaster(tuning, delays, is_periodic, settings).to(device)
 
     def misses(which, rows):
         windows = runs[which, rows]

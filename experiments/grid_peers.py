@@ -21,6 +21,11 @@ FNO_SETTINGS = (
     fno.Settings(modes=24, width=16, layers=3, learning_rate=1e-2, batch=2),
     fno.Settings(modes=32, width=12, layers=2, learning_rate=1e-2, batch=1),
 )
+FNO_SETTINGS_ON_A_GPU = (
+    fno.Settings(modes=16, width=64, layers=4, learning_rate=3e-3, batch=16),
+    fno.Settings(modes=32, width=32, layers=4, learning_rate=5e-3, batch=16),
+    fno.Settings(modes=32, width=64, layers=2, learning_rate=5e-3, batch=16),
+)
 
 
 def learned(task, **options):
@@ -29,10 +34,14 @@ def learned(task, **options):
     )
 
 
-def ours(task):
-    model, seconds = learned(task, effort=EFFORT)
-    error = task.error(model.forecast, model.context)
-    return {"error": error, "seconds": seconds, "recipe": model.describe()["recipe"]}
+def error_of(model, task):
+    return task.error(lambda *given: model.forecast(*given).cpu(), model.context)
+
+
+def ours(task, device):
+    model, seconds = learned(task, effort=EFFORT, device=device)
+    recipe = model.describe()["recipe"]
+    return {"error": error_of(model, task), "seconds": seconds, "recipe": recipe}
 
 
 def with_a_trained_last_layer(task, recipe):
@@ -40,13 +49,15 @@ def with_a_trained_last_layer(task, recipe):
     longer = recipe | {"training_steps": round(1.2 * recipe["training_steps"])}
     with trained_map(GEARING):
         model, seconds = learned(task, recipe=longer)
-    return {"error": task.error(model.forecast, model.context), "seconds": seconds}
+    return {"error": error_of(model, task), "seconds": seconds}
 
 
-def with_an_fno(task, tuning, recipe, seconds):
-    train = partial(fno.trained, tuning, recipe["delays"], bool(recipe["periodic_axes"]))
-    tried = [train(settings, TUNING_SHARE * seconds)[1] for settings in FNO_SETTINGS]
-    best = FNO_SETTINGS[tried.index(min(tried))]
+def with_an_fno(task, tuning, recipe, seconds, device):
+    is_periodic = bool(recipe["periodic_axes"])
+    train = partial(fno.trained, tuning, recipe["delays"], is_periodic, device=device)
+    choices = FNO_SETTINGS if device == "cpu" else FNO_SETTINGS_ON_A_GPU
+    tried = [train(settings, TUNING_SHARE * seconds)[1] for settings in choices]
+    best = choices[tried.index(min(tried))]
     model, _, steps = train(best, seconds)
     error = task.error(model.forecast, recipe["delays"])
     return {"error": error, "seconds": seconds, "steps": steps, "settings": best, "tried": tried}
@@ -55,20 +66,24 @@ def with_an_fno(task, tuning, recipe, seconds):
 def main():
     parser = common.parser(__doc__, data=True)
     parser.add_argument("rows", nargs="*", default=TASKS)
+    parser.add_argument("--device", default="cpu", help="a GPU leaves out the trained last layer")
     arguments = parser.parse_args()
+    device = arguments.device
     warnings.simplefilter("ignore")
     path = arguments.out / "grid_peers.jsonl"
 
     def measured(row, model, *job):
-        return common.record(path, {"row": row, "model": model}, partial(*job))
+        return common.record(path, {"row": row, "model": model, "device": device}, partial(*job))
 
     for name in arguments.rows:
         task = grids.split(name, arguments.data)
         tuning = grids.split(name, arguments.data, for_tuning=True)
-        found = measured(name, "closed form", ours, task)
-        measured(name, "trained last layer", with_a_trained_last_layer, task, found["recipe"])
-        measured(name, "FNO", with_an_fno, task, tuning, found["recipe"], found["seconds"])
-    header = ["row", "model", "error", "seconds"]
+        found = measured(name, "closed form", ours, task, device)
+        recipe, seconds = found["recipe"], found["seconds"]
+        if device == "cpu":
+            measured(name, "trained last layer", with_a_trained_last_layer, task, recipe)
+        measured(name, "FNO", with_an_fno, task, tuning, recipe, seconds, device)
+    header = ["row", "model", "device", "error", "seconds"]
     common.show(header, ([entry[key] for key in header] for entry in common.recorded(path)))
 
 

@@ -16,8 +16,9 @@ from experiments.peers import RANK, eigenvalue_error, make_data
 from experiments.suite import grids
 from torchdmd.systems import fields
 
-SHAPES = ((173, 80_000), (400_000, 72), (2000, 2000))
+SHAPES = ((173, 80_000), (400_000, 72), (2000, 2000), (1000, 400_000), (4_000_000, 100))
 ROLLOUTS = ((64, 100, 40_000), (4096, 200, 256))
+IN_A_ROW = 10  # rollouts, since an idle GPU is slow to wake
 RIGHT = 1e-2  # of an eigenvalue
 ALIKE = 1e-3  # between the forecasts of two devices
 ON_A_CPU = """
@@ -49,7 +50,8 @@ def fits(device, folder):
             "svd": lambda: by_an_svd(there)[0],
             "cpu": functools.partial(eigenvalues, data, "auto"),
         }
-        times, results = common.best_times(jobs, device, rounds=3, budget=2.0)
+        jobs["default"]()  # The device's libraries take seconds to start.
+        times, results = common.best_times(jobs, device, rounds=3, budget=1.0)
         error = max(map(eigenvalue_error, results.values()))
         if error > RIGHT:
             raise AssertionError(f"a fit of {shape} is wrong: an eigenvalue is off by {error:.2g}")
@@ -68,10 +70,13 @@ def rollouts(device, folder):
         model = torchdmd.LowRankDMD(RANK).fit(data)
         starts = data[torch.arange(batch) % len(data)]
         written = data.new_empty(batch, steps, features)
-        jobs = {"rollout": lambda: model(starts, steps), "fill": lambda: written.fill_(1.0)}
+        jobs = {
+            "rollout": lambda: [model(starts, steps).shape for _ in range(IN_A_ROW)],
+            "fill": lambda: [written.fill_(1.0) for _ in range(IN_A_ROW)],
+        }
         times, _ = common.best_times(jobs, device, rounds=3)
         share = times["fill"] / times["rollout"]
-        return tuple(written.shape), dtype, 1e3 * times["rollout"], share
+        return tuple(written.shape), dtype, 1e3 * times["rollout"] / IN_A_ROW, share
 
     rows = (row(*sizes, dtype) for sizes in ROLLOUTS for dtype in (torch.float32, torch.float64))
     common.show(["batch, steps, features", "type", "ms", "share of the bandwidth"], rows)

@@ -1,7 +1,8 @@
 """A GPU for machines without one. Its tensors hold real values, and it is as strict as CUDA.
 
 Storage is marked as being on "cuda:0". Mixing devices raises, as do `.numpy()` and a generator of
-the wrong device. Waits on the host are counted, and float32 products honour TF32.
+the wrong device. Waits on the host are counted, and float32 products honour TF32. A graph
+repeats the operators that it recorded, on the very same tensors.
 """
 
 import contextlib
@@ -55,13 +56,28 @@ def _tf32(tensor):
     return (tensor.contiguous().view(torch.int32) + 2**12 & -(2**13)).view(torch.float32)
 
 
+def _choose_other_signs(name, result):
+    """Those of eigenvectors and singular vectors are each library's own."""
+    if name in ("_linalg_eigh", "linalg_eig") and result[1].ndim > 1:
+        result[1][..., ::2].neg_()
+    if name == "_linalg_svd" and result[0].ndim > 1:
+        result[0][..., ::2].neg_()
+        result[2][..., ::2, :].neg_()
+
+
 class _Operators(TorchDispatchMode):
     def __init__(self, waits):
         super().__init__()
-        self.waits, self.inside = waits, False
+        self.waits, self.inside, self.recorded = waits, False, None
 
     def __torch_dispatch__(self, function, _, args=(), kwargs=None):
-        kwargs, name = kwargs or {}, function.overloadpacket.__name__
+        result = self._run(function, args, kwargs or {})
+        if self.recorded is not None and not function.is_view:
+            self.recorded.append((function, args, kwargs or {}, _tensors(result)))
+        return result
+
+    def _run(self, function, args, kwargs):
+        name = function.overloadpacket.__name__
         given = _tensors(args, kwargs)
         # What PyTorch makes for itself, inside a call on the GPU, is there too.
         gpu = any(map(on_gpu, given)) if given else self.inside
@@ -81,6 +97,10 @@ class _Operators(TorchDispatchMode):
                 args = (*args[:-2], *map(_tf32, args[-2:]))
         with lazy_conjugates():
             result = function(*args, **kwargs)
+            if gpu:
+                _choose_other_signs(name, result)
+            if gpu and name in ("linalg_eig", "linalg_eigvals") and not args[0].is_contiguous():
+                args[0].mul_(2)  # as torch 2.11 spoils a matrix that is stored by columns
         return tree_map_only(torch.Tensor, _mark, result) if gpu else result
 
 
@@ -142,6 +162,21 @@ class _Functions(TorchFunctionMode):
         return result
 
 
+class _Graph:
+    """A real one does no work while it records. So the first replay here does none."""
+
+    def __init__(self):
+        self.recorded, self.is_done = [], True
+
+    def replay(self):
+        with torch.no_grad(), torch.utils._python_dispatch._disable_current_modes():
+            for function, args, kwargs, outputs in [] if self.is_done else self.recorded:
+                for output, value in zip(outputs, _tensors(function(*args, **kwargs)), strict=True):
+                    if output.data_ptr() != value.data_ptr():
+                        output.copy_(value)
+        self.is_done = False
+
+
 @contextlib.contextmanager
 def pretend_gpu():
     """Gives a counter of the waits on the host."""
@@ -158,7 +193,19 @@ def pretend_gpu():
         with functions:
             return backward(*args, **kwargs)
 
+    @contextlib.contextmanager
+    def recording(graph, **options):
+        before, operators.recorded = operators.waits.total(), graph.recorded
+        try:
+            yield
+        finally:
+            operators.recorded = None
+        if operators.waits.total() > before:
+            raise RuntimeError("operation not permitted when stream is capturing")
+
+    graphs = {"CUDAGraph": _Graph, "graph": recording, "Stream": str}
     with (
+        mock.patch.multiple(torch.cuda, device=contextlib.nullcontext, **graphs),
         mock.patch.object(torch, "Generator", Generator),
         mock.patch.object(torch, "autocast", return_value=contextlib.nullcontext()),
         mock.patch.object(torch.autograd, "_engine_run_backward", backward_in_mode),

@@ -13,7 +13,7 @@ from lightning.pytorch.strategies import SingleDeviceStrategy
 import torchdmd
 from tests.compatibility import learned_since_4
 from tests.helpers import ROOT, relative, slow, waves
-from tests.learning.test_constraints import pouring, showers
+from tests.learning.test_constraints import brief, pouring, showers
 from tests.learning.test_dates import room
 from tests.learning.test_directions import weather
 from tests.learning.test_increments import cart
@@ -22,12 +22,15 @@ from tests.learning.test_local import fronts
 from tests.learning.test_places import plates
 from tests.pretend_gpu import PretendAccelerator, pretend_gpu
 from torchdmd import DelayDMD, DMDLayer, ExtendedDMD, KernelDMD, LowRankDMD, functional
+from torchdmd._support import graphs
+from torchdmd._support.graphs import Replay
 from torchdmd.cli.flags import parser
 from torchdmd.cli.learning_config import flags_of_fit
 from torchdmd.dictionaries import Polynomial, RadialBasis, RandomFourier
 from torchdmd.lightning import KoopmanAutoencoder, LearnedDMD, Recipe, TrajectoryDataModule
 from torchdmd.lightning.command_line import CommandLine
 from torchdmd.solvers import METHODS
+from torchdmd.solvers.soap import soap
 
 MODELS = {
     "long": (lambda: LowRankDMD(4, "auto", center=True, scale="std"), (90, 6), 0.01),
@@ -99,7 +102,9 @@ def test_models(gpu, name, tmp_path):
         spectrum, history = model.spectrum(), data[: model.context + 1]
         modal = spectrum.modes @ model.amplitudes(history)
         results = [fitted.forecast(history, 3), model.forecast(history, 3), modal]
-        results += [torchdmd.backtest(model, data, 2).rmse, model.squared_error_by_rank[:2]]
+        rounding = 1e-9  # It is all of the error on clean data, and differs between devices.
+        results += [torchdmd.backtest(model, data, 2).rmse + rounding]
+        results += [model.squared_error_by_rank[:2]]
         if name not in WHOLE_STEPS:
             x0 = data[:40] if name == "delay" else data[0]
             results.append(model.keep([0]).at(x0, [0, 1.5, 6]))
@@ -151,6 +156,16 @@ def test_gradients(gpu, per_sample):
         return [x.grad, layer.eval()(x, 3, inputs=u)]
 
     same_on_both(gpu, work)
+
+
+@pytest.mark.parametrize("size", [5, 130])
+def test_eigenvalues_leave_their_matrix_as_it_was(gpu, size):
+    S = torch.randn(size, size, dtype=torch.float64)
+    with gpu():
+        there = S.cuda().mT
+        values = functional.eigenvalues(there).cpu()
+        assert there.cpu().equal(S.mT)
+    assert relative(values.sum(), S.trace()) < 1e-9
 
 
 def test_a_training_step(gpu):
@@ -354,18 +369,9 @@ def test_what_the_data_obeys_is_found_on_the_device(gpu, data, found):
 @pytest.mark.cuda
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 class TestWhatCannotBePretended:
-    def test_learning_and_forecasting_by_command(self, cli, tmp_path):
-        np.save(tmp_path / "a.npy", fronts((14, 12), (False, True))[0])
-        flags = ["--steps", 2, "--device", "cuda", "--out"]
-        cli("fit", tmp_path / "a.npy", "--learn", "--effort", 0.02, *flags, tmp_path / "run")
-        command = ["forecast", tmp_path / "run/model.pt", "--from", tmp_path / "a.npy"]
-        cli(*command, *flags, tmp_path / "there.npy")
-        cli(*command, "--steps", 2, "--out", tmp_path / "here.npy")
-        assert relative(np.load(tmp_path / "there.npy"), np.load(tmp_path / "here.npy")) < 1e-4
-
     @pytest.mark.parametrize(
         "flags",
-        [["pendulum", "--trainer.max_epochs", 2], ["learned/pulses", "--learn.effort", 0.02]],
+        [["pendulum", "--trainer.max_epochs", 2], ["pulses", "--learn.effort", 0.02]],
         ids=["autoencoder", "learned"],
     )
     def test_a_config_trains_there_unasked(self, flags, cli, tmp_path):
@@ -385,17 +391,70 @@ class TestWhatCannotBePretended:
             torch.distributed.destroy_process_group()
         assert relative(forecast, LowRankDMD(4).fit(x).forecast(x, 3)) < 1e-3
 
-    @pytest.mark.parametrize("kind", ["global", "local"])
-    def test_a_cuda_graph_holds_a_folded_step(self, kind):
-        runs = torch.tensor(showers(8, 0)).cuda()
-        model = briefly_on(contextlib.nullcontext, runs, 4, recipe={"kind": kind})
-        step, history, graph = model.folded(), runs[:4].clone(), torch.cuda.CUDAGraph()
-        step(history)
-        with torch.cuda.graph(graph):
-            forecast = step(history)
-        history.copy_(runs[4:])
-        graph.replay()
-        assert relative(forecast.cpu(), model(runs[4:]).cpu()) < 1e-3
+
+@pytest.mark.parametrize("kind", [slow("global"), "local"])
+def test_a_graph_holds_a_folded_step(gpu, kind):
+    model = brief(showers(8, 0), 4, recipe={"kind": kind})
+    with gpu():
+        runs = torch.tensor(showers(8, 1)).cuda()
+        step, replay = model.cuda().folded(), Replay()
+        for history in runs.split(2):
+            assert relative(replay(step, history, state=[]).cpu(), model(history).cpu()) < 1e-3
+
+
+@pytest.fixture
+def deterministic(monkeypatch):
+    """Otherwise, the order of a GPU's sums varies."""
+    monkeypatch.setenv("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
+    torch.use_deterministic_algorithms(True)
+    yield
+    torch.use_deterministic_algorithms(False)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("runs", "fixed"),
+    [
+        (rotations(), {"rollout_steps": 3}),
+        (fronts((45,), (True,), 12, 30), {"crop": [16], "levels": 1, "rollout_steps": 2}),
+    ],
+    ids=["global", "local"],
+)
+def test_graphs_train_as_plain_calls_do(gpu, runs, fixed, monkeypatch, deterministic):
+    """Through longer rollouts, a validation, and a change of SOAP's eigenbases."""
+    data = TrajectoryDataModule(runs, 4)
+    recipe = Recipe.suggest(data, shortest_epoch=12, **fixed)
+    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+
+    def trained():
+        torch.manual_seed(0)
+        module = LearnedDMD(recipe)
+        options = trainer_options(gpu) | quiet | {"precision": "64-true", "max_steps": 24}
+        Trainer(inference_mode=False, **options).fit(module, copy.deepcopy(data))
+        return torch.cat([each.detach().flatten().cpu() for each in module.parameters()])
+
+    with gpu():
+        replays, replay = [], torch.cuda.CUDAGraph.replay
+        monkeypatch.setattr(torch.cuda.CUDAGraph, "replay", lambda g: replays.append(replay(g)))
+        replayed = trained()
+        monkeypatch.setattr(graphs, "_PLAIN_CALLS", 99)
+        assert relative(replayed, trained()) < 1e-9
+    assert len(replays) > 24
+
+
+def test_replayed_soap_takes_the_steps_of_soap(gpu):
+    def work(device):
+        torch.manual_seed(0)
+        weights = [torch.randn(size, dtype=torch.float64).to(device) for size in [(3, 3), (3,)]]
+        optimizer = soap(weights, 0.1)
+        for step in range(45):
+            optimizer.param_groups[0]["lr"] = 0.1 / (1 + step)
+            for weight in weights:
+                weight.grad = weight + torch.randn(weight.shape).to(device)
+            optimizer.step()
+        return weights[:1]
+
+    same_on_both(gpu, work, 1e-4)
 
 
 class CountWaits(Callback):

@@ -17,10 +17,12 @@ from torchdmd._support.tensors import (
     working_dtype,
 )
 from torchdmd.linalg.cutoffs import reciprocal, tolerance
+from torchdmd.linalg.eigen import eig
 
 __all__ = ["Spectrum"]
 
 _STEADY = 1e-3  # An eigenvalue this close to 1 stands for a mean.
+_TIED = 1e-12  # between the logarithms of two moduli
 
 
 class Verdict(NamedTuple):
@@ -241,13 +243,21 @@ def eigensystem(S: Tensor, generator: Tensor | None) -> tuple[Tensor, Tensor, Te
     Given the `generator` log S, frequencies may exceed half a cycle a step.
     """
     if generator is None:
-        values, vectors = torch.linalg.eig(to_double(S.detach()))
+        values, vectors = eig(to_double(S.detach()))
         rates = torch.complex(values.abs().log(), values.angle())
     else:
-        rates, vectors = torch.linalg.eig(to_double(generator))
+        rates, vectors = eig(to_double(generator))
         values = rates.exp()
-    order = rates.real.argsort(descending=True, stable=True)
+    order = _by_falling_growth(rates)
     return values[order], rates[order], vectors[:, order]
+
+
+def _by_falling_growth(rates: Tensor) -> Tensor:
+    """Where only rounding tells them apart, slow ones come first, as on any other machine."""
+    growth, order = rates.real.sort(descending=True, stable=True)
+    ties = (growth.diff(prepend=growth[:1]) < -_TIED).cumsum(0)
+    by_frequency = rates.imag[order].abs().argsort(stable=True)
+    return order[by_frequency[ties[by_frequency].argsort(stable=True)]]
 
 
 def residuals_of(eigenvalues: Tensor, before: Tensor, after: Tensor) -> Tensor:

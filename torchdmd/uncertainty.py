@@ -14,6 +14,7 @@ from torchdmd._support.tensors import Array, Trajectories, fitting, to_double
 from torchdmd.linalg import wide
 from torchdmd.linalg.compress import compress
 from torchdmd.linalg.cutoffs import identity
+from torchdmd.linalg.eigen import eigvals
 from torchdmd.linalg.long import shorten
 from torchdmd.linalg.plan import Plan
 from torchdmd.linalg.recursion import unroll_forced
@@ -169,7 +170,7 @@ class Bootstrap:
         ours, dt = to_double(self._model.spectrum().eigenvalues), self._model.dt
         matched = []
         for factors, *_ in self._members:
-            values = torch.linalg.eigvals(factors.L.mT @ factors.R)
+            values = eigvals(factors.L.mT @ factors.R)
             values = torch.cat([values, values.new_zeros(max(len(ours) - len(values), 0))])
             order = linear_sum_assignment(((ours[:, None] - values).abs() ** 2).cpu())[1]
             matched.append(values[order.tolist()])

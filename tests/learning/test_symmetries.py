@@ -103,7 +103,7 @@ def test_the_probe_finds_what_holds_and_nothing_else(speed, mirrors):
     fixed = {"kind": "local", "delays": 1, "periodic_axes": [0], "place_channels": 0}
     law = torchdmd.learn(runs, 3, recipe=fixed | {"training_steps": 40}, fallback=False, quiet=True)
     first = Candidate("local", Recipe.from_dict(law.describe()["recipe"]))
-    found = with_images(first, law.lead, TrajectoryDataModule(runs, 3, test_part=False), fixed)
+    found = with_images(first, law.lead, TrajectoryDataModule(runs, 3, test_part=False))
     assert (found and found.recipe.mirror_axes) == mirrors
     assert found is None or found.recipe.vector == (0,)
 

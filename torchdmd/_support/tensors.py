@@ -5,6 +5,7 @@ import contextlib
 import functools
 import warnings
 from collections.abc import Iterator, Sequence
+from contextvars import ContextVar
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
@@ -33,6 +34,7 @@ Trajectories: TypeAlias = Array | OnDisk | Sequence[Array | OnDisk]
 
 _NATIVE = ("float16", "float32", "float64", "complex64", "complex128")
 _WORKING = (torch.float32, torch.float64, torch.complex64, torch.complex128)
+_IS_CHECKED = ContextVar("is_checked", default=True)
 
 
 def as_tensor(data: Any, name: str, device: torch.device | None = None) -> Tensor:
@@ -113,10 +115,21 @@ def allow_work_in_place(*tensors: Tensor) -> bool:
 
 
 def holds_nan_or_inf(tensor: Tensor) -> bool:
-    # The sum is one cheap pass; only an overflow of it needs the second look.
-    if not has_values(tensor) or cmath.isfinite(tensor.sum().item()):
+    if not has_values(tensor) or not _IS_CHECKED.get():
         return False
-    return not tensor.isfinite().all()
+    # The sum is one cheap pass; only an overflow of it needs the second look.
+    return not cmath.isfinite(tensor.sum().item()) and not tensor.isfinite().all()
+
+
+@contextlib.contextmanager
+def unchecked() -> Iterator[None]:
+    """`holds_nan_or_inf` looks at nothing, so a GPU is not waited for."""
+    token = None if torch.compiler.is_compiling() else _IS_CHECKED.set(False)
+    try:
+        yield
+    finally:
+        if token is not None:
+            _IS_CHECKED.reset(token)
 
 
 def times(rows: Tensor, matrix: Tensor) -> Tensor:

@@ -15,7 +15,24 @@ from torchdmd.linalg.autograd import FirstOrderOnly
 from torchdmd.linalg.cutoffs import identity
 
 _NUDGE, _CLUSTER, _WORST = 1e-9, 1e-4, 1e7
+_ON_THE_HOST = 128  # up to so many rows
 _library = torch.library.Library("torchdmd", "FRAGMENT")
+
+
+def eig(S: Tensor) -> tuple[Tensor, Tensor]:
+    values, vectors = torch.linalg.eig(_for_the_library(S))
+    return values.to(S.device), vectors.to(S.device)
+
+
+def eigvals(S: Tensor) -> Tensor:
+    return torch.linalg.eigvals(_for_the_library(S)).to(S.device)
+
+
+def _for_the_library(S: Tensor) -> Tensor:
+    """On CUDA, torch 2.11 overwrites a matrix stored by columns, and is slow on a small one."""
+    if not S.is_cuda:
+        return S
+    return S.cpu() if S.shape[-1] <= _ON_THE_HOST else S.contiguous()
 
 
 def nudged(S: Tensor) -> Tensor:
@@ -27,10 +44,10 @@ def nudged(S: Tensor) -> Tensor:
 
 def eigenbasis(S: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """λ, V and V⁻¹ of one matrix; or of a slightly perturbed one, if it is defective."""
-    values, V = torch.linalg.eig(S)
+    values, V = eig(S)
     inverse = torch.linalg.inv_ex(V).inverse
     if not torch.linalg.matrix_norm(inverse) < _WORST:
-        values, V = torch.linalg.eig(nudged(S))
+        values, V = eig(nudged(S))
         inverse = torch.linalg.pinv(V, rtol=1e-15)
     return values, V, inverse
 
@@ -39,13 +56,13 @@ def _decompose(S: Tensor) -> list[Tensor]:
     """For (B, r, r): sorted eigenvalues; and V, V⁻¹ and M, with dλ = M diag(V⁻¹ dS V)."""
     if not S.isfinite().all():
         raise NonFiniteError("expected a finite matrix, got NaN or inf")
-    values, V = torch.linalg.eig(S)
+    values, V = eig(S)
     order = values.abs().argsort(dim=-1, descending=True, stable=True)
     values, V = values.gather(-1, order), V.gather(-1, order[:, None].expand_as(V))
     inverse, mixing = torch.linalg.inv_ex(V).inverse, identity(S.shape[-1], V).repeat(len(S), 1, 1)
     bad = ~(torch.linalg.matrix_norm(inverse) < _WORST)
     if bad.any():
-        moved, V[bad] = torch.linalg.eig(nudged(S[bad]))
+        moved, V[bad] = eig(nudged(S[bad]))
         inverse[bad], ours = torch.linalg.pinv(V[bad], rtol=1e-14), values[bad]
         size = torch.linalg.matrix_norm(S[bad], keepdim=True)
         close = (ours[:, :, None] - ours[:, None]).abs() <= _CLUSTER * size

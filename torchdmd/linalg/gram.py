@@ -41,6 +41,8 @@ def mixed(weights: Tensor, rows: Tensor) -> list[Tensor]:
 
 def add_lower(gram: Tensor, rows: Tensor) -> Tensor:
     """Add the lower triangle of rows @ rowsᴴ. torch has no `syrk`, so this works in panels."""
+    if rows.is_cuda:  # One product fills it better.
+        return gram.add_((rows @ rows.mH).tril_())
     product = inner if len(rows) <= _SMALL else lambda a, b: a @ b.mH
     for start, stop in _panels(len(rows)):
         gram[start:stop, :stop] += product(rows[start:stop], rows[:stop])
@@ -54,7 +56,7 @@ def mirrored(lower: Tensor) -> Tensor:
 def of_shifted(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor] | None:
     """xᴴx and xᴴy in one batched product, if y is a view of narrow x, shifted by a row."""
     m, n = x.shape
-    if not is_shift(x, y) or not x.is_contiguous() or m % 2 or n > _SMALL // 2:
+    if not is_shift(x, y) or not x.is_contiguous() or m % 2 or n > _SMALL // 2 or x.is_cuda:
         return None
     # The even rows and the odd ones, each followed in memory by its successor.
     both = x.as_strided((2, m // 2, 2 * n), (n, 2 * n, 1))

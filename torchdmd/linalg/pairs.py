@@ -12,6 +12,7 @@ from torchdmd.linalg.cutoffs import pseudo_inverse, squared_norm
 from torchdmd.linalg.gram import Panels, mirrored
 
 _LARGE = 256
+RESOLVED = 1e-11  # of ‖X‖²: the weakest direction that a Gram matrix tells
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +64,20 @@ class Pairs:
         u, sigma, vh = torch.linalg.svd(self.x, full_matrices=False)
         rank = int((sigma > self.x_floor).sum())
         return u[:, :rank], sigma[:rank], vh[:rank].mH
+
+    def rough_svd_of_x(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The same to a few digits. Large pairs take a Gram matrix, if it resolves all of x."""
+        if not self.large:
+            return self.svd_of_x
+        is_wide = len(self.x) < self.x.shape[1]
+        tall = self.x.mH if is_wide else self.x
+        values, right = (part.flip(-1) for part in torch.linalg.eigh(tall.mH @ tall))
+        rank = len(values) - (self.blind.shape[1] if is_wide and self.blind is not None else 0)
+        if rank < 1 or values[rank - 1] <= max(RESOLVED * values.sum(), self.x_floor**2):
+            return self.svd_of_x
+        sigma, right = values[:rank].sqrt(), right[:, :rank]
+        left = tall @ right / sigma
+        return (right, sigma, left) if is_wide else (left, sigma, right)
 
     def leading(self, rank: int) -> tuple[Tensor, Tensor]:
         """Up to `rank` of the σ and v of `svd_of_x`, by a Gram matrix where that is accurate."""
@@ -127,6 +142,18 @@ class Pairs:
     def unforced(self) -> "Pairs":
         """The pairs less all that the inputs explain. The best A for these is the best overall."""
         return self._projected if self.u.shape[1] else self
+
+    def on_the_host(self) -> "Pairs":
+        """Without the trajectories. A GPU is slower than a CPU at many small decompositions."""
+        return replace(
+            self,
+            x=self.x.cpu(),
+            y=self.y.cpu(),
+            u=self.u.cpu(),
+            windows=tuple(each.cpu() for each in self.windows),
+            blind=None if self.blind is None else self.blind.cpu(),
+            trajectories=None,
+        )
 
     def block(self, fold: int) -> "Pairs":
         """One block of time."""

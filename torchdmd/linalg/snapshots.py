@@ -16,9 +16,14 @@ from torchdmd._support.progress import progress
 from torchdmd._support.tensors import as_tensor, double_dtype
 
 _BLOCK_ELEMENTS = 2**19
+_LARGER_ON_A_GPU = 32
 _TALL_BLOCK = 64  # rows
 _TALL_BLOCK_ELEMENTS = 2**22
 _DENSE_SAMPLE = 64  # With one row in so many, reading all blocks beats reading each row.
+
+
+def block_size(on_a_cpu: int, device: torch.device) -> int:
+    return on_a_cpu * (_LARGER_ON_A_GPU if device.type == "cuda" else 1)
 
 
 def spans(start: int, stop: int, size: int) -> list[tuple[int, int]]:
@@ -86,8 +91,8 @@ class Snapshots:
         return block if self.unit is None else (block / self.unit[columns]).to(self.dtype)
 
     def block_rows(self, width: int | None = None) -> int:
-        """A block height that stays in cache."""
-        return max(_BLOCK_ELEMENTS // (width or self.features), 1)
+        """A block height that stays in a CPU's cache, or keeps a GPU busy."""
+        return max(block_size(_BLOCK_ELEMENTS, self.device) // (width or self.features), 1)
 
     def row_blocks(self, label: str) -> Iterator[tuple[int, Tensor]]:
         for start, stop in progress(spans(0, self.rows, self.block_rows()), label):

@@ -54,6 +54,13 @@ class Columns:
         self.mean[columns] = mean
         return block - mean
 
+    @property
+    def gram_width(self) -> int:
+        """Of the blocks for a Gram matrix."""
+        if self.snapshots.device.type == "cpu":
+            return GRAM_COLUMNS
+        return max(GRAM_COLUMNS, self.snapshots.block_rows(self.snapshots.rows))
+
     def blocks(self, width: int, label: str) -> Iterator[tuple[slice, Tensor]]:
         for span in progress(spans(0, self.snapshots.features, width), label):
             yield slice(*span), self.read(slice(*span))
@@ -70,7 +77,7 @@ def find_basis(data: Columns, rank: int | None) -> Basis:
 
 def lower_gram(data: Columns) -> Tensor:
     gram = data.zeros(data.snapshots.rows, data.snapshots.rows)
-    for _, block in data.blocks(GRAM_COLUMNS, "Compressing"):
+    for _, block in data.blocks(data.gram_width, "Compressing"):
         add_lower(gram, block)
     return gram
 
@@ -127,7 +134,7 @@ class GramBasis:
     def times(self, small: Tensor) -> Iterator[tuple[slice, Tensor]]:
         weights = torch.linalg.solve_triangular(self._lower.mT, small, upper=True)
         weights = weights.mT.to(self._data.dtype).contiguous()
-        for columns, block in self._data.blocks(GRAM_COLUMNS, "Lifting"):
+        for columns, block in self._data.blocks(self._data.gram_width, "Lifting"):
             start = columns.start
             for stretch in mixed(weights, block):  # The flat product is the faster one.
                 yield slice(start, start + stretch.shape[1]), stretch.mT

@@ -2,6 +2,7 @@
 
 from torch import Tensor, nn
 
+from torchdmd._support.tensors import unchecked
 from torchdmd.linalg.delays import last_rows
 from torchdmd.operators.forecaster import Forecaster
 
@@ -14,7 +15,8 @@ class Unchecked(nn.Module):
 
     def forward(self, history: Tensor, steps: int = 1, *, inputs: Tensor | None = None) -> Tensor:
         window, u = start_of(history, steps, inputs, self.context)
-        return self.model.rollout(window, steps, u)
+        with unchecked():
+            return self.model.rollout(window, steps, u)
 
 
 def start_of(

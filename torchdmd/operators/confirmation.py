@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from torchdmd.linalg.cutoffs import energy, pseudo_inverse
+from torchdmd.linalg.eigen import eigvals
 from torchdmd.operators.courses import (
     EXACT,
     STANDARD_ERRORS,
@@ -218,7 +219,7 @@ def _is_more_than_red_noise(eigenvalues: Tensor, courses: Courses, tolerances: T
     last, before, news = (part - part.mean(0) for part in parts)
     inverse = pseudo_inverse(last, EXACT)
     step = inverse @ news
-    distances = (eigenvalues[:, None] - torch.linalg.eigvals(step)).abs().amin(1)
+    distances = (eigenvalues[:, None] - eigvals(step)).abs().amin(1)
     is_held_out = courses.is_held_out[rows]
     unknown = (before - last @ (inverse @ before))[is_held_out]
     tells_more = turns_with(eigenvalues, unknown, (news - last @ step)[is_held_out])

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchdmd.linalg.cutoffs import energy, identity, reciprocal
 from torchdmd.linalg.delays import spread_over, stretches_at
+from torchdmd.linalg.eigen import eigvals
 from torchdmd.linalg.ridge import penalised_factor
 from torchdmd.spectrum import residuals_of
 
@@ -139,9 +140,7 @@ def _refitted(eigenvalues: Tensor, before: Tensor, misses: Tensor, rows_left: Te
         x = torch.cat([x, recent @ directions], 1)
         y = torch.cat([y, later @ directions], 1)
     gram = x.mH @ x
-    return torch.linalg.eigvals(
-        torch.linalg.solve(gram + _JITTER * identity(len(gram), gram), x.mH @ y)
-    )
+    return eigvals(torch.linalg.solve(gram + _JITTER * identity(len(gram), gram), x.mH @ y))
 
 
 def shares_of_variance(eigenvalues: Tensor, gram: Tensor, cross: Tensor, total: float) -> Tensor:

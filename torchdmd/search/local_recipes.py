@@ -20,10 +20,10 @@ _CROP_SIDE = {1: 256, 2: 32, 3: 12}
 _LONGEST_WHOLE_AXIS = {1: 512, 2: 40, 3: 16}
 _LONGEST_WHOLE_RING = {1: 2048, 2: 64, 3: 16}  # A cut hides what comes round from afar.
 
-FOR_ANY_PLACE: dict[str, Setting] = {
+_FOR_ANY_PLACE: dict[str, Setting] = {
     "place_channels": 0,
     "shows_edges": True,
-    "network": MaskedUNet.__name__,
+    "network": MaskedUNet.__name__,  # Walls look like obstacles, so each teaches about the other.
 }
 
 _PATCHES_A_STEP = 4096
@@ -75,6 +75,19 @@ def candidates(data: TrainingData, fixed: Mapping[str, Setting]) -> Iterator[Can
         name = f"local, {edges_in_words(recipe)}, {counted(recipe.delays, 'delay')}"
         against_the_probes = (delays != windows[0]) + len(set(periodic) ^ set(edges[0]))
         yield Candidate(name, recipe, handicap=against_the_probes)
+        if not against_the_probes:
+            yield from _plainer(Candidate(name, recipe), fixed)
+
+
+def _plainer(first: Candidate, fixed: Mapping[str, Setting]) -> Iterator[Candidate]:
+    """Each choice that places and fields have brought, as it would be without them."""
+    plain: dict[str, dict[str, Setting]] = {"plain walls": {"network": Recipe.network}}
+    if first.recipe.fine_width == _WIDTH_WITH_FIELDS:
+        plain["narrow"] = {"fine_width": Recipe.fine_width}
+    for name, values in plain.items():
+        if not values.keys() & fixed.keys():
+            recipe = Recipe.from_dict(first.recipe.to_dict() | values)
+            yield Candidate(f"{first.name}, {name}", recipe, handicap=1)
 
 
 def _suggested(
@@ -87,7 +100,7 @@ def _suggested(
     geometry = _geometry(data, fixed, grid, periodic)
     places = data.runs.places
     if data.runs.cutouts is not None or (places is not None and len(places.shared.static)):
-        geometry |= FOR_ANY_PLACE
+        geometry |= _FOR_ANY_PLACE
     draft = Draft(data, fixed, kind="local", delays=delays, **geometry)
     _choose_sizes(draft)
     if draft.recipe.delays == 1:

@@ -11,7 +11,7 @@ from torchdmd.models.calibrated import Calibrated
 from torchdmd.models.mixture import Mixture
 from torchdmd.search.global_recipes import is_a_machine
 from torchdmd.search.request import Request
-from torchdmd.search.trials import Judged, Trials, is_overfitted
+from torchdmd.search.trials import Judged, Trials
 from torchdmd.search.untying import untied
 from torchdmd.search.validation import Validation
 from torchdmd.training.recipe import Recipe
@@ -61,14 +61,19 @@ class Members:
         return mixture
 
     def _leaves_doubt(self, first: Judged) -> bool:
-        data, error = self._trials.data, first.backtest.error
+        error = first.backtest.error
         if self.recipe.members == 1:
             return False
         if is_a_machine(self.recipe):  # No validation has all inputs to come.
             return True
         if self._validation.is_scarce:
             return error > _DOUBTFUL_IF_SCARCE
-        return error >= _DOUBTFUL and is_overfitted(first, data, _OVERFITTED)
+        return error >= _DOUBTFUL and error > _OVERFITTED * self._error_in_training(first.model)
+
+    def _error_in_training(self, model: LearnedModel) -> float:
+        data = self._trials.data
+        seen = data.with_split(data.split._replace(validation=data.split.training), data.seed)
+        return Validation(seen, model.context).backtest(model).error
 
     def _train_up_to(self, count: int, split: Split) -> None:
         """Each has its own seed, and one that was cut short is dropped."""

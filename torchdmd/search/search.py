@@ -12,14 +12,13 @@ from torchdmd.search.mixing import mixed
 from torchdmd.search.proposals import propose
 from torchdmd.search.request import Candidate, Request
 from torchdmd.search.symmetric import may_have_images, with_images
-from torchdmd.search.trials import BriefTrainings, Judged, Trains, Trials, is_overfitted
+from torchdmd.search.trials import BriefTrainings, Judged, Trains, Trials
 from torchdmd.search.untying import untied_if_as_good
 from torchdmd.search.validation import Validation
 
 _BRIEF_SHARE = 0.16  # of the first guess's steps, for all brief trainings together
 _USUAL_STEPS = 2400  # Those of its members count up to so many, since they may not be trained.
 _FOR_IMAGES = 4  # Without rivals, a brief training that shows symmetries gets one in so many.
-_OVERFITTED = 1.5  # times the error in training. Below that, a second training would gain little.
 
 
 def search(data: TrainingData, request: Request, train: Trains) -> Mixture:
@@ -35,7 +34,6 @@ def search(data: TrainingData, request: Request, train: Trains) -> Mixture:
     else:
         learned = Judged(winner.name, best_so_far, validation.backtest(best_so_far))
     learned = untied_if_as_good(learned, winner.recipe, request, validation, trials)
-    winner, learned = _against_overfitting(winner, learned, request, validation, trials)
     members = Members(learned, winner.recipe, request, validation, trials)
     return mixed(members, closed_forms, rivals, validation, trials)
 
@@ -51,40 +49,19 @@ def _winner(
     candidates = affordable(first, proposals, budget)
     brief = BriefTrainings(candidates, trials)
     winner = halve(candidates, brief.score, budget)
-    is_free = may_have_images(winner.recipe, request.fixed) and not winner.recipe.place_channels
-    if is_free and budget // _FOR_IMAGES >= FEWEST_STEPS:
-        winner = _with_any_images(winner, brief, budget // _FOR_IMAGES, request, trials)
+    if may_have_images(winner.recipe, request.fixed) and budget // _FOR_IMAGES >= FEWEST_STEPS:
+        winner = _with_any_images(winner, brief, budget // _FOR_IMAGES, trials)
     is_cut_short = trials.was_interrupted and winner in brief.latest
     return winner, brief.latest[winner].model if is_cut_short else None
 
 
 def _with_any_images(
-    winner: Candidate, brief: BriefTrainings, steps: int, request: Request, trials: Trials
+    winner: Candidate, brief: BriefTrainings, steps: int, trials: Trials
 ) -> Candidate:
     """They cost nothing, and show their gain only late. So they need only be about as good."""
     steps = brief.steps.get(winner, steps)
     score = brief.score(winner, steps)
     if trials.was_interrupted:
         return winner
-    other = with_images(winner, brief.latest[winner].model, trials.data, request.fixed)
+    other = with_images(winner, brief.latest[winner].model, trials.data)
     return other if other is not None and brief.score(other, steps) < score else winner
-
-
-def _against_overfitting(
-    winner: Candidate, learned: Judged, request: Request, validation: Validation, trials: Trials
-) -> tuple[Candidate, Judged]:
-    """A law that turns out not to need its trained values may have symmetries too."""
-    model = learned.model
-    was_untied = winner.recipe.place_channels > 0 and not model.is_tied
-    if not (was_untied and may_have_images(winner.recipe, request.fixed)):
-        return winner, learned
-    if trials.was_interrupted or not is_overfitted(
-        learned, trials.data, _OVERFITTED, is_brief=True
-    ):
-        return winner, learned
-    other = with_images(winner, model, trials.data, request.fixed)
-    if other is None:
-        return winner, learned
-    again = trials.train(other, "full-with-images", validation)
-    is_better = again.backtest.score < learned.backtest.score
-    return (other, again) if is_better else (winner, learned)

@@ -15,7 +15,6 @@ from torchdmd.data.training_data import TrainingData
 from torchdmd.learned.model import LearnedModel
 from torchdmd.places.domain import Domain
 from torchdmd.places.symmetries import Symmetry
-from torchdmd.search.local_recipes import FOR_ANY_PLACE
 from torchdmd.search.request import Candidate
 from torchdmd.training.batches import Share
 from torchdmd.training.crops import Crops, CropSampler, runs_to_crop
@@ -37,21 +36,18 @@ class _Reading(NamedTuple):
 
 
 def may_have_images(recipe: Recipe, fixed: Mapping[str, Setting]) -> bool:
-    return recipe.kind == "local" and not _CHOSEN & set(fixed) and not fixed.get("place_channels")
+    """Trained values for places would not turn."""
+    return recipe.kind == "local" and not recipe.place_channels and not _CHOSEN & set(fixed)
 
 
-def with_images(
-    candidate: Candidate, model: LearnedModel, data: TrainingData, fixed: Mapping[str, Setting]
-) -> Candidate | None:
-    """If its trained `model` shows any symmetry. Trained values for places would not turn."""
+def with_images(candidate: Candidate, model: LearnedModel, data: TrainingData) -> Candidate | None:
+    """If its trained `model` shows any symmetry."""
     recipe = candidate.recipe
     with torch.no_grad(), full_precision(data.runs.device), fitting(data.runs.device):
         probe = _Probe(model, recipe, data)
         found = max(map(probe.with_what_holds, _readings(recipe)), key=_symmetry_count)
     if not _symmetry_count(found):
         return None
-    if recipe.place_channels:
-        found = Recipe.from_dict(found.to_dict() | FOR_ANY_PLACE | dict(fixed))
     return Candidate(f"{candidate.name}, with images", found, candidate.handicap - 1)
 
 

@@ -92,15 +92,6 @@ class Trials:
         self.table.append(row | {"seconds": round(seconds, 1)})
 
 
-def is_overfitted(
-    judged: Judged, data: TrainingData, factor: float, is_brief: bool = False
-) -> bool:
-    """Whether its validation error is so many times that in training."""
-    on_training = data.with_split(data.split._replace(validation=data.split.training), data.seed)
-    seen = Validation(on_training, judged.model.context, is_brief).backtest(judged.model)
-    return judged.backtest.error > factor * seen.error
-
-
 class BriefTrainings:
     """Each starts anew, so the winner's full training is that of a user who knew its recipe."""
 

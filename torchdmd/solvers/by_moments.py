@@ -7,12 +7,11 @@ from torch import Tensor
 
 from torchdmd.linalg import krylov, truncated
 from torchdmd.linalg.cutoffs import pseudo_inverse
-from torchdmd.linalg.pairs import Pairs
+from torchdmd.linalg.pairs import RESOLVED, Pairs
 from torchdmd.solvers import ridge_grids
 from torchdmd.solvers.base import Factors
 
 _OVERSAMPLING = 8
-_RESOLVED = 1e-11  # of ‖X‖²: the weakest direction that a Gram matrix tells
 _NEARLY_EXACT = 1e-5  # above the rounding of single precision
 
 
@@ -22,7 +21,7 @@ def ridges(pairs: Pairs, rank: int) -> list[float]:
         return []
     lower = truncated.cholesky(pairs.moments[0].clone(), 0.0)
     weakest = krylov.extremes(lower)[0] / pairs.penalty(1.0)
-    if weakest <= _RESOLVED or _may_be_exact(pairs):
+    if weakest <= RESOLVED or _may_be_exact(pairs):
         return []
     return [ridge for ridge in ridge_grids.LARGE if ridge > 0.1 * weakest]
 

@@ -16,6 +16,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchdmd.linalg.eigen import eig
+
 FORMS = ("bases", "modes", "waves")
 Links = list[tuple[int, int]]
 
@@ -47,7 +49,7 @@ def families(R: Tensor, S: Tensor, links: Links) -> list[Family]:
     for parent, child in links:
         u, _, vh = torch.linalg.svd(R[child].mH @ R[parent])
         R[child], S[child] = R[child] @ (u @ vh), (u @ vh).mH @ S[child] @ (u @ vh)
-    values, vectors = torch.linalg.eig(S)
+    values, vectors = eig(S)
     pairs = (values.imag != 0).sum(1)
     if not values.abs().min() > 1e-12 or (not S.is_complex() and pairs.min() != pairs.max()):
         return [Family("bases", R, S)]

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchdmd.linalg.cutoffs import pseudo_inverse, reciprocal
-from torchdmd.linalg.eigen import eigenbasis
+from torchdmd.linalg.eigen import eigenbasis, eigvals
 from torchdmd.linalg.pairs import Pairs
 from torchdmd.solvers.base import Factors, Solver
 
@@ -30,7 +30,7 @@ class ForwardBackward(Solver):
         roots = squares.sqrt()
         nearer = (roots.conj() * (inverse @ forward.to(V.dtype) @ V).diagonal()).real >= 0
         root = (V * torch.where(nearer, roots, -roots)) @ inverse
-        values = torch.linalg.eigvals(forward)
+        values = eigvals(forward)
         opposite = ((values[:, None] + values).abs() < 0.1 * values.abs()).any()
         if opposite or not (v.is_complex() or root.imag.abs().max() <= 1e-6 * root.abs().max()):
             small = _without_branches(x / sigma, y) / sigma[:, None]

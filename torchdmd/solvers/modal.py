@@ -3,13 +3,14 @@
 import torch
 from torch import Tensor
 
+from torchdmd.linalg.eigen import eig
 from torchdmd.linalg.pairs import Pairs
 from torchdmd.solvers.base import Factors, from_product
 
 
 def eigenpairs(left: Tensor, right: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """λ, unit modes Φ and left modes Ψ with A = Φ Λ Ψᵀ, for Aᵀ = left @ right."""
-    values, vectors = torch.linalg.eig((right @ left).mT)
+    values, vectors = eig((right @ left).mT)
     modes = right.mT.to(vectors.dtype) @ vectors
     norms = torch.linalg.vector_norm(modes, dim=0)
     keep = (values.abs() > 1e-13 * values.abs().max()) & (norms > 0)

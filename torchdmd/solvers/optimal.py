@@ -62,7 +62,7 @@ class Optimal(Solver):
 
     def path(self, pairs: Pairs, rank: int, penalties: Sequence[float]) -> Iterator[Factors]:
         """One SVD serves every penalty, and each subspace starts from the one before."""
-        u, sigma, v = pairs.svd_of_x
+        u, sigma, v = pairs.rough_svd_of_x()
         seen = u.mH @ pairs.y
         tracked = rank + _OVERSAMPLING
         V = seen[:tracked].mH

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchdmd.linalg.cutoffs import energy, reciprocal
+from torchdmd.linalg.eigen import eigvals
 from torchdmd.linalg.pairs import Pairs
 from torchdmd.solvers import modal
 from torchdmd.solvers.base import Factors, Iterative, least_squares
@@ -83,7 +84,7 @@ def _first_guess(
     v, right = least_squares(pairs, 0.0, rank)
     real = not v.is_complex()
     if pairs.times is None:
-        values = torch.linalg.eigvals(right @ v)
+        values = eigvals(right @ v)
         rates = torch.complex(values.abs().clamp(min=1e-6).log(), values.angle())
         return rates, modal.partners(values, real)
     # Uneven stamps: the trapezoid rule for dx/dt = G x + constant, which long gaps would spoil.
@@ -92,7 +93,7 @@ def _first_guess(
     middles = torch.nn.functional.pad(middles, (0, int(pairs.offset)), value=1.0)
     changes, weights = torch.cat([x.diff(dim=0) for x in data]) @ v, 1 / (1 + gaps**4)
     generator = torch.linalg.pinv(weights * gaps * middles) @ (weights * changes)
-    rates = torch.linalg.eigvals(generator[: v.shape[1]])
+    rates = eigvals(generator[: v.shape[1]])
     return rates, modal.partners(rates, real)
 
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchdmd.linalg.cutoffs import identity, median
+from torchdmd.linalg.eigen import eigvals
 
 _ABOVE_NOISE = 10.0
 
@@ -30,7 +31,7 @@ def rates(windows: Tensor, rank: int, samples: int, floor: Tensor) -> tuple[Tens
     S = torch.linalg.solve_ex(
         early.mH @ early + 1e-14 * identity(rank, early), early.mH @ late
     ).result
-    eigenvalues = torch.linalg.eigvals(S)
+    eigenvalues = eigvals(S)
     found = eigenvalues.abs() > 1e-6
     return torch.where(found, eigenvalues, 1).log() / stride, found
 

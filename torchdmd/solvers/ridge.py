@@ -23,6 +23,8 @@ def choose_ridge(pairs: Pairs, rank: int, solver: Solver) -> float:
     """
     if len(pairs.folds) < 2:  # One pair leaves nothing to validate on.
         return 0.0
+    if pairs.x.is_cuda and not pairs.large and not solver.needs_trajectories:
+        pairs = pairs.on_the_host()
     ridges = by_moments.ridges(pairs, rank) if isinstance(solver, Optimal) else []
     if ridges:
         scores = _until_worse(pairs, rank, ridges)

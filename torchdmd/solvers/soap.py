@@ -15,10 +15,14 @@ _REFRESH = 20
 
 def soap(parameters: Iterable[Tensor], lr: float, vectors: bool = True) -> torch.optim.Optimizer:
     """Without `vectors`, biases get plain Adam, which saves time."""
-    from pytorch_optimizer import SOAP  # It is slow to import, and most programs train nothing.
+    # They are slow to import, and most programs train nothing.
+    from pytorch_optimizer import SOAP
 
-    return SOAP(
-        parameters,
+    from torchdmd.solvers.replayed_soap import ReplayedSOAP
+
+    weights = list(parameters)
+    return (ReplayedSOAP if weights[0].is_cuda else SOAP)(
+        weights,
         lr,
         betas=(0.95, 0.99),
         weight_decay=0.0,

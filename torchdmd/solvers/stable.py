@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchdmd.linalg.cutoffs import identity, tolerance
-from torchdmd.linalg.eigen import eigenbasis
+from torchdmd.linalg.eigen import eigenbasis, eigvals
 from torchdmd.linalg.pairs import Pairs
 from torchdmd.solvers.base import Factors
 
@@ -16,7 +16,7 @@ _STEPS, _SWEEPS = 12, 6
 
 
 def radius(S: Tensor) -> Tensor:
-    return torch.linalg.eigvals(S).abs().max()
+    return eigvals(S).abs().max()
 
 
 def bounded(
@@ -75,7 +75,7 @@ def _nearest(S: Tensor, metric: Tensor, bound: float) -> Tensor:
         step = (left * _multipliers(curvature, needed)) @ V.mH @ weight
         current = (S - _in_kind(step, S)).nan_to_num(0, 0, 0)
     stack = torch.stack(trials)
-    stack = stack / (torch.linalg.eigvals(stack).abs().amax(1) / bound).clamp(min=1)[:, None, None]
+    stack = stack / (eigvals(stack).abs().amax(1) / bound).clamp(min=1)[:, None, None]
     costs = (((stack - S) @ metric) * (stack - S).conj()).real.sum((1, 2))
     return stack[costs.argmin()]
 

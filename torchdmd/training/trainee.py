@@ -24,6 +24,7 @@ from torchdmd.training.kind import Kind
 from torchdmd.training.local_kind import LocalKind
 from torchdmd.training.loss import Loss, Recent, loss_of
 from torchdmd.training.recipe import Recipe
+from torchdmd.training.replayed_loss import ReplayedLoss
 
 # An epoch's validation forecasts at most so many states, sites and values,
 _VALIDATED_STATES = 8192
@@ -56,6 +57,8 @@ class Trainee:
         self.model = self.kind.model
         self.networks = nn.ModuleDict(self.kind.networks())
         self._recent = Recent(torch.device("cpu"))
+        has_own_networks = encoder is not None or dictionary is not None
+        self._replayed_loss = None if has_own_networks else ReplayedLoss(self.kind)
         self._data: TrainingData | None = None
         self._prepared: object = None  # of the training part
         self._has_new_data = False
@@ -93,6 +96,9 @@ class Trainee:
             return self.kind.sampler_of(states, controls)
 
     def loss(self, batch: object, team: Team) -> Loss:
+        may_replay = self._weight.is_cuda and team.size == 1 and torch.is_grad_enabled()
+        if may_replay and self._replayed_loss is not None:
+            return self._replayed_loss.of(batch, self._recent)
         return loss_of(batch, self.kind, self._recent, team)
 
     # Validation
