@@ -19,6 +19,7 @@ from tests.learning.test_directions import weather
 from tests.learning.test_increments import cart
 from tests.learning.test_learn import QUICK, miss, pulses, rotations
 from tests.learning.test_local import fronts
+from tests.learning.test_meshes import heat
 from tests.learning.test_places import plates
 from tests.pretend_gpu import PretendAccelerator, pretend_gpu
 from torchdmd import DelayDMD, DMDLayer, ExtendedDMD, KernelDMD, LowRankDMD, functional
@@ -329,9 +330,9 @@ def briefly_on(gpu, *data, recipe=None, **options):
 @pytest.mark.slow
 @pytest.mark.parametrize("recipe", [{}, {"mirror_axes": [0], "turn_axes": [0, 1]}])
 def test_a_law_moves_to_a_new_place_on_the_device(gpu, recipe):
-    heat, conductivity, heaters = plates(6, 0, (12, 12))
+    runs, conductivity, heaters = plates(6, 0, (12, 12))
     with gpu():
-        law = briefly_on(gpu, heat, 2, heaters, static=conductivity, recipe=recipe).cpu()
+        law = briefly_on(gpu, runs, 2, heaters, static=conductivity, recipe=recipe).cpu()
 
     def work(device):
         history, static, u = (torch.tensor(each[0]).to(device) for each in plates(1, 2, (9, 21)))
@@ -342,6 +343,23 @@ def test_a_law_moves_to_a_new_place_on_the_device(gpu, recipe):
         return [forecast, static.grad, there.interval(history[:2], 2, u)[1].nan_to_num()]
 
     same_on_both(gpu, work, 1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("recipe", [{}, {"crop": [120]}], ids=["whole", "crops"])
+def test_a_law_moves_to_a_new_mesh_on_the_device(gpu, recipe):
+    (*runs, new), (*meshes, mesh) = heat(range(6))
+    with gpu():
+        law = briefly_on(gpu, runs, 2, mesh=meshes, recipe=recipe).cpu()
+
+    def work(device):
+        history = torch.tensor(new).to(device).requires_grad_()
+        there = copy.deepcopy(law).to(device).on(mesh=mesh)
+        forecast = there.forecast(history, 2)
+        forecast.square().sum().backward()
+        return [forecast, history.grad, there.interval(history, 2)[1]]
+
+    same_on_both(gpu, work, 1e-2)
 
 
 @pytest.mark.slow

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from torchdmd.evaluation.sensors import place_sensors
     from torchdmd.io.model_file import load, save
     from torchdmd.io.reader import read
+    from torchdmd.io.writer import write
     from torchdmd.lightning.learn import learn
     from torchdmd.models.chain import Chain
     from torchdmd.models.multiresolution import MultiresolutionDMD
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
     from torchdmd.models.recipes import DelayDMD, ExtendedDMD, KernelDMD
     from torchdmd.operators.layer import DMDLayer
     from torchdmd.operators.low_rank import LowRankDMD
+    from torchdmd.places.mesh import Mesh
     from torchdmd.spectrum import Spectrum
     from torchdmd.uncertainty import Bootstrap
 
@@ -31,6 +33,7 @@ __all__ = [
     "ExtendedDMD",
     "KernelDMD",
     "LowRankDMD",
+    "Mesh",
     "MultiresolutionDMD",
     "NumericalWarning",
     "ParametricDMD",
@@ -46,6 +49,7 @@ __all__ = [
     "select",
     "solvers",
     "stages",
+    "write",
 ]
 
 # Names load on first use, so that `torchdmd --help` does not wait for torch.
@@ -57,6 +61,7 @@ _HOMES = {
     "ExtendedDMD": "models.recipes",
     "KernelDMD": "models.recipes",
     "LowRankDMD": "operators.low_rank",
+    "Mesh": "places.mesh",
     "MultiresolutionDMD": "models.multiresolution",
     "NumericalWarning": "_support.errors",
     "ParametricDMD": "models.parametric",
@@ -68,6 +73,7 @@ _HOMES = {
     "read": "io.reader",
     "save": "io.model_file",
     "select": "evaluation.selection.choice",
+    "write": "io.writer",
 }
 _SUBMODULES = ("dictionaries", "functional", "lightning", "report", "solvers", "stages", "systems")
 

@@ -5,7 +5,7 @@ Shape a design on the development half. Run the blind half only to report.
 
 from functools import partial
 
-from experiments.suite import apebench, grids, machines, places, small_fields
+from experiments.suite import apebench, grids, machines, meshes, places, small_fields
 
 
 def _each(build, *names, suffix=""):
@@ -16,6 +16,7 @@ DEVELOPMENT = {
     **_each(grids.grid, "spirals", "turbulence", "jet", "air", "radar", "boiling"),
     "lorenz96": grids.lorenz96,
     **_each(places.new_places, "basins"),
+    **_each(meshes.on_meshes, *meshes.SIMULATORS),
     **_each(apebench.scenario, "diff_burgers_1d", "diff_ks_1d"),
     **_each(apebench.scenario, "diff_burgers_2d", "phy_gs_type_2d"),
     **_each(small_fields.clean, "pendulum_video", "kuramoto"),

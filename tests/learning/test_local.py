@@ -15,7 +15,8 @@ from tests.helpers import relative
 from tests.learning.test_learn import pulses, untrained_like
 from torchdmd._support.module import Model
 from torchdmd.io.grid import usual_grid
-from torchdmd.io.layout import Layout, Mesh
+from torchdmd.io.layout import Layout
+from torchdmd.io.locations import Locations
 from torchdmd.lightning import LearnedDMD, Recipe, TrajectoryDataModule
 from torchdmd.linalg import grids
 from torchdmd.models.misses import Activity, Misses
@@ -158,7 +159,7 @@ def test_only_fields_without_a_small_state_get_the_local_kind():
 
 def test_a_mesh_stays_global_and_the_summary_says_so(tmp_path):
     np.save(tmp_path / "a.npy", fronts((45,), (True,)))
-    on_a_mesh = Layout((45,), mesh=Mesh(np.zeros((45, 3))))
+    on_a_mesh = Layout((45,), mesh=Locations(np.zeros((45, 3))))
     recording = replace(torchdmd.read(tmp_path / "a.npy", time_axis=1, runs=True), layout=on_a_mesh)
     model = learned(recording, 2)
     assert model.describe()["recipe"]["kind"] == "global"

@@ -27,16 +27,26 @@ def on_a_grid(
     return np.broadcast_to(sizes, shape) if sizes.size > 1 else None
 
 
-def on_a_mesh(dataset: Any, on_cells: bool) -> np.ndarray | None:
-    """Of a pyvista grid. Each cell gives equal shares of its size to its points."""
+def measures_of(dataset: Any) -> np.ndarray | None:
+    """Of the cells of a pyvista grid: their volumes, or else areas, or else lengths."""
     measures = dataset.compute_cell_sizes().cell_data
     by_dimension = (np.abs(measures[name]) for name in ("Volume", "Area", "Length"))
-    sizes = next((each for each in by_dimension if each.any()), None)
+    return next((np.asarray(each) for each in by_dimension if each.any()), None)
+
+
+def starts_of_cells(grid: Any) -> np.ndarray:
+    """In its `cell_connectivity`, and then the end of that. pyvista has renamed its own."""
+    return np.asarray(grid.GetCells().GetOffsetsArray())
+
+
+def on_a_mesh(dataset: Any, on_cells: bool) -> np.ndarray | None:
+    """Of a pyvista grid. Each cell gives equal shares of its size to its points."""
+    sizes = measures_of(dataset)
     if sizes is None:
         return None
     if not on_cells:
         grid = dataset.cast_to_unstructured_grid()
-        corners = np.diff(grid.offset)
+        corners = np.diff(starts_of_cells(grid))
         shares = np.repeat(sizes / corners.clip(1), corners)
         sizes = np.bincount(grid.cell_connectivity, shares, grid.n_points)
     sizes = np.maximum(sizes, sizes[sizes > 0].min())  # A boundary's faces have no volume.

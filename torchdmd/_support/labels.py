@@ -88,7 +88,9 @@ class Labels:
     def of_another_grid(self, shape: Sequence[int]) -> "Labels":
         """Names along an axis stay, and positions go."""
         names = [line if line and isinstance(line[0], str) else [] for line in self.coordinates]
-        return replace(self._with_coordinates(names), shape=list(shape) if self.shape else [])
+        return replace(
+            self._with_coordinates(names), shape=list(shape) if self.shape else [], points=None
+        )
 
     def of_shape(self, shape: Sequence[int]) -> "Labels":
         return replace(self, shape=list(shape) if self.shape else [])

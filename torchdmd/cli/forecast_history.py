@@ -26,7 +26,8 @@ def read_history(
     base = replace(_for_holes(model, about), inputs=_input_variables(arguments, about, model))
     whole = layout_from(about, model.labels, getattr(model, "mask", None))
     is_local = getattr(model, "is_local", False)
-    if is_local and (model.lacks or model.takes_fields):
+    has_unknown_points = is_local and model.scene.graph is not None and model.labels.points is None
+    if is_local and (model.lacks or model.takes_fields or has_unknown_points):
         return _read_by_place(arguments, about, model, base)
     try:
         recording = _read_like(arguments, about, whole, base)

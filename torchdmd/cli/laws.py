@@ -26,7 +26,10 @@ def at_the_place_of(recording: Recording, law: Any) -> Any:
             f"expected snapshots like {scene.shape}, in which only the sizes {scene.grid} of the "
             f"grid may change; got {layout.shape}. Check --var"
         )
-    return law.on(static=static if len(static) else None, mask=layout.mask.reshape(shape))
+    mesh = None if scene.graph is None else recording
+    return law.on(
+        static=static if len(static) else None, mask=layout.mask.reshape(shape), mesh=mesh
+    )
 
 
 @dataclass

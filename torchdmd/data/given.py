@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdmd._support.cell_sizes import are_unequal
 from torchdmd._support.coordinates import SAME_SPACING
 from torchdmd._support.datasets import COMPONENT
 from torchdmd._support.labelled import dates_of, is_array
@@ -18,16 +19,18 @@ from torchdmd._support.labels import Labels, alike
 from torchdmd._support.progress import progress
 from torchdmd._support.tensors import Arrays, OnDisk, Trajectories
 from torchdmd._support.timeline import unbroken
+from torchdmd.data.meshes import OnMeshes
 from torchdmd.data.places import Places, input_fields, on_one_grid
 from torchdmd.data.recorded import on_the_grid
 from torchdmd.io.filling import Filling
 from torchdmd.io.grid import usual_grid, why_no_grid
 from torchdmd.io.inputs import undriven
 from torchdmd.io.layout import Layout
+from torchdmd.io.locations import Locations
 from torchdmd.io.on_disk import Field, part
 from torchdmd.io.recording import Recording
 from torchdmd.linalg.snapshots import Snapshots, spans
-from torchdmd.places.cells import grid_axes
+from torchdmd.places.cells import Cells, grid_axes
 from torchdmd.stages.trajectories import opened
 
 
@@ -45,12 +48,13 @@ class Given:
     dates: list[Any] | None = None  # of each run's snapshots
     static: Any = None  # that a recording brings
     places: Places | None = None
+    meshes: list[Locations] | None = None  # of each run, if they may differ
 
     @classmethod
     def of_recording(
         cls, recording: Recording, inputs: Arrays | None, shape: tuple[int, ...] | None
     ) -> "Given":
-        if recording.times is not None:
+        if any(place.times is not None for place in recording.places):
             raise ValueError("training needs evenly spaced snapshots, but these have uneven times")
         if recording.surroundings is not None:
             return cls._of_places(recording, inputs)
@@ -72,10 +76,15 @@ class Given:
         runs = [run for place in recording.places for run in on_the_grid(place)]
         acting = [run.inputs for run in runs] if inputs is None else inputs
         fields = [run.as_fields(rows) for run, rows in zip(runs, acting, strict=True)]
-        given = cls.of_arrays([run.states for run in runs], None, None)
+        states = [run.states for run in runs]
+        meshes = [run.grid.mesh for run in runs if run.grid.mesh is not None]
+        if meshes:
+            given = cls.of_meshes(OnMeshes.at(states, meshes), None)
+        else:
+            given = cls.of_arrays(states, None, None)
         layout, labels = replace(recording.layout, kept=None), recording.labels
         if given.shapes or not all(place.labels == labels for place in recording.elsewhere):
-            layout = replace(layout, shape=given.layout.shape, coords={})
+            layout = replace(layout, shape=given.layout.shape, coords={}, mesh=given.layout.mesh)
             labels = labels.of_another_grid(layout.shape)
         return replace(
             given,
@@ -112,6 +121,25 @@ class Given:
             return given
         return replace(given, dates=dates * (len(states) // len(dates)))
 
+    @classmethod
+    def of_meshes(cls, on_meshes: OnMeshes, inputs: Arrays | None) -> "Given":
+        runs, shapes, meshes = on_meshes
+        given = cls.of_arrays(runs, inputs, max(shapes))
+        origins = given.origins or range(len(runs))
+        largest = meshes[shapes.index(max(shapes))]
+        layout = replace(given.layout, mesh=largest, sizes=None)
+        if all(largest.graph.is_like(mesh.graph) for mesh in meshes):
+            sizes = largest.graph.sizes[Cells.of(layout, usual_grid(layout)).coordinates]
+            return replace(
+                given, layout=replace(layout, sizes=sizes if are_unequal(sizes) else None)
+            )
+        return replace(
+            given,
+            layout=replace(layout, mesh=replace(largest, dataset=None, given=None)),
+            shapes=[shapes[run] for run in origins],
+            meshes=[meshes[run] for run in origins],
+        )
+
     def placed(self, static: Arrays | None, snapshots: Snapshots) -> "Given":
         """With its masks, and any static fields or fields of inputs. `snapshots` are its states."""
         labels, layout, inputs = self.labels, self.layout, self.inputs
@@ -127,10 +155,11 @@ class Given:
         masks, fields = self._masks(snapshots), input_fields(inputs, len(self.states))
         have_one_mask = all(mask.equal(masks[0]) for mask in masks)
         given = self._within(masks[0]) if have_one_mask else self
-        if static is None and fields is None and have_one_mask:
+        if static is None and fields is None and have_one_mask and not self.meshes:
             return given
 
-        places = Places.of(layout, masks, static, self.origins)
+        graphs = [mesh.graph for mesh in self.meshes or []] or [layout.graph] * len(masks)
+        places = Places.of(layout, masks, static, self.origins, graphs)
         if fields is not None:
             places, inputs = places.with_inputs(fields)
             given = replace(given, inputs=inputs, input_labels=Labels(columns=names))

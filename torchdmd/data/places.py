@@ -16,6 +16,7 @@ from torchdmd._support.tensors import Arrays, OnDisk, as_tensor
 from torchdmd.io.grid import usual_grid, why_no_grid
 from torchdmd.io.layout import Layout
 from torchdmd.places.cells import Cells, grid_axes
+from torchdmd.places.graph import Graph
 from torchdmd.places.scene import Cutout, Scene, as_fields
 
 _FEW_FIELDS = 4  # With more, as many static fields as runs are rather one for each run.
@@ -35,31 +36,50 @@ class Places:
 
     @classmethod
     def of(
-        cls, layout: Layout, masks: list[Tensor], static: Arrays | None, origins: list[int] | None
+        cls,
+        layout: Layout,
+        masks: list[Tensor],
+        static: Arrays | None,
+        origins: list[int] | None,
+        graphs: Sequence[Graph | None],
     ) -> "Places":
         """`masks` are those of each run's whole states. Gaps may have cut runs from `origins`."""
         if (reason := why_no_grid(layout)) is not None:
-            raise ValueError(f"static fields lie on a grid, but this data has none: {reason}")
+            raise ValueError(
+                f"static fields lie on a grid or a mesh, but this data has none: {reason}"
+            )
         grid = usual_grid(layout)
         axes = grid_axes(layout.shape, grid)
         grids = [tuple(mask.shape[axis] for axis in axes) for mask in masks]
         origins = origins or list(range(len(masks)))
         given = _static_by_run(static, list(dict(zip(origins, grids, strict=True)).values()))
         fields = [given[origin].to(masks[0].device) for origin in origins]
-        scenes = [*map(Scene, masks, fields)]
+        scenes = [*map(Scene, masks, fields, graphs)]
         for number, scene in enumerate(scenes):
             if not scene.kept.any():
                 raise ValueError(f"run {number} is NaN everywhere")
             scene.require_static(f" of run {number}")
         kept = masks[0] if _are_alike(masks) else masks[0].new_ones(layout.shape)
         if _are_alike(fields):
-            return cls(Scene(kept, fields[0]), scenes)
+            return cls(Scene(kept, fields[0], graphs[0]), scenes)
         means = _static_values(scenes).mean(0).view(-1, *[1] * len(grid))
-        return cls(Scene(kept, means.expand(-1, *grid)), scenes)
+        return cls(Scene(kept, means.expand(-1, *grid), graphs[0]), scenes)
 
     @cached_property
     def masks_differ(self) -> bool:
         return not _are_alike([scene.kept for scene in self.scenes])
+
+    @cached_property
+    def meshes_differ(self) -> bool:
+        first = self.scenes[0].graph
+        return first is not None and not all(first.is_like(each.graph) for each in self.scenes)
+
+    @property
+    def lacks_a_mask(self) -> bool:
+        """A mesh tells its own size, so there only NaN makes one."""
+        if self.meshes_differ:
+            return not all(scene.kept.all() for scene in self.scenes)
+        return self.masks_differ
 
     @cached_property
     def static_differs(self) -> bool:
@@ -72,7 +92,7 @@ class Places:
 
     def cutouts(self, numbers: int) -> list[Cutout] | None:
         """Unless all runs have one place. So many of the last controls are plain numbers."""
-        if not (self.masks_differ or self.static_differs):
+        if not (self.masks_differ or self.static_differs or self.meshes_differ):
             return None
         fields = torch.arange(self.input_fields, device=self.shared.kept.device)
         last = int(self.shared.inside.sum()) * self.input_fields
@@ -134,11 +154,16 @@ def on_one_grid(runs: Sequence[Any]) -> tuple[list[Tensor], list[tuple[int, ...]
                 f"expected the states of all runs to have the same variables, got the shapes "
                 f"{shapes[0]} and {shape if shape != shapes[0] else largest}"
             )
+    return filled_up(runs, largest), shapes
+
+
+def filled_up(runs: Sequence[Any], shape: tuple[int, ...]) -> list[Tensor]:
+    """With NaN, so that their states have this shape."""
     padded = []
     for run in runs:
         values = as_tensor(run if isinstance(run, Tensor) else np.asanyarray(run), "the snapshots")
-        padded.append(_in_a_corner(values, (len(values), *largest), math.nan))
-    return padded, shapes
+        padded.append(_in_a_corner(values, (len(values), *shape), math.nan))
+    return padded
 
 
 def input_fields(inputs: Arrays | None, runs: int) -> list[Tensor] | None:

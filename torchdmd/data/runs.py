@@ -17,6 +17,7 @@ from torchdmd._support.labels import Labels
 from torchdmd._support.tensors import Array, Arrays, OnDisk, Trajectories
 from torchdmd.data.directions import Directions, with_directions_encoded
 from torchdmd.data.given import Given
+from torchdmd.data.meshes import Meshes, OnMeshes
 from torchdmd.data.places import Places
 from torchdmd.evaluation.splits import Span, whole_runs
 from torchdmd.io.filling import Filling
@@ -26,6 +27,7 @@ from torchdmd.io.layout import Layout
 from torchdmd.io.on_disk import part
 from torchdmd.io.recording import Recording
 from torchdmd.learned.field_forcing import rows_by_cell
+from torchdmd.places.graph import Graph
 from torchdmd.places.scene import Cutout
 from torchdmd.stages.observed import Observed
 from torchdmd.stages.trajectories import from_trajectories, parameter_rows, snapshot_inputs
@@ -55,6 +57,7 @@ class Runs:
         shape: int | Sequence[int] | None = None,
         parameters: Array | None = None,
         static: Arrays | None = None,
+        mesh: Meshes | None = None,
         dt: float | None = None,
         device: torch.device | str | None = None,
         encodes_directions: bool = False,
@@ -62,7 +65,11 @@ class Runs:
         """See `torchdmd.learn`. A recording has its own inputs, layout and time step."""
         grid = None if shape is None else checks.shape(shape)
         if isinstance(trajectories, Recording):
+            if mesh is not None:
+                raise ValueError("a recording brings its own mesh: leave out mesh=")
             given = Given.of_recording(trajectories, inputs, grid)
+        elif mesh is not None:
+            given = Given.of_meshes(OnMeshes.of(trajectories, grid, mesh), inputs)
         else:
             given = Given.of_arrays(trajectories, inputs, grid)
         snapshots = from_trajectories(given.states, torch.device("cpu"), device)
@@ -129,6 +136,14 @@ class Runs:
     def input_fields(self) -> int:
         """If there are any, a row of the inputs has their values at one cell after another."""
         return 0 if self.places is None else self.places.input_fields
+
+    @cached_property
+    def graphs(self) -> list[Graph]:
+        """Of each run, if they lie on meshes."""
+        graphs = [self.layout.graph] * len(self.states)
+        if self.places is not None:
+            graphs = [scene.graph for scene in self.places.scenes]
+        return [graph for graph in graphs if graph is not None]
 
     @cached_property
     def cutouts(self) -> list[Cutout] | None:
@@ -212,8 +227,11 @@ class Runs:
         for _, block in self.read(self.whole).snapshots.row_blocks("Hashing"):
             digest.update(block.numpy(force=True).tobytes())
         scenes = [] if self.places is None else self.places.scenes
-        for values in (*(self.inputs or []), self.parameters, *chain(*scenes)):
+        fields = [(scene.kept, scene.static) for scene in scenes]
+        for values in (*(self.inputs or []), self.parameters, *chain(*fields)):
             digest.update(values.numpy(force=True).tobytes())
+        for graph in dict.fromkeys(self.graphs):
+            digest.update(graph.points.tobytes() + graph.edges.tobytes() + graph.kinds.tobytes())
         return digest.hexdigest()
 
     def _holes_in(self, span: Span) -> Tensor:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchdmd._support.tensors import Trajectories
+from torchdmd.io.by_place import of_several_places
 from torchdmd.io.inputs import find_columns
 from torchdmd.io.layout import Layout
 from torchdmd.io.reader import read
@@ -52,6 +53,8 @@ def open_source(
     first = source[0] if isinstance(source, list | tuple) and source else source
     if isinstance(first, str | os.PathLike):
         source = read(source, **reading)  # type: ignore[arg-type]
+    elif isinstance(first, Recording) and first is not source:
+        source = of_several_places(source)  # type: ignore[arg-type]
     if isinstance(source, Recording):
         options = {name: value for name, value in reading.items() if name != "dt"}
         return Source(source, about=source.about(options), notes=source.notes)

@@ -60,6 +60,12 @@ def cell_order(given: Layout, wanted: Layout) -> np.ndarray | None:
         orders[-1] = order_along("the variables", given.components, wanted.components or [])
     for axis, order in orders.items():
         cells = cells if order is None else cells.take(order, axis)
+    if given.mesh and wanted.mesh and len(given.mesh.points) != len(wanted.mesh.points):
+        raise ValueError(
+            f"expected a mesh of {len(wanted.mesh.points):,} places, got "
+            f"{len(given.mesh.points):,}. Only a learned law joins several: use --learn, or give "
+            "learn() a list of recordings"
+        )
     if [size for size in cells.shape if size > 1] != [size for size in wanted.shape if size > 1]:
         raise ValueError(
             f"expected snapshots of shape {wanted.shape}, got {given.shape}: "
@@ -76,7 +82,7 @@ def among_runs(layouts: list[Layout]) -> tuple[Layout, bool]:
         for layout in layouts[1:]:
             cell_order(layout, first)
     except MismatchError:
-        mesh = first.mesh and first.mesh._replace(moves=True)
+        mesh = first.mesh and replace(first.mesh, moves=True)
         return replace(first, coords={}, mesh=mesh), False
     except ValueError:  # Its reader names the file.
         pass

@@ -1,7 +1,7 @@
 """Read files whose runs may each have their own size, obstacles, static fields and forcing."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -10,7 +10,7 @@ import numpy as np
 
 from torchdmd._support import memory
 from torchdmd._support.clock import Step
-from torchdmd._support.coordinates import spaced_like, spacing_of
+from torchdmd._support.coordinates import require_same_units, spaced_like, spacing_of
 from torchdmd.io import named
 from torchdmd.io.alignment import among_runs, cell_order
 from torchdmd.io.contents import Options, Raw, listing
@@ -53,15 +53,18 @@ class Files:
         return self._options.static is not None or self._files[0].input_fields > 0
 
     def differ_in_place(self) -> bool:
-        """Whether they are on grids of other sizes, or a run has obstacles that another lacks."""
+        """Whether their meshes, the sizes of their grids or their runs' obstacles differ."""
         raws = [file.raw for file in self._files]
         if any(why_no_grid(raw.layout) for raw in raws) or not (raws[1:] or raws[0].batched):
             return False
         if len({tuple(sorted(raw.layout.shape)) for raw in raws}) > 1:
             return True
+        shared, have_one_place = among_runs([raw.layout for raw in raws])
+        if shared.mesh is not None and not have_one_place:
+            return True
         if not any(map(_starts_with_nan, raws)):
             return False
-        masks, shared = [], among_runs([raw.layout for raw in raws])[0]
+        masks = []
         for raw in raws:
             order = cell_order(raw.layout, shared)
             masks += [run.missing_by_cell < len(run.rows) for run in runs_in(raw, order, [])]
@@ -77,7 +80,7 @@ class Files:
     def by_place(self, dt: float | None, uneven: bool, like: Layout | None = None) -> Recording:
         """That of the last run, with the others `elsewhere`. Their cells are spaced as `like`'s."""
         if (reason := why_no_grid(self._first.layout)) is not None:
-            raise ValueError(f"a law's places are grids, but this data has none: {reason}")
+            raise ValueError(f"a law holds on a grid or a mesh, but this data has none: {reason}")
         size = sum(math.prod(file.raw.values.shape) for file in self._files)
         memory.ensure(_BYTES_A_VALUE * size, "Holding runs of several places", "Use fewer.")
         like = like or self._first.layout
@@ -131,6 +134,24 @@ class Files:
             )
 
 
+def of_several_places(recordings: Sequence[Recording]) -> Recording:
+    """As `Files.by_place` gives them, from some that were read apart."""
+    places, first = [], recordings[0]
+    for number, recording in enumerate(recordings):
+        layout = recording.layout
+        if (reason := why_no_grid(layout)) is not None:
+            raise ValueError(f"recording {number} lies on no grid or mesh: {reason}")
+        require_same_units(layout.stated_units, first.layout.stated_units)
+        if (layout.components, layout.dims) != (first.layout.components, first.layout.dims):
+            raise ValueError(f"recording {number} has other variables or axes than the first")
+        layout_at(layout, first.layout)  # It refuses another spacing.
+        if recording.timed and first.timed:
+            require_same_step(Step(first.dt, first.unit), Step(recording.dt, recording.unit))
+        static = np.empty((0, *of_the_grid(layout).shape))
+        places.append(replace(recording, surroundings=Surroundings(static, [], 0)))
+    return replace(places[-1], elsewhere=places[:-1])
+
+
 def layout_at(given: Layout, like: Layout) -> Layout:
     """The sizes and the coordinates of one, with the axes in the order and direction of another."""
     if not given.dims or sorted(given.dims) != sorted(like.dims or []):
@@ -141,7 +162,7 @@ def layout_at(given: Layout, like: Layout) -> Layout:
         ours = like.coords.get(dim, np.empty(0)).tolist()
         coords[dim] = np.array(spaced_like(line, ours, spacing_of(ours), dim), line.dtype)
     shape = (*(sizes[dim] for dim in dims), *given.shape[len(dims) :])
-    return replace(like, shape=shape, kept=None, coords=coords, sizes=None)
+    return replace(like, shape=shape, kept=None, coords=coords, sizes=None, mesh=given.mesh)
 
 
 def _starts_with_nan(raw: Raw) -> bool:

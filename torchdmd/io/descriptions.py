@@ -29,9 +29,11 @@ _HOMES = (  # Importing a class registers it.
     "models.recipes",
     "networks.convolutional",
     "networks.masked_unet",
+    "networks.mesh_unet",
     "networks.users_dictionary",
     "operators.layer",
     "places.grid",
+    "places.unstructured",
     "stages.patches",
     "stages.trained_maps",
 )

@@ -1,4 +1,4 @@
-"""Which axes of a state are a grid."""
+"""Which axes of a state are a grid. The nodes of a mesh count as a grid of one axis."""
 
 import math
 
@@ -12,6 +12,8 @@ _MOST_VARIABLES = 8  # So does one this short, beside an axis over twice as long
 
 def usual_grid(layout: Layout) -> tuple[int, ...]:
     """The sizes of the axes that look like space. Those before and after them number variables."""
+    if layout.mesh is not None:
+        return (len(layout.mesh.points),)
     sizes = [size for size in layout.grid if size > 1]
     for end in (0, -1):
         while sizes and _numbers_variables(sizes[end], max(sizes)):
@@ -31,7 +33,7 @@ def variable_count(layout: Layout, grid: tuple[int, ...]) -> int:
 
 def why_no_grid(layout: Layout) -> str | None:
     if layout.mesh is not None:
-        return "a mesh has no grid to convolve"
+        return layout.mesh.flaw
     if not layout.is_field or not usual_grid(layout):
         return "its columns are no cells of a grid"
     return None
@@ -44,4 +46,4 @@ def of_the_grid(layout: Layout) -> Layout:
     others = tuple(axis for axis in range(len(layout.shape)) if axis not in axes)
     kept = None if layout.kept is None else layout.mask.any(others).ravel()
     dims = layout.dims and [layout.dims[axis] for axis in axes]
-    return Layout(grid, kept, dims=dims, coords=layout.coords)
+    return Layout(grid, kept, dims=dims, coords=layout.coords, mesh=layout.mesh)

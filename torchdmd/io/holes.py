@@ -155,7 +155,7 @@ def _tried(trial: _Trial, layout: Layout) -> Iterator[tuple[float, str, Method]]
             least, runs = error, curved
     if why_no_grid(layout) is None:
         grid = usual_grid(layout)
-        neighbours = torch.from_numpy(Cells.of(layout, grid).neighbours(grid))
+        neighbours = torch.from_numpy(Cells.of(layout, grid).neighbours(grid, layout.graph))
         smoothly = partial(gaps.filled_smoothly, neighbours=neighbours)
         error, smooth = trial.of(smoothly)
         yield error, "from their neighbours", smoothly

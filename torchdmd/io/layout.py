@@ -4,18 +4,13 @@ import math
 import re
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from torchdmd._support import cell_sizes
-
-
-class Mesh(NamedTuple):
-    points: np.ndarray  # where each value lies, (N, 3)
-    dataset: Any = None  # the pyvista grid, if the file has cells
-    on_cells: bool = False
-    moves: bool = False  # The points are then those of the first snapshot.
+from torchdmd.io.locations import Locations
+from torchdmd.places.graph import Graph
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +37,7 @@ class Layout:
     dims: list[str] | None = None
     coords: dict[str, np.ndarray] = field(default_factory=dict)
     components: list[str] | None = None
-    mesh: Mesh | None = None
+    mesh: Locations | None = None
     column_units: dict[str, str] = field(default_factory=dict)
     mixed: bool = False
     places: list[int] | None = None
@@ -82,6 +77,11 @@ class Layout:
     def grid(self) -> tuple[int, ...]:
         """The shape without the components."""
         return self.shape[:-1] if self.components else self.shape
+
+    @property
+    def graph(self) -> Graph | None:
+        """That of its mesh, if a law can hold there."""
+        return None if self.mesh is None or self.mesh.flaw else self.mesh.graph
 
     @property
     def is_field(self) -> bool:

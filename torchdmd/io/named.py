@@ -95,7 +95,10 @@ class _Variable:
         raw, state = self._raw, self._state
         values, dims = whole(raw.values), raw.layout.dims
         values = values.astype(np.result_type(values, np.float32), copy=False)
-        if dims is None:
+        if dims is None and raw.time_axis is not None:  # Each file of a series holds it.
+            is_steady = not is_timed and np.array_equal(values[1:], values[:-1], equal_nan=True)
+            values = values[:1] if is_steady else values
+        elif dims is None:
             values = self._by_position(values, is_timed)
         elif raw.time_axis is not None:
             self._require_its_times(is_timed)

@@ -122,7 +122,8 @@ def _in_folder(folder: Path, notes: list[str]) -> list[Path]:
         or any(f.suffix == ".foam" for f in files)
     ):
         return [folder]
-    indexes = [each for each in files if each.suffix.lower() in vtk.INDEXES]
+    of_indexes = (*vtk.INDEXES, *vtk.SOLVER_INDEXES)
+    indexes = [each for each in files if each.suffix.lower() in of_indexes]
     kinds = Counter(each.suffix.lower() for each in files)
     frames = [
         k

@@ -12,7 +12,9 @@ from torchdmd._support.datasets import COMPONENT
 from torchdmd._support.labels import Labels
 from torchdmd.io.alignment import Stored
 from torchdmd.io.filling import Filling
-from torchdmd.io.layout import Layout, Mesh
+from torchdmd.io.layout import Layout
+from torchdmd.io.locations import Locations
+from torchdmd.places.graph import Graph
 
 
 class Ending(NamedTuple):
@@ -106,6 +108,12 @@ class Recording:
             points=torch.from_numpy(mesh.points) if mesh and has_places else None,
         )
 
+    def mesh_graph(self) -> Graph:
+        """For `on(mesh=)`."""
+        if self.layout.mesh is None:
+            raise ValueError("expected a recording on a mesh, but this one has none")
+        return self.layout.mesh.graph
+
     def about(self, options: dict[str, Any]) -> dict[str, Any]:
         """What a model file keeps of its data, so that `forecast` reads new files alike."""
         kept = self.layout.kept
@@ -136,6 +144,6 @@ def layout_from(about: dict[str, Any], labels: Labels, mask: Tensor | None) -> L
         dims=list(lines) or None,
         coords={dim: np.array(values) for dim, values in lines.items() if values},
         components=[*map(str, components)] if components else None,
-        mesh=None if labels.points is None else Mesh(labels.points.numpy()),
+        mesh=None if labels.points is None else Locations(labels.points.numpy()),
         column_units=labels.units,
     )

@@ -21,6 +21,7 @@ from torchdmd.linalg.gaps import filled_in_time
 from torchdmd.linalg.snapshots import spans
 
 _IN_MEMORY = 2**28  # bytes
+MOVES = "Their points differ. They are matched by their order, and drawn as in the first."
 
 
 class Spool:
@@ -103,9 +104,10 @@ def gathered(snapshots: Iterable[tuple[str, Raw]]) -> Raw:
     order = f"{len(names):,} snapshots, from {names[0]!r} to {names[-1]!r}."
     layout = first.layout
     if moves:
-        layout = replace(layout, mesh=layout.mesh and layout.mesh._replace(moves=True))
-        order += " Their points differ. They are matched by their order, and drawn as in the first."
+        layout = replace(layout, mesh=layout.mesh and replace(layout.mesh, moves=True))
+        order += f" {MOVES}"
     raw = Raw(array, 0, layout, stamps, notes=[*first.notes, order], left_out=first.left_out)
+    raw.variables = first.variables
     if first.layout.components:
         _mend(array.reshape(len(array), -1), raw)
     return raw

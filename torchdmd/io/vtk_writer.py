@@ -16,8 +16,13 @@ from torchdmd._support.errors import require
 from torchdmd._support.progress import progress
 from torchdmd._support.text import spelled_out
 from torchdmd.io.layout import Layout
+from torchdmd.io.locations import in_space
+from torchdmd.places.mesh import Mesh, without_flat_axes
 
 SUFFIXES = (".pvd", ".vtu", ".vtk")
+_POLYGON = 7  # VTK's numbers of the types of cell, here by their corners
+_POLYGONS = {3: 5, 4: 9}
+_SOLIDS = {3: 5, 4: 10, 5: 14, 6: 13, 8: 12}
 
 
 def geometry(layout: Layout) -> Any:
@@ -27,7 +32,9 @@ def geometry(layout: Layout) -> Any:
     ):
         raise ValueError("VTK needs data on a mesh or on a grid of two or three dimensions")
     pyvista = require("pyvista", "Writing VTK files", extra=True)
-    if (mesh := layout.mesh) is not None:
+    if (mesh := layout.mesh) is not None and mesh.given is not None and mesh.given.cells:
+        return _grid_of(mesh.given, pyvista)
+    if mesh is not None:
         grid = pyvista.PolyData(mesh.points) if mesh.dataset is None else mesh.dataset
         return grid.cast_to_unstructured_grid().copy()
     dims = layout.dims or [""] * len(layout.grid)
@@ -37,6 +44,16 @@ def geometry(layout: Layout) -> Any:
     return pyvista.RectilinearGrid(
         *(line.astype(float) for line in lines[::-1])
     ).cast_to_unstructured_grid()
+
+
+def _grid_of(mesh: Mesh, pyvista: Any) -> Any:
+    is_solid = without_flat_axes(mesh.points).shape[1] == 3
+    by_corners = _SOLIDS if is_solid else _POLYGONS
+    types = [np.full(len(each), by_corners.get(each.shape[1], _POLYGON)) for each in mesh.cells]
+    cells = [np.insert(each, 0, each.shape[1], 1).ravel() for each in mesh.cells]
+    return pyvista.UnstructuredGrid(
+        np.concatenate(cells), np.concatenate(types).astype(np.uint8), in_space(mesh.points)
+    )
 
 
 def variables(values: np.ndarray, layout: Layout) -> dict[str, np.ndarray]:
@@ -61,6 +78,9 @@ def write_fields(
     grid = geometry(layout) if grid is None else grid
     grid.clear_data()
     data = grid.cell_data if layout.mesh is not None and layout.mesh.on_cells else grid.point_data
+    if layout.mesh is not None and layout.mesh.kinds is not None:  # So it can be a history again.
+        kinds = layout.mesh.kinds
+        data["kind"] = kinds.astype(int if kinds.dtype.kind in "biu" else str)
     escaped = {}
     for label, values in fields.items():
         if np.iscomplexobj(values):

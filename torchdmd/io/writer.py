@@ -1,6 +1,7 @@
 """Write a forecast as its input was written."""
 
 import csv
+import os
 import re
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,9 +13,13 @@ from torchdmd._support.atomic import replacing
 from torchdmd._support.clock import Stamps
 from torchdmd._support.datasets import COMPONENT
 from torchdmd._support.errors import require
+from torchdmd._support.tensors import Array, as_tensor
 from torchdmd._support.text import spelled_out
 from torchdmd.io import vtk_writer
-from torchdmd.io.layout import Layout
+from torchdmd.io.layout import Layout, component_names
+from torchdmd.io.locations import Locations
+from torchdmd.io.recording import Recording
+from torchdmd.places.mesh import Mesh
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": "\t", ".dat": "\t"}
 SUFFIXES = (*_DELIMITERS, ".xlsx", ".npy", ".npz", ".pt", ".mat", ".h5", ".hdf5", ".nc")
@@ -39,6 +44,53 @@ def check_suffix(path: Path) -> str:
     if path.suffix.lower() not in SUFFIXES:
         raise ValueError(f"cannot write {path}: expected one of {', '.join(SUFFIXES)}")
     return path.suffix.lower()
+
+
+def write(path: str | os.PathLike[str], forecast: Array, *, like: Mesh | Recording) -> None:
+    """Write states in any format of `torchdmd forecast`, as the path's suffix says.
+
+    Args:
+        path: A .pvd file gets a folder of steps beside it, for ParaView.
+        forecast: (steps, *shape); or, for a recording, its features, (steps, n).
+        like: A mesh; or a recording, whose names it takes, and whose times it continues.
+    """
+    values, path = as_tensor(forecast, "forecast").numpy(force=True), Path(path)
+    is_vtk = check_suffix(path) in vtk_writer.SUFFIXES
+    if isinstance(like, Recording):
+        write_forecast(_after(like, values), path)
+    elif isinstance(like, Mesh):
+        write_forecast(_on_a_mesh(like, values, is_vtk), path)
+    else:
+        raise ValueError(f"expected like to be a Mesh or a recording, got {type(like).__name__}")
+
+
+def _after(recording: Recording, values: np.ndarray) -> Forecast:
+    layout, (_, clock, position, _) = recording.layout, recording.endings[-1]
+    if values.shape[1:] == layout.cells.shape:
+        values = layout.restore(values)
+    if values.shape[1:] != layout.shape:
+        raise ValueError(
+            f"expected a forecast of shape (steps, {len(layout.cells)}), or of states of shape "
+            f"{layout.shape}; got {values.shape}"
+        )
+    stamps = None
+    if clock is not None and recording.timed:
+        stamps = clock.after(position, len(values), recording.dt, clock.unit)
+    return Forecast(values, layout, stamps, 0 if recording.batched else recording.time_axis, False)
+
+
+def _on_a_mesh(mesh: Mesh, values: np.ndarray, is_vtk: bool) -> Forecast:
+    shape = values.shape[1:]
+    located = Locations.of(mesh, mesh.are_on_cells(shape))
+    if not is_vtk:
+        return Forecast(values, Layout(shape), None, 0, False)
+    if len(shape) > 2:
+        raise ValueError(f"expected one forecast, (steps, variables, nodes); got {values.shape}")
+    count = len(located.points)
+    values = np.moveaxis(values, 1 + shape.index(count), 1).reshape(len(values), count, -1)
+    names = component_names("state", values.shape[2])
+    layout = Layout(values.shape[1:], components=names, mesh=located)
+    return Forecast(values, layout, None, 0, False)
 
 
 def write_forecast(forecast: Forecast, path: Path) -> None:

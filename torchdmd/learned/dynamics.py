@@ -167,12 +167,12 @@ class Dynamics(Forecaster, name="Dynamics"):
         self.by_zone = True
 
     def surroundings(
-        self, crops: Tensor | None = None, facts: Tensor | None = None
+        self, crops: Tensor | None = None, facts: Tensor | None = None, links: object = None
     ) -> Surroundings:
-        """Of some crops, or else of the whole place. Crops of other places bring their `facts`."""
+        """Of some crops, or else of the whole place. Crops of other places bring the rest."""
         place = self.place
         if not place.facts + place.regions:
-            return Surroundings([], place.links(place.sites))
+            return Surroundings([], None)
         if crops is None:
             crops = place.whole(self.device)
         if facts is None:
@@ -182,7 +182,7 @@ class Dynamics(Forecaster, name="Dynamics"):
             parts = place.zone_of(crops) if self.by_zone else place.region_of(crops)
             by_site = trained.view(-1, self.trained_values).index_select(0, parts.flatten())
             values.append(_GEARING * by_site.view(*crops.shape, self.trained_values))
-        return Surroundings([*values, facts], place.links(crops.shape[1:]))
+        return Surroundings([*values, facts], links or place.links(crops))
 
     def lift(self, frames: Sequence[Tensor], u: Tensor, surroundings: Surroundings) -> Tensor:
         """ψ, (batch, *crop, size), of `delays` fields, the oldest first.

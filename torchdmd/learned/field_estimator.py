@@ -61,8 +61,9 @@ class FieldEstimator(Estimator[Observed], name="FieldEstimator"):
         patches = self.stages[1] = Patches(place.features)
         positions = cells.among_patches(scene.grid, place.patch, place.variables)
         patches.adopt(torch.as_tensor(positions, device=device))
-        place.take(patches.sources() >= 0, scene.static)
-        self._store(neighbours=torch.as_tensor(cells.neighbours(scene.grid), device=device).int())
+        place.take(patches.sources() >= 0, scene)
+        neighbours = cells.neighbours(scene.grid, scene.graph)
+        self._store(neighbours=torch.as_tensor(neighbours, device=device).int())
         if isinstance(self.forcing, FieldForcing):
             self.forcing.lay_out(scene)
 
@@ -138,7 +139,7 @@ class FieldEstimator(Estimator[Observed], name="FieldEstimator"):
             self.take_modes(dynamics, data, patches, pairs)
         else:
             dynamics.solve_across(self._pairs_by_place(dynamics, data, count), noise)
-            self.take_modes(dynamics, data, patches)
+            self.take_modes(dynamics, _on_its_mesh(data, cast(Domain, dynamics.place)), patches)
 
     def take_modes(
         self,
@@ -209,6 +210,14 @@ class FieldEstimator(Estimator[Observed], name="FieldEstimator"):
         runs = ((self._frames(states, row, row + 1)[0] for row in rows) for rows in sampled)
         rows = min(patches // _PATCHES_A_ROW, MOST_ROWS)
         return self.modes.series_of(dynamics, runs, self.forcing.held(), rows)
+
+
+def _on_its_mesh(data: Observed, place: Domain) -> Observed:
+    """The columns of runs on other meshes mean other points."""
+    if place.graph is None:
+        return data
+    are_on_it = [place.graph.is_like(cutout.scene.graph) for cutout in data.cutouts or []]
+    return data.of_runs(are_on_it)
 
 
 def _windows(rows: Iterable[Tensor], count: int) -> Iterator[Tensor]:

@@ -35,6 +35,7 @@ from torchdmd.models.calibrated import Calibrated
 from torchdmd.models.misses import Activity
 from torchdmd.places.cells import grid_axes
 from torchdmd.places.domain import Domain
+from torchdmd.places.mesh import Mesh, OnAMesh
 from torchdmd.places.scene import Scene
 from torchdmd.spectrum import MappedSpectrum, Spectrum, Verdict, standing
 from torchdmd.stages.observed import Observed
@@ -231,6 +232,7 @@ class LearnedModel(Calibrated, name="LearnedModel"):
         shape: int | Sequence[int] | None = None,
         static: Array | None = None,
         mask: Array | None = None,
+        mesh: Mesh | OnAMesh | None = None,
     ) -> Self:
         place = self.dynamics.place
         if not isinstance(place, Domain):
@@ -241,18 +243,19 @@ class LearnedModel(Calibrated, name="LearnedModel"):
         located = labels_at(static, self.labels, axes) or labels_at(mask, self.labels, axes)
         static = plain_fields(static, located or self.labels, axes, self.labels.static)
         mask = plain_fields(mask, located or self.labels, axes)
-        scene = moving.other_scene(place, own, shape, static, mask)
-        if scene.grid != own.grid and self.is_tied:
+        scene = moving.other_scene(place, own, shape, static, mask, mesh)
+        has_moved = not scene.is_at(own)
+        if has_moved and self.is_tied:
             raise ValueError(
                 f"this law has trained values for each place of its grid {own.grid}, so it holds "
                 'on no other. Learn it with recipe={"place_channels": 0} to use it on any grid'
             )
         moving.warn_of_strange_static(place, scene)
-        if scene.grid != own.grid and self.leads:
+        if has_moved and self.leads:
             self.current_operator()  # Its fit may need states of this grid.
         other = frozen(self.in_scene(scene))
         cast(Domain, other.dynamics.place).lacks_mask = mask is None and "mask" in self.lacks
-        if scene.grid != own.grid:
+        if has_moved:
             cast(FieldEstimator, other.estimator).modes.forget()
             other.labels = self.labels.of_another_grid(scene.shape)
         if located is not None:

@@ -1,4 +1,4 @@
-"""What `on` makes of the shape, the static fields and the mask that a user gives."""
+"""What `on` makes of the shape, the static fields, the mask and the mesh that a user gives."""
 
 from collections.abc import Sequence
 
@@ -11,17 +11,20 @@ from torchdmd._support.tensors import Array, as_tensor
 from torchdmd.learned.history import widens
 from torchdmd.places.cells import grid_axes
 from torchdmd.places.domain import Domain
+from torchdmd.places.graph import Graph
+from torchdmd.places.mesh import Mesh, OnAMesh
 from torchdmd.places.scene import Scene, as_fields
+from torchdmd.places.unstructured import Unstructured
 
 
 def own_scene(place: Domain, kept: Tensor) -> Scene:
     """Of a model whose whole states have these features."""
     if place.static_fields:
-        return Scene(kept, place.static)
+        return Scene(kept, place.static, place.graph)
     sizes = [size for size in kept.shape if size > 1]
     grids = (sizes[first:][: len(place.sites)] for first in range(len(sizes)))
     grid = next(each for each in grids if place.has_room_for(each))
-    return Scene(kept, kept.new_empty(0, *grid, dtype=torch.float64))
+    return Scene(kept, kept.new_empty(0, *grid, dtype=torch.float64), place.graph)
 
 
 def other_scene(
@@ -30,25 +33,30 @@ def other_scene(
     shape: Sequence[int] | int | None,
     static: Array | None,
     mask: Array | None,
+    mesh: object,
 ) -> Scene:
-    """What is not given stays as it is, as far as the grid does."""
+    """What is not given stays as it is, as far as the grid or the mesh does."""
     device = own.kept.device
     fields = None if static is None else as_tensor(static, "static").to(device)
     inside = None if mask is None else _checked_mask(as_tensor(mask, "mask").to(device))
     axes = grid_axes(own.shape, own.grid)
     if inside is not None and inside.ndim == len(axes) + 1 and len(inside) == 1:
         inside = inside[0]
-    grid = _grid_of(shape, fields, inside, own)
+    graph = _graph_of(mesh, place)
+    grid = _grid_of(shape, fields, inside, own) if graph is None else (len(graph),)
     whole = list(own.shape_on(grid))
     _require_a_grid(place, whole, grid, axes)
+    if graph is not None and shape is not None and _grid_of(shape, None, None, own) != grid:
+        raise ValueError(f"expected states of shape {tuple(whole)} on this mesh, got {shape}")
 
+    stays = grid == own.grid and (graph is None or graph.is_like(own.graph))
     if inside is not None:
         kept = _kept_by(inside, whole, grid, axes)
-    elif grid == own.grid:
+    elif stays:
         kept = own.kept
     else:
         kept = torch.ones(whole, dtype=torch.bool, device=device)
-    scene = Scene(kept, _static_on(grid, fields, place, own))
+    scene = Scene(kept, _static_on(grid, fields, place, own.static if stays else None), graph)
     scene.require_static()
     return scene
 
@@ -64,6 +72,28 @@ def warn_of_strange_static(place: Domain, scene: Scene) -> None:
             "with such places",
             UnfamiliarWarning,
         )
+
+
+def _graph_of(mesh: object, place: Domain) -> Graph | None:
+    """Of a `Mesh`, or of a recording's; or else its own."""
+    if not isinstance(place, Unstructured):
+        if mesh is not None:
+            raise ValueError("got a mesh, but this law was learned on a grid")
+        return None
+    if mesh is None and place.lacks_mesh:
+        raise ValueError("mesh is missing: this law was learned on several, so give it mesh=")
+    if mesh is None:
+        return place.graph
+    if isinstance(mesh, Mesh):
+        graph = mesh.graph(place.on_cells)
+    elif isinstance(mesh, OnAMesh):
+        graph = mesh.mesh_graph()
+    else:
+        raise ValueError(
+            f"expected mesh to be a torchdmd.Mesh or a recording, got {type(mesh).__name__}"
+        )
+    place.require_like_its_meshes(graph)
+    return graph
 
 
 def _grid_of(
@@ -125,16 +155,19 @@ def _kept_by(inside: Tensor, whole: list[int], grid: tuple[int, ...], axes: list
     return inside.reshape(of_the_grid).expand(whole).contiguous()
 
 
-def _static_on(grid: tuple[int, ...], fields: Tensor | None, place: Domain, own: Scene) -> Tensor:
+def _static_on(
+    grid: tuple[int, ...], fields: Tensor | None, place: Domain, own: Tensor | None
+) -> Tensor:
+    """Its `own` fields are None at another place."""
     expected = (place.static_fields, *grid)
     if not place.static_fields:
         if fields is not None:
             raise ValueError("got static, but this law was learned without: give learn() static=")
-        return own.static.new_empty(expected)
-    if fields is None and (place.lacks_static or grid != own.grid):
-        raise ValueError(f"static is missing: this law needs static= of shape {expected}")
+        return place.present.new_empty(expected, dtype=torch.float64)
     if fields is None:
-        return own.static
+        if place.lacks_static or own is None:
+            raise ValueError(f"static is missing: this law needs static= of shape {expected}")
+        return own
     is_of_one_run = fields.ndim == len(expected) + 1 and len(fields) == 1
     static = as_fields(fields[0] if is_of_one_run else fields, grid, "static")
     if len(static) != place.static_fields:

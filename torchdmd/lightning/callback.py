@@ -19,10 +19,13 @@ from torchdmd._support import checks
 from torchdmd._support.errors import DivergedError, NumericalWarning
 from torchdmd._support.tensors import to_double
 from torchdmd.data.places import Places
+from torchdmd.io.layout import Layout
+from torchdmd.io.locations import Locations, in_space
 from torchdmd.lightning.data import TrajectoryDataModule
 from torchdmd.lightning.learned_module import LearnedDMD
 from torchdmd.lightning.module import KoopmanAutoencoder
 from torchdmd.operators.layer import DMDLayer
+from torchdmd.places.scene import Scene
 from torchdmd.report import tensorboard
 from torchdmd.report.canvas import array, png
 from torchdmd.report.forecasts import forecast_figure
@@ -131,7 +134,7 @@ class SpectrumLogger(Callback):
         is_due = len(module.curve) % _VALIDATIONS_A_FORECAST == 1 or trainer.should_stop
         example = module.example() if is_due else None
         if example is not None:
-            layout = module.recipe.shape if data is None else data.layout
+            layout = module.recipe.shape if data is None else _layout_at(example.scene, data)
             if example.latent_paths is not None:
                 figures["latent_trajectories"] = latent_figure(list(example.latent_paths))
             figures["forecast"] = forecast_figure(example.forecast, example.truth, layout)
@@ -178,10 +181,16 @@ class SpectrumLogger(Callback):
 def _static_figure(data: TrajectoryDataModule) -> Figure:
     """Of the first run that is held out."""
     scene = cast(Places, data.runs.places).scenes[data.split.validation[0].run]
+    return static_figure(array(scene.static), data.runs.labels.static, _layout_at(scene, data))
+
+
+def _layout_at(scene: Scene | None, data: TrajectoryDataModule) -> Layout:
+    if scene is None:
+        return data.layout
     layout = replace(data.layout, shape=scene.shape, kept=array(scene.kept.flatten()))
-    if scene.shape != data.layout.shape:
-        layout = replace(layout, coords={})
-    return static_figure(array(scene.static), data.runs.labels.static, layout)
+    if scene.graph is not None:
+        return replace(layout, mesh=Locations(in_space(scene.graph.points)))
+    return layout if scene.shape == data.layout.shape else replace(layout, coords={})
 
 
 def _layers(module: LightningModule) -> dict[str, DMDLayer]:

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchdmd._support import checks, datasets, memory
 from torchdmd._support.tensors import Array, Arrays, Trajectories
+from torchdmd.data.meshes import Meshes
 from torchdmd.data.runs import Runs, checked_sensors
 from torchdmd.data.sources import Paths, Source, open_source, with_noise
 from torchdmd.data.training_data import TrainingData
@@ -78,7 +79,7 @@ class TrajectoryDataModule(TrainingData, LightningDataModule):
         inputs: Control inputs, as in `torchdmd.learn`; or the columns that hold them, by name or
             number, separated by commas.
         noise: Add sensor noise of this many standard deviations to a simulation.
-        shape: As in `torchdmd.learn`, like `static`, `sensors` and `device`.
+        shape: As in `torchdmd.learn`, like `static`, `mesh`, `sensors` and `device`.
         parameters: A row for each run; or, for files, the path of a table of them.
         test_part: Without it, the split is `learn`'s: the test's share goes to training, and
             validation gets whole runs where there are five or more.
@@ -105,6 +106,7 @@ class TrajectoryDataModule(TrainingData, LightningDataModule):
         shape: int | Sequence[int] | None = None,
         parameters: str | os.PathLike[str] | Array | None = None,
         static: str | Arrays | None = None,
+        mesh: Meshes | None = None,
         sensors: Array | None = None,
         device: torch.device | str | None = None,
         test_part: bool = True,
@@ -155,6 +157,7 @@ class TrajectoryDataModule(TrainingData, LightningDataModule):
             shape=shape,
             parameters=self._parameter_values(parameters, opened),
             static=static,
+            mesh=mesh,
             dt=opened.dt or dt,
             device=device,
             encodes_directions=directions and sensors is None and not names_columns,

@@ -13,6 +13,7 @@ from torchdmd._support import checks, datasets, memory
 from torchdmd._support.progress import silenced
 from torchdmd._support.seeds import TURN, seeded
 from torchdmd._support.tensors import Array, Arrays, Trajectories, full_precision
+from torchdmd.data.meshes import Meshes
 from torchdmd.io.holes import Filled
 from torchdmd.io.recording import Recording
 from torchdmd.lightning.data import TrajectoryDataModule
@@ -36,6 +37,7 @@ def learn(
     shape: int | Sequence[int] | None = None,
     parameters: Array | None = None,
     static: str | Arrays | None = None,
+    mesh: Meshes | None = None,
     sensors: Array | None = None,
     dt: float = 1.0,
     effort: float = 1.0,
@@ -51,9 +53,9 @@ def learn(
 ) -> Mixture | Directed:
     """Learn a model whose dynamics are the closed-form fit on a trained dictionary.
 
-    It is an autoencoder's small state, or one local law for a field on a grid. Candidates are
-    trained briefly, and compared on a part that it holds out. Ctrl-C ends the training early, and
-    gives the best model so far. SIGTERM saves a checkpoint, and exits with status 143. Calls in
+    It is an autoencoder's small state, or one local law for a field on a grid or a mesh. Candidates
+    are trained briefly, and compared on a part that it holds out. Ctrl-C ends the training early,
+    and gives the best model so far. SIGTERM saves a checkpoint, and exits with status 143. Calls in
     several threads take turns.
 
     Args:
@@ -69,6 +71,8 @@ def learn(
         parameters: (N,) or (N, p), a row for each run. `model.model(parameter)` then forecasts.
         static: Fields that do not change in time, (s, *grid); or (N, s, *grid) or a list, if they
             differ by run. `model.on(static=...)` then forecasts at any place.
+        mesh: A `Mesh`, or one for each run. States are then (variables, nodes), and
+            `model.on(mesh=...)` forecasts on any mesh. A recording brings its own.
         sensors: Columns of the flattened state. Histories then need only those.
         dt: The time between snapshots, for the spectrum. A recording has its own.
         effort: Multiplies the suggested number of training steps. Below 1, it also lowers those
@@ -120,6 +124,7 @@ def learn(
             shape=shape,
             parameters=parameters,
             static=static,
+            mesh=mesh,
             sensors=sensors,
             device=device,
             test_part=False,

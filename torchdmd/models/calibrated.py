@@ -31,6 +31,7 @@ from torchdmd.models.masks import Call, features_in, on_own_masks, with_nan_outs
 from torchdmd.models.misses import Activity, Misses
 from torchdmd.models.unchecked import Unchecked
 from torchdmd.operators.forecaster import Forecaster
+from torchdmd.places.mesh import Mesh, OnAMesh
 from torchdmd.places.scene import Scene
 from torchdmd.stages.observed import Observed
 
@@ -73,7 +74,7 @@ class Calibrated(Forecaster):
 
     @property
     def lacks(self) -> list[str]:
-        """What `on` is still to be given of its place: "static", "mask", both or neither."""
+        """What `on` is still to be given of its place: any of "mesh", "static" and "mask"."""
         return []
 
     @property
@@ -132,6 +133,7 @@ class Calibrated(Forecaster):
         shape: int | Sequence[int] | None = None,
         static: Array | None = None,
         mask: Array | None = None,
+        mesh: Mesh | OnAMesh | None = None,
     ) -> Self:
         """A learned local law at another place, as an ordinary model without closed-form parts.
 
@@ -139,6 +141,7 @@ class Calibrated(Forecaster):
             shape: That of a state there. By default that of the other two, or else its own.
             static: The static fields there, (fields, *grid). Gradients reach them.
             mask: True for the cells inside the place, in the shape of the grid or of a state.
+            mesh: A `Mesh` or a recording on one, for a law that was learned on meshes.
         """
         raise ValueError(
             'only a local law holds at other places: learn with recipe={"kind": "local"}'
@@ -329,7 +332,7 @@ class Calibrated(Forecaster):
 
     def _on_own_masks(self, history: Array, inputs: Array | None, call: Call) -> list[Tensor]:
         """Where the masks of its runs differed, each history's NaN show its own."""
-        if "static" in self.lacks:
+        if self.lacks != ["mask"]:
             self._require_a_place()
         states, shape = self._states_in(history, "history"), self.shape or []
         inputs = None if inputs is None else self.ordered_inputs(inputs)

@@ -1,15 +1,32 @@
 """What the training data obeys, and so every forecast: bounds, and conserved sums."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchdmd._support.module import Model, frozen
 from torchdmd._support.tensors import converted
+from torchdmd.places.scene import Scene
 
 _ROUNDING = 1e-6  # of a bound, by which a history in another type may pass it
 _BLOCK_VALUES = 2**21  # of one forecast, that are summed at once
+
+
+class Sizes(NamedTuple):
+    """By which cells count in a sum. Either is empty where all count alike."""
+
+    of_features: Tensor
+    of_cells: Tensor  # those inside the place, for fields of inputs
+
+    @classmethod
+    def on_the_mesh_of(cls, scene: Scene) -> "Sizes | None":
+        if scene.graph is None:
+            return None
+        sizes = torch.as_tensor(scene.graph.sizes).to(scene.kept.device)
+        nodes = torch.as_tensor(scene.of_features().coordinates[0], device=sizes.device)
+        return cls(sizes[nodes], sizes[scene.inside])
 
 
 class Constraints(Model):
@@ -22,8 +39,9 @@ class Constraints(Model):
     bounds: Tensor  # of each variable, which may be infinite, (2, variables); or empty
     conserved: Tensor  # the numbers of the variables whose sums are, (k,)
     gains: Tensor  # what the sum of each input adds to those in a step, (k, inputs)
-    sizes: Tensor  # by which the cells count in a sum, (n,); or empty if all count alike
-    _exact = ("variable", "bounds", "conserved", "gains", "sizes")
+    sizes: Tensor  # These two are the `Sizes`.
+    input_sizes: Tensor
+    _exact = ("variable", "bounds", "conserved", "gains", "sizes", "input_sizes")
 
     def __init__(self) -> None:
         super().__init__()
@@ -33,8 +51,9 @@ class Constraints(Model):
     def are_any(self) -> bool:
         return bool(self.bounds.numel() or self.conserved.numel())
 
-    def adopt(self, variable: Tensor, sizes: Tensor | None) -> None:
-        self._store(variable=variable, sizes=self.sizes.new_empty(0) if sizes is None else sizes)
+    def adopt(self, variable: Tensor, sizes: Sizes | None) -> None:
+        sizes = sizes or Sizes(self.sizes.new_empty(0), self.sizes.new_empty(0))
+        self._store(variable=variable, sizes=sizes.of_features, input_sizes=sizes.of_cells)
 
     def bound(self, bounds: Tensor) -> None:
         self._store(bounds=bounds if bounds.isfinite().any() else bounds.new_empty(0))
@@ -42,13 +61,13 @@ class Constraints(Model):
     def conserve(self, variables: Tensor, gains: Tensor) -> None:
         self._store(conserved=variables, gains=gains)
 
-    def elsewhere(self, ours: Tensor, theirs: Tensor) -> "Constraints":
+    def elsewhere(self, ours: Tensor, theirs: Tensor, sizes: Sizes | None) -> "Constraints":
         """For other features. Both say which of a law's variables each feature is of."""
         other = frozen(self)
         if self.are_any:
             by_law = ours.new_zeros(int(ours.max()) + 1).scatter(0, ours, self.variable)
-            other.adopt(by_law[theirs], None)
-        if self.sizes.numel():  # Those of the other cells are not known.
+            other.adopt(by_law[theirs], sizes)
+        if self.sizes.numel() and sizes is None:  # Those of the other cells are not known.
             other.conserve(self.conserved[:0], self.gains[:0])
         return other
 
@@ -97,7 +116,7 @@ class Constraints(Model):
             lacks = [((last - rows) * weights).sum(-1) for rows in _in_blocks(forecast)]
             lack = torch.cat(lacks, -1)[..., None]
             if u is not None and len(gains):
-                added = input_sums(u, len(gains)) @ gains
+                added = input_sums(u, len(gains), self.input_sizes) @ gains
                 lack = lack + added.cumsum(-1)[..., None].to(lack.dtype)
             room = is_part
             if bounds is not None:
@@ -111,9 +130,11 @@ class Constraints(Model):
         return forecast
 
 
-def input_sums(u: Tensor, inputs: int) -> Tensor:
+def input_sums(u: Tensor, inputs: int, sizes: Tensor) -> Tensor:
     """Over the cells, where they are fields: (..., cells × inputs) → (..., inputs)."""
     by_cell = (rows.unflatten(-1, (-1, inputs)) for rows in _in_blocks(u))
+    if u.shape[-1] == len(sizes) * inputs:
+        by_cell = (rows * sizes[:, None] for rows in by_cell)
     return torch.cat([rows.sum(-2, dtype=torch.float64) for rows in by_cell], -2)
 
 

@@ -10,6 +10,7 @@ from torchdmd._support.module import frozen, with_parts
 from torchdmd._support.tensors import Array, as_tensor
 from torchdmd.models.calibrated import Calibrated
 from torchdmd.models.compass import Compass
+from torchdmd.places.mesh import Mesh, OnAMesh
 from torchdmd.places.scene import Scene
 from torchdmd.spectrum import MappedSpectrum, Spectrum, Verdict
 from torchdmd.stages.observed import Observed
@@ -153,6 +154,7 @@ class Directed(Calibrated, name="Directed"):
         shape: int | Sequence[int] | None = None,
         static: Array | None = None,
         mask: Array | None = None,
+        mesh: Mesh | OnAMesh | None = None,
     ) -> Self:
         if isinstance(shape, Sequence) and len(shape) == self.kept.ndim:
             shape = self.compass.widened_shape(shape)
@@ -162,7 +164,7 @@ class Directed(Calibrated, name="Directed"):
                 whole.shape[-1:] == self.kept.shape[-1:] and whole.ndim == self.kept.ndim
             )
             mask = self.compass.widened(whole) if has_variables else mask
-        inner = self.inner.on(shape=shape, static=static, mask=mask)
+        inner = self.inner.on(shape=shape, static=static, mask=mask, mesh=mesh)
         return self.around(inner, self.compass, inner.scene.shape)
 
     # What it found

@@ -19,12 +19,13 @@ from torchdmd._support.tensors import (
 )
 from torchdmd.models.calendar import Calendar
 from torchdmd.models.calibrated import Calibrated
-from torchdmd.models.constraints import Constraints
+from torchdmd.models.constraints import Constraints, Sizes
 from torchdmd.models.members import in_double, refit
 from torchdmd.models.misses import Activity
 from torchdmd.models.obeyed import Sample, drop_what_is_broken
 from torchdmd.models.unchecked import start_of
 from torchdmd.operators.forecaster import Forecaster
+from torchdmd.places.mesh import Mesh, OnAMesh
 from torchdmd.places.scene import Scene
 from torchdmd.spectrum import MappedSpectrum, Spectrum, standing
 from torchdmd.stages.observed import Observed
@@ -216,14 +217,18 @@ class Mixture(Calibrated, name="Mixture"):
         shape: int | Sequence[int] | None = None,
         static: Array | None = None,
         mask: Array | None = None,
+        mesh: Mesh | OnAMesh | None = None,
     ) -> Self:
         if self.lead is None:
             return super().on()
-        other = self._of_its_laws(lambda law: law.on(shape=shape, static=static, mask=mask))
+        other = self._of_its_laws(
+            lambda law: law.on(shape=shape, static=static, mask=mask, mesh=mesh)
+        )
         lead = other.parts[0]
         if self.misses.go_by_activity and (len(self.parts) == 1 or not lead.misses.steps):
             other.misses = self.misses.at_any_place()
-        other.constraints = self.constraints.elsewhere(self.parts[0].variables, lead.variables)
+        ours, sizes = self.parts[0].variables, Sizes.on_the_mesh_of(lead.scene)
+        other.constraints = self.constraints.elsewhere(ours, lead.variables, sizes)
         other.findings = self.findings_elsewhere(lead.scene.grid)
         return other
 
@@ -365,7 +370,9 @@ class Mixture(Calibrated, name="Mixture"):
         self.calendar = None
         if self.constraints.are_any:
             inputs = self.constraints.gains.shape[1] if self.constraints.conserved.numel() else 0
-            sample = Sample.of(observed, None, inputs, self.controls - self.open_parameters)
+            sizes = Sizes(self.constraints.sizes, self.constraints.input_sizes)
+            columns, runs = self.controls - self.open_parameters, observed.snapshots.lengths or []
+            sample = Sample.of(observed, None, inputs, columns, [sizes] * len(runs))
             drop_what_is_broken(self.constraints, sample)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from torchdmd.linalg.delays import spread_over, trajectory_of
-from torchdmd.models.constraints import Constraints, input_sums
+from torchdmd.models.constraints import Constraints, Sizes, input_sums
 from torchdmd.stages.observed import Observed
 
 _SAMPLED_VALUES = 2**23
@@ -25,10 +25,18 @@ _FEWEST_CELLS = 8  # in a sum
 class Sample(NamedTuple):
     states: Tensor  # (stretches, rows, n), with NaN for what was not seen, and after a run's end
     added: Tensor  # the sum of each input in each step, (stretches, rows − 1, inputs)
+    sizes: Tensor  # of the features, (stretches, 1, n); or just 1
 
     @classmethod
-    def of(cls, observed: Observed, unseen: Tensor | None, inputs: int, columns: int) -> "Sample":
-        """The first `columns` of its controls hold so many `inputs`."""
+    def of(
+        cls,
+        observed: Observed,
+        unseen: Tensor | None,
+        inputs: int,
+        columns: int,
+        sizes: list[Sizes],
+    ) -> "Sample":
+        """The first `columns` of its controls hold so many `inputs`. Each run has its `sizes`."""
         data, lengths = observed.snapshots, observed.snapshots.lengths or []
         rows, ends = min(_STRETCH, max(lengths)), torch.tensor(lengths).cumsum(0).tolist()
         firsts = [
@@ -47,13 +55,12 @@ class Sample(NamedTuple):
                 stretch[: stop - start].masked_fill_(unseen[start:stop], math.nan)
             if observed.inputs is not None and inputs:
                 u = observed.inputs[start - run : stop - 1 - run, :columns]
-                sums[: len(u)] = input_sums(u, inputs)
-        return cls(states, added)
+                sums[: len(u)] = input_sums(u, inputs, sizes[run].of_cells)
+        by_stretch = torch.stack([sizes[run].of_features for run in runs])[:, None]
+        return cls(states, added, by_stretch if by_stretch.numel() else added.new_ones(1))
 
 
-def find_constraints(
-    sample: Sample, variable: Tensor, sizes: Tensor | None, has_sums: bool
-) -> Constraints:
+def find_constraints(sample: Sample, variable: Tensor, sizes: Sizes, has_sums: bool) -> Constraints:
     """`variable` has a number for each feature."""
     found = Constraints().to(variable.device)
     found.adopt(variable, sizes)
@@ -115,9 +122,8 @@ class _Steps(NamedTuple):
     @classmethod
     def of(cls, sample: Sample, constraints: Constraints) -> "_Steps":
         is_outside = sample.states.isnan().all(1, keepdim=True)
-        changes = sample.states.diff(dim=1).masked_fill(is_outside, 0).flatten(0, 1).double()
-        if constraints.sizes.numel():
-            changes = changes * constraints.sizes
+        changes = sample.states.diff(dim=1).masked_fill(is_outside, 0).double()
+        changes = (changes * sample.sizes).flatten(0, 1)
         is_whole = ~changes.isnan().any(1)
         parts = one_hot(constraints.variable).to(changes)
         squares = changes[is_whole].square().sum(0) @ parts

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -13,7 +13,7 @@ from torchdmd._support.module import Model
 from torchdmd.linalg import grids
 from torchdmd.networks.building import amplified
 
-_GAIN = 1.7  # See `amplified`.
+GAIN = 1.7  # See `amplified`.
 _FINE_GATES = 2
 _REACH = 5  # of its coarsest cells: two on the way down, and one each for pooling, gate and way up
 
@@ -27,7 +27,7 @@ class Stencil(nn.Module):
     def __init__(self, dimensions: int, inputs: int, outputs: int) -> None:
         super().__init__()
         self.kernel_shape = (outputs, *[3] * dimensions, inputs)
-        self.map = amplified(nn.Linear(math.prod(self.kernel_shape[1:]), outputs), _GAIN)
+        self.map = amplified(nn.Linear(math.prod(self.kernel_shape[1:]), outputs), GAIN)
 
     def forward(self, fields: Tensor, wraps: Sequence[bool]) -> Tensor:
         pad = grids.GhostCells.apply if self.training else grids.with_ghost_cells
@@ -41,14 +41,14 @@ class Gate(nn.Module):
     Advection is such a product: a slope times a velocity.
     """
 
-    def __init__(self, stencil: Stencil, width: int) -> None:
+    def __init__(self, stencil: nn.Module, width: int) -> None:
         super().__init__()
         self.stencil = stencil
-        self.gate = amplified(nn.Linear(width, width), 2 * _GAIN)
+        self.gate = amplified(nn.Linear(width, width), 2 * GAIN)
 
-    def forward(self, fields: Tensor, wraps: Sequence[bool]) -> Tensor:
+    def forward(self, fields: Tensor, links: object) -> Tensor:
         factor = self.gate(fields).sigmoid() - 0.5  # as tanh, and six times as fast on a CPU
-        return torch.addcmul(fields, self.stencil(fields, wraps), factor)
+        return torch.addcmul(fields, self.stencil(fields, links), factor)
 
 
 class UNet(Model, name="UNet"):
@@ -57,7 +57,7 @@ class UNet(Model, name="UNet"):
     The grid is halved `levels` times, which lets a cell feel distant ones, as through pressure.
     """
 
-    stencil: ClassVar[type[Stencil]] = Stencil
+    stencil: ClassVar[type[nn.Module]] = Stencil
     _arguments = ("dimensions", "inputs", "width", "coarse_width", "levels")
 
     def __init__(
@@ -76,7 +76,7 @@ class UNet(Model, name="UNet"):
         self.down = nn.ModuleList(stencil(each, coarse_width) for each in widths)
         self.up = nn.ModuleList(stencil(each, each) for each in widths[1:])
         self.coarse_gate = Gate(stencil(coarse_width, coarse_width), coarse_width)
-        self.to_fine = amplified(nn.Linear(coarse_width, width), _GAIN)
+        self.to_fine = amplified(nn.Linear(coarse_width, width), GAIN)
         self.fine_gates = nn.ModuleList(
             Gate(stencil(width, width), width) for _ in range(_FINE_GATES)
         )
@@ -91,20 +91,33 @@ class UNet(Model, name="UNet"):
         """Those on the finest grid, as their neighbours are to see them."""
         return features
 
-    def forward(self, fields: Tensor, wraps: Sequence[bool]) -> list[Tensor]:
-        first = self.masked(silu(self.first(fields, wraps)), fields)
-        by_level = [first]
+    def coarser(self, links: Any) -> Any:
+        """The links of the next level. On a grid they say which axes wrap, and so stay."""
+        return links
+
+    def coarsened(self, fields: Tensor, links: Any) -> Tensor:
+        return grids.coarsened(fields)
+
+    def refined(self, fields: Tensor, like: Tensor, links: Any) -> Tensor:
+        """To the level of `like` and its `links`."""
+        return grids.refined(fields, like.shape[1:-1])
+
+    def forward(self, fields: Tensor, links: Any) -> list[Tensor]:
+        first = self.masked(silu(self.first(fields, links)), fields)
+        by_level = [(first, links)]
         for stencil in self.down:
-            by_level.append(silu(stencil(grids.coarsened(by_level[-1]), wraps)))
+            finer, there = by_level[-1]
+            below = self.coarser(there)
+            by_level.append((silu(stencil(self.coarsened(finer, there), below)), below))
 
-        coarse = by_level.pop()
+        coarse, there = by_level.pop()
         for stencil in self.up:
-            finer = by_level.pop()
-            coarse = finer + grids.refined(coarse, finer.shape[1:-1])
-            coarse = coarse + silu(stencil(coarse, wraps))
-        coarse = self.to_fine(self.coarse_gate(coarse, wraps))
+            finer, there = by_level.pop()
+            coarse = finer + self.refined(coarse, finer, there)
+            coarse = coarse + silu(stencil(coarse, there))
+        coarse = self.to_fine(self.coarse_gate(coarse, there))
 
-        last = first + grids.refined(coarse, first.shape[1:-1])
+        last = first + self.refined(coarse, first, links)
         for gate in self.fine_gates:
-            last = gate(self.masked(last, fields), wraps)
+            last = gate(self.masked(last, fields), links)
         return [first, last]

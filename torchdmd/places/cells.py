@@ -6,6 +6,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from torchdmd.places.graph import Graph
+
 
 class Masked(Protocol):
     """A whole state, of which some values are features."""
@@ -59,9 +61,15 @@ class Cells(NamedTuple):
         shape = [*patch_counts(grid, patch), variables, *patch]
         return np.ravel_multi_index([*of_the_patch, self.variable, *within_it], shape)
 
-    def neighbours(self, grid: tuple[int, ...]) -> np.ndarray:
+    def neighbours(self, grid: tuple[int, ...], graph: Graph | None) -> np.ndarray:
         """For each side of each feature, the next feature there, or else itself: (sides, n)."""
         own = np.arange(len(self.variable))
+        if graph is not None:
+            features = np.full((self.variable.max() + 1, *grid), -1)
+            features[self.variable, *self.coordinates] = own
+            nodes = np.minimum(self.coordinates[0], len(graph) - 1)
+            found = features[self.variable, graph.neighbours()[:, nodes]]
+            return np.where(found < 0, own, found)
         features = np.full((self.variable.max() + 1, *(size + 2 for size in grid)), -1)
         places = np.stack(self.coordinates) + 1
         features[self.variable, *places] = own
@@ -69,8 +77,10 @@ class Cells(NamedTuple):
         found = np.stack([features[self.variable, *(places + shift[:, None])] for shift in shifts])
         return np.where(found < 0, own, found)
 
-    def adjacent(self, grid: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-        """Pairs of features that are neighbours along the grid's longest axis."""
+    def adjacent(self, grid: tuple[int, ...], graph: Graph | None) -> tuple[np.ndarray, np.ndarray]:
+        """Pairs of features that are neighbours on a mesh, or along a grid's longest axis."""
+        if graph is not None:
+            return np.arange(len(self.variable)), self.neighbours(grid, graph)[0]
         features = np.full((self.variable.max() + 1, *grid), -1)
         features[self.variable, *self.coordinates] = np.arange(len(self.variable))
         lines = np.moveaxis(features, 1 + int(np.argmax(grid)), 0)

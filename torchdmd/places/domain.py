@@ -4,7 +4,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -12,9 +12,14 @@ from torch import Tensor
 from torchdmd.linalg import grids
 from torchdmd.linalg.spread import Spread
 from torchdmd.places.cells import patch_counts
+from torchdmd.places.graph import Graph
 from torchdmd.places.limiter import Extremes, Limiter
 from torchdmd.places.place import Place
+from torchdmd.places.scene import Scene
 from torchdmd.places.symmetries import Symmetry
+
+CROP_MARGIN = 2  # So many sites next to a cut miss their neighbours, and are not scored.
+_OF_STATIC_FIELDS = ("static", "static_scale", "static_range")
 
 
 class Domain(Place):
@@ -33,16 +38,17 @@ class Domain(Place):
         lacks_static: See `lacks`, also for `lacks_mask`.
     """
 
+    graph: Graph | None = None  # of a mesh
     present: Tensor  # 1 for a value of the data and 0 for a masked one, (*sites, channels)
     static: Tensor  # (fields, *grid), in the data's units. Only a place that has any holds these,
     static_scale: Tensor  # and their mean and unit, (2, fields),
     static_range: Tensor  # and their least and largest values in training, (2, fields).
-    _arguments = (
+    _arguments: ClassVar[tuple[str, ...]] = (
         *("sites", "wraps", "patch", "variables", "static_fields", "shows_edges"),
         *("lacks_static", "lacks_mask"),
     )
-    _settings = ("lacks_static", "lacks_mask")
-    _exact = ("static", "static_scale", "static_range")
+    _settings: ClassVar[tuple[str, ...]] = ("lacks_static", "lacks_mask")
+    _exact: ClassVar[tuple[str, ...]] = _OF_STATIC_FIELDS
 
     def __init__(
         self,
@@ -59,13 +65,14 @@ class Domain(Place):
         self.sites = list(sites)
         self.wraps = list(wraps)
         self.patch = list(patch)
+        self.dimensions = len(self.sites)  # of space
         self.variables = variables
         self.static_fields = static_fields
         self.shows_edges = shows_edges
         self.lacks_static = lacks_static
         self.lacks_mask = lacks_mask
         self.channels = variables * math.prod(patch)
-        self._declare("present", *(self._exact if static_fields else ()))
+        self._declare("present", *(_OF_STATIC_FIELDS if static_fields else ()))
 
     @property
     def facts(self) -> int:
@@ -81,11 +88,11 @@ class Domain(Place):
     def smoothed(self, fields: Tensor) -> Tensor:
         """A mean over each site and its neighbours; or the same of cells."""
 
-    def take(self, present: Tensor, static: Tensor) -> None:
-        """`present` says which values of z hold data. `static` keeps any gradients."""
+    def take(self, present: Tensor, scene: Scene) -> None:
+        """`present` says which values of z hold data. Static fields keep any gradients."""
         self._store(present=self.fields(present.to(self.present)))
         if self.static_fields:
-            self.static = static.clone()
+            self.static = scene.static.clone()
 
     def measure_static(self, values: Tensor) -> None:
         """From those of all training runs, (cells, fields)."""
@@ -112,6 +119,10 @@ class Domain(Place):
 
     def with_data(self, by_site: Tensor) -> Tensor:
         return by_site[:, self.present.flatten(0, -2).any(1)]
+
+    def free(self) -> Tensor:
+        """Whether each value holds data that may change, (*sites, channels)."""
+        return self.present > 0
 
     def unmasked(self, z: Tensor) -> Tensor:
         return z * self.present.flatten()
@@ -179,6 +190,24 @@ class Domain(Place):
     def middle(self, most: int) -> Tensor:
         """A crop of about so many sites around the middle of its data, (1, *crop)."""
         return self.whole(self.present.device)
+
+    def own_links(self, crop: Tensor) -> object:
+        """Its `links`, if those of another place of this law would not serve."""
+        return None
+
+    def common_sides(self, crop: Sequence[int], places: Sequence["Domain"]) -> list[int]:
+        """The crops of a batch have one shape, and along each axis all wrap around or none."""
+        sides = []
+        for axis, side in enumerate(crop):
+            sizes = {place.sites[axis] for place in places}
+            is_always_cut = self.wraps[axis] and len(sizes) > 1
+            sides.append(min(side, min(sizes) - is_always_cut))
+            if sides[-1] < max(sizes) and sides[-1] <= 2 * CROP_MARGIN:
+                raise ValueError(
+                    f"a run has only {min(sizes)} patches along axis {axis}, which is too few to "
+                    "train beside larger ones. Leave it out"
+                )
+        return sides
 
     def random_crops(
         self, count: int, sides: Sequence[int], generator: torch.Generator

@@ -9,11 +9,10 @@ import torch
 from torch import Tensor
 
 from torchdmd.linalg import grids
-from torchdmd.places.domain import Domain
+from torchdmd.places.domain import CROP_MARGIN, Domain
 from torchdmd.places.place import Tile
 from torchdmd.places.symmetries import Symmetry
 
-CROP_MARGIN = 2  # So many sites next to a cut miss their neighbours, and are not scored.
 _MOST_AT_ONCE = 2**18  # sites, of a forecast's step. A larger grid goes in tiles,
 _TILE = 2**17  # of about so many.
 _MOST_REGIONS = 4096  # A larger grid shares each set of trained values among some patches.
@@ -47,13 +46,16 @@ class Grid(Domain, name="Grid"):
             zone = zone if is_periodic else (2 * _LAYERS + 1) * zone + layer
         return zone
 
-    def links(self, crop_shape: Sequence[int]) -> list[bool]:
-        """For each axis, whether the crop wraps around. It must span the grid for that."""
+    def links(self, crops: Tensor) -> list[bool]:
+        return self._wraps_of(crops.shape[1:])
+
+    def _wraps_of(self, crop_shape: Sequence[int]) -> list[bool]:
+        """For each axis, whether such a crop wraps around. It must span the grid for that."""
         axes = zip(self.wraps, crop_shape, self.sites, strict=True)
         return [is_periodic and size == whole for is_periodic, size, whole in axes]
 
     def allows(self, symmetry: Symmetry, crop_shape: Sequence[int]) -> bool:
-        by_axis = (crop_shape, self.patch, self.wraps, self.links(crop_shape))
+        by_axis = (crop_shape, self.patch, self.wraps, self._wraps_of(crop_shape))
         return all(map(symmetry.keeps, by_axis))
 
     def smoothed(self, fields: Tensor) -> Tensor:

@@ -81,8 +81,8 @@ class Place(Model, ABC):
         """Those in which a network of that `footprint` can take it, or none if it is small."""
         return []
 
-    def links(self, crop_shape: Sequence[int]) -> object:
-        """What its networks need to find the neighbours of the sites in such a crop."""
+    def links(self, crops: Tensor) -> object:
+        """What its networks need to find the neighbours of the sites in these crops."""
         return None
 
     @abstractmethod

@@ -9,11 +9,13 @@ import torch
 from torch import Tensor
 
 from torchdmd.places.cells import Cells, grid_axes
+from torchdmd.places.graph import Graph
 
 
 class Scene(NamedTuple):
     kept: Tensor  # whether each value of a whole state is a feature, in that shape
     static: Tensor  # (fields, *grid), in the data's units. There may be no fields.
+    graph: Graph | None = None  # of a mesh, whose grid has one axis
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -45,6 +47,10 @@ class Scene(NamedTuple):
 
     def of_features(self) -> Cells:
         return Cells.of(self, self.grid)
+
+    def is_at(self, other: "Scene") -> bool:
+        """Whether both have the same grid or mesh."""
+        return self.grid == other.grid and (self.graph is None or self.graph.is_like(other.graph))
 
     def of_fields(self, count: int) -> Cells:
         """Of so many values for each cell inside, which lie side by side, cell after cell."""

@@ -99,7 +99,12 @@ class Places:
 
     def components(self, features: np.ndarray) -> np.ndarray:
         """(n,) → (places, components), with NaN in the masked cells."""
-        return self._layout.restore(features).reshape(-1, len(self._layout.components or [0]))
+        layout = self._layout
+        whole, count = layout.restore(features), len(layout.components or [0])
+        if layout.mesh is None:
+            return whole.reshape(-1, count)
+        nodes = len(layout.mesh.points)  # Of variables without names, the first is drawn.
+        return np.moveaxis(whole, whole.shape.index(nodes), 0).reshape(nodes, -1)[:, :count]
 
     def paint(
         self,

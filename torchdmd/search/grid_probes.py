@@ -1,26 +1,17 @@
-"""Cheap probes of a field on a grid: whether it needs a local model, and what that must see."""
+"""Cheap probes of a field on a grid: whether it needs a local model, and which axes wrap."""
 
 import math
-from dataclasses import replace
 from functools import cache
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchdmd._support.seeds import seeded
 from torchdmd.data.training_data import TrainingData
 from torchdmd.evaluation.splits import Span, evenly_spaced
-from torchdmd.learned.dynamics import Dynamics
-from torchdmd.linalg.ridge import NormalEquations
 from torchdmd.linalg.snapshots import Snapshots
 from torchdmd.places.cells import Cells
-from torchdmd.training.batches import Share
-from torchdmd.training.crops import Crops, CropSampler, runs_to_crop
-from torchdmd.training.local_kind import LocalKind
-from torchdmd.training.recipe import Recipe
 
 _SAMPLED_ROWS = 64
 _SAMPLED_VALUES = 2**23
@@ -28,10 +19,6 @@ _SEAM = 2.0  # A periodic seam jumps at most so many times as much as its neighb
 _UNRELATED = 0.1  # Cells that correlate less show nothing of a seam.
 _RELATED = 0.5  # Where neighbours correlate more, a seam is surely a wall
 _WALL = 0.25  # if its ends correlate by under this share of that.
-_STENCIL_CROPS = 64
-_STENCIL_PATCHES = 256  # of each
-_MOST_STENCIL_VALUES = 1024  # in a window
-_STENCIL_RIDGE = 1e-8
 
 
 class Likeness(NamedTuple):
@@ -57,7 +44,7 @@ def likeness(data: TrainingData, grid: tuple[int, ...]) -> Likeness:
     nearest = [training.read(row, row + 1) for row in distances.argmin(0).tolist()]
     misses = held_out - scale.encode(torch.cat(nearest))
 
-    adjacent = Cells.of(data.layout, grid).adjacent(grid)
+    adjacent = Cells.of(data.layout, grid).adjacent(grid, data.layout.graph)
     ones, others = (torch.as_tensor(side, device=device) for side in adjacent)
 
     def size(rows: Tensor) -> float:
@@ -131,62 +118,3 @@ def _possible_wraps(lines: Tensor) -> list[bool]:
 def _correlation(a: Tensor, b: Tensor) -> float:
     """It is 1 only where they are equal, and 0 where they are zero."""
     return float(2 * (a * b).sum() / (a.square().sum() + b.square().sum()).clamp(min=1e-300))
-
-
-def stencil_errors(data: TrainingData, recipe: Recipe, longest: int, lead: int) -> dict[int, float]:
-    """By the number of frames, how well a linear stencil gives the change over `lead` steps.
-
-    It is scored on held-out crops, and 1 is not at all.
-    """
-    with seeded(0, torch.device("cpu")):
-        kind = LocalKind(recipe)
-    model = kind.model.to(data.runs.device)
-    kind.fit_linear_stages(data)
-    dimensions = len(recipe.grid)
-    of_a_frame = 3**dimensions * kind.place.channels + model.dynamics.controls
-    longest = min(longest, max(_MOST_STENCIL_VALUES // of_a_frame, 1))
-    side = 2 + round(_STENCIL_PATCHES ** (1 / dimensions))
-    cropping = replace(
-        recipe, delays=longest, rollout_steps=lead, crops=_STENCIL_CROPS, crop=(side,) * dimensions
-    )
-    generator = torch.Generator().manual_seed(0)
-
-    def equations_of(spans: list[Span]) -> NormalEquations:
-        sampler = CropSampler(runs_to_crop(data.runs, spans, model), model, cropping)
-        crops = sampler.draw(0, 1.0, generator, Share())
-        return _stencil_equations(crops.to(data.runs.device), longest, model.dynamics)
-
-    training = equations_of(data.split.training)
-    validation = equations_of([span.with_earlier(longest) for span in data.split.validation])
-    errors = {}
-    for delays in range(1, longest + 1):
-        fitted, judged = (each.leading(1 + delays * of_a_frame) for each in (training, validation))
-        misses = judged.squared_error(fitted.solve(_STENCIL_RIDGE))
-        errors[delays] = math.sqrt(misses / judged.squares.clamp(min=1e-300))
-    return errors
-
-
-def _stencil_equations(crops: Crops, delays: int, dynamics: Dynamics) -> NormalEquations:
-    """A row is 1, and then the patches around one and the controls, from the newest frame back."""
-    crop = crops.patches.shape[1:]
-    dimensions = len(crop)
-
-    def shifted(fields: Tensor, offsets: tuple[int, ...]) -> Tensor:
-        for axis, (offset, size) in enumerate(zip(offsets, crop, strict=True), -dimensions - 1):
-            fields = fields.narrow(axis, min(offset, size - 1), max(size - 2, 1))
-        return fields.flatten(-dimensions - 1, -2)
-
-    blocks = []
-    middle = (1,) * dimensions
-    for frames, controls, scored in zip(crops.frames, crops.controls, crops.scored, strict=True):
-        around = [
-            shifted(frames[:delays], offsets) for offsets in product(range(3), repeat=dimensions)
-        ]
-        by_site = dynamics.by_site(controls[:delays], crop).expand(-1, *crop, -1)
-        rows = torch.cat([*around, shifted(by_site, middle)], -1).flip(0).transpose(0, 1).flatten(1)
-        rows = torch.cat([torch.ones_like(rows[:, :1]), rows], 1)
-        has_data = shifted(scored, middle).amax(1, keepdim=True)
-        changes = shifted(frames[-1] - frames[delays - 1], middle)
-        blocks.append((rows * has_data, changes * has_data))
-    x, y = (torch.cat(side) for side in zip(*blocks, strict=True))
-    return NormalEquations.of(x, y)

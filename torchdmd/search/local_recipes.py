@@ -1,4 +1,4 @@
-"""The candidates of the local kind: each unsure edge both ways, with each number of delays."""
+"""The candidates of the local kind on grids: each unsure edge both ways, with some delays."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -34,18 +34,13 @@ _MOST_LEVELS = 4
 _LONGEST_ROLLOUT = 6
 _LONGEST_ROLLOUT_FROM_ONE_FRAME = 3  # It cannot feed its errors back through earlier frames.
 _LEARNING_RATE = 1e-2
-_CAUTIOUS_LEARNING_RATE = 5e-3  # where gradients scatter more: on crops, or over many frames
-_MEMORY = 0.95  # in those same cases
+_CAUTIOUS_LEARNING_RATE = 5e-3  # on crops, where gradients scatter more
+_MEMORY = 0.95  # likewise
 _REFITTED_PATCHES = 2**16
 _CELLS_A_STEP = 1000  # Between the next two, there is a step for so many cells of training data.
 _FEWEST_TRAINING_STEPS = 800
 _MOST_TRAINING_STEPS = 2400
-
-_USUAL_DELAYS = 3  # They show speeds and their changes.
-_SHORT_WINDOW = 6
-_MOST_DELAYS = 32
-_RESOLVED = 0.35  # With a probe's error below this, its frames tell enough.
-_MUCH_BETTER = 0.9  # A long window must bring the probe's error down to this share.
+_USUAL_DELAYS = 3
 
 
 def why_not_local(data: TrainingData) -> str | None:
@@ -57,9 +52,6 @@ def why_not_local(data: TrainingData) -> str | None:
 
 def candidates(data: TrainingData, fixed: Mapping[str, Setting]) -> Iterator[Candidate]:
     """The best guess comes first."""
-    obstacle = why_not_local(data)
-    if obstacle is not None and not ("grid" in fixed and data.layout.mesh is None):
-        raise ValueError(f"this data needs the global kind of model: {obstacle}")
     grid = sizes_in(fixed, "grid") or usual_grid(data.layout)
     if len(grid) not in _CROP_SIDE:
         raise ValueError(f"expected the recipe's grid to have one to three sizes, got {grid}")
@@ -67,27 +59,12 @@ def candidates(data: TrainingData, fixed: Mapping[str, Setting]) -> Iterator[Can
     edges = [sizes_in(fixed, "periodic_axes")]
     if "periodic_axes" not in fixed:
         edges = _possible_edges(data, grid, sizes_in(fixed, "patch"))
-    windows = [1]
-    if "delays" not in fixed:
-        windows = _possible_delays(data, _suggested(data, fixed, grid, edges[0], delays=1))
+    windows = [1] if "delays" in fixed else possible_delays(data)
     for delays, periodic in product(windows, edges):
         recipe = _suggested(data, fixed, grid, periodic, delays)
         name = f"local, {edges_in_words(recipe)}, {counted(recipe.delays, 'delay')}"
         against_the_probes = (delays != windows[0]) + len(set(periodic) ^ set(edges[0]))
         yield Candidate(name, recipe, handicap=against_the_probes)
-        if not against_the_probes:
-            yield from _plainer(Candidate(name, recipe), fixed)
-
-
-def _plainer(first: Candidate, fixed: Mapping[str, Setting]) -> Iterator[Candidate]:
-    """Each choice that places and fields have brought, as it would be without them."""
-    plain: dict[str, dict[str, Setting]] = {"plain walls": {"network": Recipe.network}}
-    if first.recipe.fine_width == _WIDTH_WITH_FIELDS:
-        plain["narrow"] = {"fine_width": Recipe.fine_width}
-    for name, values in plain.items():
-        if not values.keys() & fixed.keys():
-            recipe = Recipe.from_dict(first.recipe.to_dict() | values)
-            yield Candidate(f"{first.name}, {name}", recipe, handicap=1)
 
 
 def _suggested(
@@ -101,12 +78,16 @@ def _suggested(
     places = data.runs.places
     if data.runs.cutouts is not None or (places is not None and len(places.shared.static)):
         geometry |= _FOR_ANY_PLACE
+    return local_recipe(data, fixed, geometry, delays)
+
+
+def local_recipe(
+    data: TrainingData, fixed: Mapping[str, Setting], geometry: Mapping[str, Setting], delays: int
+) -> Recipe:
     draft = Draft(data, fixed, kind="local", delays=delays, **geometry)
     _choose_sizes(draft)
     if draft.recipe.delays == 1:
         draft.choose(rollout_steps=min(data.steps, _LONGEST_ROLLOUT_FROM_ONE_FRAME))
-    if draft.recipe.delays > _SHORT_WINDOW:  # So many frames overfit a batch, as crops do.
-        draft.choose(learning_rate=_CAUTIOUS_LEARNING_RATE, memory=_MEMORY)
     draft.require_room()
     return draft.recipe
 
@@ -157,7 +138,8 @@ def _choose_sizes(draft: Draft) -> None:
     patches = patch_counts(recipe.grid, recipe.patch)
     crop = [min(sides) for sides in zip(recipe.crop, patches, strict=True)]
     crops = min(max(round(_PATCHES_A_STEP / math.prod(crop)), 2), 32)
-    levels = int(math.log2(max(crop) / _COARSEST_SIDE))
+    side = crop[0] ** (1 / recipe.mesh_dimensions) if recipe.mesh_dimensions else max(crop)
+    levels = int(math.log2(side / _COARSEST_SIDE))
     cells = math.prod(recipe.grid) * sum(span.length for span in data.split.training)
     is_whole = crop == patches
     is_wide = recipe.variables * math.prod(recipe.patch) >= 4
@@ -178,19 +160,6 @@ def _choose_sizes(draft: Draft) -> None:
     )
 
 
-def _possible_delays(data: TrainingData, recipe: Recipe) -> list[int]:
-    """One where a frame decides its future: more would only pass a forecast's errors on.
-
-    Else a few; or many, where a cycle such as the day's makes that much better.
-    """
-    longest = min(data.longest_window, _MOST_DELAYS)
-    if longest == 1:
-        return [1]
-    errors = grid_probes.stencil_errors(data, recipe, longest, min(data.steps, _LONGEST_ROLLOUT))
-    usual = min(_USUAL_DELAYS, longest)
-    if errors[1] < _RESOLVED:
-        return [1, usual]
-    of_a_short_window = min(error for delays, error in errors.items() if delays <= _SHORT_WINDOW)
-    if of_a_short_window < _RESOLVED or min(errors.values()) > _MUCH_BETTER * of_a_short_window:
-        return [usual, 1]
-    return [max(errors), usual, 1]  # The probe takes too short a part of a cycle.
+def possible_delays(data: TrainingData) -> list[int]:
+    """A few show speeds and their changes. Where one is enough, more only pass errors on."""
+    return [min(_USUAL_DELAYS, data.longest_window), 1]

@@ -2,12 +2,13 @@
 
 import math
 
+import numpy as np
 import torch
 
 from torchdmd.data.training_data import TrainingData
 from torchdmd.data.variables import variables
 from torchdmd.io.grid import usual_grid, why_no_grid
-from torchdmd.models.constraints import Constraints
+from torchdmd.models.constraints import Constraints, Sizes
 from torchdmd.models.obeyed import Sample, find_constraints
 from torchdmd.places.cells import Cells
 from torchdmd.training.recipe import Recipe
@@ -23,10 +24,24 @@ def constraints_of(data: TrainingData, recipe: Recipe) -> Constraints:
     else:
         variable = variables(data.reduction.spread, layout, runs.dtype).numpy(force=True)
     numbers = torch.as_tensor(variable, device=runs.device)
-    sizes = None if layout.cell_sizes is None else torch.tensor(layout.cell_sizes).to(runs.device)
-    unseen = runs.holes_in(runs.whole)
-    sample = Sample.of(runs.read(runs.whole), unseen, recipe.inputs, runs.input_count)
-    return find_constraints(sample, numbers, sizes, has_sums=layout.is_field and not data.sensors)
+    sizes, unseen = _sizes_by_run(data), runs.holes_in(runs.whole)
+    sample = Sample.of(runs.read(runs.whole), unseen, recipe.inputs, runs.input_count, sizes)
+    has_sums = layout.is_field and not data.sensors
+    return find_constraints(sample, numbers, sizes[0], has_sums)
+
+
+def _sizes_by_run(data: TrainingData) -> list[Sizes]:
+    """In the columns that all runs share."""
+    runs, layout = data.runs, data.layout
+    if not runs.graphs:
+        known = torch.tensor([] if layout.cell_sizes is None else layout.cell_sizes).to(runs.device)
+        return [Sizes(known, known[:0])] * len(runs.states)
+    (count,) = grid = usual_grid(layout)
+    nodes, found = Cells.of(layout, grid).coordinates[0], {}
+    for graph in set(runs.graphs):
+        sizes = torch.tensor(np.pad(graph.sizes, (0, count - len(graph)))).to(runs.device)
+        found[graph] = Sizes(sizes[nodes], sizes[np.unique(nodes)])
+    return [found[graph] for graph in runs.graphs]
 
 
 def in_words(constraints: Constraints, data: TrainingData) -> list[str]:

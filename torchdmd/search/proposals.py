@@ -9,7 +9,7 @@ from dataclasses import replace
 from torchdmd._support.tensors import fitting, full_precision
 from torchdmd.data.training_data import TrainingData
 from torchdmd.io.grid import usual_grid
-from torchdmd.search import global_recipes, grid_probes, local_recipes
+from torchdmd.search import global_recipes, grid_probes, local_recipes, mesh_recipes
 from torchdmd.search.request import Candidate, Request
 from torchdmd.training.facts import ONLY_LOCAL
 from torchdmd.training.recipe import FIELDS_OF_A_KIND, Recipe, Setting
@@ -19,7 +19,6 @@ _REPEATED = 0.02  # Held-out states that lie so near to training states surely h
 _NOVEL = 0.45  # Those that lie further from all of them suggest that there is none,
 _SURELY_NOVEL = 0.7  # and beyond this that is sure.
 _DOUBTED = 2  # the handicap of the kind that the probe doubts. The kinds also start at other paces.
-_KINDS = {"global": global_recipes.candidates, "local": local_recipes.candidates}
 
 
 def first_guess(data: TrainingData, fixed: Mapping[str, Setting]) -> Recipe:
@@ -42,7 +41,7 @@ def propose(data: TrainingData, request: Request) -> Iterator[Candidate]:
 def _in_turns(
     data: TrainingData, kinds: list[str], fixed: Mapping[str, Setting]
 ) -> Iterator[Candidate]:
-    waiting = deque((rank, _KINDS[kind](data, fixed)) for rank, kind in enumerate(kinds))
+    waiting = deque((rank, _of_the_kind(kind, data, fixed)) for rank, kind in enumerate(kinds))
     while waiting:
         rank, of_a_kind = waiting.popleft()
         with _probing(data):
@@ -50,6 +49,17 @@ def _in_turns(
         if candidate is not None:
             yield candidate._replace(handicap=candidate.handicap + _DOUBTED * rank)
             waiting.append((rank, of_a_kind))
+
+
+def _of_the_kind(
+    kind: str, data: TrainingData, fixed: Mapping[str, Setting]
+) -> Iterator[Candidate]:
+    if kind == "global":
+        return global_recipes.candidates(data, fixed)
+    obstacle, is_on_a_mesh = local_recipes.why_not_local(data), data.layout.mesh is not None
+    if obstacle is not None and (is_on_a_mesh or "grid" not in fixed):
+        raise ValueError(f"this data needs the global kind of model: {obstacle}")
+    return (mesh_recipes if is_on_a_mesh else local_recipes).candidates(data, fixed)
 
 
 def _possible_kinds(data: TrainingData, fixed: Mapping[str, Setting]) -> list[str]:

@@ -27,13 +27,16 @@ def edges_in_words(recipe: Recipe) -> str:
 
 
 def _of_a_local_model(model: LearnedModel, recipe: Recipe, training_steps: int) -> str:
-    cells = " × ".join(map(str, recipe.grid))
+    where = f"{' × '.join(map(str, recipe.grid))} cells ({edges_in_words(recipe)})"
+    if recipe.mesh_dimensions:
+        size = f"up to {recipe.grid[0]:,}" if "mesh" in model.lacks else f"{recipe.grid[0]:,}"
+        where = f"{size} points of a mesh"
     variables = counted(recipe.variables, "variable")
     given = [(recipe.static_fields, "static field"), (recipe.input_fields, "input field")]
     if fields := " and ".join(counted(*each) for each in given if each[0]):
         variables += f", with {fields},"
     text = (
-        f"Learned one local law for {variables} on {cells} cells ({edges_in_words(recipe)}), from "
+        f"Learned one local law for {variables} on {where}, from "
         f"{counted(recipe.delays, 'delay')}, re-lifted on {model.dynamics.size} features, in "
         f"{training_steps:,} steps on {model.device}."
     )
@@ -123,10 +126,12 @@ def errors(backtests: Mapping[str, Backtest], steps: int, free_steps: int) -> li
 
 def of_the_data(data: TrainingData) -> list[str]:
     lines = list(data.unused)
-    if data.layout.mesh is not None:
-        lines.append("A mesh has no grid to convolve, so the model is of the global kind.")
+    if data.layout.mesh is not None and data.layout.mesh.flaw:
+        lines.append(f"No local law was tried: {data.layout.mesh.flaw}.")
     places = data.runs.places
-    if places is not None and places.static_differs:
+    if places is not None and places.meshes_differ:
+        lines.append("Its runs had other meshes, so choose one with on(mesh=).")
+    elif places is not None and places.static_differs:
         lines.append("Its runs had other static fields, so choose a place with on(static=, mask=).")
     elif places is not None and places.masks_differ:
         lines.append(

@@ -37,7 +37,8 @@ class _Reading(NamedTuple):
 
 def may_have_images(recipe: Recipe, fixed: Mapping[str, Setting]) -> bool:
     """Trained values for places would not turn."""
-    return recipe.kind == "local" and not recipe.place_channels and not _CHOSEN & set(fixed)
+    is_on_a_grid = recipe.kind == "local" and not recipe.mesh_dimensions
+    return is_on_a_grid and not recipe.place_channels and not _CHOSEN & set(fixed)
 
 
 def with_images(candidate: Candidate, model: LearnedModel, data: TrainingData) -> Candidate | None:
@@ -104,7 +105,7 @@ class _Probe:
 
     def _misses(self, crops: Crops) -> float:
         dynamics = self._model.dynamics
-        surroundings = dynamics.surroundings(crops.patches, crops.facts)
+        surroundings = dynamics.surroundings(crops.patches, crops.facts, crops.links)
         features = dynamics.lift(crops.frames[:, :-1].unbind(1), crops.controls, surroundings)
         steps = features @ dynamics.change.to(features) * crops.scored
         return float((steps - _changes(crops)).abs().sum())

@@ -103,8 +103,11 @@ class BriefTrainings:
 
     @cached_property
     def _validation(self) -> Validation:
-        context = max(candidate.recipe.delays for candidate in self._candidates)
-        return Validation(self._trials.data, context, is_brief=True)
+        """A local law becomes stable only late, so free runs would favour one that is blind."""
+        recipes = [candidate.recipe for candidate in self._candidates]
+        context = max(recipe.delays for recipe in recipes)
+        runs_freely = all(recipe.kind == "global" for recipe in recipes)
+        return Validation(self._trials.data, context, is_brief=True, runs_freely=runs_freely)
 
     def score(self, candidate: Candidate, steps: int) -> float:
         """With its handicap. After Ctrl-C, nothing more is trained."""

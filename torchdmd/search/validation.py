@@ -45,7 +45,9 @@ class Backtest(NamedTuple):
 class Validation:
     """Errors are in each variable's unit, and relative to those of the training mean."""
 
-    def __init__(self, data: TrainingData, context: int, is_brief: bool = False) -> None:
+    def __init__(
+        self, data: TrainingData, context: int, is_brief: bool = False, runs_freely: bool = True
+    ) -> None:
         """`context` is the longest of any model that will take it."""
         runs, features = data.runs, data.runs.features
         self._steps = data.steps
@@ -64,6 +66,7 @@ class Validation:
         self._columns = torch.linspace(0, features - 1, kept, device=runs.device).long()
 
         self.free_runs = FreeRuns(data, context, self._columns)
+        self._runs_freely = runs_freely
 
         self._held_out = runs.read([span.with_earlier(1) for span in data.split.validation])
         # About how many of the forecasts share no rows.
@@ -103,7 +106,7 @@ class Validation:
             misses=kept_misses.joined(),
             error=math.sqrt(squares / max(size, 1e-300)),
             activity=kept_activity.joined() if has_activity else None,
-            free_run=self.free_runs.backtest(model),
+            free_run=self.free_runs.backtest(model) if self._runs_freely else None,
         )
 
     def weights_of(self, backtests: list[Backtest], searched: list[bool], least: float) -> Tensor:

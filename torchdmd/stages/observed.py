@@ -1,6 +1,6 @@
 """What passes from stage to stage, and at last to the operator."""
 
-from itertools import accumulate, pairwise
+from itertools import accumulate, compress, pairwise
 from typing import Any, NamedTuple
 
 import torch
@@ -65,20 +65,31 @@ class Observed(NamedTuple):
         lengths = [min(stop, row) - start for start, stop in pairwise(starts) if start + 1 < row]
         if not lengths:
             return None
-        head = Snapshots([_FirstRows(states, sum(lengths))], lengths, states.dtype, states.device)
+        head = Snapshots([_Rows(states, 0, sum(lengths))], lengths, states.dtype, states.device)
         inputs = None if self.inputs is None else self.inputs[: head.pairs]
         return self._replace(snapshots=head, inputs=inputs)
+
+    def of_runs(self, are_wanted: list[bool]) -> "Observed":
+        states, inputs = self.snapshots, self.input_runs()
+        spans = list(compress(pairwise(accumulate(states.lengths or [], initial=0)), are_wanted))
+        parts: list[Any] = [_Rows(states, *span) for span in spans]
+        return self._replace(
+            snapshots=Snapshots(parts, [b - a for a, b in spans], states.dtype, states.device),
+            inputs=None if inputs is None else torch.cat(list(compress(inputs, are_wanted))),
+            cutouts=self.cutouts and list(compress(self.cutouts, are_wanted)),
+        )
 
     def input_runs(self) -> list[Tensor] | None:
         counts = [length - 1 for length in self.snapshots.lengths or []]
         return None if self.inputs is None else list(self.inputs.split(counts))
 
 
-class _FirstRows:
-    def __init__(self, states: Snapshots, count: int) -> None:
+class _Rows:
+    def __init__(self, states: Snapshots, start: int, stop: int) -> None:
         self._states = states
-        self.shape = (count, states.features)
+        self._start = start
+        self.shape = (stop - start, states.features)
 
     def __getitem__(self, key: tuple[slice, slice]) -> Tensor:
         start, stop, _ = key[0].indices(self.shape[0])
-        return self._states.read(start, stop, key[1])
+        return self._states.read(self._start + start, self._start + stop, key[1])

@@ -1,6 +1,5 @@
 """The batches of a local model: a few crops of a few frames, which are read as they are needed."""
 
-from collections.abc import Sequence
 from itertools import groupby
 from typing import NamedTuple, cast
 
@@ -15,7 +14,6 @@ from torchdmd.io.on_disk import read_cells
 from torchdmd.learned.model import LearnedModel
 from torchdmd.linalg.snapshots import Snapshots
 from torchdmd.places.domain import Domain
-from torchdmd.places.grid import CROP_MARGIN
 from torchdmd.training.batches import Share, rollout_length
 from torchdmd.training.recipe import Recipe
 
@@ -37,12 +35,13 @@ class Crops(NamedTuple):
     noise: Tensor  # for the first `delays` frames, of unit size; but 0 in every second crop
     is_clean: Tensor  # 1 for those, and else 0, (crops,)
     rolled_out: int  # how many
+    links: list[object]  # the `own_links` of each, if its place has any
 
     def to(self, device: torch.device) -> "Crops":
         """Lightning calls this too."""
-        *tensors, rolled_out = self
+        *tensors, rolled_out, links = self
         moved = [each.to(device, non_blocking=device.type != "cpu") for each in tensors]
-        return Crops._make([*moved, rolled_out])
+        return Crops._make([*moved, rolled_out, links])
 
 
 class Sites(NamedTuple):
@@ -51,6 +50,7 @@ class Sites(NamedTuple):
     place: Domain
     sources: Tensor  # the column of the states that each value holds, or −1, (sites, channels)
     facts: Tensor  # (sites, ·)
+    free: Tensor  # whether each value may change, like the sources
 
     @classmethod
     def of(
@@ -61,7 +61,8 @@ class Sites(NamedTuple):
         sources = model.estimator.stages[1].sources().view(-1, place.channels)
         if columns is not None:
             sources = torch.where(sources < 0, sources, columns[sources])
-        return cls(place, sources.to(device), place.known_facts().to(device))
+        free = place.free().view_as(sources)
+        return cls(place, sources.to(device), place.known_facts().to(device), free.to(device))
 
 
 class CroppedRun(NamedTuple):
@@ -83,7 +84,8 @@ class CropSampler:
         self._dynamics = model.dynamics
         self._dtype = model.dynamics.dtype
         self._device = runs[0].sites.sources.device
-        self._sides = _common_sides(recipe.crop, [run.sites.place for run in runs])
+        places = [run.sites.place for run in runs]
+        self._sides = places[0].common_sides(recipe.crop, places)
         scale = model.estimator.scale
         self._mean: Tensor = scale.mean.to(self._device)
         self._unit: Tensor = scale.unit.to(self._device)
@@ -110,16 +112,17 @@ class CropSampler:
         noise = torch.zeros(shape)
         noise[~is_clean] = torch.randn(noise[~is_clean].shape, generator=generator)
 
+        ours = share.of(torch.arange(count)).tolist()
+        links = [runs[number].sites.place.own_links(patches[number]) for number in ours]
         patches, is_inside, noise, is_clean = (
             share.of(each).to(self._device, non_blocking=True)
             for each in (patches, is_inside, noise, is_clean)
         )
-        ours = share.of(torch.arange(count)).tolist()
         crops = [
             self._cut(runs[number], starts[number][1], length, crop)
             for number, crop in zip(ours, patches, strict=True)
         ]
-        frames, controls, facts, present = (
+        frames, controls, facts, present, free = (
             torch.stack(each).to(self._dtype) for each in zip(*crops, strict=True)
         )
         return Crops(
@@ -128,10 +131,11 @@ class CropSampler:
             patches=patches,
             facts=facts,
             present=present,
-            scored=present * is_inside[..., None],
-            noise=noise.to(self._dtype) * present[:, None],
+            scored=free * is_inside[..., None],
+            noise=noise.to(self._dtype) * free[:, None],
             is_clean=is_clean.to(self._dtype),
             rolled_out=len(share.of(torch.arange(rolled_out))),
+            links=[each for each in links if each is not None],
         )
 
     def _random_crops(
@@ -146,7 +150,7 @@ class CropSampler:
         return patches, is_inside
 
     def _cut(self, run: CroppedRun, start: int, length: int, crop: Tensor) -> list[Tensor]:
-        """Its frames, its controls, its facts, and whether each value holds data."""
+        """Its frames, its controls, its facts, and which values hold data, and which may change."""
         sources = run.sites.sources[crop]
         # A masked cell reads any cell of its crop, so that a read from disk stays small.
         columns = torch.where(sources >= 0, sources, sources.amax().clamp(min=0)).flatten()
@@ -155,7 +159,8 @@ class CropSampler:
         if self._recipe.input_fields:
             by_site = controls.unflatten(1, (-1, self._dynamics.controls))
             controls = by_site[:, crop.to(by_site.device)].flatten(1)
-        return [frames.unflatten(1, sources.shape), controls, run.sites.facts[crop], sources >= 0]
+        facts, free = run.sites.facts[crop], run.sites.free[crop]
+        return [frames.unflatten(1, sources.shape), controls, facts, sources >= 0, free]
 
     def _read(self, states: Tensor | OnDisk, rows: slice, columns: Tensor) -> Tensor:
         if isinstance(states, Tensor):
@@ -197,21 +202,6 @@ def runs_to_crop(runs: Runs, spans: list[Span], model: LearnedModel) -> list[Cro
         controls = there.estimator.forcing.scaled(u, span.length)
         ready.append(CroppedRun(source, controls, change + floor, sites))
     return ready
-
-
-def _common_sides(crop: Sequence[int], places: list[Domain]) -> list[int]:
-    """The crops of a batch have one shape, and along each axis either all wrap around or none."""
-    sides = []
-    for axis, side in enumerate(crop):
-        sizes = {place.sites[axis] for place in places}
-        is_always_cut = places[0].wraps[axis] and len(sizes) > 1
-        sides.append(min(side, min(sizes) - is_always_cut))
-        if sides[-1] < max(sizes) and sides[-1] <= 2 * CROP_MARGIN:
-            raise ValueError(
-                f"a run has only {min(sizes)} patches along axis {axis}, which is too few to train "
-                "beside larger ones. Leave it out"
-            )
-    return sides
 
 
 def _recent_changes(states: Snapshots, unit: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from torchdmd.learned.history import familiar_range
 from torchdmd.learned.model import LearnedModel
 from torchdmd.training.recipe import Recipe, Setting
 
-ONLY_LOCAL = "static fields, fields of inputs, and runs of other masks or sizes need the local kind"
+ONLY_LOCAL = "static fields, fields of inputs, and runs at different places need the local kind"
 _SAMPLED_VALUES = 2**22  # that show the range of the training data
 _FEWEST_SAMPLED = 16  # snapshots
 

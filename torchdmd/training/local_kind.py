@@ -14,8 +14,8 @@ from torchdmd.learned.model import LearnedModel
 from torchdmd.linalg.spread import Spread
 from torchdmd.places.cells import Cells, patch_counts
 from torchdmd.places.domain import Domain
-from torchdmd.places.place import Place
 from torchdmd.places.scene import Scene
+from torchdmd.places.unstructured import Unstructured
 from torchdmd.stages import Scale
 from torchdmd.stages.patches import Patches
 from torchdmd.training.batches import Draws
@@ -23,6 +23,7 @@ from torchdmd.training.crops import CroppedRun, Crops, CropSampler, Sites, runs_
 from torchdmd.training.facts import take_facts
 from torchdmd.training.images import ImageSampler
 from torchdmd.training.kind import ROLLOUT_BOUND, Fit, Kind, Pairs, Squares
+from torchdmd.training.meshes import measure_meshes
 from torchdmd.training.recipe import Recipe
 
 _NOISE = 2.0  # times the fit's residual: about what a forecast adds to its frames in one step
@@ -56,13 +57,15 @@ class LocalKind(Kind[Crops, list[CroppedRun]]):
             raise ValueError(f"the recipe is for {ours} variables, but this has {theirs}")
         self.estimator.scale.adopt(*_unit_and_mean(data, scene.of_features()))
         take_facts(self.model, data)
+        if isinstance(self.place, Unstructured):
+            measure_meshes(self.place, data)
         self.estimator.lay_out(self.place, scene)
         if places is not None:
             self.place.measure_static(
                 places.static_values([span.run for span in data.split.training])
             )
             self.place.lacks_static = places.static_differs
-            self.place.lacks_mask = places.masks_differ
+            self.place.lacks_mask = places.lacks_a_mask
 
     def prepared(self, data: TrainingData) -> list[CroppedRun]:
         return runs_to_crop(data.runs, data.split.training, self.model)
@@ -91,7 +94,7 @@ class LocalKind(Kind[Crops, list[CroppedRun]]):
         return Pairs(
             frames=list(noisy.unbind(1)),
             controls=batch.controls[:, :delays],
-            surroundings=self.model.dynamics.surroundings(batch.patches, batch.facts),
+            surroundings=self.model.dynamics.surroundings(batch.patches, batch.facts, batch.links),
             changes=(batch.frames[:, delays] - noisy[:, -1]) * batch.scored,
             scored=batch.scored,
             is_clean=batch.is_clean,
@@ -120,7 +123,9 @@ def _noise(residual: Tensor) -> Tensor:
 
 
 def _place(recipe: Recipe) -> Domain:
+    of_a_mesh = {"dimensions": recipe.mesh_dimensions, "kinds": recipe.mesh_kinds}
     return REGISTRY[recipe.place](
+        **(of_a_mesh if recipe.mesh_dimensions else {}),
         sites=patch_counts(recipe.grid, recipe.patch),
         wraps=[axis in recipe.periodic_axes for axis in range(len(recipe.grid))],
         patch=list(recipe.patch),
@@ -131,20 +136,22 @@ def _place(recipe: Recipe) -> Domain:
 
 
 def _scene(data: TrainingData, grid: tuple[int, ...]) -> Scene:
+    """Of several meshes, it has that of the first training run."""
     runs = data.runs
     if runs.places is not None:
-        return runs.places.shared
+        first = runs.places.scenes[data.split.training[0].run]
+        return runs.places.shared._replace(graph=first.graph)
     kept = torch.as_tensor(runs.layout.mask, device=runs.device)
-    return Scene(kept, kept.new_empty(0, *grid, dtype=torch.float64))
+    return Scene(kept, kept.new_empty(0, *grid, dtype=torch.float64), runs.layout.graph)
 
 
-def _dynamics(recipe: Recipe, place: Place) -> Dynamics:
+def _dynamics(recipe: Recipe, place: Domain) -> Dynamics:
     controls = recipe.inputs + recipe.parameters
     if recipe.input_fields:
         controls *= math.prod(recipe.patch)
     trained_values = recipe.place_channels if place.regions else 0
     network = REGISTRY[recipe.network](
-        dimensions=len(place.sites),
+        dimensions=place.dimensions,
         inputs=network_inputs(place, recipe.delays, controls, trained_values),
         width=recipe.fine_width,
         coarse_width=recipe.coarse_width,

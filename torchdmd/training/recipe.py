@@ -8,7 +8,7 @@ from typing import Protocol, TypeAlias, cast
 
 from torchdmd._support import checks, memory
 from torchdmd._support.module import REGISTRY
-from torchdmd.places.grid import CROP_MARGIN
+from torchdmd.places.domain import CROP_MARGIN
 from torchdmd.training.sizes import GlobalSizes, LocalSizes, Schedule
 
 Setting: TypeAlias = str | bool | int | float | Sequence[int] | None
@@ -169,6 +169,11 @@ class Recipe(Schedule, LocalSizes, GlobalSizes):
         for cells, patch, crop in zip(self.grid, self.patch, self.crop, strict=True):
             if crop * patch < cells and crop <= 2 * CROP_MARGIN:
                 raise ValueError(f"margins of {CROP_MARGIN} leave nothing of a crop of {crop}")
+        of_a_grid = self.periodic_axes, self.mirror_axes, self.turn_axes, self.place_channels
+        if self.mesh_dimensions and (any(of_a_grid) or self.patch != (1,)):
+            raise ValueError(
+                "a mesh has no periodic_axes, mirror_axes, turn_axes, place_channels or patch"
+            )
         for role in ("place", "network"):
             if (name := getattr(self, role)) not in REGISTRY:
                 raise ValueError(f"expected the recipe's {role} to be registered, got {name!r}")
@@ -219,7 +224,7 @@ def encoder_size(recipe: Recipe) -> int:
 
 _COUNTS_FROM_ZERO = (
     *("inputs", "parameters", "static_fields", "input_fields"),
-    *("place_channels", "free_run_steps"),
+    *("place_channels", "free_run_steps", "mesh_dimensions", "mesh_kinds"),
 )
 _SIZES = ("shape", "grid", "patch", "crop")
 _INDICES = (

@@ -49,10 +49,12 @@ class GlobalSizes:
 
 @dataclass(frozen=True, kw_only=True)
 class LocalSizes:
-    """Of the local kind, where every patch of a grid follows one law.
+    """Of the local kind, where every patch of a grid, or node of a mesh, follows one law.
 
     Attributes:
-        grid: The sizes of those axes of a state that are space.
+        grid: The sizes of those axes of a state that are space. A mesh has one: its nodes.
+        mesh_dimensions: Those of the mesh, or 0 for a grid.
+        mesh_kinds: How many kinds of node the meshes have.
         variables: How many values each cell has.
         static_fields: How many the place has.
         input_fields: How many of the inputs are fields. It is all of them or none.
@@ -76,6 +78,8 @@ class LocalSizes:
     """
 
     grid: tuple[int, ...] = ()
+    mesh_dimensions: int = 0
+    mesh_kinds: int = 0
     variables: int = 1
     static_fields: int = 0
     input_fields: int = 0

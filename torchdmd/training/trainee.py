@@ -17,6 +17,7 @@ from torchdmd.evaluation.cases import Cases, every_origin, read_cases
 from torchdmd.evaluation.splits import Span, evenly_spaced
 from torchdmd.learned.model import LearnedModel
 from torchdmd.networks.building import Network
+from torchdmd.places.scene import Scene
 from torchdmd.training.batches import Draws, split_windows
 from torchdmd.training.facts import require_a_match, require_room
 from torchdmd.training.global_kind import GlobalKind
@@ -40,6 +41,7 @@ class Example(NamedTuple):
     latent_paths: Tensor | None  # (forecasts, steps, latent), where the model has such a state
     forecast: Tensor  # the first of them, as states (steps, n)
     truth: Tensor
+    scene: Scene | None  # of those, if the places differ
 
 
 class Trainee:
@@ -148,10 +150,10 @@ class Trainee:
             controls = model.estimator.forcing.scaled(None, steps)
             paths = model.dynamics.relifted(model.latent_window(cases.history), controls)
         shown = torch.cat([first.forecast(model), first.truth])
-        if first.cutouts is not None:
-            inside = first.cutouts[0].features
-            shown = torch.full_like(shown, math.nan).index_copy(2, inside, shown[..., inside])
-        return Example(paths, *shown)
+        if first.cutouts is None:
+            return Example(paths, *shown, None)
+        cutout = first.cutouts[0]
+        return Example(paths, *shown[..., cutout.features], cutout.scene)
 
     # The closed-form fits
 

@@ -1,5 +1,6 @@
 """Recognise a file by its first bytes, and hand it to its reader."""
 
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -16,6 +17,7 @@ from torchdmd.io.formats import (
     video,
     vtk,
 )
+from torchdmd.io.formats.benchmarks import as_runs
 from torchdmd.io.formats.davis import from_davis
 from torchdmd.io.formats.excel import from_xlsx
 from torchdmd.io.formats.foam_case import from_case
@@ -53,6 +55,19 @@ _EXPORT = {
     ".vc7": "DaVis's own format is not read: export the vectors as text or for Tecplot",
     ".plt": "Tecplot's binary format is not read: save it as text",
 }
+_EXPORT |= dict.fromkeys(
+    (".dfs0", ".dfs1", ".dfs2", ".dfs3", ".dfsu"),
+    "MIKE's formats are not read: convert it to NetCDF or an array, as mikeio can",
+)
+_EXPORT |= dict.fromkeys(
+    (".cas", ".sim", ".res", ".odb", ".mph", ".rst"),
+    "the solver's own format is not read: export the results as EnSight, VTK or text",
+)
+_UNREAD = {  # by their first bytes
+    rb"\0*P\0*.{72}SERA(F|PH)IN": "TELEMAC's SELAFIN is not read: convert it to VTK or NetCDF",
+    rb"#std \d": "it is one file of a Nek5000 run: give the .nek5000 file that visnek writes",
+    rb"(C|Fortran) Binary|([^\n]*\n){2}node id ": "it is one of EnSight's: give the .case file",
+}
 
 
 def open_raw(path: Path, options: Options) -> Raw:
@@ -82,6 +97,8 @@ def open_raw(path: Path, options: Options) -> Raw:
 
 def _dispatch(path: Path, head: bytes, options: Options) -> Raw:
     suffix = path.suffix.lower()
+    if suffix in vtk.SOLVER_INDEXES or (suffix in vtk.EXODUS and b"\0" in head):
+        return vtk.from_solver(path, options)
     if head.startswith(b"\x93NUMPY"):
         return from_arrays(open_npy(path), options)
     if head.startswith(b"PK\x03\x04"):
@@ -101,7 +118,7 @@ def _dispatch(path: Path, head: bytes, options: Options) -> Raw:
             return vtk.from_vtkhdf(path, options)
         if suffix in _NETCDF:
             return from_netcdf(path, options, classic=False)
-        return from_arrays(open_hdf5(path, suffix == ".mat"), options)
+        return from_arrays(*as_runs(open_hdf5(path, suffix == ".mat"), options))
     if head.startswith(b"MATLAB 5") or (suffix == ".mat" and b"\0" in head):
         return from_arrays(open_mat(path), options, spot_clock=True)
     if head.startswith((b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")):
@@ -123,6 +140,9 @@ def _dispatch(path: Path, head: bytes, options: Options) -> Raw:
         raise ValueError(f"it is damaged: it does not start as a {suffix} file does")
     if suffix in _EXPORT and (suffix == ".xls" or b"\0" in head):
         raise ValueError(_EXPORT[suffix])
+    for start, refusal in _UNREAD.items():
+        if re.match(start, head, re.DOTALL):
+            raise ValueError(refusal)
     if b"FoamFile" in head or b"OpenFOAM: The Open Source" in head:
         raise ValueError("it is one file of an OpenFOAM case: give the case's folder, and --var")
     if foam_samples.is_sample(path):

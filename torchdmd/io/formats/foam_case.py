@@ -13,9 +13,11 @@ from torchdmd._support.progress import progress
 from torchdmd.io.contents import Options, Raw, asked, listing, one_time
 from torchdmd.io.formats import foam_samples, vtk
 from torchdmd.io.formats.archives import require_room
+from torchdmd.io.formats.blocks import Blocks
 from torchdmd.io.formats.foam_tables import from_foam_table
-from torchdmd.io.layout import Layout, Mesh
-from torchdmd.io.series import gathered
+from torchdmd.io.layout import Layout
+from torchdmd.io.locations import Locations
+from torchdmd.io.series import MOVES, gathered
 
 _GEOMETRY = ("C", "Cx", "Cy", "Cz", "V", "Vc", "phi", "meshPhi", "cellLevel", "pointLevel")
 
@@ -45,6 +47,7 @@ def from_case(case: Path, options: Options) -> Raw:
         raise ValueError("the case is decomposed: run reconstructPar first")
     counts = Counter(name for files in folders.values() for name in files)
     likely = sorted(n for n in counts if n not in _GEOMETRY and 2 * counts[n] >= len(folders))
+    likely = options.likely_among(likely)
     names = [name or (likely[0] if len(likely) == 1 else "") for name in asked(options.var, counts)]
     if not set(names) <= set(counts):
         problem = (
@@ -63,6 +66,10 @@ def from_case(case: Path, options: Options) -> Raw:
             return from_foam_table(lines, names[0], options)
     uniform: list[str] = []
     raw = gathered(_snapshots(case, folders, names, uniform))
+    raw.variables = sorted(counts)
+    if raw.layout.mesh and any(any(folder.glob("polyMesh/points*")) for folder in folders):
+        raw.layout = replace(raw.layout, mesh=replace(raw.layout.mesh, moves=True))
+        raw.notes.append(f"The mesh of the snapshots moves. {MOVES}")
     if uniform:
         raw.notes.append(f"Uniform, so left out: the time(s) {listing(uniform)}.")
     return raw
@@ -109,7 +116,7 @@ def _snapshots(
         yield folder.name, raw
 
 
-def _mesh(case: Path, folders: dict[Path, dict[str, Path]], cells: int) -> Mesh | None:
+def _mesh(case: Path, folders: dict[Path, dict[str, Path]], cells: int) -> Locations | None:
     control = case / "system/controlDict"
     if control.is_file() and any((case / "constant/polyMesh").glob("faces*")):
         pyvista = require("pyvista", "Reading OpenFOAM meshes", extra=True)
@@ -119,6 +126,6 @@ def _mesh(case: Path, folders: dict[Path, dict[str, Path]], cells: int) -> Mesh 
             blocks = reader.read()
         grid = blocks["internalMesh"] if "internalMesh" in blocks.keys() else None  # noqa: SIM118
         if grid is not None and grid.n_cells == cells:
-            return vtk.mesh_of(grid, on_cells=True)
+            return Blocks.of(blocks).locations(on_cells=True)
     centres = next((_internal(files["C"]) for files in folders.values() if "C" in files), None)
-    return Mesh(centres) if centres is not None and centres.shape == (cells, 3) else None
+    return Locations(centres) if centres is not None and centres.shape == (cells, 3) else None

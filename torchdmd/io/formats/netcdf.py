@@ -1,5 +1,6 @@
 """NetCDF files and Zarr stores, in any calendar."""
 
+import math
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,9 +15,13 @@ from torchdmd._support.time_units import is_time_name
 from torchdmd.io.contents import Options, Raw, asked, checked_axis, choose_variable, timeless
 from torchdmd.io.formats.joined import joined
 from torchdmd.io.formats.packing import Unpacked, unpacked
+from torchdmd.io.formats.ugrid import mesh_of
+from torchdmd.io.formats.variables import whole
 from torchdmd.io.layout import Layout
 
 _OF_THE_CELLS = ("bounds", "cell_measures")  # attributes that name other variables
+_INSTRUMENTS = 4096  # A larger state is a field.
+_FIRST_ROWS = 256
 _UNDECODED = dict.fromkeys(("decode_times", "decode_timedelta", "mask_and_scale", "cache"), False)
 
 
@@ -47,7 +52,30 @@ def from_zarr(folder: Path, options: Options) -> Raw:
 
 def _from_dataset(file: Any, options: Options) -> Raw:
     names = asked(options.var, file.variables)
-    return joined([from_variable(file, replace(options, var=name)) for name in names])
+    raw = joined([from_variable(file, replace(options, var=name)) for name in names])
+    return _at_its_own_times(raw)
+
+
+def _at_its_own_times(raw: Raw) -> Raw:
+    """Instruments that share a time axis each have values only at some stamps, none in a row."""
+    if raw.stamps is None or raw.time_axis != 0 or math.prod(raw.layout.shape) > _INSTRUMENTS:
+        return raw
+
+    def has_values(values: np.ndarray) -> np.ndarray:
+        return ~np.isnan(values).reshape(len(values), -1).all(1)
+
+    def are_apart(is_there: np.ndarray) -> bool:
+        return bool(is_there.sum() > 1 and not (is_there[1:] & is_there[:-1]).any())
+
+    first = raw.values[(slice(_FIRST_ROWS), *[slice(None)] * (len(raw.values.shape) - 1))]
+    if not are_apart(has_values(first)):
+        return raw
+    values = whole(raw.values)
+    if not are_apart(is_there := has_values(values)):
+        return raw
+    note = f"It has values at {is_there.sum():,} of the {len(values):,} times. Only those count."
+    stamps = replace(raw.stamps, values=raw.stamps.values[is_there])
+    return replace(raw, values=values[is_there], stamps=stamps, notes=[*raw.notes, note])
 
 
 def from_variable(file: Any, options: Options) -> Raw:
@@ -60,6 +88,7 @@ def from_variable(file: Any, options: Options) -> Raw:
     likely = [
         name for name in likely if not {"flag_values", "flag_masks"} & set(fields[name].attrs)
     ]
+    likely = [name for name in likely if "cf_role" not in fields[name].attrs]
     likely = [name for name in likely if fields[name].ndim > 1 or not _is_time(file, name)]
     likely = meaningful = options.likely_among(likely)
     timed = [k for k in likely if any(_is_time(file, dim) for dim in fields[k].dims)] or likely
@@ -89,11 +118,13 @@ def from_variable(file: Any, options: Options) -> Raw:
     if axis is not None:
         notes.append(f"Time runs along {dims[axis]!r}.")
         names = [dims[axis], *(key for key, place in clocks.items() if place == axis)]
+        names += [key for key in fields if _may_be_the_clock(file[key], dims[axis])]
         if options.time_column is not None:
             names = [str(options.time_column)]
             if names != ["none"] and names[0] not in file.variables:
                 raise ValueError(f"it has no time variable {names[0]!r}")
-        stamps = next((_stamps(file[key]) for key in names if key in file.variables), None)
+        found = (_stamps(file[key]) for key in names if key in file.variables)
+        stamps = next(filter(None, found), None)
         del dims[axis]
     batched = axis == 1 and _has_runs(dims, options)
     if batched:
@@ -106,6 +137,7 @@ def from_variable(file: Any, options: Options) -> Raw:
     shape = tuple(field.sizes[dim] for dim in dims)
     layout = Layout(shape, variable=name, units=units and str(units), dims=dims, coords=coords)
     layout = replace(layout, sizes=_cell_measures(file, field, dims))
+    layout = replace(layout, mesh=mesh_of(file, field, shape))
     values = Unpacked(field.variable)
     return Raw(values, axis, layout, stamps, batched, notes, variables=list(fields))
 
@@ -135,7 +167,25 @@ def _is_time(file: Any, name: str) -> bool:
     return marked or is_time_name(name) or time_units.with_epoch(attrs.get("units")) is not None
 
 
+def _may_be_the_clock(variable: Any, dim: str) -> bool:
+    """It rises along the time's dimension, in a unit of time, and calls itself a time."""
+    words = f"{variable.name} {variable.attrs.get('long_name')}".lower()
+    has_a_unit = time_units.name_of(str(variable.attrs.get("units"))) is not None
+    is_such = variable.dims == (dim,) and "time" in words and has_a_unit
+    return is_such and bool((np.diff(variable.values) > 0).all())
+
+
+def _spelled_stamps(variable: Any) -> Stamps | None:
+    """WRF and MPAS write 2021-03-01_03:00:00."""
+    pandas = require("pandas", "Reading dates")
+    texts = [text.strip().replace("_", " ") for text in variable.values.astype(str)]
+    dates = pandas.to_datetime(texts, format="ISO8601", errors="coerce")
+    return None if dates.hasnans else Stamps(str(variable.name), dates)
+
+
 def _stamps(variable: Any) -> Stamps | None:
+    if variable.dtype.kind in "SUO" and variable.ndim == 1:
+        return _spelled_stamps(variable)
     if variable.dtype.kind not in "iuf":
         return None
     name, units = str(variable.name), variable.attrs.get("units")

@@ -145,7 +145,8 @@ def _time_axis(array: Any, clocks: dict[str, Any], options: Options) -> tuple[in
     plausible = len(shape) > 4 or (len(shape) == 4 and shape[-1] > _COMPONENTS)
     if (plausible or (options.runs_are_likely and len(shape) > 2)) and _starts_anew(array):
         return 1, "since the values run on along it, and not along axis 0 (--time-axis changes it)"
-    return 0, "by default: the file does not say (--time-axis changes it)"
+    or_runs = ", and --runs makes that axis number runs" * (len(shape) > 2)
+    return 0, f"by default: the file does not say (--time-axis changes it{or_runs})"
 
 
 def _has_runs(array: Any, options: Options) -> bool:

@@ -7,7 +7,8 @@ import numpy as np
 
 from torchdmd._support.time_units import is_time_name
 from torchdmd.io.contents import Options, Raw, asked, listing, one_time
-from torchdmd.io.layout import Layout, Mesh
+from torchdmd.io.layout import Layout
+from torchdmd.io.locations import Locations
 from torchdmd.io.series import gathered
 from torchdmd.io.tables.cells import is_unit
 from torchdmd.io.tables.table import Table
@@ -29,6 +30,7 @@ _CLERICAL = re.compile(
     r"vtk.*|(point|cell|node|row|block)[ _]?(id|number)|arc_length|timestep|cell type",
     re.IGNORECASE,
 )
+_NUMBERS_POINTS = re.compile(r"(point|node|cell)[ _]?(id|number)", re.IGNORECASE)
 _AT_TIME = re.compile(r"(.+?) @ t ?= ?([-+.\deE]+)")
 _NO_VECTOR = 9e9
 
@@ -72,9 +74,9 @@ def are_listed(table: Table, options: Options) -> bool:
     if len(axes) < 2 - options.snapshot or len(axes) == len(table.numbers) or timed or table.dated:
         return False
     paraview = all(table.labels[index].lower().startswith("point") for index in axes.values())
-    return (
-        paraview or options.snapshot or _grid([table.numbers[i] for i in axes.values()]) is not None
-    )
+    if paraview or options.snapshot or any(map(_NUMBERS_POINTS.fullmatch, table.labels)):
+        return True
+    return _grid([table.numbers[i] for i in axes.values()]) is not None
 
 
 def snapshot(table: Table, options: Options, every_column: bool = False) -> Raw:
@@ -133,7 +135,7 @@ def snapshot(table: Table, options: Options, every_column: bool = False) -> Raw:
         )
         return Raw(values, None, layout, stamps, notes=notes, left_out=left)
     zeros = np.zeros(len(values))
-    mesh = Mesh(
+    mesh = Locations(
         np.stack([numbers[axes[axis]].real if axis in axes else zeros for axis in "xyz"], 1)
     )
     return Raw(
