@@ -16,6 +16,7 @@ CASES = {  # its arguments, and what must hold of its results
     "real_table": (["table.csv", 6], lambda found: found["covered"] > 0.7),
     "flow": ([0.1, 20], lambda found: found["error"] < 0.8 * found["unchanged"]),
     "basins": ([0.08, 56], lambda found: found["error"] < 0.3 and found["floor_error"] < 0.4),
+    "cylinder": ([0.03, 5, 16], lambda found: found["error"] < 0.7 * found["unchanged"]),
     "jet": (["jet.npz", 0.05], lambda found: found["error"] < 0.5 and found["covered"] > 0.7),
     "real_video": (["video.mp4", 0.005, 3], lambda found: found["error"] < 0.01),
     "deep_forecaster": ([150], lambda found: found["error"] < 0.4),

@@ -80,6 +80,11 @@ def box_of_cells(sides):
     )
 
 
+def unit_of(graph):
+    """Of the derivatives at each node."""
+    return graph.spacing[:, None] ** 0.75 * SPACING**0.25
+
+
 def kinds_of_mesh():
     points, squares = box_of_cells((7, 6))
     halves = [squares[10:, :3], squares[10:, [0, 2, 3]]]
@@ -104,7 +109,7 @@ def test_the_sizes_fill_the_box_and_a_plane_has_its_slope(name, on_cells):
     slope = np.arange(1.0, graph.dimensions + 1)
     terms = Level(graph, SPACING).derivatives(torch.tensor(graph.points @ slope)[:, None])
     terms = terms.view(len(graph), -1).numpy()
-    gradient = terms[:, 1 : 1 + len(slope)] / np.sqrt(SPACING * graph.spacing)[:, None]
+    gradient = terms[:, 1 : 1 + len(slope)] / unit_of(graph)
     assert np.median(abs(gradient - slope)) < 1e-3
     assert np.median(abs(terms[:, 1 + len(slope) :])) < 1e-3
 
@@ -113,7 +118,7 @@ def test_a_paraboloid_has_its_curvatures_on_points_alone():
     points, is_wall = jittered(0)
     graph, (x, y) = Mesh(points).graph(False), points.T
     terms = Level(graph, SPACING).derivatives(torch.tensor(x**2 - 2 * y**2 + 3 * x * y)[:, None])
-    curvatures = terms.view(-1, 6)[:, 3:].numpy() / (SPACING * graph.spacing)[:, None]
+    curvatures = terms.view(-1, 6)[:, 3:].numpy() / unit_of(graph) ** 2
     assert relative(curvatures[~is_wall], np.tile([2, 3 * 2**0.5, -4], (sum(~is_wall), 1))) < 0.04
 
 

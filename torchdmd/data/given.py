@@ -158,7 +158,9 @@ class Given:
         if static is None and fields is None and have_one_mask and not self.meshes:
             return given
 
-        graphs = [mesh.graph for mesh in self.meshes or []] or [layout.graph] * len(masks)
+        graphs = (
+            [mesh.graph for mesh in self.meshes] if self.meshes else [layout.graph] * len(masks)
+        )
         places = Places.of(layout, masks, static, self.origins, graphs)
         if fields is not None:
             places, inputs = places.with_inputs(fields)

@@ -20,7 +20,7 @@ class OnMeshes(NamedTuple):
 
     @classmethod
     def of(cls, arrays: Any, shape: tuple[int, ...] | None, given: Meshes) -> "OnMeshes":
-        meshes = list(given) if isinstance(given, list | tuple) else [given]
+        meshes: list[Any] = list(given) if isinstance(given, list | tuple) else [given]
         for mesh in meshes:
             if not isinstance(mesh, Mesh):
                 raise ValueError(f"expected mesh to be a torchdmd.Mesh, got {type(mesh).__name__}")

@@ -55,7 +55,7 @@ class Graph:
 
     @cached_property
     def adjacency(self) -> Any:
-        return matrix_of(np.ones(self.edges.shape[1]), *self.edges, (len(self), len(self)))
+        return matrix_of(np.ones(self.edges.shape[1]), self.edges, (len(self), len(self)))
 
     @cached_property
     def tree(self) -> Any:
@@ -96,9 +96,9 @@ class Graph:
         return all(np.array_equal(getattr(self, name), getattr(other, name)) for name in names)
 
 
-def matrix_of(values: np.ndarray, rows: np.ndarray, columns: np.ndarray, shape: Any) -> Any:
-    """Sparse. Entries at one position add up."""
-    return scipy.sparse.csr_array((values, (rows, columns)), shape=shape)
+def matrix_of(values: np.ndarray, positions: Any, shape: tuple[int, ...]) -> Any:
+    """Sparse, from rows and columns. Entries at one position add up."""
+    return scipy.sparse.csr_array((values, tuple(positions)), shape=shape)
 
 
 def edges_of(linked: Any) -> np.ndarray:
@@ -113,4 +113,4 @@ def edges_to_the_nearest(points: np.ndarray) -> np.ndarray:
     distances, others = scipy.spatial.KDTree(points).query(points, count)
     is_near = distances < (1 - _TIED) * distances[:, -1:]
     rows = is_near.nonzero()[0]
-    return edges_of(matrix_of(np.ones(len(rows)), rows, others[is_near], (len(points),) * 2))
+    return edges_of(matrix_of(np.ones(len(rows)), (rows, others[is_near]), (len(points),) * 2))

@@ -123,7 +123,7 @@ def graph_of(
         return Graph(points, edges_to_the_nearest(points), None, numbers, names)
     cells = np.repeat(np.arange(len(corners.counts)), corners.counts)
     shape = (len(corners.counts), corners.nodes.max() + 1 if on_cells else len(points))
-    has_node = matrix_of(np.ones(len(cells), np.float32), cells, corners.nodes, shape)
+    has_node = matrix_of(np.ones(len(cells), np.float32), (cells, corners.nodes), shape)
     if on_cells:
         linked = has_node @ has_node.T >= (2 if points.shape[1] == 3 else 1)
         sizes = corners.sizes

@@ -12,7 +12,7 @@ from torchdmd.linalg.sparse import SparseMap, with_unit_rows
 from torchdmd.places.graph import Graph, edges_of, matrix_of
 
 _RIDGES = (1e-6, 1e-2)  # of first and second derivatives. Few neighbours hardly decide the latter.
-_PHYSICAL = 0.5  # Derivatives are in units this far from the local spacing towards the level's.
+_PHYSICAL = 0.25  # Derivatives are in units this far from the local spacing towards the level's.
 _STRONGEST = 16.0  # of a derivative's weights together. Thin cells would give far more.
 _BOX_OFFSET = 1 / math.pi  # It keeps the points of a regular mesh off the sides of the boxes.
 
@@ -73,7 +73,7 @@ class Level:
         reach = self.coarser.unit * math.sqrt(fine.dimensions)
         pairs = fine.tree.sparse_distance_matrix(coarse.tree, reach, output_type="ndarray")
         weights = (1 - (pairs["v"] / reach) ** 2) ** 4
-        return matrix_of(weights, pairs["i"], pairs["j"], (len(fine), len(coarse)))
+        return matrix_of(weights, (pairs["i"], pairs["j"]), (len(fine), len(coarse)))
 
 
 class Cut(Level):
@@ -122,7 +122,7 @@ def _renumbered(rows: Any, columns: np.ndarray, count: int) -> Any:
 
 def _quadratic_fits(graph: Graph, unit: float) -> Any:
     """Each node's value, and the terms of a weighted quadratic fit to its neighbours."""
-    nodes, (first, second) = len(graph), graph.edges
+    nodes, first = len(graph), graph.edges[0]
     offsets = (graph.offsets / graph.spacing[first, None]).T
     pairs = combinations_with_replacement(range(graph.dimensions), 2)
     terms = [*offsets, *(offsets[a] * offsets[b] / (2 if a == b else 2**0.5) for a, b in pairs)]
@@ -140,7 +140,7 @@ def _quadratic_fits(graph: Graph, unit: float) -> Any:
     for row in inverse.swapaxes(0, 1):
         weights = closeness * sum(row[first, b] * term for b, term in enumerate(terms))
         weights /= (np.bincount(first, abs(weights), nodes) / _STRONGEST).clip(1)[first]
-        others = matrix_of(weights, first, second, (nodes, nodes))
+        others = matrix_of(weights, graph.edges, (nodes, nodes))
         blocks.append((others - scipy.sparse.diags_array(others.sum(1))).astype(np.float32))
     node_by_node = np.arange(len(blocks) * nodes).reshape(-1, nodes).T.ravel()
     return scipy.sparse.vstack(blocks, format="csr")[node_by_node]
@@ -150,8 +150,8 @@ def _in_boxes(graph: Graph, side: float) -> Graph:
     """Boxes are neighbours where any of their nodes are."""
     corners = np.floor((graph.points - graph.points.min(0)) / side + _BOX_OFFSET)
     box = np.unique(corners, axis=0, return_inverse=True)[1].ravel()
-    members = matrix_of(graph.sizes, box, np.arange(len(graph)), (box.max() + 1, len(graph)))
+    members = matrix_of(graph.sizes, (box, np.arange(len(graph))), (box.max() + 1, len(graph)))
     sizes = members.sum(1)
-    linked = matrix_of(np.ones(graph.edges.shape[1]), *box[graph.edges], (len(sizes),) * 2)
+    linked = matrix_of(np.ones(graph.edges.shape[1]), box[graph.edges], (len(sizes),) * 2)
     centres = members @ graph.points / sizes[:, None]
     return Graph(centres, edges_of(linked), sizes, np.zeros(len(sizes), np.int64))

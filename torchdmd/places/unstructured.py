@@ -70,11 +70,11 @@ class Unstructured(Domain, name="Unstructured"):
     def measure(self, graphs: Sequence[Graph], known_kinds: np.ndarray, is_held: Tensor) -> None:
         """From the training data, before it can `take` any mesh."""
         spacings = [graph.usual_spacing for graph in graphs]
-        self._unit = float(np.median(spacings))
+        self._unit = float(np.quantile(spacings, 0.5))
         self._store(
             known_kinds=torch.as_tensor(known_kinds, device=is_held.device),
             is_held=is_held,
-            spacings=is_held.new_tensor([self._unit, min(spacings), max(spacings)], dtype=float),
+            spacings=torch.as_tensor(np.quantile(spacings, [0.5, 0, 1]), device=is_held.device),
         )
 
     def require_like_its_meshes(self, graph: Graph) -> None:
@@ -186,7 +186,8 @@ class Unstructured(Domain, name="Unstructured"):
         super()._load_from_state_dict(state, prefix, *args)
         if self.points.numel():
             parts = (self.points, self.edges.long(), self.sizes, self.node_kinds)
-            self.graph = Graph(*(each.numpy(force=True).copy() for each in parts))
+            points, edges, sizes, kinds = (each.numpy(force=True).copy() for each in parts)
+            self.graph = Graph(points, edges, sizes, kinds)
             self._unit = float(self.spacings[0])
 
 

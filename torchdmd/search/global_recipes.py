@@ -80,10 +80,7 @@ def candidates(data: TrainingData, fixed: Mapping[str, Setting]) -> Iterator[Can
         additive = replace(first, additive_controls=bool(fixed.get("additive_controls", True)))
         yield Candidate("global, additive controls", additive, handicap=-1)
     if data.reduction.row_count(()) < _FEW_ROWS and not first.shift_axes:
-        # Whole runs that are held out show any overfitting. The end of a short record may not.
-        has_new_runs = all(span.start == 0 for span in data.split.validation)
-        small = _small(data, first, probed, fixed)
-        yield Candidate("global, small", small, handicap=1 if has_new_runs else -1)
+        yield Candidate("global, small", _small(data, first, probed, fixed), handicap=-1)
     delays = min(_LONGER * first.delays, data.longest_window)
     if delays > first.delays and draft.doubts_its_window:
         longer = _drafted(data, {**probed, "delays": delays, **fixed}).recipe

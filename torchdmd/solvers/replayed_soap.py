@@ -23,7 +23,7 @@ class ReplayedSOAP(SOAP):
         return Replay()
 
     @torch.no_grad()
-    def step(self, closure: Callable[[], float] | None = None) -> float | None:
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
         with torch.enable_grad():
             loss = None if closure is None else closure()
         for group in self.param_groups:
@@ -37,7 +37,7 @@ class ReplayedSOAP(SOAP):
 
     def _directions(self, group: dict[str, Any], weights: list[Tensor]) -> list[Tensor]:
         states = [self.state[weight] for weight in weights]
-        gradients = [weight.grad for weight in weights]
+        gradients: list[Any] = [weight.grad for weight in weights]
         unit_step = partial(_unit_step, group, states)
         if group["step"] % group["precondition_frequency"]:
             return self._replay(unit_step, gradients, state=tensors_in(states))

@@ -66,12 +66,13 @@ def channel(count: int = 20, length: int = 120, seed: int = 0, vary: bool = True
     def run(mesh: Mesh, random: Random) -> list[Any]:
         mass, stiffness, divergence = Elements.of(mesh.points, *mesh.cells)
         along, across = (sparse.diags_array(1 / mass) @ each for each in divergence)
-        is_given, is_outlet = np.isin(np.asarray(mesh.kinds), [WALL, INLET]), mesh.kinds == OUTLET
+        kinds = np.asarray(mesh.kinds)
+        is_given, is_outlet = np.isin(kinds, [WALL, INLET]), kinds == OUTLET
         diffused = _solver(sparse.diags_array(mass) + dt * viscosity * stiffness, is_given)
         pressure_of = _solver(stiffness, is_outlet)
         height = mesh.points[:, 1] / _CHANNEL[1]
         u = np.outer(random.uniform(1, 2) * 4 * height * (1 - height), [1, 0])
-        given = (u * (mesh.kinds == INLET)[:, None])[is_given]
+        given = (u * (kinds == INLET)[:, None])[is_given]
         earlier, frames = 0 * u, []
         for step in range(substeps * (settling + length)):
             x, y = u[:, :1], u[:, 1:]

@@ -149,11 +149,11 @@ class Trainee:
             steps = cases.truth.shape[1]
             controls = model.estimator.forcing.scaled(None, steps)
             paths = model.dynamics.relifted(model.latent_window(cases.history), controls)
-        shown = torch.cat([first.forecast(model), first.truth])
+        forecast, truth = first.forecast(model)[0], first.truth[0]
         if first.cutouts is None:
-            return Example(paths, *shown, None)
-        cutout = first.cutouts[0]
-        return Example(paths, *shown[..., cutout.features], cutout.scene)
+            return Example(paths, forecast, truth, None)
+        _, scene, features, _ = first.cutouts[0]
+        return Example(paths, forecast[:, features], truth[:, features], scene)
 
     # The closed-form fits
 
