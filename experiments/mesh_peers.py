@@ -31,7 +31,7 @@ def sizes_of(states, mesh, unit):
 
 def long_forecasts(law, name, given, unit):
     usual = np.max([sizes_of(*each, unit) for each in zip(*given, strict=True)], 0)
-    further = tasks.SIMULATORS[name](FURTHER_MESHES, law.context, seed=1, vary=True)
+    further = tasks.SIMULATORS[name](FURTHER_MESHES, law.context, seed=2, vary=True)
     start, ratios = time.process_time(), []
     for run, mesh in zip(*further, strict=True):
         sizes = sizes_of(law.on(mesh=mesh).forecast(run, LONG_STEPS), mesh, unit)

@@ -204,8 +204,10 @@ def pretend_gpu():
             raise RuntimeError("operation not permitted when stream is capturing")
 
     graphs = {"CUDAGraph": _Graph, "graph": recording, "Stream": str}
+    card = mock.Mock(total_memory=2**33)
     with (
         mock.patch.multiple(torch.cuda, device=contextlib.nullcontext, **graphs),
+        mock.patch.object(torch.cuda, "get_device_properties", return_value=card),
         mock.patch.object(torch, "Generator", Generator),
         mock.patch.object(torch, "autocast", return_value=contextlib.nullcontext()),
         mock.patch.object(torch.autograd, "_engine_run_backward", backward_in_mode),

@@ -107,7 +107,7 @@ def test_the_sizes_fill_the_box_and_a_plane_has_its_slope(name, on_cells):
     graph, extents = mesh.graph(on_cells), np.ptp(mesh.points, axis=0)
     assert graph.sizes.sum() == pytest.approx(extents[extents > 0].prod(), rel=0.01)
     slope = np.arange(1.0, graph.dimensions + 1)
-    terms = Level(graph, SPACING).derivatives(torch.tensor(graph.points @ slope)[:, None])
+    terms = Level(graph, SPACING).derivatives[0](torch.tensor(graph.points @ slope)[:, None])
     terms = terms.view(len(graph), -1).numpy()
     gradient = terms[:, 1 : 1 + len(slope)] / unit_of(graph)
     assert np.median(abs(gradient - slope)) < 1e-3
@@ -117,7 +117,7 @@ def test_the_sizes_fill_the_box_and_a_plane_has_its_slope(name, on_cells):
 def test_a_paraboloid_has_its_curvatures_on_points_alone():
     points, is_wall = jittered(0)
     graph, (x, y) = Mesh(points).graph(False), points.T
-    terms = Level(graph, SPACING).derivatives(torch.tensor(x**2 - 2 * y**2 + 3 * x * y)[:, None])
+    terms = Level(graph, SPACING).derivatives[0](torch.tensor(x**2 - 2 * y**2 + 3 * x * y)[:, None])
     curvatures = terms.view(-1, 6)[:, 3:].numpy() / unit_of(graph) ** 2
     assert relative(curvatures[~is_wall], np.tile([2, 3 * 2**0.5, -4], (sum(~is_wall), 1))) < 0.04
 
@@ -127,8 +127,10 @@ def test_clear_of_its_cut_a_crop_has_the_derivatives_of_the_whole(law):
     (crop,), (is_clear,) = place.random_crops(1, [90], torch.Generator().manual_seed(0))
     whole, values = Level(place.graph, SPACING), torch.randn(place.sites[0], 2)
     cut = Cut(whole, crop.numpy())
-    found = cut.derivatives(values[crop]).view(90, -1)
-    is_alike = torch.isclose(found, whole.derivatives(values).view(-1, 12)[crop], atol=1e-4).all(1)
+    found = cut.derivatives[0](values[crop]).view(90, -1)
+    is_alike = torch.isclose(found, whole.derivatives[0](values).view(-1, 12)[crop], atol=1e-4).all(
+        1
+    )
     assert is_alike[is_clear].all()
     assert 20 < is_clear.sum() < is_alike.sum() < 90
     assert torch.allclose(cut.up(cut.down(torch.ones(90, 1))), torch.ones(90, 1))

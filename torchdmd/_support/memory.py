@@ -12,6 +12,7 @@ import torch
 
 _SHARE = 0.8
 _NEGLIGIBLE = 2**24
+_LITTLE_OF_A_GPU = 0.05
 _TOO_MUCH = re.compile(r"can't allocate|calculation overflowed|Overflow when unpacking")
 _CONTAINERS = (  # the files of the limit and of the usage, and the key of what can be given back
     ("/sys/fs/cgroup/memory.max", "memory.current", "inactive_file"),
@@ -46,8 +47,15 @@ def _left_in_containers() -> Iterator[int]:
             yield max(left + sum(int(words[words.index(key) + 1]) for key in keys), 0)
 
 
+def _is_little_for_a_gpu(size: float, device: torch.device | None) -> bool:
+    """Asking what is free takes longer than it needs to fill so much."""
+    if device is None or device.type != "cuda":
+        return False
+    return size < _LITTLE_OF_A_GPU * torch.cuda.get_device_properties(device).total_memory
+
+
 def ensure(size: float, work: str, remedy: str, device: torch.device | None = None) -> None:
-    if size < _NEGLIGIBLE:
+    if size < _NEGLIGIBLE or _is_little_for_a_gpu(size, device):
         return
     limit = _SHARE * available(device)
     if size > limit:

@@ -230,8 +230,9 @@ class Runs:
         fields = [(scene.kept, scene.static) for scene in scenes]
         for values in (*(self.inputs or []), self.parameters, *chain(*fields)):
             digest.update(values.numpy(force=True).tobytes())
-        for graph in dict.fromkeys(self.graphs):
-            digest.update(graph.points.tobytes() + graph.edges.tobytes() + graph.kinds.tobytes())
+        is_given = bool(scenes or (self.layout.mesh and self.layout.mesh.given))
+        for graph in dict.fromkeys(self.graphs if is_given else []):
+            digest.update(graph.digest)
         return digest.hexdigest()
 
     def _holes_in(self, span: Span) -> Tensor:

@@ -22,8 +22,11 @@ class MeshStencil(nn.Module):
         self.map = amplified(nn.Linear(self.size * inputs, outputs), gain)
 
     def forward(self, fields: Tensor, level: Level) -> Tensor:
-        by_node = level.derivatives(fields).unflatten(0, (-1, self.size))
-        return self.map(by_node.transpose(1, 2).flatten(2))
+        blocks = [self._mapped(derivatives(fields)) for derivatives in level.derivatives]
+        return blocks[0] if len(blocks) == 1 else torch.cat(blocks)
+
+    def _mapped(self, derivatives: Tensor) -> Tensor:
+        return self.map(derivatives.unflatten(0, (-1, self.size)).transpose(1, 2).flatten(2))
 
 
 class MeshUNet(UNet, name="MeshUNet"):

@@ -175,17 +175,19 @@ class Domain(Place):
         return [(axis, side) for axis in walled for side in (-1, 1)]
 
     def extremes(self, fields: Tensor) -> Tensor:
-        limiter = Limiter(self.present, self.patch, self.smoothed)
-        return torch.stack(limiter.extremes(fields))
+        return torch.stack(self._new_limiter().extremes(fields))
 
     def widest(self, extremes: Sequence[Tensor]) -> Tensor:
         low, high, roughness = torch.cat(list(extremes), 1)
         return torch.stack([low.amin(0), high.amax(0), roughness.amax(0)])
 
     def limiter(self, extremes: Tensor, start: Tensor) -> Callable[[Tensor], Tensor]:
-        limiter = Limiter(self.present, self.patch, self.smoothed)
+        limiter = self._new_limiter()
         bounds = Extremes(*extremes).with_room_for(limiter.extremes(start))
         return partial(limiter.limited, bounds=bounds)
+
+    def _new_limiter(self) -> Limiter:
+        return Limiter(self.present, self.patch, self.smoothed)
 
     def middle(self, most: int) -> Tensor:
         """A crop of about so many sites around the middle of its data, (1, *crop)."""

@@ -3,6 +3,7 @@
 Nothing here depends on how they are numbered, or on where the origin lies.
 """
 
+import hashlib
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 import scipy
 
 _NEAREST = {1: 2, 2: 8, 3: 18}  # neighbours of a point without cells, by the dimensions
+_AT_A_BOUNDARY = 0.25  # The lean is 0.3 to 0.5 on a flat one, and mostly under 0.2 inside.
 _TIED = 1e-6  # Distances that differ by a smaller share count as equal.
 
 
@@ -78,6 +80,15 @@ class Graph:
         directions = offsets / np.linalg.norm(offsets, axis=1, keepdims=True)
         return np.stack([self.mean_over_edges(along) for along in directions.T], 1)
 
+    def layers(self, most: int) -> np.ndarray:
+        """How many edges lie between each node and a boundary, but no more than so many."""
+        is_near = np.linalg.norm(self.lean, axis=1) > _AT_A_BOUNDARY
+        layers = np.zeros(len(self), np.int64)
+        for _ in range(most):
+            layers += ~is_near
+            is_near = is_near | (self.adjacency @ is_near > 0)
+        return layers
+
     def mean_over_edges(self, values: np.ndarray) -> np.ndarray:
         counts = np.bincount(self.edges[0], minlength=len(self))
         return np.bincount(self.edges[0], values, len(self)) / counts.clip(1)
@@ -89,16 +100,19 @@ class Graph:
         found[np.arange(self.edges.shape[1]) - starts[self.edges[0]], self.edges[0]] = self.edges[1]
         return found
 
+    @cached_property
+    def digest(self) -> bytes:
+        parts = (self.points, self.edges.astype(np.int32), self.sizes, self.kinds)
+        return hashlib.sha256(b"".join(each.tobytes() for each in parts)).digest()
+
     def is_like(self, other: "Graph | None") -> bool:
-        if other is None or other is self:
-            return other is self
-        names = ("points", "edges", "kinds")
-        return all(np.array_equal(getattr(self, name), getattr(other, name)) for name in names)
+        return other is not None and other.digest == self.digest
 
 
 def matrix_of(values: np.ndarray, positions: Any, shape: tuple[int, ...]) -> Any:
     """Sparse, from rows and columns. Entries at one position add up."""
-    return scipy.sparse.csr_array((values, tuple(positions)), shape=shape)
+    rows, columns = (np.asarray(each, np.int32) for each in positions)
+    return scipy.sparse.csr_array((values, (rows, columns)), shape=shape)
 
 
 def edges_of(linked: Any) -> np.ndarray:

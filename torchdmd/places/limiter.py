@@ -71,3 +71,28 @@ class Limiter:
     def _roughness(self, cells: Tensor) -> Tensor:
         """How far each cell lies from the mean of those around it that hold data."""
         return (cells - self._smoothed(cells) / self._weights) * self._present
+
+
+class ZonedLimiter(Limiter):
+    """On one axis of nodes. Its extremes are (batch, zones, variables).
+
+    A boundary layer is far rougher than the rest of a flow, which one bound would leave unguarded.
+    """
+
+    def __init__(
+        self, present: Tensor, smoothed: Callable[[Tensor], Tensor], zones: Tensor, count: int
+    ) -> None:
+        """`zones` has the number of each node's, of which there are `count`."""
+        super().__init__(present, [1], smoothed)
+        self._zones = zones
+        self._count = count
+
+    def extremes(self, fields: Tensor) -> Extremes:
+        rough = self._roughness(fields).abs()
+        by_zone = [(rough * (self._zones == zone)[:, None]).amax(1) for zone in range(self._count)]
+        low, high = fields.amin(1, keepdim=True), fields.amax(1, keepdim=True)
+        return Extremes(*torch.broadcast_tensors(low, high, torch.stack(by_zone, 1)))
+
+    def limited(self, fields: Tensor, bounds: Extremes) -> Tensor:
+        low, high, roughness = bounds
+        return super().limited(fields, Extremes(low[:, :1], high[:, :1], roughness[:, self._zones]))

@@ -42,7 +42,7 @@ class Mesh:
     def __init__(self, points: Array, cells: Any = None, kinds: Array | None = None) -> None:
         self.points = _checked_points(_plain(points))
         self.cells = _blocks_of(cells, len(self.points))
-        self.kinds = None if kinds is None else _plain(kinds)
+        self.kinds = None if kinds is None else _plain(kinds).squeeze()
         shapes = [(len(self.points),), (self.cell_count,)]
         given = self.kinds
         if given is not None and (given.dtype.kind not in "biuUSO" or given.shape not in shapes):

@@ -4,6 +4,7 @@ import math
 from functools import cached_property
 from itertools import combinations_with_replacement
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 import scipy
@@ -14,7 +15,9 @@ from torchdmd.places.graph import Graph, edges_of, matrix_of
 _RIDGES = (1e-6, 1e-2)  # of first and second derivatives. Few neighbours hardly decide the latter.
 _PHYSICAL = 0.25  # Derivatives are in units this far from the local spacing towards the level's.
 _STRONGEST = 16.0  # of a derivative's weights together. Thin cells would give far more.
+_NODES_A_BLOCK = 4096  # Their derivatives stay in the cache.
 _BOX_OFFSET = 1 / math.pi  # It keeps the points of a regular mesh off the sides of the boxes.
+_IN_USE: WeakValueDictionary[tuple[bytes, float], "Level"] = WeakValueDictionary()
 
 
 def stencil_size(dimensions: int) -> int:
@@ -31,17 +34,22 @@ class Level:
 
     @classmethod
     def of(cls, graph: Graph, unit: float) -> "Level":
-        """It is built once for each graph."""
-        return graph.levels.setdefault(unit, cls(graph, unit))
+        """Equal graphs share one, as those of a model and of its checkpoint do."""
+        if unit not in graph.levels:
+            graph.levels[unit] = _IN_USE.setdefault((graph.digest, unit), cls(graph, unit))
+        return graph.levels[unit]
 
     @property
     def sizes(self) -> np.ndarray:
         return self.graph.sizes
 
     @cached_property
-    def derivatives(self) -> SparseMap:
-        """To `stencil_size` rows for one node after another."""
-        return SparseMap(self.stencils)
+    def derivatives(self) -> list[SparseMap]:
+        """To `stencil_size` rows for one node after another, in blocks."""
+        matrix, rows = self.stencils, _NODES_A_BLOCK * stencil_size(self.graph.dimensions)
+        return [
+            SparseMap(matrix[start : start + rows]) for start in range(0, matrix.shape[0], rows)
+        ]
 
     @cached_property
     def smoothing(self) -> SparseMap:

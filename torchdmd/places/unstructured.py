@@ -10,10 +10,12 @@ from torch.nn.functional import pad
 
 from torchdmd.places.domain import CROP_MARGIN, Domain
 from torchdmd.places.graph import Graph
+from torchdmd.places.limiter import Limiter, ZonedLimiter
 from torchdmd.places.mesh_levels import Cut, Level, positions_in
 from torchdmd.places.scene import Scene
 
 _FAMILIAR_SPACING = 1.6  # A mesh may be so many times finer or coarser than any in training.
+_LAYERS = 3  # at a boundary, of which each has its own bound on the roughness
 
 
 class Unstructured(Domain, name="Unstructured"):
@@ -34,10 +36,11 @@ class Unstructured(Domain, name="Unstructured"):
     sizes: Tensor
     node_kinds: Tensor
     geometry: Tensor  # and these follow from it: facts, (sites, ·),
+    layers: Tensor  # the edges from each site to a boundary, up to `_LAYERS`,
     changing: Tensor  # and 0 for a value that is held, and else 1, (sites, channels).
     _own = (
         *("known_kinds", "is_held", "spacings"),
-        *("points", "edges", "sizes", "node_kinds", "geometry", "changing"),
+        *("points", "edges", "sizes", "node_kinds", "geometry", "layers", "changing"),
     )
     _arguments = (*Domain._arguments, "dimensions", "kinds", "on_cells", "lacks_mesh")  # noqa: SLF001
     _settings = (*Domain._settings, "on_cells", "lacks_mesh")  # noqa: SLF001
@@ -113,6 +116,7 @@ class Unstructured(Domain, name="Unstructured"):
             "edges": graph.edges.astype(np.int32),
             "sizes": graph.sizes,
             "node_kinds": graph.kinds,
+            "layers": graph.layers(_LAYERS),
             "geometry": np.c_[np.log(graph.spacing / self._unit), graph.lean].astype(np.float32),
         }
         device = self.spacings.device
@@ -121,6 +125,7 @@ class Unstructured(Domain, name="Unstructured"):
         is_held = self.is_held[torch.searchsorted(self.known_kinds, self.node_kinds)]
         self._store(
             geometry=self._filled_up(torch.cat([is_of_the_kind, self.geometry], 1)),
+            layers=self._filled_up(self.layers),
             changing=self._filled_up(~is_held),
         )
         is_a_node = self._filled_up(torch.ones_like(is_held))
@@ -179,13 +184,16 @@ class Unstructured(Domain, name="Unstructured"):
         assert self.graph is not None
         return Level.of(self.graph, self._unit)
 
+    def _new_limiter(self) -> Limiter:
+        return ZonedLimiter(self.present, self.smoothed, self.layers, _LAYERS + 1)
+
     def _filled_up(self, by_node: Tensor) -> Tensor:
         return pad(by_node, [0, 0] * (by_node.ndim - 1) + [0, self.sites[0] - len(by_node)])
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
         super()._load_from_state_dict(state, prefix, *args)
         if self.points.numel():
-            parts = (self.points, self.edges.long(), self.sizes, self.node_kinds)
+            parts = (self.points, self.edges, self.sizes, self.node_kinds)
             points, edges, sizes, kinds = (each.numpy(force=True).copy() for each in parts)
             self.graph = Graph(points, edges, sizes, kinds)
             self._unit = float(self.spacings[0])

@@ -98,8 +98,9 @@ class Trainee:
             return self.kind.sampler_of(states, controls)
 
     def loss(self, batch: object, team: Team) -> Loss:
+        is_watched = torch.is_anomaly_enabled() or torch.compiler.is_compiling()
         may_replay = self._weight.is_cuda and team.size == 1 and torch.is_grad_enabled()
-        if may_replay and self._replayed_loss is not None:
+        if may_replay and not is_watched and self._replayed_loss is not None:
             return self._replayed_loss.of(batch, self._recent)
         return loss_of(batch, self.kind, self._recent, team)
 
