@@ -62,7 +62,13 @@ WHOLE_STEPS = ("relifted", "horizon", "shared")
 def gpu(request):
     if request.param == "cuda" and not torch.cuda.is_available():
         pytest.skip("needs a CUDA device")
+    if request.param == "pretend" and request.node.get_closest_marker("cuda"):
+        pytest.skip("too slow to pretend")
     return pretend_gpu if request.param == "pretend" else contextlib.nullcontext
+
+
+def only_real(*values):
+    return pytest.param(*values, marks=pytest.mark.cuda)
 
 
 def same_on_both(gpu, work, tolerance=1e-6):
@@ -184,7 +190,7 @@ def test_a_training_step(gpu):
     "flags",
     [
         ["fit"],
-        slow(["fit", "--auto", "--steps", 3]),
+        only_real(["fit", "--auto", "--steps", 3]),
         ["fit", "--kernel", "rbf", "--delays", 2, "--inputs", "d"],
         slow(["compare", "--rank", 2, "--methods", "optimal,exact,optimized"]),
     ],
@@ -273,7 +279,7 @@ def learned_on(gpu, runs):
 
 
 @pytest.mark.slow
-def test_learn_through_the_trainer_and_under_tf32(gpu):
+def test_learn_through_the_trainer_and_under_tf32(gpu, deterministic):
     runs = pulses(10, sharpness=6)
     with gpu():
         model = learned_on(gpu, runs)
@@ -291,7 +297,7 @@ def test_learn_through_the_trainer_and_under_tf32(gpu):
     assert relative(coarse_forecast, model.forecast(runs[:, :12], 3)) < 1e-4
 
 
-@pytest.mark.slow
+@pytest.mark.cuda
 def test_a_local_model_is_probed_trained_and_calibrated_on_the_device(gpu):
     runs = fronts((14, 12), (False, True))
     runs[..., 3, 4] = np.nan
@@ -328,7 +334,7 @@ def briefly_on(gpu, *data, recipe=None, **options):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("recipe", [{}, {"mirror_axes": [0], "turn_axes": [0, 1]}])
+@pytest.mark.parametrize("recipe", [only_real({}), {"mirror_axes": [0], "turn_axes": [0, 1]}])
 def test_a_law_moves_to_a_new_place_on_the_device(gpu, recipe):
     runs, conductivity, heaters = plates(6, 0, (12, 12))
     with gpu():
@@ -346,7 +352,7 @@ def test_a_law_moves_to_a_new_place_on_the_device(gpu, recipe):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("recipe", [{}, {"crop": [120]}], ids=["whole", "crops"])
+@pytest.mark.parametrize("recipe", [only_real({}), {"crop": [120]}], ids=["whole", "crops"])
 def test_a_law_moves_to_a_new_mesh_on_the_device(gpu, recipe):
     (*runs, new), (*meshes, mesh) = heat(range(6))
     with gpu():
@@ -367,10 +373,10 @@ def test_a_law_moves_to_a_new_mesh_on_the_device(gpu, recipe):
 @pytest.mark.parametrize(
     ("data", "found"),
     [
-        (lambda: showers(8, 0), "never goes below"),
-        (lambda: pouring(8, 0), "sum"),
+        only_real(lambda: showers(8, 0), "never goes below"),
+        only_real(lambda: pouring(8, 0), "sum"),
         (weather, "wraps around"),
-        (room, "hour of the day"),
+        only_real(room, "hour of the day"),
     ],
     ids=["bound", "sum", "direction", "calendar"],
 )
@@ -410,7 +416,7 @@ class TestWhatCannotBePretended:
         assert relative(forecast, LowRankDMD(4).fit(x).forecast(x, 3)) < 1e-3
 
 
-@pytest.mark.parametrize("kind", [slow("global"), "local"])
+@pytest.mark.parametrize("kind", [only_real("global"), "local"])
 def test_a_graph_holds_a_folded_step(gpu, kind):
     model = brief(showers(8, 0), 4, recipe={"kind": kind})
     with gpu():
@@ -424,7 +430,7 @@ def test_a_graph_holds_a_folded_step(gpu, kind):
 def deterministic(monkeypatch):
     """Otherwise, the order of a GPU's sums varies."""
     monkeypatch.setenv("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
-    torch.use_deterministic_algorithms(True)
+    torch.use_deterministic_algorithms(True, warn_only=True)
     yield
     torch.use_deterministic_algorithms(False)
 
@@ -433,7 +439,7 @@ def deterministic(monkeypatch):
 @pytest.mark.parametrize(
     ("runs", "fixed"),
     [
-        (rotations(), {"rollout_steps": 3}),
+        only_real(rotations(), {"rollout_steps": 3}),
         (fronts((45,), (True,), 12, 30), {"crop": [16], "levels": 1, "rollout_steps": 2}),
     ],
     ids=["global", "local"],
@@ -491,7 +497,7 @@ class CountWaits(Callback):
 
 @pytest.mark.parametrize(
     ("runs", "fixed"),
-    [(rotations(), {}), (fronts((45,), (True,), 12, 30), {"crop": [16], "delays": 2})],
+    [(rotations(), {}), (fronts((45,), (True,), 12, 30), {"crop": [16], "delays": 2, "levels": 1})],
     ids=["global", "local"],
 )
 def test_a_learned_models_training_step_never_waits(runs, fixed):

@@ -66,7 +66,7 @@ def test_a_smooth_fill_restores_a_cubic_exactly():
     field = x**3 - 2 * x * y + y**2
     hidden = field.copy()
     hidden[4:8, 5:10] = np.nan
-    neighbours = Cells.of(Layout((14, 16)), (14, 16)).neighbours((14, 16))
+    neighbours = Cells.of(Layout((14, 16)), (14, 16)).neighbours((14, 16), None)
     found = gaps.filled_smoothly(torch.tensor(hidden).view(1, -1), torch.tensor(neighbours))
     assert np.abs(found.view(14, 16).numpy() - field).max() < 1e-3
 

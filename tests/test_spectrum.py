@@ -52,3 +52,9 @@ def test_residuals_vanish_on_an_exact_system():
     data = iterate(np.array([[0.9, 0.3], [-0.3, 0.8]]), [1.0, 0.5], 20)
     assert LowRankDMD(2).fit(data[:5]).spectrum().residuals(data[5:-1], data[6:]).max() < 1e-12
     assert LowRankDMD(2).fit(torch.tensor(data).float()).spectrum().modes.dtype == torch.complex64
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_of_equal_moduli_the_slowest_comes_first(seed):
+    values = LowRankDMD(6).fit(waves(40, 9, (0.8, 0.3, 1.4), seed=seed)[0]).spectrum().eigenvalues
+    assert np.allclose(values.angle().abs(), [0.3, 0.3, 0.8, 0.8, 1.4, 1.4])

@@ -124,8 +124,8 @@ def test_numbered_groups_are_runs_only_with_a_clock(tmp_path):
 def test_the_names_of_boundaries_become_kinds(on_cells, tmp_path):
     box = pyvista.ImageData(dimensions=(6, 5, 2)).cast_to_unstructured_grid()
     patches = {
-        "inlet": box.slice("x", (1e-9, 0, 0)),
-        "walls": box.slice("y", (0, 1e-9, 0)),
+        "inlet": box.slice("x", origin=(1e-9, 0, 0)),
+        "walls": box.slice("y", origin=(0, 1e-9, 0)),
         "frontAndBack": pyvista.PolyData(box.points),
     }
     points = box.cell_centers().points if on_cells else box.points

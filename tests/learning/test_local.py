@@ -157,14 +157,14 @@ def test_only_fields_without_a_small_state_get_the_local_kind():
     assert suggested(noisy, delays=1, kind="local").kind == "local"
 
 
-def test_a_mesh_stays_global_and_the_summary_says_so(tmp_path):
+def test_a_flawed_mesh_stays_global_and_the_summary_says_so(tmp_path):
     np.save(tmp_path / "a.npy", fronts((45,), (True,)))
     on_a_mesh = Layout((45,), mesh=Locations(np.zeros((45, 3))))
     recording = replace(torchdmd.read(tmp_path / "a.npy", time_axis=1, runs=True), layout=on_a_mesh)
     model = learned(recording, 2)
     assert model.describe()["recipe"]["kind"] == "global"
-    assert "A mesh has no grid" in model.summary()
-    with pytest.raises(ValueError, match="a mesh has no grid"):
+    assert "No local law was tried: the points" in model.summary()
+    with pytest.raises(ValueError, match="coincide"):
         learned(recording, 2, recipe={"kind": "local"})
 
 

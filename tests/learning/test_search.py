@@ -11,12 +11,14 @@ import torchdmd
 from experiments.suite.grids import lorenz96_runs
 from tests.helpers import relative
 from tests.learning.test_learn import pendulums, pulses, untrained_like
-from tests.learning.test_local import fronts, smooth_noise, waves
+from tests.learning.test_local import fronts, waves
 from tests.learning.test_runs import CountSteps, Terminate
+from torchdmd.evaluation.cases import LastState
 from torchdmd.lightning import TrajectoryDataModule
 from torchdmd.search.halving import affordable, halve
 from torchdmd.search.proposals import propose
 from torchdmd.search.request import Request
+from torchdmd.search.trials import BriefTrainings, Trials
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:lightning", "ignore:.*LeafSpec")
 ALONE = {"fallback": False, "quiet": True}
@@ -70,11 +72,12 @@ def test_a_probe_drops_a_candidate_only_where_it_is_sure():
     assert {recipe.periodic_axes for recipe in smooth} == {(1,)}
 
 
-def test_a_cycle_proposes_a_long_window():
-    random = np.random.default_rng(0)
-    days = np.tile(smooth_noise(12, (40,), [False], 0), (30, 1))
-    weather = 0.5 * smooth_noise(360, (40,), [False], 1) * random.choice([-1, 1], (360, 1))
-    assert proposed(days + weather, kind="local")[0].delays >= 10
+@pytest.mark.parametrize(("kind", "runs_freely"), [("global", True), ("local", False)])
+def test_a_brief_local_law_is_not_judged_by_free_runs(kind, runs_freely):
+    runs = fronts((45,), (True,), 6, 16)
+    data = TrajectoryDataModule(runs, 2, inputs=np.ones((6, 16, 1)).cumsum(1), test_part=False)
+    brief = BriefTrainings([next(propose(data, Request({"kind": kind})))], Trials(data, None))
+    assert (brief._validation.backtest(LastState()).free_run is not None) == runs_freely
 
 
 def test_a_users_values_remove_candidates():

@@ -11,6 +11,7 @@ from tests.helpers import distance, oracle, pairs_of, randn, relative, waves
 from torchdmd import DelayDMD, KernelDMD, LowRankDMD
 from torchdmd._support import shelf
 from torchdmd.linalg import krylov, long, stacked, truncated, wide
+from torchdmd.linalg.pairs import Pairs
 
 
 @pytest.fixture
@@ -154,3 +155,13 @@ def test_ill_conditioned_data_on_disk_skips_the_gram_route(calls, monkeypatch, t
     assert not grams
     assert distance(dmd.spectrum().eigenvalues, values) < 1e-5
     assert relative(dmd(data[0], 5), data[1:6]) < 1e-7
+
+
+@pytest.mark.parametrize("shape", [(300, 420), (420, 300)])
+@pytest.mark.parametrize("weakest", [1e-3, 1e-9])
+def test_a_rough_svd_has_the_singular_values_of_numpy(shape, weakest):
+    x = torch.randn(shape, dtype=torch.float64) * torch.tensor(np.geomspace(1, weakest, shape[1]))
+    pairs = Pairs(x, x, x[:, :0], len(x), shape[1], 1.0, 1e-13, 1e-13, folds=(len(x),))
+    u, sigma, v = pairs.rough_svd_of_x()
+    assert np.allclose(sigma, np.linalg.svd(x, compute_uv=False), rtol=1e-4, atol=0)
+    assert torch.allclose(u * sigma @ v.mH, x)

@@ -15,6 +15,7 @@ from torchdmd._support.labelled import axes_of
 from torchdmd._support.tensors import Arrays, OnDisk, as_tensor
 from torchdmd.io.grid import usual_grid, why_no_grid
 from torchdmd.io.layout import Layout
+from torchdmd.linalg.cutoffs import sums_by
 from torchdmd.places.cells import Cells, grid_axes
 from torchdmd.places.graph import Graph
 from torchdmd.places.scene import Cutout, Scene, as_fields
@@ -131,7 +132,7 @@ class Places:
         variable = torch.as_tensor(Cells.of(self.shared, self.shared.grid).variable, device=device)
         sums = torch.stack([run.nansum(0, dtype=torch.float64) for run in runs]).sum(0)
         counts = torch.stack([(~run.isnan()).sum(0) for run in runs]).sum(0)
-        means = (variable.bincount(sums) / variable.bincount(counts))[variable]
+        means = (sums_by(variable, sums) / sums_by(variable, counts))[variable]
         return [
             torch.where(_in_a_corner(scene.kept, self.shared.shape).flatten(), run, means.to(run))
             for run, scene in zip(runs, self.scenes, strict=True)

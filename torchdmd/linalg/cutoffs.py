@@ -46,3 +46,8 @@ def pseudo_inverse(matrix: Tensor, rtol: float = 1e-13) -> Tensor:
 def median(values: Tensor, dim: int) -> Tensor:
     """The lower one, with `dim` kept. CUDA has no deterministic `torch.median` along an axis."""
     return values.sort(dim).values.narrow(dim, (values.shape[dim] - 1) // 2, 1)
+
+
+def sums_by(groups: Tensor, values: Tensor) -> Tensor:
+    """CUDA has no deterministic `bincount` with weights."""
+    return values.new_zeros(int(groups.max()) + 1).index_add_(0, groups, values)

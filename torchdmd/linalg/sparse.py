@@ -3,11 +3,11 @@
 from functools import cached_property
 from typing import Any
 
-import scipy
 import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
+from torchdmd._support.lazy import scipy
 from torchdmd._support.tensors import has_values
 
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
+from torchdmd.linalg.cutoffs import sums_by
 from torchdmd.linalg.delays import spread_over, trajectory_of
 from torchdmd.models.constraints import Constraints, Sizes, input_sums
 from torchdmd.stages.observed import Observed
@@ -93,7 +94,7 @@ def _ceilings(states: Tensor, variable: Tensor) -> Tensor:
     """For each variable, its largest value if it rests there, and else infinity."""
 
     def count(marks: Tensor) -> Tensor:
-        return variable.bincount(marks.sum((0, 1)))
+        return sums_by(variable, marks.sum((0, 1)))
 
     top = _largest(states, variable)
     is_on_top, is_below = states == top[variable], states < top[variable]

@@ -8,7 +8,8 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy
+
+from torchdmd._support.lazy import scipy
 
 _NEAREST = {1: 2, 2: 8, 3: 18}  # neighbours of a point without cells, by the dimensions
 _AT_A_BOUNDARY = 0.25  # The lean is 0.3 to 0.5 on a flat one, and mostly under 0.2 inside.

@@ -5,9 +5,9 @@ from functools import cached_property
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
-import scipy
 from torch import Tensor
 
+from torchdmd._support.lazy import scipy
 from torchdmd._support.tensors import Array
 from torchdmd.places.graph import Graph, edges_of, edges_to_the_nearest, matrix_of
 

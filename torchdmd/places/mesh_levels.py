@@ -7,8 +7,8 @@ from typing import Any
 from weakref import WeakValueDictionary
 
 import numpy as np
-import scipy
 
+from torchdmd._support.lazy import scipy
 from torchdmd.linalg.sparse import SparseMap, with_unit_rows
 from torchdmd.places.graph import Graph, edges_of, matrix_of
 

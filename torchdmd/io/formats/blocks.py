@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy
 
 from torchdmd._support.cell_sizes import starts_of_cells
 from torchdmd._support.errors import require
+from torchdmd._support.lazy import scipy
 from torchdmd._support.progress import progress
 from torchdmd.io.locations import Locations
 

@@ -1,5 +1,6 @@
 """XDMF. meshio reads the time series of version 3 that share one mesh, and VTK the other kinds."""
 
+import math
 import re
 import tempfile
 from collections import defaultdict
@@ -17,7 +18,7 @@ from torchdmd.io.formats.blocks import Blocks, at_each_time
 
 _JOIN = re.compile(r"\s*join\s*\((.*)\)\s*", re.IGNORECASE)
 _TERM = re.compile(r"\s*(?:([-+.\d]+)\s*\*\s*)?\$(\d+)\s*")
-_COMPONENTS = {"Scalar": 1, "Vector": 3, "Tensor": 9}  # In a plane, FEniCS fills up with zeros.
+_SIMPLICES = {"interval": 1, "triangle": 2, "tetrahedron": 3}  # with their dimensions
 
 
 def grids_of(path: Path) -> Iterator[tuple[float, Blocks]]:
@@ -134,14 +135,16 @@ def _of_elements(attribute: Element, arrays: list[Any], grid: Any) -> tuple[bool
     """Whether they lie on the cells, and the values. A cell lists those at its corners first."""
     dofs, vector, _, cells = arrays
     family, degree = attribute.get("ElementFamily"), attribute.get("ElementDegree")
-    on_cells = (family, degree) == ("DG", "0")
-    if not on_cells and family != "CG":
-        raise ValueError(f"functions of {family} {degree} are not read: project them onto CG 1")
-    components = _COMPONENTS[attribute.get("AttributeType", "Scalar")]
-    by_cell = vector[dofs.astype(int)].reshape(len(cells), components, -1).swapaxes(1, 2)
+    on_cells, cell = (family, degree) == ("DG", "0"), attribute.get("ElementCell", "")
+    if not on_cells and (family != "CG" or cell not in _SIMPLICES):
+        raise ValueError(
+            f"functions of {family} {degree} on a {cell} are not read: save them with write()"
+        )
+    of_a_component = math.comb(int(degree or 1) + _SIMPLICES.get(cell, 0), int(degree or 1))
+    by_cell = vector[dofs.astype(int)].reshape(len(cells), -1, of_a_component).swapaxes(1, 2)
     if on_cells:
         return True, by_cell[:, 0]
     corners = np.reshape(grid.cell_connectivity, (len(cells), -1))
-    values = np.empty((grid.n_points, components))
+    values = np.empty((grid.n_points, by_cell.shape[2]))
     values[corners] = by_cell[:, : corners.shape[1]]
     return False, values
