@@ -58,7 +58,7 @@ def test_joined_vectors_and_a_mesh_that_moves(cases):
     moving = torchdmd.read(cases / "moving_foam", var="p")
     assert "moves" in " ".join(moving.notes)
     with pytest.raises(ValueError, match="mesh moves"):
-        moving.mesh_graph()
+        moving.mesh_graph(on_cells=True)
 
 
 @pytest.mark.parametrize(
@@ -93,7 +93,7 @@ def test_ugrid_with_mixed_faces_and_times_as_text(tmp_path):
     ).to_netcdf(tmp_path / "a.nc")
     recording = torchdmd.read(tmp_path / "a.nc")
     assert (recording.dt, recording.unit) == (3, "hour")
-    assert recording.mesh_graph().sizes.sum() == pytest.approx(0.75)
+    assert recording.mesh_graph(on_cells=False).sizes.sum() == pytest.approx(0.75)
     torchdmd.write(tmp_path / "a.vtu", states(recording)[:1], like=recording)
     assert pyvista.read(tmp_path / "a.vtu").n_cells == 13
 

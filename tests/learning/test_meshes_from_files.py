@@ -44,6 +44,9 @@ def test_recordings_bring_their_meshes_and_their_kinds(tmp_path):
         torchdmd.read(written(tmp_path, [0, 1]))
     with pytest.raises(ValueError, match="expected a forecast of shape"):
         torchdmd.write(tmp_path / "ahead.npy", forecast[:, 1:], like=new)
+    torchdmd.write(tmp_path / "cells.pvd", np.ones((2, 1, meshes[0].cell_count)), like=meshes[0])
+    with pytest.raises(ValueError, match="values lie on cells"):
+        law.on(mesh=torchdmd.read(tmp_path / "cells.pvd"))
 
 
 @pytest.mark.slow

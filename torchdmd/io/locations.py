@@ -23,7 +23,9 @@ class Locations:
     @classmethod
     def of(cls, mesh: Mesh, on_cells: bool) -> "Locations":
         points = mesh.centres if on_cells else mesh.points
-        return cls(in_space(points), on_cells=on_cells, kinds=mesh.kinds, given=mesh)
+        are_of_the_values = mesh.kinds is not None and len(mesh.kinds) == len(points)
+        kinds = mesh.kinds if are_of_the_values else None
+        return cls(in_space(points), on_cells=on_cells, kinds=kinds, given=mesh)
 
     @cached_property
     def graph(self) -> Graph:

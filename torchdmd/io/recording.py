@@ -108,10 +108,15 @@ class Recording:
             points=torch.from_numpy(mesh.points) if mesh and has_places else None,
         )
 
-    def mesh_graph(self) -> Graph:
-        """For `on(mesh=)`."""
+    def mesh_graph(self, on_cells: bool) -> Graph:
+        """For `on(mesh=)`, of a law that was learned on cells or on nodes."""
         if self.layout.mesh is None:
             raise ValueError("expected a recording on a mesh, but this one has none")
+        if self.layout.mesh.on_cells != on_cells:
+            learned, given = ("cells", "nodes") if on_cells else ("nodes", "cells")
+            raise ValueError(
+                f"this law was learned on {learned}, but the recording's values lie on {given}"
+            )
         return self.layout.mesh.graph
 
     def about(self, options: dict[str, Any]) -> dict[str, Any]:

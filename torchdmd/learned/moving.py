@@ -87,7 +87,7 @@ def _graph_of(mesh: object, place: Domain) -> Graph | None:
     if isinstance(mesh, Mesh):
         graph = mesh.graph(place.on_cells)
     elif isinstance(mesh, OnAMesh):
-        graph = mesh.mesh_graph()
+        graph = mesh.mesh_graph(place.on_cells)
     else:
         raise ValueError(
             f"expected mesh to be a torchdmd.Mesh or a recording, got {type(mesh).__name__}"

@@ -99,7 +99,7 @@ class Mesh:
 class OnAMesh(Protocol):
     """A recording, which knows where its values lie."""
 
-    def mesh_graph(self) -> Graph: ...
+    def mesh_graph(self, on_cells: bool) -> Graph: ...
 
 
 class Corners(NamedTuple):
