@@ -91,7 +91,7 @@ def test_with_inputs_it_has_the_poles_of_the_system_and_of_its_own_jacobian():
     system = known("forced", seed=7)
     recipe = {"delays": 2, "members": 1}  # The spectrum is that of the first member.
     model = torchdmd.learn(
-        system.runs, 10, system.inputs, recipe=recipe, **QUICK | {"effort": 0.25}
+        system.runs, 10, system.inputs, recipe=recipe, **QUICK | {"effort": 0.12}
     )
     found = scored(model.spectrum(), system)
     assert found["distance"] < 0.02
