@@ -59,9 +59,11 @@ def selected(task, seed):
 MODELS = {"learn": learned, "select": selected}
 
 
-def measure(name, model, seed, folder):
-    """A model that fails has no error."""
+def measure(name, model, seed, folder, told=None):
+    """A model that fails has no error. It may be `told` values of its recipe."""
     task, pace = TASKS[name](folder), yardstick()
+    if told:
+        task.data["recipe"] = task.data.get("recipe", {}) | told
     with warnings.catch_warnings(action="ignore"):
         try:
             start = time.process_time()  # It does not count waiting for a busy core.

@@ -9,6 +9,7 @@ import numpy as np
 class Score(NamedTuple):
     error: float
     coverage: float | None = None  # of 90% intervals
+    spread: float | None = None  # a filter's `std`, over its error
 
 
 class Task(NamedTuple):

@@ -66,7 +66,6 @@ def fit_and_report(arguments: Namespace, configured: learning.Configured | None 
         if arguments.learn:
             kind = learning.Learner if recording.surroundings is None else LawLearner
             learner = kind.of(arguments, configured, recording, about)
-            learner.fill_holes_again(launch.device)
             recording, arguments.holdout = learner.recording, learner.holdout
             analysis = Analysis(lambda: learner, launch, steps, learner)
         else:

@@ -24,6 +24,7 @@ from torchdmd.io.recording import Ending, Recording
 from torchdmd.io.writer import Forecast
 from torchdmd.models.calibrated import Calibrated
 from torchdmd.operators.forecaster import Forecaster
+from torchdmd.tracking.estimation import EARLIER_ROWS
 
 
 def run(arguments: Namespace) -> None:
@@ -87,7 +88,7 @@ def _start(endings: Sequence[Ending], model: Forecaster, steps: int) -> _Start:
         )
     count = before
     if isinstance(model, Calibrated):
-        count = max(before + model.earlier_rows, model.rows_for_an_interval(steps))
+        count = max(before + EARLIER_ROWS, model.rows_for_an_interval(steps))
     has_inputs = endings[0].later_inputs is not None
     if has_inputs:
         longest = min(len(ending.snapshots.inputs) for ending in endings)

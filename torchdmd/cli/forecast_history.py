@@ -96,7 +96,7 @@ def _at_another_place(
 
 def _for_holes(model: Forecaster, about: dict[str, Any]) -> Options:
     """A learned model fills its own history, unless the holes may be among its inputs."""
-    if getattr(model, "fills_holes", False) and "inputs" not in about:
+    if model.describe()["learned"] and hasattr(model, "interval") and "inputs" not in about:
         return Options(holes="keep")
     return Options(holes="fill", stretch=model.context + 1)
 

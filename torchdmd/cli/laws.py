@@ -47,9 +47,6 @@ class LawLearner(Learner):
     def fewest(self) -> int:
         return self.arguments.steps + 1 if self.recording.elsewhere else super().fewest
 
-    def fill_holes_again(self, device: str) -> None:
-        """A local model's first forecasts would fill them no better."""
-
     def fit(self, trajectories: list[Any], *, inputs: Any, device: str) -> Calibrated:
         self.law = super().fit(trajectories, inputs=self._of_all_places(inputs), device=device)
         return self._at_the_last_place(trajectories, inputs)

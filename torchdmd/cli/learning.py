@@ -83,36 +83,6 @@ class Learner:
     def fewest(self) -> int:
         return (self.arguments.steps + 1) * (1 if len(self.recording.trajectories) > 2 else 2)
 
-    def fill_holes_again(self, device: str) -> None:
-        """Those of its recording, if a first model does that better than the reader has."""
-        recording = self.recording
-        if recording.filling is None:
-            return
-        # Lightning takes seconds to import, which the other fits need not wait for.
-        from torchdmd.lightning.learn import filled_by_a_pilot
-
-        states, inputs = undriven(recording.trajectories)
-        training, data = self._training(replace(recording, trajectories=states), inputs, device)
-        if data.runs.directions is not None:  # `fit` fills their cosines and sines.
-            return
-        filled = filled_by_a_pilot(
-            training, data, self.configured.recipe, self.arguments.effort or 1.0
-        )
-        self.recording = replace(recording, filling=recording.filling._replace(is_final=True))
-        if filled is None:
-            return
-        runs: list[Any] = [run.numpy() for run in filled.runs]
-        if inputs is not None:
-            runs = [Driven(*run) for run in zip(runs, inputs, strict=True)]
-        method, error = filled.filling.method, filled.filling.error
-        note = f"The holes were then filled again, {method}. Those missed by {100 * error:.2g}%."
-        self.recording = replace(
-            recording,
-            trajectories=runs,
-            notes=[*recording.notes, note],
-            filling=filled.filling._replace(is_final=True),
-        )
-
     def fit(self, trajectories: list[Any], *, inputs: Any, device: str) -> Calibrated:
         from torchdmd.lightning.learn import learn_by
 

@@ -155,12 +155,10 @@ class Coordinates:
     def __init__(self, reduction: Reduction, modes: pod.Modes | None) -> None:
         self._reduction = reduction
         self.stages: list[Scale | POD] = [reduction.scale]
-        self.lost_variance = 0.0  # what lies outside the modes
         if modes is not None:
             stage = POD(modes.basis.shape[1], fixed=True)
             stage.adopt(modes)
             self.stages.append(stage.to(reduction.runs.device))
-            self.lost_variance = float(modes.lost)
 
     @cached_property
     def training(self) -> ReducedRuns:

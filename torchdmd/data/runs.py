@@ -21,7 +21,7 @@ from torchdmd.data.meshes import Meshes, OnMeshes
 from torchdmd.data.places import Places
 from torchdmd.evaluation.splits import Span, whole_runs
 from torchdmd.io.filling import Filling
-from torchdmd.io.holes import Filled, filled
+from torchdmd.io.holes import filled
 from torchdmd.io.inputs import other_columns
 from torchdmd.io.layout import Layout
 from torchdmd.io.on_disk import part
@@ -209,11 +209,6 @@ class Runs:
             filling=self.filling and self.filling.of_columns(others),
             labels=replace(self.labels, columns=layout.names or []),
         )
-
-    def filled_as(self, other: Filled) -> "Runs":
-        """The same runs, with other estimates for their holes."""
-        states: list[Tensor | OnDisk] = [run.to(self.device) for run in other.runs]
-        return replace(self, states=states, filling=other.filling)
 
     def are_inside_the_range(self) -> list[bool]:
         """For each run, whether its parameters lie off the edges of their range."""

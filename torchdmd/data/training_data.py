@@ -9,7 +9,6 @@ from torchdmd.data.reduction import Reduction
 from torchdmd.data.runs import Runs
 from torchdmd.evaluation.repeats import Repeats
 from torchdmd.evaluation.splits import Span, Split
-from torchdmd.io.holes import Filled
 
 
 class TrainingData:
@@ -58,11 +57,4 @@ class TrainingData:
         other = copy.copy(self)
         other.split = split
         other.seed = seed
-        return other
-
-    def filled_as(self, filled: Filled) -> Self:
-        """Other estimates for the holes, with the same split."""
-        other = copy.copy(self)
-        other.runs = self.runs.filled_as(filled)
-        other.reduction = Reduction(other.runs, self.split, self.sensors)
         return other

@@ -1,6 +1,5 @@
 """What is known of the holes of some runs, once they are filled."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -12,7 +11,6 @@ class Filling(NamedTuple):
     unit: Tensor  # the spread of each feature's variable
     method: str
     error: float  # that method's in a trial, in those units
-    is_final: bool = False  # No model is to fill them again.
 
     @property
     def note(self) -> str:
@@ -22,12 +20,6 @@ class Filling(NamedTuple):
             f"filled {self.method}. In a trial, that missed values by {100 * self.error:.2g}% of "
             "their spread."
         )
-
-    @property
-    def overall_error(self) -> float:
-        """Over all values, of which those that were seen are right."""
-        count, size = self._count_and_size()
-        return self.error * math.sqrt(count / size)
 
     def is_of(self, shapes: Sequence[Sequence[int]]) -> bool:
         """Whether runs of these shapes can be its own."""

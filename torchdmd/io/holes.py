@@ -12,7 +12,7 @@ from torch import Tensor
 from torchdmd._support import memory
 from torchdmd._support.errors import NonFiniteError
 from torchdmd._support.progress import progress
-from torchdmd._support.tensors import OnDisk, as_tensor, fitting, holds_nan_or_inf, working_dtype
+from torchdmd._support.tensors import OnDisk, as_tensor, fitting, working_dtype
 from torchdmd.io.filling import Filling
 from torchdmd.io.grid import usual_grid, why_no_grid
 from torchdmd.io.layout import Layout
@@ -28,14 +28,12 @@ _DEGREES = (3, 7)  # of splines
 _MOST_ROUNDS = 8
 _WORTH_A_ROUND = 0.95  # of the error of the round before
 _HOPELESS = 2.0  # times another method's error, after two rounds
-_CLEARLY = 0.8  # A method that has learned from a trial's values must reach this share of an error.
 _DENSE = 0.02  # With a larger share missing, a trial hides more only in some stretches,
 _TRIAL_STRETCH = 32  # of so many rows,
 _TRIAL_STRIDE = 8  # and one in so many.
 _SPRINKLED = 64  # single values that every trial hides
 
 Method = Callable[[Tensor], Tensor]  # fills one run, in standard units
-MethodByRun = Callable[[int, Tensor], Tensor]  # takes its number too, and it in its own units
 
 
 class Filled(NamedTuple):
@@ -77,28 +75,6 @@ def filled(runs: Sequence[Tensor | OnDisk], layout: Layout) -> Filled:
     )
 
 
-def refilled(first: Filled, name: str, methods: Sequence[MethodByRun]) -> Filled | None:
-    """By the best of these methods, if that is clearly better in such a trial."""
-    filling, lengths = first.filling, [len(run) for run in first.runs]
-    holes = torch.cat(filling.holes)
-    rows = torch.cat(first.runs).masked_fill(holes, math.nan)
-
-    def estimates_by(method: MethodByRun, runs: Sequence[Tensor]) -> Tensor:
-        numbered = progress(list(enumerate(runs)), "Filling holes")
-        return torch.cat([method(number, run) for number, run in numbered]).to(rows.dtype)
-
-    with fitting(rows.device):
-        trial = _Trial(rows, lengths)
-        errors = [trial.error_of(estimates_by(each, trial.runs), filling.unit) for each in methods]
-        error, best = min(zip(errors, methods, strict=True), key=lambda each: each[0])
-        if error > _CLEARLY * filling.error:
-            return None
-        whole = torch.where(holes, estimates_by(best, rows.split(lengths)), rows)
-    if holds_nan_or_inf(whole):
-        return None
-    return Filled(list(whole.split(lengths)), filling._replace(method=name, error=error))
-
-
 def _mean_and_unit(rows: Tensor, layout: Layout) -> tuple[Tensor, Tensor]:
     """The cells of one variable share their unit."""
     mean = rows.nanmean(0, dtype=torch.float64)
@@ -133,14 +109,8 @@ class _Trial:
     def of(self, method: Method) -> tuple[float, list[Tensor]]:
         """Its RMSE there, and the runs that it gives."""
         runs = [method(run) for run in self.runs]
-        return self.error_of(torch.cat(runs)), runs
-
-    def error_of(self, estimates: Tensor, unit: Tensor | None = None) -> float:
-        """The RMSE at the hidden values, in any `unit` of each feature."""
-        misses = estimates[self._hidden] - self._truth
-        if unit is not None:
-            misses = misses * reciprocal(unit, unit > 0).expand_as(estimates)[self._hidden]
-        return float(misses.square().mean().sqrt().nan_to_num(1.0))
+        misses = torch.cat(runs)[self._hidden] - self._truth
+        return float(misses.square().mean().sqrt().nan_to_num(1.0)), runs
 
 
 def _tried(trial: _Trial, layout: Layout) -> Iterator[tuple[float, str, Method]]:

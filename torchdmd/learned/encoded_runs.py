@@ -16,7 +16,6 @@ class EncodedRuns(NamedTuple):
     encoder_inputs: Tensor
     targets: Tensor  # what the decoder is to give
     controls: Tensor  # the scaled inputs that act on the next step, then the parameters
-    readings: Tensor  # the window of any sensors, in standard units
     rows_left: Tensor  # how many rows follow in the same run
     is_copy: Tensor  # whether the row is of a shifted copy
 
@@ -42,7 +41,6 @@ class EncodedRuns(NamedTuple):
             encoder_inputs=self.encoder_inputs.to(weight),
             targets=self.targets.to(weight),
             controls=self.controls.to(weight),
-            readings=self.readings.to(weight),
             rows_left=self.rows_left.to(weight.device),
             is_copy=self.is_copy.to(weight.device),
         )

@@ -7,16 +7,14 @@ import torch
 from torch import Tensor
 
 from torchdmd._support.module import evaluating
-from torchdmd._support.tensors import converted, holds_nan_or_inf, require_finite
+from torchdmd._support.tensors import converted, require_finite
 from torchdmd.learned.dynamics import BLOCK_ROWS, Dynamics, LatentPairs
 from torchdmd.learned.encoded_runs import EncodedRuns
 from torchdmd.learned.estimator import Estimator
-from torchdmd.learned.failed_sensors import FailedSensors, Windows
 from torchdmd.learned.free_run_fit import FreeRunFit
-from torchdmd.learned.hole_filter import HoleFilter, Stepper
+from torchdmd.learned.past_readings import PastReadings
 from torchdmd.learned.spectrum.point_modes import PointModes
-from torchdmd.linalg.delays import rows_left, spread_over, stretches, windows
-from torchdmd.linalg.ridge import NormalEquations
+from torchdmd.linalg.delays import rows_left, spread_over, windows
 from torchdmd.models.chain import decoded_directions
 from torchdmd.stages import POD, Stage
 from torchdmd.stages.autoencoder import Autoencoder
@@ -24,7 +22,9 @@ from torchdmd.stages.increments import Increments
 from torchdmd.stages.observed import Observed
 from torchdmd.stages.shifts import shifted
 
-_SENSOR_WINDOWS = 2048
+_MOST_WINDOWS = 4096
+_FEWEST_WINDOWS = 512
+_WINDOW_VALUES = 2**25
 
 
 class EncoderEstimator(Estimator[EncodedRuns], name="EncoderEstimator"):
@@ -58,8 +58,7 @@ class EncoderEstimator(Estimator[EncodedRuns], name="EncoderEstimator"):
         self.free_run_steps = free_run_steps
         self.autoencoder.reads_sensors = bool(sensors)
         self.modes = PointModes()
-        self.hole_filter = HoleFilter()
-        self.failed_sensors = FailedSensors()
+        self.past_readings = PastReadings()
 
     @property
     def autoencoder(self) -> Autoencoder:
@@ -74,18 +73,11 @@ class EncoderEstimator(Estimator[EncodedRuns], name="EncoderEstimator"):
     def increments(self) -> Increments | None:
         return next((stage for stage in self.stages if isinstance(stage, Increments)), None)
 
-    @property
-    def earlier_rows(self) -> int:
-        return self.hole_filter.earlier_rows
-
     # From states, and back
 
     def latent(self, states: Tensor, controls: Tensor) -> Tensor:
         seen, autoencoder = self._seen(states), self.autoencoder
         with autoencoder.evaluating_the_encoder():
-            if self.sensors and holds_nan_or_inf(seen):
-                readings = Windows(stretches(seen, self.context), self.conditions(controls))
-                return self.failed_sensors.latent(readings, autoencoder)
             return autoencoder.latent_of(self._encoder_inputs(seen, controls))
 
     def decoded(self, z: Tensor) -> Tensor:
@@ -134,32 +126,6 @@ class EncoderEstimator(Estimator[EncodedRuns], name="EncoderEstimator"):
         first = context - rows  # An increment takes the first row.
         acting = windows(controls[..., first:-1, :count], rows - 1)
         return torch.cat([acting, parameters], -1) if parameters.shape[-1] else acting
-
-    # Holes
-
-    def filled(self, dynamics: Dynamics, history: Tensor, rows: int) -> Tensor:
-        if self.sensors:  # They are estimated together with z.
-            return history
-        model = self.stepper(dynamics)
-        return self.hole_filter.filled(model, history, rows, may_filter=not dynamics.controls)
-
-    def stepper(self, dynamics: Dynamics) -> Stepper:
-        def step(window: Tensor, u: Tensor | None) -> Tensor:
-            return self.forecast(dynamics, window, self.forcing.scaled(u, self.context))
-
-        return Stepper(self.scale, self.pod, self.context, step)
-
-    def prepare_filter(self, dynamics: Dynamics, data: EncodedRuns) -> None:
-        if not self.hole_filter.window_modes.numel():
-            return
-        runs, blocks = data.without_copies(), []
-        for rows in runs.followed_by(1).split(BLOCK_ROWS):
-            z = self._latent_of(runs.encoder_inputs[rows])
-            forecast = self._targets_after(dynamics, z[:, None], runs.controls[rows, None])
-            misses = runs.targets[rows + 1, None] - forecast
-            blocks.append(misses if self.increments is None else self.increments.summed(misses))
-        by_run = torch.cat(blocks)[:, 0].split([length - 1 for length in runs.lengths])
-        self.hole_filter.take_misses(list(by_run), len(self.scale.unit), self.pod is not None)
 
     # The closed-form fits
 
@@ -212,47 +178,15 @@ class EncoderEstimator(Estimator[EncodedRuns], name="EncoderEstimator"):
         runs = data.without_copies()
         z = torch.cat([self._latent_of(block) for block in runs.encoder_inputs.split(BLOCK_ROWS)])
         self.modes.postpone(dynamics, z, runs, self.forcing.input_count)
-        if self.sensors:
-            self.failed_sensors.adopt(*self._known_windows(dynamics, runs, z))
 
-    def _known_windows(
-        self, dynamics: Dynamics, runs: EncodedRuns, z: Tensor
-    ) -> tuple[Windows, Tensor]:
-        """Of the sensors, with the z at their ends. They repeat no rows of the data.
-
-        Each comes from halfway between two states. A least-squares layer gives the window that ends
-        there, which a free run could not do for the start of a run. But it cannot follow inputs.
-        """
-        starts = spread_over(runs.followed_by(1), _SENSOR_WINDOWS)
-        halfway = (z[starts] + z[starts + 1]) / 2
-        if self.forcing.input_count:
-            return self._simulated_windows(dynamics, runs, starts, halfway)
-        parameters = runs.controls[starts]
-        known, new = (
-            torch.cat([self.autoencoder.decoder_features(each), parameters], 1)
-            for each in (z[starts], halfway)
-        )
-        layer = NormalEquations.of(known, runs.readings[starts]).solve().to(new)
-        return Windows((new @ layer).unflatten(1, (self.context, -1)), parameters), halfway
-
-    def _simulated_windows(
-        self, dynamics: Dynamics, runs: EncodedRuns, starts: Tensor, z: Tensor
-    ) -> tuple[Windows, Tensor]:
-        """Those that follow z, under mixtures of the inputs of two stretches."""
-        rows = starts[:, None] + torch.arange(self.context, device=starts.device)
-        controls = runs.controls[rows.minimum((starts + runs.rows_left[starts])[:, None])]
-        inputs = controls[..., : self.forcing.input_count]
-        inputs.copy_((inputs + inputs.roll(len(inputs) // 2, 0)) / math.sqrt(2))
-        paths = dynamics.relifted(z[:, None], torch.cat([controls[:, :1], controls[:, :-1]], 1))
-        readings = self._sensors_in(self.decoded(paths))
-        return Windows(readings, self.conditions(controls)[:, 0]), paths[:, -1]
-
-    def _sensors_in(self, targets: Tensor) -> Tensor:
-        """In standard units, without decoding whole states."""
-        if self.pod is None:
-            return targets[..., self.sensors]
-        basis = self.pod.basis[self.sensors]
-        return targets.to(basis) @ basis.mT + self.pod.origin[self.sensors]
+    def prepare_starts(self, dynamics: Dynamics, observed: Observed) -> None:
+        """Past inputs and parameters shape a window too, so a model with those fits paths."""
+        if self.sensors and not dynamics.controls:
+            count = min(_MOST_WINDOWS, _WINDOW_VALUES // (self.context * len(self.scale.unit)) + 1)
+            windows = observed.stretches(self.context, max(count, _FEWEST_WINDOWS))[0]
+            readings = windows[..., self.sensors]
+            z = self.latent(readings, self.forcing.scaled(None, self.context))[:, 0]
+            self.past_readings.take(self.autoencoder, z, self._seen(readings))
 
     def _targets_after(self, dynamics: Dynamics, z: Tensor, controls: Tensor) -> Tensor:
         if dynamics.relift or not self.modes.bound.numel():
@@ -285,13 +219,11 @@ class EncoderEstimator(Estimator[EncodedRuns], name="EncoderEstimator"):
             targets = self.increments.encode(targets)
         *batch, length, _ = encoder_inputs.shape
         whole_windows = slice(-length, None)
-        readings = windows(seen, self.context)
         runs = EncodedRuns(
             encoder_inputs=encoder_inputs.flatten(0, -2),
             targets=targets[..., whole_windows, :].flatten(0, -2),
             controls=controls[..., whole_windows, :].expand(*batch, -1, -1).flatten(0, -2),
             rows_left=rows_left([length], device).repeat(math.prod(batch)),
-            readings=(readings if self.sensors else readings[..., :0]).flatten(0, -2),
             is_copy=torch.full((math.prod(batch) * length,), is_copy, device=device),
         )
         return runs.like(encoder_inputs)

@@ -51,15 +51,6 @@ class Estimator(Model, ABC, Generic[Prepared]):
         """How many states give one z."""
         return 1 + sum(stage.context - 1 for stage in self.stages)
 
-    @property
-    @abstractmethod
-    def earlier_rows(self) -> int:
-        """So many before a window help to fill its holes."""
-
-    @property
-    def fills_holes(self) -> bool:
-        return bool(self.familiar.numel())
-
     def adopt_range(self, familiar: Tensor) -> None:
         self._store(familiar=familiar)
 
@@ -108,10 +99,6 @@ class Estimator(Model, ABC, Generic[Prepared]):
         return None
 
     @abstractmethod
-    def filled(self, dynamics: Dynamics, history: Tensor, rows: int) -> Tensor:
-        """At least the last `rows` of one history (T, n), with estimates for their NaN."""
-
-    @abstractmethod
     def prepared(self, observed: Observed) -> Prepared:
         """The data may stay on disk."""
 
@@ -124,5 +111,6 @@ class Estimator(Model, ABC, Generic[Prepared]):
         That of the spectrum is postponed.
         """
 
-    def prepare_filter(self, dynamics: Dynamics, data: Prepared) -> None:
-        """After the last fit, for the holes of later histories."""
+    @abstractmethod
+    def prepare_starts(self, dynamics: Dynamics, observed: Observed) -> None:
+        """After the last fit: whatever else an estimate needs to find its first state."""

@@ -15,7 +15,6 @@ from torchdmd.learned.estimator import Estimator
 from torchdmd.learned.field_forcing import FieldForcing
 from torchdmd.learned.spectrum.field_modes import FieldModes
 from torchdmd.learned.spectrum.series import MOST_ROWS, Series, last_starts, sampled_stretches
-from torchdmd.linalg import gaps
 from torchdmd.linalg.delays import spread_over, stretch_starts, stretches_at, trajectory_of
 from torchdmd.linalg.snapshots import Snapshots
 from torchdmd.models.chain import decoded_directions
@@ -26,6 +25,7 @@ from torchdmd.places.scene import Cutout, Scene
 from torchdmd.stages import Stage
 from torchdmd.stages.observed import Observed
 from torchdmd.stages.patches import Patches
+from torchdmd.tracking.record import Record
 
 _FITTED_PATCHES = 2**20  # More would not change a map of so few numbers.
 _FEWEST_FRAMES = 8  # however large they are, so that the fit sees more than one moment
@@ -35,17 +35,25 @@ _FRAMES_A_PAIR = 4  # The spectrum is fitted to so many times as many frames, wi
 _FEWEST_SERIES_FRAMES = 128
 _MOST_SERIES_FRAMES = 768
 _PATCHES_A_ROW = 32
+_OWN_VALUES = 2**17  # in one frame of each of its own runs,
+_FEWEST_OWN = 128  # if that makes so many
 _LARGE_FORECAST = 2**24  # values. A larger one holds only the controls and the z of one step.
 _SMOOTHINGS = 4  # of the activity, since a feature may also come a little early, or a little aside
 _LEAST_ACTIVITY = 1e-7  # in standard units: the rounding of a forecast
 
 
+class OwnRuns(Record):
+    """Of a small field. They tell what it may look like where few readings do not."""
+
+    windows: Tensor  # in standard units, (count, delays, n)
+    _exact = ("windows",)
+
+
 class FieldEstimator(Estimator[Observed], name="FieldEstimator"):
     """Its stages are a scale, and one that lays the features out site by site."""
 
-    neighbours: Tensor  # of each feature, from which holes are filled
+    neighbours: Tensor  # of each feature, from which an estimate starts
     modes: FieldModes
-    earlier_rows = 1
     _arguments = ("stages", "input_patch")
 
     def __init__(self, stages: Sequence[Stage], input_patch: list[int] | None = None) -> None:
@@ -53,6 +61,7 @@ class FieldEstimator(Estimator[Observed], name="FieldEstimator"):
         super().__init__(stages, None if input_patch is None else FieldForcing(input_patch))
         self.input_patch = input_patch
         self.modes = FieldModes()
+        self.own_runs = OwnRuns()
         self._declare("neighbours")
 
     def lay_out(self, place: Domain, scene: Scene) -> None:
@@ -83,7 +92,8 @@ class FieldEstimator(Estimator[Observed], name="FieldEstimator"):
             return by_variable[theirs]
 
         other.scale.adopt(spread(self.scale.unit, "amax"), spread(self.scale.mean, "amax"))
-        if self.fills_holes:
+        other.own_runs = OwnRuns()
+        if self.familiar.numel():
             low, high = self.familiar
             other.adopt_range(torch.stack([spread(low, "amin"), spread(high, "amax")]))
         return other, there
@@ -117,9 +127,16 @@ class FieldEstimator(Estimator[Observed], name="FieldEstimator"):
         sizes = patches.decode(squares.reshape(moved.shape) + _LEAST_ACTIVITY**2).sqrt()
         return Activity(sizes, scale.unit)
 
-    def filled(self, dynamics: Dynamics, history: Tensor, rows: int) -> Tensor:
-        scaled = self.scale.encode(history[-(rows + self.earlier_rows) :])
-        return self.scale.decode(gaps.filled_smoothly(scaled, self.neighbours))
+    def prepare_starts(self, dynamics: Dynamics, data: Observed) -> None:
+        """Its own runs start halfway between two frames, and so repeat none."""
+        count, delays = _OWN_VALUES // data.snapshots.features, dynamics.delays
+        if count < _FEWEST_OWN or data.cutouts is not None:
+            return
+        rows, u = data.stretches(delays + 1, count)
+        z = self.coordinates(rows)
+        controls = self.forcing.scaled(None if u is None else u.mean(1, True), 2 * delays - 1)
+        windows = dynamics.relifted((z[:, 1:] + z[:, :-1]) / 2, controls)
+        self.own_runs.adopt(windows=self.stages[1].decode(windows).float())
 
     def prepared(self, observed: Observed) -> Observed:
         return observed

@@ -1,38 +1,14 @@
-"""What a learned model says of a history that has holes, or is unlike its training data."""
+"""What a learned model says of a history that is unlike its training data."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from torchdmd._support.errors import UnfamiliarWarning, warn
-from torchdmd.linalg.gaps import require_fillable
 
 _WIDER = 1.5  # A history may widen the training range so many times.
-
-
-def with_holes_filled(history: Tensor, rows: int, fill: Callable[[Tensor], Tensor]) -> Tensor:
-    """In its last `rows`. `fill` takes one history (T, n), and may look at earlier rows too."""
-    first = max(history.shape[-2] - rows, 0)
-    recent = history[..., first:, :]
-    require_fillable(recent, "the history", first)
-    holes = recent.isnan()
-    count = int(holes.sum())
-    warn(
-        f"{count:,} of the history's last {holes.numel():,} values "
-        f"({100 * count / holes.numel():.2g}%) were missing, and were estimated from the rest"
-    )
-    each = history.reshape(-1, *history.shape[-2:])
-    have_holes = holes.flatten(-2).any(-1).flatten().tolist()
-    estimates = [
-        fill(run.nan_to_num(math.nan, math.nan, math.nan))[-recent.shape[-2] :].to(run.dtype)
-        if has_holes
-        else run[first:]
-        for run, has_holes in zip(each, have_holes, strict=True)
-    ]
-    recent = torch.where(holes, torch.stack(estimates).view(recent.shape), recent)
-    return torch.cat([history[..., :first, :], recent], -2)
 
 
 def familiar_range(states: Tensor, unit: Tensor, pooled: bool, free: Sequence[int]) -> Tensor:

@@ -3,7 +3,6 @@
 import copy
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any, Self, cast
 
 import torch
@@ -18,7 +17,6 @@ from torchdmd._support.tensors import (
     as_tensor,
     converted,
     fitting,
-    holds_nan_or_inf,
     working_dtype,
 )
 from torchdmd.learned import moving
@@ -28,7 +26,9 @@ from torchdmd.learned.estimator import Estimator
 from torchdmd.learned.export import Folded
 from torchdmd.learned.field_estimator import FieldEstimator
 from torchdmd.learned.field_forcing import FieldForcing
-from torchdmd.learned.history import warn_if_unfamiliar, with_holes_filled
+from torchdmd.learned.field_process import FieldProcess
+from torchdmd.learned.history import warn_if_unfamiliar
+from torchdmd.learned.latent_process import LatentProcess
 from torchdmd.learned.spectrum.operator import FeatureOperator
 from torchdmd.learned.spectrum.point_modes import PointModes
 from torchdmd.models.calibrated import Calibrated
@@ -39,9 +39,14 @@ from torchdmd.places.mesh import Mesh, OnAMesh
 from torchdmd.places.scene import Scene
 from torchdmd.spectrum import MappedSpectrum, Spectrum, Verdict, standing
 from torchdmd.stages.observed import Observed
+from torchdmd.tracking import roughness
+from torchdmd.tracking.roughness import Roughness
 
 _COPIES = 4  # of each state of a forecast
 _WORKING_VALUES = 1000  # that the networks hold for each
+_RECORDED_VALUES = 2**23  # in the stretches whose misses are recorded, within the next two counts
+_FEWEST_STEPS = 8
+_MOST_STEPS = 2048
 
 
 def _when_due(name: str) -> Any:
@@ -71,12 +76,13 @@ class LearnedModel(Calibrated, name="LearnedModel"):
         shape: list[int] | None = None,
         findings: str = "{}",
     ) -> None:
-        """Of the members of a training, only the one that `leads` fits a spectrum and a filter."""
+        """Of the members of a training, only the one that `leads` fits a spectrum."""
         super().__init__(shape, findings)
         self.estimator = estimator
         self.dynamics = dynamics
         self.leads = leads
         self._declare("kept", "_like")
+        self.roughness = Roughness()
 
     # Its facts
 
@@ -163,14 +169,6 @@ class LearnedModel(Calibrated, name="LearnedModel"):
     @property
     def mask(self) -> Tensor | None:
         return self.kept if self.kept.numel() else None
-
-    @property
-    def fills_holes(self) -> bool:
-        return self.estimator.fills_holes
-
-    @property
-    def earlier_rows(self) -> int:
-        return self.estimator.earlier_rows
 
     @property
     def fitted_scale(self) -> Tensor:
@@ -269,6 +267,7 @@ class LearnedModel(Calibrated, name="LearnedModel"):
         other = with_parts(self, estimator=estimator, dynamics=self.dynamics.on(there))
         features = len(estimator.scale.unit)
         is_whole = features == scene.kept.numel()
+        other.roughness = Roughness()  # It has looked at the columns of another place.
         other.shape = list(scene.shape) if is_whole else [features]
         other.take_data_type(features, self._like.dtype, None if is_whole else scene.kept)
         return other
@@ -289,21 +288,17 @@ class LearnedModel(Calibrated, name="LearnedModel"):
             self.current_operator()
         return self.estimator.rollout(self.dynamics, self._readable(window), steps, u)
 
-    def estimate(self, history: Array, inputs: Array | None = None) -> Tensor:
-        """The whole state at the end of `history`, (..., n). `inputs` start where that does."""
-        inputs = self._beside(history, inputs)
-        if self.lacks:
-            (state,) = self._on_own_masks(history, None, lambda law, rows, _: [law.estimate(rows)])
-            return state
-        states, grid = self._history(history)
-        window, length = self._readable(self._window(states)), states.shape[-2]
+    def present_state(self, history: Tensor, inputs: Any) -> Tensor:
+        """By its encoder."""
+        self.warn_if_unfamiliar(history)
+        window, length = self._readable(self._window(history)), history.shape[-2]
         u = None
         if self.open_parameters:  # They need a row even where no input has acted yet.
             u = self._rows_of_inputs(inputs, length, window, start=length - self.context)
         elif inputs is not None or self.estimator.context > 1:
             u = self._rows_of_inputs(inputs, length - 1, window, start=length - self.context)
         z = self.estimator.encode(window, self.estimator.forcing.scaled(u, self.context))
-        return self._shaped(self.estimator.decode(z[..., -1, :], window.dtype), grid)
+        return self.estimator.decode(z[..., -1, :], window.dtype)
 
     def encode(self, states: Array) -> Tensor:
         """z, (..., T − context + 1, m). Inputs are taken to have stood at their means.
@@ -314,7 +309,7 @@ class LearnedModel(Calibrated, name="LearnedModel"):
         rows = self._flat(states)[0]
         rows = self.mended(rows, rows.shape[-2] if rows.ndim > 1 else 1)
         self._window(rows)
-        rows = self._readable(self._usable_history(rows, "states"))
+        rows = self._usable(self._readable(rows), "states")
         z = self.estimator.encode(rows, self.estimator.forcing.scaled(None, rows.shape[-2]))
         return z[..., self.dynamics.delays - 1 :, :]
 
@@ -342,19 +337,20 @@ class LearnedModel(Calibrated, name="LearnedModel"):
     def activity(self, last: Tensor, forecast: Tensor) -> Activity | None:
         return self.estimator.activity(self.dynamics.place, last, forecast)
 
-    def mended(self, history: Tensor, rows: int) -> Tensor:
-        history = self._columns_seen(history)  # Others may hold anything.
-        if not self._may_look_at(history) or not holds_nan_or_inf(history[..., -rows:, :]):
-            return history
-        if not self.relift:
-            self.current_operator()
-        fill = partial(self.estimator.filled, self.dynamics, rows=rows)
-        return with_holes_filled(history, rows, fill)
+    def process(self) -> LatentProcess | FieldProcess:
+        estimator, misses = self.estimator, self.misses
+        if isinstance(estimator, FieldEstimator):
+            return FieldProcess(estimator, self.dynamics, misses.of_fields, self.scene)
+        return LatentProcess(cast(EncoderEstimator, estimator), self.dynamics, misses.of_z)
+
+    def noise_in(self, history: Tensor) -> Tensor | None:
+        share = self.roughness.noise_in(self._columns_seen(history))
+        return None if share is None else share[..., None, None] * self.estimator.scale.unit
 
     def warn_if_unfamiliar(self, history: Tensor) -> None:
-        if self._may_look_at(history):
-            window = history[..., -self.context :, :]
-            warn_if_unfamiliar(window, self.estimator.familiar, self._columns_of(history))
+        if self.estimator.familiar.numel() and self._may_look_at(history):
+            window = self._columns_seen(history[..., -self.context :, :])
+            warn_if_unfamiliar(window, self.estimator.familiar, self.sensors)
 
     def warn_of_strong_inputs(self, u: Tensor) -> None:
         self.estimator.forcing.warn_of_strong_inputs(u)
@@ -450,11 +446,37 @@ class LearnedModel(Calibrated, name="LearnedModel"):
         with restored_on_failure(self):
             data = self.estimator.prepared(observed)
             self.solve(data)
+            self.estimator.prepare_starts(self.dynamics, observed)
             if self.leads:
                 self.current_operator()
-                self.estimator.prepare_filter(self.dynamics, data)
+                self._take_roughness(observed)
             else:
                 self.dynamics.operator.postpone()
+
+    def record_misses(self, observed: Observed) -> None:
+        """Where the places of the runs differ, on that of the longest."""
+        model, length = self, self.context + 2
+        if observed.cutouts is not None:
+            lengths = list(observed.snapshots.lengths or [])
+            longest = lengths.index(max(lengths))
+            cutout = observed.cutouts[longest]
+            observed = observed.of_runs([run == longest for run in range(len(lengths))])
+            model = self.in_scene(cutout.scene)
+        count = max(min(_RECORDED_VALUES // (length * self.features), _MOST_STEPS), _FEWEST_STEPS)
+        rows, u = observed.stretches(length, count)
+        if observed.cutouts is not None:
+            rows, u = rows[..., cutout.features], None if u is None else u[..., cutout.controls]
+        if len(rows):
+            model.process().record(rows, self._readable(rows), u)
+
+    def _take_roughness(self, observed: Observed) -> None:
+        if observed.cutouts is not None:
+            return
+        length = min(roughness.ROWS, max(observed.snapshots.lengths or []))
+        count = min(_RECORDED_VALUES // (length * self.features) + 1, _MOST_STEPS)
+        windows = self._columns_seen(observed.stretches(length, count)[0])
+        unit = self.estimator.scale.unit[self.sensors or slice(None)]
+        self.roughness.take(windows, unit)
 
     def _require_like_its_data(self, observed: Observed) -> None:
         if observed.snapshots.dtype.is_complex or observed.snapshots.lengths is None:

@@ -14,7 +14,6 @@ from torchdmd._support.progress import silenced
 from torchdmd._support.seeds import TURN, seeded
 from torchdmd._support.tensors import Array, Arrays, Trajectories, full_precision
 from torchdmd.data.meshes import Meshes
-from torchdmd.io.holes import Filled
 from torchdmd.io.recording import Recording
 from torchdmd.lightning.data import TrajectoryDataModule
 from torchdmd.lightning.devices import process_device
@@ -22,7 +21,6 @@ from torchdmd.lightning.training import Training
 from torchdmd.models.directed import Directed
 from torchdmd.models.mixture import Mixture
 from torchdmd.networks.building import Network
-from torchdmd.search import pilot
 from torchdmd.search.dates import search_with_dates
 from torchdmd.search.request import Request
 from torchdmd.stages.trajectories import device_of
@@ -152,21 +150,10 @@ def learn_by(
     """`learn`, from its DataModule on."""
     request = _request(training, given, effort, fallback)
     with _learning_from(data):
-        first = pilot.run(data, request, training.run)
-        if first.filled is not None:
-            data = data.filled_as(first.filled)
-        model = first.interrupted or search_with_dates(data, request, training.run)
+        model = search_with_dates(data, request, training.run)
     if data.runs.directions is None:
         return model
     return Directed.around(model, data.runs.directions.compass, data.layout.shape)
-
-
-def filled_by_a_pilot(
-    training: Training, data: TrajectoryDataModule, given: Mapping[str, Setting], effort: float
-) -> Filled | None:
-    """That part of `learn_by` alone, for a command, whose report needs the better fill too."""
-    with _learning_from(data):
-        return pilot.run(data, _request(training, given, effort, False), training.run).filled
 
 
 @contextlib.contextmanager

@@ -35,12 +35,6 @@ def has_enough(missing: Tensor, columns: int) -> Tensor:
     return columns - missing >= LEAST_SEEN * columns
 
 
-def fillable_end(rows: Tensor) -> Tensor:
-    """Those after the last of which too little was seen."""
-    empty = (~has_enough(rows.isnan().sum(1), rows.shape[1])).nonzero()
-    return rows[int(empty[-1]) + 1 :] if len(empty) else rows
-
-
 def require_fillable(rows: Tensor, name: str, first: int = 0) -> None:
     """`rows` are (..., T, n). `first` is the number of the first of them, for the message."""
     infinite = rows.isinf().nonzero()
@@ -116,11 +110,10 @@ def window_modes(runs: list[Tensor], features: int, lost: float | None) -> Tenso
     return (vectors[:, -count:] * (kept / (kept + noise)).sqrt()).unflatten(0, (length, -1))
 
 
-def filled_by_modes(rows: Tensor, modes: Tensor, basis: Tensor | None, skipped: int = 0) -> Tensor:
+def filled_by_modes(rows: Tensor, modes: Tensor, basis: Tensor | None) -> Tensor:
     """The mean of each row, given what was seen in a window around it, if windows are Gaussian.
 
-    `modes` are the `window_modes`, and `basis` (n, k) is a field's POD basis. So many of the first
-    rows are `skipped`: they only inform the others.
+    `modes` are the `window_modes`, and `basis` (n, k) is a field's POD basis.
     """
     length = len(modes)
     if length > len(rows):  # Of the rows before the run, nothing was seen.
@@ -136,7 +129,7 @@ def filled_by_modes(rows: Tensor, modes: Tensor, basis: Tensor | None, skipped: 
 
     blocks = []
     at_once = max(length // 2, 1)
-    for start, stop in spans(skipped, len(rows), at_once):
+    for start, stop in spans(0, len(rows), at_once):
         block = values[start:stop]
         if any(has_holes[start:stop]):
             first = min(max(start - (length - at_once) // 2, 0), len(rows) - length)
@@ -157,39 +150,14 @@ def _loads(holes: Tensor, modes: Tensor, basis: Tensor | None) -> Tensor:
     return torch.cat([basis[row].double() @ part for row, part in zip(holes, modes, strict=True)])
 
 
-def filled_by_forecasts(
-    rows: Tensor,
-    start: Tensor,
-    forecast_of: Callable[[int, Tensor], Tensor],
-    modes: Tensor,
-    basis: Tensor | None,
-) -> Tensor:
-    """A filter: a row's holes get its forecast, plus the mean of that one's misses there.
-
-    `start` is the first rows, filled. `forecast_of` takes the number of a row and so many rows
-    before it, and gives (1, n). `modes` are the `window_modes` of such forecasts' misses.
-    """
-    has_holes = rows.isnan().any(1).tolist()
-    filled, misses = list(start.split(1)), []
-    for number in range(len(start), len(rows)):
-        row = rows[number, None]
-        if any(has_holes[number : number + len(modes)]):
-            holes = row.isnan()
-            forecast = forecast_of(number, torch.cat(filled[-len(start) :]))
-            misses.append((row.nan_to_num(0.0) - forecast).masked_fill(holes, math.nan))
-            recent = torch.cat(misses[-len(modes) :])
-            miss = filled_by_modes(recent, modes, basis, skipped=len(recent) - 1)
-            row = torch.where(holes, forecast + miss, row)
-        filled.append(row)
-    return torch.cat(filled)
-
-
-def filled_smoothly(rows: Tensor, neighbours: Tensor) -> Tensor:
+def filled_smoothly(rows: Tensor, neighbours: Tensor, are_apart: bool = False) -> Tensor:
     """So that the field bends least in space, and changes least in time.
 
     Each of the two counts by the inverse of its mean square where it was seen. `neighbours` is
-    (sides, n), and names a cell itself at a wall.
+    (sides, n), and names a cell itself at a wall. Rows that `are_apart` do not follow each other.
     """
+    if are_apart:
+        return _smoothest(rows, neighbours, 0.0)
     blocks = []
     for start, stop in spans(0, len(rows), _FRAMES_AT_ONCE):
         block = rows[start:stop]
@@ -200,16 +168,19 @@ def filled_smoothly(rows: Tensor, neighbours: Tensor) -> Tensor:
     return torch.cat(blocks)
 
 
-def _smoothest(rows: Tensor, neighbours: Tensor) -> Tensor:
+def _smoothest(rows: Tensor, neighbours: Tensor, weight: float | None = None) -> Tensor:
+    """The changes in time have that `weight`."""
+
     def bending(field: Tensor) -> Tensor:
         total = -len(neighbours) * field
         for side in neighbours:
             total = total + field.index_select(1, side)
         return total
 
-    with torch.no_grad():
-        weight = float(bending(rows).square().nanmean() / rows.diff(dim=0).square().nanmean())
-    weight = min(max(weight, 1e-4), 1e4) if math.isfinite(weight) else 1.0
+    if weight is None:
+        seen = rows.detach()
+        weight = float(bending(seen).square().nanmean() / seen.diff(dim=0).square().nanmean())
+        weight = min(max(weight, 1e-4), 1e4) if math.isfinite(weight) else 1.0
     holes = rows.isnan()
 
     def slope(field: Tensor) -> Tensor:

@@ -161,8 +161,17 @@ class Snapshots:
         """Up to `count` snapshots, drawn without replacement."""
         if count >= self.rows:
             return self.read(0, self.rows)
-        rows = sorted(random.Random(seed).sample(range(self.rows), count))
-        if count * _DENSE_SAMPLE < self.rows:
+        return self._rising(sorted(random.Random(seed).sample(range(self.rows), count)))
+
+    def rows_at(self, numbers: Tensor) -> Tensor:
+        """Those with these numbers, in any order."""
+        rising, order = numbers.unique(return_inverse=True)
+        if not len(rising):
+            return self.read(0, 1)[:0]
+        return self._rising(rising.tolist())[order.to(self.device)]
+
+    def _rising(self, rows: list[int]) -> Tensor:
+        if len(rows) * _DENSE_SAMPLE < self.rows:
             return torch.cat([self.read(row, row + 1) for row in rows])
         return torch.cat(
             [

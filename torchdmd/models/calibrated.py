@@ -21,11 +21,8 @@ from torchdmd._support.tensors import (
     as_tensor,
     fitting,
     has_values,
-    holds_nan_or_inf,
-    working_dtype,
 )
 from torchdmd._support.timeline import in_time_order
-from torchdmd.linalg import gaps
 from torchdmd.models import hindcasts, refitting
 from torchdmd.models.masks import Call, features_in, on_own_masks, with_nan_outside
 from torchdmd.models.misses import Activity, Misses
@@ -34,6 +31,14 @@ from torchdmd.operators.forecaster import Forecaster
 from torchdmd.places.mesh import Mesh, OnAMesh
 from torchdmd.places.scene import Scene
 from torchdmd.stages.observed import Observed
+from torchdmd.tracking import histories
+from torchdmd.tracking.process import Process
+from torchdmd.tracking.tracker import Tracker
+
+_SAMPLES = 200  # give the intervals after sensors with holes
+_OPEN_PARAMETERS = (
+    "this model has parameters: choose their value first, with model.model(parameter)"
+)
 
 
 class Calibrated(Forecaster):
@@ -68,23 +73,9 @@ class Calibrated(Forecaster):
         return None
 
     @property
-    def open_parameters(self) -> int:
-        """How many of the last `controls` are parameters that `model` has not fixed."""
-        return 0
-
-    @property
     def lacks(self) -> list[str]:
         """What `on` is still to be given of its place: any of "mesh", "static" and "mask"."""
         return []
-
-    @property
-    def fills_holes(self) -> bool:
-        return False
-
-    @property
-    def earlier_rows(self) -> int:
-        """So many before a window help to fill its holes."""
-        return 0
 
     def fit(
         self,
@@ -112,6 +103,7 @@ class Calibrated(Forecaster):
         """`fit`, for checked data."""
         if not self.misses.steps:
             self.refit(observed)
+            self.record_misses(observed)
             return
         self._require_like_its_data(observed)
         verdict = refitting.judged(self, observed, self.misses.steps, self.is_stale)
@@ -119,6 +111,9 @@ class Calibrated(Forecaster):
             self.refit(observed)
         if math.isfinite(verdict.widening) and verdict.widening > 0:
             self.misses.widen(verdict.widening)
+        is_measured = (process := self.process()) is not None and process.is_measured
+        if not is_measured or verdict.widening != 1:
+            self.record_misses(observed)
         self._take_validation(verdict.remark, verdict.error)
         self._take_other_data(observed)
 
@@ -176,15 +171,58 @@ class Calibrated(Forecaster):
         is_flat = history.shape[-1] == math.prod(grid)
         return cast(Data, history.unflatten(-1, grid)) if is_flat else history
 
-    def forecast(self, history: Array, steps: int, inputs: Array | None = None) -> Tensor:
+    def forecast(
+        self,
+        history: Array,
+        steps: int,
+        inputs: Array | None = None,
+        *,
+        noise: Array | None = None,
+    ) -> Tensor:
         inputs = self._beside(history, inputs)
         if self.lacks:
             return self._on_own_masks(
-                history, inputs, lambda there, rows, u: [there.forecast(rows, steps, u)]
+                history,
+                inputs,
+                lambda there, rows, u: [there.forecast(rows, steps, u, noise=noise)],
             )[0]
         model, inputs = self._for_any_dates(history, checks.integer("steps", steps), inputs)
-        rows, grid = self._history(history)
-        return self._shaped(Forecaster.forecast(model, rows, steps, inputs), grid)
+        rows, grid = self._flat(history)
+        if self.sensors and (doubt := self._doubt_about(rows, self.context, noise)):
+            return self.shaped(self._continued(*doubt, steps, inputs), grid)
+        rows = self._ready(rows, inputs if model is self else None, noise)
+        window, u = model._start_of(rows, steps, inputs)  # noqa: SLF001
+        return self.shaped(model.rollout(window, steps, u), grid)
+
+    def estimate(
+        self, history: Array, inputs: Array | None = None, *, noise: Array | None = None
+    ) -> Tensor:
+        if not self.lacks:
+            return super().estimate(history, inputs, noise=noise)
+        return self._on_own_masks(
+            history,
+            self._beside(history, inputs),
+            lambda there, rows, u: [there.estimate(rows, u, noise=noise)],
+        )[0]
+
+    def sample(
+        self, history: Array, steps: int, count: int, inputs: Array | None = None, **options: Any
+    ) -> Tensor:
+        self._require_a_place()
+        inputs = self._beside(history, inputs)
+        model, inputs = self._for_any_dates(history, checks.integer("steps", steps), inputs)
+        if model is self:
+            return super().sample(history, steps, count, inputs, **options)
+        rows, grid = self._flat(history)
+        return self.shaped(
+            model.sample(self.on_its_grid(rows), steps, count, inputs, **options), grid
+        )
+
+    def filter(self, *, noise: Array | None = None) -> Tracker:
+        self._require_a_place()
+        if self.open_parameters:
+            raise ValueError(_OPEN_PARAMETERS)
+        return super().filter(noise=noise)
 
     def forward(self, history: Array, steps: int = 1, *, inputs: Array | None = None) -> Tensor:
         """The same as `forecast`."""
@@ -192,8 +230,9 @@ class Calibrated(Forecaster):
 
     def at(self, history: Array, t: Any) -> Tensor:
         """The state `t` whole steps after the end of `history`, for one `t` or a list."""
-        history, grid = self._history(history)
-        return self._shaped(super().at(self._window(history), t), grid)
+        self._require_a_place()
+        rows, grid = self._flat(history)
+        return self.shaped(super().at(self._window(self._ready(rows)), t), grid)
 
     def interval(
         self, history: Array, steps: int, inputs: Array | None = None, level: float = 0.9
@@ -212,9 +251,14 @@ class Calibrated(Forecaster):
             )
             return low, high
         model, inputs = self._for_any_dates(history, checks.integer("steps", steps), inputs)
-        rows, grid = self._history(history)
+        rows, grid = self._flat(history)
+        if self.sensors and self._doubt_about(rows, self.context, None):
+            ordered = self.sample(history, steps, _SAMPLES, inputs).sort(0).values
+            outside = int((1 - level) / 2 * _SAMPLES)
+            return ordered[outside], ordered[-1 - outside]
+        rows = self._ready(rows, inputs if model is self else None)
         low, high = model.bounds_after(rows, steps, inputs, level)
-        return self._shaped(low, grid), self._shaped(high, grid)
+        return self.shaped(low, grid), self.shaped(high, grid)
 
     def bounds_after(
         self, rows: Tensor, steps: int, inputs: Array | None, level: float
@@ -241,14 +285,6 @@ class Calibrated(Forecaster):
     def free_rollout(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor:
         """`rollout`, before it has `obeyed`. The intervals were calibrated on this."""
         return self.rollout(window, steps, u)
-
-    def obeyed(self, forecast: Tensor, window: Tensor, u: Tensor | None) -> Tensor:
-        """With any bounds and sums that the data has kept."""
-        return forecast
-
-    def within_bounds(self, states: Tensor, window: Tensor) -> Tensor:
-        """With those bounds alone."""
-        return states
 
     def rows_for_an_interval(self, steps: int) -> int:
         """A longer history does not change it."""
@@ -278,10 +314,6 @@ class Calibrated(Forecaster):
     def disagreement(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor | None:
         """How far the forecasts of several trained members lie from `rollout`, if there are any."""
         return None
-
-    def mended(self, history: Tensor, rows: int) -> Tensor:
-        """A history (..., T, n), with any holes in its last `rows` filled if this model can."""
-        return history
 
     def warn_if_unfamiliar(self, history: Tensor) -> None:
         """Of a mended history that lies where this model's forecasts do not hold."""
@@ -375,14 +407,13 @@ class Calibrated(Forecaster):
         return None if is_whole else sensors
 
     def _columns_seen(self, rows: Tensor) -> Tensor:
-        """Those of any sensors, and else all."""
         sensors = self.sensors
         return rows[..., sensors] if sensors and self._columns_of(rows) is None else rows
 
     def _may_look_at(self, history: Tensor) -> bool:
         """Not in an export. A history of the wrong kind is left to later checks."""
         is_plain = history.device == self.device and not history.is_complex()
-        if not (is_plain and self.fills_holes and history.ndim > 1 and has_values(history)):
+        if not (is_plain and history.ndim > 1 and has_values(history)):
             return False
         return history.shape[-1] == len(self._columns_of(history) or range(self.features))
 
@@ -399,14 +430,27 @@ class Calibrated(Forecaster):
                 f"expected history of shape (..., T, {len(sensors)}), from the sensors "
                 f"{sensors}, with T of at least {self.context}; got {tuple(history.shape)}"
             )
-        return self._usable_history(history[..., -self.context :, :], "history")
+        return self._usable(history[..., -self.context :, :], "history")
 
-    def _usable_history(self, rows: Tensor, name: str) -> Tensor:
-        """The NaN of failed sensors stay, once `mended` has allowed them."""
-        if not (self.sensors and self._may_look_at(rows) and holds_nan_or_inf(rows)):
-            return self._usable(rows, name)
-        gaps.require_fillable(rows, f"the {name}")
-        return rows.to(working_dtype(rows.dtype))
+    def _state_shapes(self) -> list[list[int]]:
+        kept, sensors = self.mask, self.sensors
+        whole = self.shape if kept is None else list(kept.shape)
+        return [whole or [self.features], [self.features], *([[len(sensors)]] if sensors else [])]
+
+    def _whole_readings(self, rows: Tensor) -> Tensor:
+        """Columns beside any sensors may hold anything, unless NaN shows which were not read."""
+        sensors = self.sensors
+        if not sensors:
+            return rows
+        whole = rows.new_full((*rows.shape[:-1], self.features), math.nan)
+        if self._columns_of(rows) is None:
+            is_other = rows.new_ones(self.features, dtype=torch.bool)
+            is_other[sensors] = False
+            if rows[..., is_other].isnan().any() or rows.shape[-2] == 1:
+                return rows
+        return whole.index_copy(
+            -1, torch.tensor(sensors, device=rows.device), self._columns_seen(rows)
+        )
 
     def _matched(self, states: Data) -> Data:
         return self.labels.matched(states, self.sensors)
@@ -417,9 +461,7 @@ class Calibrated(Forecaster):
         except ValueError as error:
             if not self.open_parameters:
                 raise
-            raise ValueError(
-                "this model has parameters: choose their value first, with model.model(parameter)"
-            ) from error
+            raise ValueError(_OPEN_PARAMETERS) from error
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
@@ -429,13 +471,18 @@ class Calibrated(Forecaster):
         self.fitted_rows = int(state.pop(prefix + "_fitted_rows", 0))
         super()._load_from_state_dict(state, prefix, *args)
 
-    def _history(self, history: Array) -> tuple[Tensor, list[int]]:
-        """`_flat`, ready for a forecast."""
-        self._require_a_place()
-        rows, grid = self._flat(history)
-        rows = self.mended(rows, self.context)
+    def _ready(self, rows: Tensor, inputs: Any = None, noise: Array | None = None) -> Tensor:
+        """A flat history, for a forecast."""
+        rows = self.mended(rows, self.context, inputs, noise)
         self.warn_if_unfamiliar(rows)
-        return rows, grid
+        return rows
+
+    def _continued(self, readings: Tensor, noise: Tensor, steps: int, inputs: Any) -> Tensor:
+        """An encoder of sensors strays on estimates of them, since it magnifies faint patterns."""
+        process = cast(Process, self.process())
+        u = self._rows_of_inputs(inputs, readings.shape[-2] - 1 + steps, readings, start=0)
+        forecast = histories.continued(process, readings, noise, u, steps)
+        return self.within_bounds(forecast, process.origin[None])
 
     def _inputs_from(self, window: Tensor, length: int, steps: int, inputs: Any) -> Tensor | None:
         u = super()._inputs_from(window, length, steps, inputs)
@@ -444,7 +491,6 @@ class Calibrated(Forecaster):
         return u
 
     def _flat(self, history: Array) -> tuple[Tensor, list[int]]:
-        """The history as (..., T, n), and the shape that it gave a state."""
         is_plain = isinstance(history, Tensor)
         is_labelled = not is_plain and axes_of(self.labels.as_array(history)) is not None
         history = self._states_in(history, "history")
@@ -465,8 +511,7 @@ class Calibrated(Forecaster):
         is_flat = np.ndim(runs) <= 3 and np.shape(runs)[-1:] == (self.features,)
         return runs if is_flat else self._flat(runs)[0]
 
-    def _shaped(self, states: Tensor, grid: list[int]) -> Tensor:
-        """The reverse of `_flat`."""
+    def shaped(self, states: Tensor, grid: list[int]) -> Tensor:
         if len(grid) == 1 and grid[0] == states.shape[-1]:
             return states
         kept = self.mask

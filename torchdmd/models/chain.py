@@ -36,6 +36,7 @@ from torchdmd.operators.low_rank import LowRankDMD
 from torchdmd.spectrum import MappedSpectrum, Spectrum, Verdict
 from torchdmd.stages import Delays, Lift, Scale, Stage
 from torchdmd.stages.observed import Observed
+from torchdmd.tracking.windows import Variation
 
 
 def of_operator(name: str) -> Any:
@@ -118,6 +119,7 @@ class Chain(Forecaster, name="Chain"):
         observed = Observed.of_pairs(x, y, inputs, self.device, device)
         with self._labelled_by(x, inputs), fitting(observed.snapshots.device):
             self.fit_observed(observed)
+            self.record_misses(observed)
         return self
 
     def fit_observed(self, observed: Observed) -> None:
@@ -222,7 +224,7 @@ class Chain(Forecaster, name="Chain"):
             other.operator = self.operator.keep(index)
         for name, value in state.items():
             setattr(other, name, value.to(self.readout.dtype))
-        other.relift = False
+        other.relift, other.variation = False, Variation()
         return other
 
     def describe(self) -> dict[str, Any]:

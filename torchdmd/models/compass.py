@@ -96,6 +96,19 @@ class Compass(Model, name="Compass"):
             middle + width, high
         )
 
+    def encode_noise(self, noise: Tensor) -> Tensor:
+        in_radians = noise.index_select(-1, self.directions) / self.radian
+        return noise.index_copy(-1, self.directions, in_radians).index_select(-1, self.sources)
+
+    def decode_spread(self, mean: Tensor, spread: Tensor) -> Tensor:
+        low, high = self.bounds(mean, mean - spread, mean + spread)
+        return (high - low) / 2
+
+    def decode_marks(self, marks: Tensor) -> Tensor:
+        """A direction has one if its cosine or its sine has."""
+        of_cosines, of_sines = self._of_the_directions(marks)
+        return self._beside_the_others(of_cosines | of_sines, marks)
+
     def _of_the_directions(self, encoded: Tensor) -> tuple[Tensor, Tensor]:
         cosines = encoded.index_select(-1, self.places[self.directions])
         return cosines, encoded.index_select(-1, self.sines)

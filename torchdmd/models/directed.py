@@ -14,6 +14,7 @@ from torchdmd.places.mesh import Mesh, OnAMesh
 from torchdmd.places.scene import Scene
 from torchdmd.spectrum import MappedSpectrum, Spectrum, Verdict
 from torchdmd.stages.observed import Observed
+from torchdmd.tracking.process import Process
 
 
 def _of_the_inner(name: str) -> Any:
@@ -31,8 +32,7 @@ class Directed(Calibrated, name="Directed"):
     _exact = ("kept",)
     context, controls, fitted = map(_of_the_inner, ("context", "controls", "fitted"))
     input_shape, open_parameters = map(_of_the_inner, ("input_shape", "open_parameters"))
-    lacks, fills_holes, earlier_rows = map(_of_the_inner, ("lacks", "fills_holes", "earlier_rows"))
-    is_stale = _of_the_inner("is_stale")
+    lacks, is_stale = map(_of_the_inner, ("lacks", "is_stale"))
 
     def __init__(
         self, inner: Any, compass: Compass, shape: list[int] | None = None, findings: str = "{}"
@@ -105,11 +105,45 @@ class Directed(Calibrated, name="Directed"):
     def rows_for_an_interval(self, steps: int) -> int:
         return self.inner.rows_for_an_interval(steps)
 
-    def mended(self, history: Tensor, rows: int) -> Tensor:
-        if not self._may_look_at(history) or not history.isnan().any():
+    @property
+    def coordinates(self) -> Compass:
+        return self.compass
+
+    def mended(
+        self, history: Tensor, rows: int, inputs: Any = None, noise: Array | None = None
+    ) -> Tensor:
+        if not self._may_look_at(history):
             return history
-        filled = self.inner.mended(self.compass.encode(history), rows)
-        return torch.where(history.isnan(), self.compass.decode(filled), history)
+        encoded = self.compass.encode(history)
+        filled = self.inner.mended(encoded, rows, inputs, self._encoded_noise(noise))
+        if filled is encoded:
+            return history
+        is_as_read = (filled == encoded)[..., self.compass.places]
+        return torch.where(is_as_read, history, self.compass.decode(filled))
+
+    def sample(
+        self, history: Array, steps: int, count: int, inputs: Array | None = None, **options: Any
+    ) -> Tensor:
+        inputs, noise = (
+            self._beside(history, inputs),
+            self._encoded_noise(options.pop("noise", None)),
+        )
+        model, inputs = self._for_any_dates(history, steps, inputs)
+        rows, grid = self._flat(history)
+        paths = model.inner.sample(
+            self._encoded(rows), steps, count, inputs, noise=noise, **options
+        )
+        return self.shaped(self.compass.decode(paths.flatten(rows.ndim)), grid)
+
+    def processes(self, action: str) -> list[tuple[Tensor, Process]]:
+        return self.inner.processes(action)
+
+    def obeyed(self, forecast: Tensor, window: Tensor, u: Tensor | None) -> Tensor:
+        """Of encoded states, like the next."""
+        return self.inner.obeyed(forecast, window, u)
+
+    def within_bounds(self, states: Tensor, window: Tensor) -> Tensor:
+        return self.inner.within_bounds(states, window)
 
     def warn_if_unfamiliar(self, history: Tensor) -> None:
         if self._may_look_at(history):
@@ -124,10 +158,13 @@ class Directed(Calibrated, name="Directed"):
     def flat_inputs(self, inputs: Tensor) -> Tensor:
         return self.inner.flat_inputs(inputs)
 
-    def estimate(self, history: Array, inputs: Array | None = None) -> Tensor:
-        rows, grid = self._history(history)
-        found = self.inner.estimate(self._encoded(rows), self._beside(history, inputs))
-        return self._shaped(self.compass.decode(found.reshape(*rows.shape[:-2], -1)), grid)
+    def estimate(
+        self, history: Array, inputs: Array | None = None, *, noise: Array | None = None
+    ) -> Tensor:
+        rows, grid = self._flat(history)
+        inputs, noise = self._beside(history, inputs), self._encoded_noise(noise)
+        found = self.inner.estimate(self._encoded(rows), inputs, noise=noise)
+        return self.shaped(self.compass.decode(found.reshape(*rows.shape[:-2], -1)), grid)
 
     def encode(self, states: Array) -> Tensor:
         return self.inner.encode(self._encoded(self._flat(states)[0]))
@@ -201,6 +238,9 @@ class Directed(Calibrated, name="Directed"):
     def _encoded(self, states: Array) -> Tensor:
         rows = self._usable_shape(as_tensor(states, "the states", self.device))
         return self.inner.on_its_grid(self.compass.encode(rows))
+
+    def _encoded_noise(self, noise: Array | None) -> Tensor | None:
+        return None if noise is None else self.compass.encode_noise(self._noise_of(noise))
 
     def _usable_shape(self, rows: Tensor) -> Tensor:
         if rows.shape[-1:] != (self.features,):

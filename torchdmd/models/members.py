@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdmd._support.tensors import times, to_double
+from torchdmd._support.tensors import fitting, times, to_double
 from torchdmd.linalg.cutoffs import energy, reciprocal
 from torchdmd.linalg.recursion import feed_back
 from torchdmd.linalg.subspace import leading_right_singular
@@ -27,7 +27,10 @@ def refit(member: Any, runs: Runs, inputs: Runs | None) -> Any:
     usable = [i for i, run in enumerate(runs) if len(run) > member.context]
     if not usable:
         raise ValueError(f"expected a trajectory of more than {member.context} snapshots")
-    return member.fit([runs[i] for i in usable], inputs=inputs and [inputs[i] for i in usable])
+    states, forcing = [runs[i] for i in usable], inputs and [inputs[i] for i in usable]
+    with fitting(runs[0].device):
+        member.fit_observed(Observed.of(states, forcing, runs[0].device))
+    return member
 
 
 class Naive(Forecaster, name="Naive"):

@@ -1,4 +1,4 @@
-"""What a model's forecasts missed on held-out data. Its intervals come from this."""
+"""What a model's forecasts missed on held-out data. Intervals and pushes come from this."""
 
 from typing import NamedTuple
 
@@ -6,9 +6,11 @@ import torch
 from torch import Tensor
 
 from torchdmd._support.module import Model, frozen
+from torchdmd.tracking.record import Record
 
 _CLASSES = 8  # of activity
 _LEVELS = 201  # of their quantiles
+_MOST_PERSISTENT = 0.95
 
 
 class Activity(NamedTuple):
@@ -16,6 +18,33 @@ class Activity(NamedTuple):
 
     sizes: Tensor  # (..., steps, n), in standard units
     unit: Tensor  # (n,)
+
+
+class LatentPushes(Record):
+    """The misses of a global model's single steps."""
+
+    states: Tensor  # the z that each began from, (count, m)
+    misses: Tensor  # of z, likewise
+    rest: Tensor  # the RMSE of the decoder, in standard units, (n,)
+    persistence: Tensor
+    _exact = ("states", "misses", "rest", "persistence")
+
+
+class FieldPushes(Record):
+    """The same of a local model, in standard units. They hold at any place."""
+
+    edges: Tensor  # between classes of activity, (variables, classes − 1)
+    sizes: Tensor  # the RMSE in each, (variables, classes)
+    texture: Tensor  # of the misses over those sizes; see `Textures`
+    state_texture: Tensor  # that of the states themselves
+    persistence: Tensor
+    _exact = ("edges", "sizes", "texture", "state_texture", "persistence")
+
+
+def persistence_of(misses: Tensor, later: Tensor) -> Tensor:
+    """The correlation of the misses of consecutive steps."""
+    correlation = (misses * later).sum() / (misses.norm() * later.norm())
+    return correlation.nan_to_num(0.0).clamp(-_MOST_PERSISTENT, _MOST_PERSISTENT)
 
 
 class Misses(Model):
@@ -34,6 +63,7 @@ class Misses(Model):
     def __init__(self) -> None:
         super().__init__()
         self._declare(*self._exact)
+        self.of_z, self.of_fields = LatentPushes(), FieldPushes()
 
     @property
     def steps(self) -> int:

@@ -29,6 +29,7 @@ from torchdmd.places.mesh import Mesh, OnAMesh
 from torchdmd.places.scene import Scene
 from torchdmd.spectrum import MappedSpectrum, Spectrum, standing
 from torchdmd.stages.observed import Observed
+from torchdmd.tracking.process import Process
 
 
 def _of_the_shown(name: str) -> Any:
@@ -61,7 +62,6 @@ class Mixture(Calibrated, name="Mixture"):
     fitted_ridge, squared_error = map(_of_the_shown, ("fitted_ridge", "squared_error"))
     squared_error_by_rank, analysed = map(_of_the_shown, ("squared_error_by_rank", "analysed"))
     mask, sensors, open_parameters = map(_of_the_lead, ("mask", "sensors", "open_parameters"))
-    fills_holes, earlier_rows = map(_of_the_lead, ("fills_holes", "earlier_rows"))
     lacks, input_shape = map(_of_the_lead, ("lacks", "input_shape"))
     center = True
 
@@ -253,12 +253,37 @@ class Mixture(Calibrated, name="Mixture"):
         folded = self.lead.folded()
         return _Obeying(folded, frozen(self)) if self.constraints.are_any else folded
 
-    def mended(self, history: Tensor, rows: int) -> Tensor:
-        lead = self.lead
-        filled = history if lead is None else lead.mended(history, rows)
-        if filled is history or filled.shape[-1] != self.features:
-            return filled
-        return torch.where(history.isnan(), self.within_bounds(filled, history), filled)
+    def process(self) -> Process | None:
+        return super().process() if self.lead is None else self.lead.process()
+
+    def processes(self, action: str) -> list[tuple[Tensor, Process]]:
+        if self.lead is None:
+            return super().processes(action)
+        counted = self.weights.any(1).nonzero()[:, 0].tolist()
+        return [
+            (self.weights[number] * weight, process)
+            for number in counted
+            for weight, process in self.parts[number].processes(action)
+        ]
+
+    def processes_after(
+        self, window: Tensor, steps: int, u: Tensor | None
+    ) -> list[tuple[Tensor, Process]]:
+        """A part that would go on alone gives all samples."""
+        if self._alone:
+            last = self.parts[-1].rollout_from_longer(window, steps, u)
+            for bounds, part in reversed([*zip(self.bounds, self._alone, strict=True)]):
+                if _has_left(last, bounds).any():
+                    return self.parts[part].processes("A sample")
+        return super().processes_after(window, steps, u)
+
+    def present_state(self, history: Tensor, inputs: Any) -> Tensor:
+        if self.lead is None:
+            return super().present_state(history, inputs)
+        return self.lead.present_state(history, inputs)
+
+    def noise_in(self, history: Tensor) -> Tensor | None:
+        return None if self.lead is None else self.lead.noise_in(history)
 
     def warn_if_unfamiliar(self, history: Tensor) -> None:
         """Not where another part takes over from the networks."""
@@ -349,6 +374,13 @@ class Mixture(Calibrated, name="Mixture"):
             for part in self.to(states.device).parts:
                 refit(part, runs, inputs)
             self._store(_like=runs[0].new_empty(0, dtype=states.dtype))
+
+    def record_misses(self, observed: Observed) -> None:
+        if self.lead is not None:
+            for part in self.parts:
+                part.record_misses(observed)
+        elif self.misses.steps:
+            self.variation.take(self.rollout, self.context, observed, self.misses.spread[0])
 
     def refit(self, observed: Observed, dates: list[Any] | None = None) -> None:
         super().refit(observed)

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor, nn
 
 from torchdmd._support import checks, datasets, memory
-from torchdmd._support.errors import NotFittedError
+from torchdmd._support.errors import NonFiniteError, NotFittedError
 from torchdmd._support.labelled import axes_of, is_table
 from torchdmd._support.labels import Data, Labels
-from torchdmd._support.module import Model, weights_digest
+from torchdmd._support.module import Model, frozen, weights_digest
 from torchdmd._support.tensors import (
     Array,
     Arrays,
@@ -20,6 +20,7 @@ from torchdmd._support.tensors import (
     converted,
     fitting,
     has_values,
+    holds_nan_or_inf,
     require_finite,
     working_dtype,
 )
@@ -31,6 +32,12 @@ from torchdmd.stages.default_scale import default_scale
 from torchdmd.stages.observed import Observed
 from torchdmd.stages.scale import check_scale
 from torchdmd.stages.trajectories import from_trajectories
+from torchdmd.tracking import histories
+from torchdmd.tracking.estimation import require_readings
+from torchdmd.tracking.process import Process
+from torchdmd.tracking.tracked import Coordinates
+from torchdmd.tracking.tracker import Tracker
+from torchdmd.tracking.windows import Variation, WindowProcess
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -57,6 +64,7 @@ class Forecaster(Model):
 
     def __init__(self) -> None:
         super().__init__()
+        self.variation = Variation()
         self.register_load_state_dict_post_hook(Forecaster._after_loading)
 
     @property
@@ -70,6 +78,16 @@ class Forecaster(Model):
     def analysed(self) -> "Forecaster":
         """The model that gives the spectrum. That of an average may need a far shorter history."""
         return self
+
+    @property
+    def open_parameters(self) -> int:
+        """How many of the last `controls` are parameters that `model` has not fixed."""
+        return 0
+
+    @property
+    def coordinates(self) -> Any:
+        """Those of its processes."""
+        return Coordinates()
 
     @property
     def input_shape(self) -> list[int]:
@@ -106,17 +124,91 @@ class Forecaster(Model):
         observed = Observed.of(trajectories, inputs, self.device, device, self.context)
         with self._labelled_by(trajectories, inputs), fitting(observed.snapshots.device):
             self.fit_observed(observed)
+            self.record_misses(observed)
         return self
 
-    def forecast(self, history: Array, steps: int, inputs: Array | None = None) -> Tensor:
+    def forecast(
+        self,
+        history: Array,
+        steps: int,
+        inputs: Array | None = None,
+        *,
+        noise: Array | None = None,
+    ) -> Tensor:
         """The states after the end of `history`: (..., T, n) → (..., steps, n), for T ≥ `context`.
 
         `inputs` start where the history does, and row t acts between states t and t + 1. So they
         are (..., T − 1 + steps, c). Later rows are ignored, and so are those with earlier stamps.
+        With NaN in the history, or with `noise`, it starts from the states that `estimate` finds.
         """
         steps, inputs = checks.integer("steps", steps), self._beside(history, inputs)
-        window, u = self._start_of(self._states_in(history, "history"), steps, inputs)
+        rows = self.mended(self._states_in(history, "history"), self.context, inputs, noise)
+        window, u = self._start_of(rows, steps, inputs)
         return self.rollout(window, steps, u)
+
+    def estimate(
+        self, history: Array, inputs: Array | None = None, *, noise: Array | None = None
+    ) -> Tensor:
+        """The whole state at the end of `history`, (..., n).
+
+        Args:
+            history: (..., T, n), with NaN wherever nothing was read.
+            inputs: They start where the history does.
+            noise: The standard deviation of the readings: a number, or one for each feature. A
+                learned model estimates it; to any other, readings are exact without it.
+        """
+        inputs = self._beside(history, inputs)
+        rows, grid = self._flat(history)
+        doubt = self._doubt_about(rows, self.context, noise)
+        if doubt is None:
+            return self.shaped(self.present_state(rows, inputs), grid)
+        return self.shaped(self._smoothed(*doubt, inputs, 1)[..., 0, :], grid)
+
+    def sample(
+        self,
+        history: Array,
+        steps: int,
+        count: int,
+        inputs: Array | None = None,
+        *,
+        seed: int = 0,
+        noise: Array | None = None,
+    ) -> Tensor:
+        """So many futures that could follow `history`, (count, ..., steps, n).
+
+        Each step is pushed as far as the model's steps have missed. The rest is as in `forecast`.
+        """
+        sizes = checks.integer("count", count), checks.integer("steps", steps)
+        generator = torch.Generator().manual_seed(checks.integer("seed", seed, least=0))
+        inputs = self._beside(history, inputs)
+        rows, grid = self._flat(history)
+        window, u = self._start_of(self.mended(rows, self.context, inputs, noise), steps, inputs)
+        parts = self.processes_after(window, steps, u)
+        doubt = self._doubt_about(rows, self.context, noise)
+        if doubt is None:
+            paths = histories.futures(parts, window, None, u, sizes, generator)
+        else:
+            all_inputs = self._rows_of_inputs(inputs, rows.shape[-2] - 1 + steps, window, start=0)
+            paths = histories.futures(parts, *doubt, all_inputs, sizes, generator)
+        return self.shaped(self.obeyed(paths, window, u), grid)
+
+    def filter(self, *, noise: Array | None = None) -> Tracker:
+        """A filter that takes readings one at a time. Later fits leave it as it is.
+
+        `noise` is as in `estimate`. Without it, the filter finds it from its innovations.
+
+        >>> from torchdmd import LowRankDMD
+        >>> t = 0.3 * torch.arange(60.0, dtype=torch.float64)
+        >>> circle = torch.stack([t.cos(), t.sin()], 1)
+        >>> tracker = LowRankDMD().fit(circle[:50]).filter(noise=0.01)
+        >>> means = [tracker.update([x, torch.nan]) for x in circle[50:, 0].tolist()]
+        >>> torch.allclose(means[-1], circle[-1], atol=1e-3)
+        True
+        """
+        self._require_fit()
+        tracker = Tracker(frozen(self).eval())
+        tracker.take_noise(None if noise is None else self._noise_of(noise))
+        return tracker
 
     def forecast_labelled(
         self, history: "DataFrame | DataArray | Dataset", steps: int, inputs: Array | None = None
@@ -200,6 +292,93 @@ class Forecaster(Model):
     def rollout(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor:
         """From the last `context` states, and the `context` − 1 + `steps` inputs from there on."""
         raise NotImplementedError
+
+    def record_misses(self, observed: Observed) -> None:
+        """After a fit, for its `process`."""
+        self.variation.take(self.rollout, self.context, observed)
+
+    def process(self) -> Process | None:
+        """What estimates its states, if anything can."""
+        found = self.variation.gaussians
+        return found and WindowProcess(self.rollout, self.context, self.controls, found)
+
+    def processes(self, action: str) -> list[tuple[Tensor, Process]]:
+        """Those of its parts, with their weights, (n,) or (1,)."""
+        process = self.process()
+        if process is None or not process.is_measured:
+            raise ValueError(
+                f"{action} needs to know how far the model's steps miss, and this one has no "
+                "record of that: call fit() on real data first"
+            )
+        return [(process.unit.new_ones(1), process)]
+
+    def processes_after(
+        self, window: Tensor, steps: int, u: Tensor | None
+    ) -> list[tuple[Tensor, Process]]:
+        """Those that hold for such a forecast."""
+        return self.processes("A sample")
+
+    def mended(
+        self, history: Tensor, rows: int, inputs: Any = None, noise: Array | None = None
+    ) -> Tensor:
+        """A flat history, with estimates in its last `rows` where they have holes or noise."""
+        doubt = self._doubt_about(history, rows, noise)
+        if doubt is None:
+            return history
+        readings, sizes = doubt
+        estimates = self._smoothed(readings, sizes, inputs, rows)
+        earlier, recent = readings.expand(*estimates.shape[:-2], -1, -1).tensor_split([-rows], -2)
+        return torch.cat(
+            [earlier, torch.where(recent.isnan() | (sizes > 0), estimates, recent)], -2
+        )
+
+    def present_state(self, history: Tensor, inputs: Any) -> Tensor:
+        """`estimate`, for a flat history that is whole and clean."""
+        return self._window(history)[..., -1, :].clone()
+
+    def noise_in(self, history: Tensor) -> Tensor | None:
+        """Any that a flat history shows, (..., 1, n)."""
+        return None
+
+    def obeyed(self, forecast: Tensor, window: Tensor, u: Tensor | None) -> Tensor:
+        """With any bounds and sums that the data has kept."""
+        return forecast
+
+    def within_bounds(self, states: Tensor, window: Tensor) -> Tensor:
+        """With those bounds alone."""
+        return states
+
+    def shaped(self, states: Tensor, grid: list[int]) -> Tensor:
+        """Flat states, in the shape that a history had."""
+        return states
+
+    def reading_of(self, reading: Array) -> tuple[Tensor, list[int]]:
+        """One state, flat and checked; and its shape."""
+        state = self._states_in(reading, "the reading").to(self.device)
+        grid = list(state.shape)
+        if grid not in self._state_shapes() or state.is_complex():
+            raise ValueError(
+                f"expected a real reading of shape {tuple(self._state_shapes()[0])}, with NaN "
+                f"where nothing was read; got shape {tuple(grid)}"
+            )
+        rows, grid = self._flat(state[None])
+        if rows.isinf().any():
+            raise NonFiniteError(
+                "expected a finite reading, got inf. Only NaN marks a missing value"
+            )
+        return self._whole_readings(rows)[0].to(working_dtype(rows.dtype)), grid
+
+    def inputs_of_steps(self, inputs: Array | None, steps: int | None) -> Tensor | None:
+        """Checked rows, (steps, c). For None, they are those of one step, without that axis."""
+        if inputs is not None and self.controls and steps is None:
+            inputs = torch.atleast_1d(as_tensor(self.plain_inputs(inputs), "inputs", self.device))
+            inputs = inputs[None] if inputs.ndim <= len(self.input_shape) else inputs
+        u = self._rows_of_inputs(
+            inputs, steps or 1, torch.empty(0, 0), None if steps is None else 0
+        )
+        if u is not None and u.ndim > 2:
+            raise ValueError(f"expected the inputs of one run, got a batch {tuple(u.shape[:-2])}")
+        return u
 
     def rollout_from_longer(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor:
         """`rollout`, where the window and the inputs start earlier than this model needs."""
@@ -314,6 +493,62 @@ class Forecaster(Model):
         """Only now do its parts have their weights."""
         if self._fitted_weights is None:
             self._mark_current()
+
+    def _flat(self, history: Array) -> tuple[Tensor, list[int]]:
+        """The history as (..., T, n), and the shape that it gave a state."""
+        self._require_fit()
+        return self._states_in(history, "history"), [self.features]
+
+    def _state_shapes(self) -> list[list[int]]:
+        """Those in which it takes one."""
+        return [[self.features]]
+
+    def _whole_readings(self, rows: Tensor) -> Tensor:
+        """With a column for each feature."""
+        return rows
+
+    def _columns_seen(self, rows: Tensor) -> Tensor:
+        """Those that a forecast reads."""
+        return rows
+
+    def _noise_of(self, noise: Array) -> Tensor:
+        """(n,)."""
+        sizes = histories.checked_noise(self._matched(noise), self._state_shapes(), self.device)
+        rows = self._flat(sizes[None])[0]
+        if rows.isnan().any():
+            raise ValueError("expected noise to be finite and not negative, got NaN")
+        return self._whole_readings(rows)[0].nan_to_num(float(rows.max()))
+
+    def _doubt_about(
+        self, history: Tensor, rows: int, noise: Array | None
+    ) -> tuple[Tensor, Tensor] | None:
+        """Its whole readings and their noise, unless its last `rows` are whole and clean.
+
+        A history of the wrong kind is left to later checks, and so is that of an export.
+        """
+        if history.ndim < 2 or not history.shape[-2] or not has_values(history) or not self.fitted:
+            return None
+        has_holes = holds_nan_or_inf(last_rows(self._columns_seen(history), rows))
+        if history.device != self.device or [history.shape[-1]] not in self._state_shapes():
+            return None
+        sizes = self.noise_in(history) if noise is None else self._noise_of(noise)
+        if not has_holes and (sizes is None or not sizes.any()):
+            return None
+        if history.is_complex() or self.process() is None:
+            require_finite(last_rows(history, rows), "history")
+            self.processes("A history with noise")
+        readings = self._whole_readings(history).to(working_dtype(history.dtype))
+        require_readings(readings)
+        return readings, readings.new_zeros(self.features) if sizes is None else sizes
+
+    def _smoothed(self, readings: Tensor, noise: Tensor, inputs: Any, rows: int) -> Tensor:
+        process, length = self.process(), readings.shape[-2]
+        assert process is not None
+        u = None
+        if inputs is not None or self.open_parameters:  # Those need a row, even for one state.
+            u = self._rows_of_inputs(inputs, max(length - 1, self.open_parameters > 0), readings, 0)
+        estimates = histories.smoothed(process, readings, noise, u, rows)
+        return self.within_bounds(estimates, process.origin[None])
 
     def _matched(self, states: Data) -> Data:
         return self.labels.matched(states)

@@ -30,6 +30,7 @@ from torchdmd.operators import streaming
 from torchdmd.operators.affine_map import AffineMap, quick_step
 from torchdmd.operators.chosen_modes import project
 from torchdmd.operators.lifting import lifted
+from torchdmd.operators.moments import Moments
 from torchdmd.operators.operator import Operator
 from torchdmd.solvers.base import Solver
 from torchdmd.solvers.registry import resolve, ridge_for
@@ -39,6 +40,8 @@ from torchdmd.spectrum import Spectrum
 from torchdmd.stages import trajectories as data
 from torchdmd.stages.observed import Observed
 from torchdmd.stages.scale import check_scale, weighed
+from torchdmd.tracking.process import Process
+from torchdmd.tracking.windows import WindowProcess
 
 _OPTIONS = ("precision", "sketch", "scale", "max_radius")
 _TALL = ("R", "L", "B", "mean", "offset", "fitted_scale")
@@ -103,6 +106,7 @@ class LowRankDMD(Operator, name="LowRankDMD"):
         self.solver()
         self._declare("R", "S", "L", "B", "mean", "offset", "input_mean", "fitted_start")
         self._declare("_lagged", "_recall", "_generator", "_shard", *self._exact)
+        self.moments = Moments()
 
     def fit(
         self,
@@ -229,6 +233,11 @@ class LowRankDMD(Operator, name="LowRankDMD"):
 
     def rollout(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor:
         return self.affine_map().rollout(window, steps, u)
+
+    def process(self) -> Process | None:
+        fit = self.affine_map()
+        found = None if fit.sharded else self.moments.gaussians(fit, self.fitted_scale)
+        return found and WindowProcess(self.rollout, 1, self.controls, found)
 
     def rollout_at(self, window: Tensor, asked: list[Any]) -> Tensor:
         return self.affine_map().rollout_at(window, asked)
@@ -409,5 +418,6 @@ class LowRankDMD(Operator, name="LowRankDMD"):
             fitted_scale=nothing if observed.unit is None else observed.unit,
             _shard=error.new_ones(int(share.splits_space)),
         )
+        self.moments.take(compressed.pairs, solution, are_features=compressed.basis is None)
         self._score(solution.ridge, error, by_rank, compressed.pairs.scale, compressed.lost)
         return self

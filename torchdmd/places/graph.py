@@ -24,6 +24,8 @@ class Graph:
         edges: (2, ·), each in both directions, in the order of their first nodes.
         sizes: The length, area or volume that each node stands for. By default, by its spacing.
         kinds: An integer for each, of which some may have `kind_names`.
+        couplings: For each edge, the weight that linear finite elements give it in the Laplacian.
+            Only values on the nodes of triangles or tetrahedra have them.
     """
 
     def __init__(
@@ -33,12 +35,14 @@ class Graph:
         sizes: np.ndarray | None,
         kinds: np.ndarray,
         kind_names: dict[int, str] | None = None,
+        couplings: np.ndarray | None = None,
     ) -> None:
         self.points = points
         self.edges = edges
         self.sizes = self.spacing**self.dimensions if sizes is None else sizes
         self.kinds = kinds
         self.kind_names = kind_names or {}
+        self.couplings = np.zeros(0, np.float32) if couplings is None else couplings
         self.levels: dict[float, Any] = {}  # that laws have built on it, by their units
 
     def __len__(self) -> int:
@@ -103,7 +107,7 @@ class Graph:
 
     @cached_property
     def digest(self) -> bytes:
-        parts = (self.points, self.edges.astype(np.int32), self.sizes, self.kinds)
+        parts = (self.points, self.edges.astype(np.int32), self.sizes, self.kinds, self.couplings)
         return hashlib.sha256(b"".join(each.tobytes() for each in parts)).digest()
 
     def is_like(self, other: "Graph | None") -> bool:

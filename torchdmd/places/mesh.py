@@ -1,7 +1,9 @@
 """A mesh as users give it, checked."""
 
+import math
 import zlib
 from functools import cached_property
+from itertools import combinations
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
@@ -132,7 +134,24 @@ def graph_of(
         sizes = has_node.T @ (corners.sizes / corners.counts)
     if not sizes.any():
         raise ValueError("the cells of the mesh have no size: check the order of their corners")
-    return Graph(points, edges_of(linked), sizes.clip(sizes[sizes > 0].min()), numbers, names)
+    edges, couplings = edges_of(linked), None
+    if not on_cells and (corners.counts == points.shape[1] + 1).all():
+        couplings = _couplings(points, corners.nodes.reshape(len(corners.counts), -1), edges)
+    return Graph(points, edges, sizes.clip(sizes[sizes > 0].min()), numbers, names, couplings)
+
+
+def _couplings(points: np.ndarray, simplices: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """Minus the entries of the stiffness matrix. Flat cells add nothing."""
+    spokes = points[simplices[:, 1:]] - points[simplices[:, :1]]
+    sizes = np.abs(np.linalg.det(spokes)) / math.factorial(points.shape[1])
+    is_solid = sizes > _ROUNDING * sizes.max()
+    simplices, slopes = simplices[is_solid], np.linalg.inv(spokes[is_solid])
+    slopes = np.concatenate([-slopes.sum(2, keepdims=True), slopes], 2)  # of each corner's hat
+    stiffness: Any = 0
+    for a, b in combinations(range(simplices.shape[1]), 2):
+        entries = sizes[is_solid] * (slopes[..., a] * slopes[..., b]).sum(1)
+        stiffness = stiffness + matrix_of(entries, simplices[:, [a, b]].T, (len(points),) * 2)
+    return -(stiffness + stiffness.T)[*edges].astype(np.float32)
 
 
 def without_flat_axes(points: np.ndarray) -> np.ndarray:

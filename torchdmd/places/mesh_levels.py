@@ -129,10 +129,13 @@ def _renumbered(rows: Any, columns: np.ndarray, count: int) -> Any:
 
 
 def _quadratic_fits(graph: Graph, unit: float) -> Any:
-    """Each node's value, and the terms of a weighted quadratic fit to its neighbours."""
+    """Each node's value, and the terms of a weighted quadratic fit to its neighbours.
+
+    Where there are finite elements, the Laplacian is theirs, which conserves what diffuses.
+    """
     nodes, first = len(graph), graph.edges[0]
     offsets = (graph.offsets / graph.spacing[first, None]).T
-    pairs = combinations_with_replacement(range(graph.dimensions), 2)
+    pairs = list(combinations_with_replacement(range(graph.dimensions), 2))
     terms = [*offsets, *(offsets[a] * offsets[b] / (2 if a == b else 2**0.5) for a, b in pairs)]
     orders = 1 + (np.arange(len(terms)) >= graph.dimensions)
     closeness = 1 / np.square(offsets).sum(0)
@@ -145,8 +148,17 @@ def _quadratic_fits(graph: Graph, unit: float) -> Any:
     inverse = gains[..., None] * np.linalg.inv(gram)
 
     blocks = [scipy.sparse.eye_array(nodes, format="csr", dtype=np.float32)]
-    for row in inverse.swapaxes(0, 1):
-        weights = closeness * sum(row[first, b] * term for b, term in enumerate(terms))
+
+    def weights_of(row: np.ndarray) -> np.ndarray:
+        return closeness * sum(row[first, b] * term for b, term in enumerate(terms))
+
+    pure = [graph.dimensions + number for number, (a, b) in enumerate(pairs) if a == b]
+    to_the_elements = 0
+    if len(graph.couplings):
+        laplacian = graph.couplings * (graph.spacing**2 * gains[:, -1] / graph.sizes)[first]
+        to_the_elements = (laplacian - weights_of(inverse[:, pure].sum(1))) / len(pure)
+    for number, row in enumerate(inverse.swapaxes(0, 1)):
+        weights = weights_of(row) + (to_the_elements if number in pure else 0)
         weights /= (np.bincount(first, abs(weights), nodes) / _STRONGEST).clip(1)[first]
         others = matrix_of(weights, graph.edges, (nodes, nodes))
         blocks.append((others - scipy.sparse.diags_array(others.sum(1))).astype(np.float32))

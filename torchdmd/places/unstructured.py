@@ -31,16 +31,17 @@ class Unstructured(Domain, name="Unstructured"):
     known_kinds: Tensor  # rising, (kinds,)
     is_held: Tensor  # whether a variable never changes at a kind of node, (kinds, variables)
     spacings: Tensor  # the usual one of the training meshes, and the least and the largest of those
-    points: Tensor  # These four are the graph's, for a file,
+    points: Tensor  # These five are the graph's, for a file,
     edges: Tensor
     sizes: Tensor
     node_kinds: Tensor
+    couplings: Tensor
     geometry: Tensor  # and these follow from it: facts, (sites, ·),
     layers: Tensor  # the edges from each site to a boundary, up to `_LAYERS`,
     changing: Tensor  # and 0 for a value that is held, and else 1, (sites, channels).
     _own = (
         *("known_kinds", "is_held", "spacings"),
-        *("points", "edges", "sizes", "node_kinds", "geometry", "layers", "changing"),
+        *("points", "edges", "sizes", "node_kinds", "couplings", "geometry", "layers", "changing"),
     )
     _arguments = (*Domain._arguments, "dimensions", "kinds", "on_cells", "lacks_mesh")  # noqa: SLF001
     _settings = (*Domain._settings, "on_cells", "lacks_mesh")  # noqa: SLF001
@@ -116,6 +117,7 @@ class Unstructured(Domain, name="Unstructured"):
             "edges": graph.edges.astype(np.int32),
             "sizes": graph.sizes,
             "node_kinds": graph.kinds,
+            "couplings": graph.couplings,
             "layers": graph.layers(_LAYERS),
             "geometry": np.c_[np.log(graph.spacing / self._unit), graph.lean].astype(np.float32),
         }
@@ -193,9 +195,11 @@ class Unstructured(Domain, name="Unstructured"):
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
         super()._load_from_state_dict(state, prefix, *args)
         if self.points.numel():
-            parts = (self.points, self.edges, self.sizes, self.node_kinds)
-            points, edges, sizes, kinds = (each.numpy(force=True).copy() for each in parts)
-            self.graph = Graph(points, edges, sizes, kinds)
+            parts = (self.points, self.edges, self.sizes, self.node_kinds, self.couplings)
+            points, edges, sizes, kinds, couplings = (
+                each.numpy(force=True).copy() for each in parts
+            )
+            self.graph = Graph(points, edges, sizes, kinds, couplings=couplings)
             self._unit = float(self.spacings[0])
 
 

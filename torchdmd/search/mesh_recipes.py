@@ -34,6 +34,7 @@ def candidates(data: TrainingData, fixed: Mapping[str, Setting]) -> Iterator[Can
         "network": MeshUNet.__name__,
         "place_channels": 0,
     }
-    for rank, delays in enumerate(possible_delays(data)):
+    # Uneven stencils err from node to node, and further delays pass that on. So one comes first.
+    for rank, delays in enumerate(sorted(possible_delays(data))):
         recipe = local_recipe(data, {"fine_width": _WIDTH, **fixed}, geometry, delays)
         yield Candidate(f"local, on a mesh, {counted(recipe.delays, 'delay')}", recipe, rank)

@@ -62,10 +62,16 @@ def mixed(
     learned = members.together()
     with fitting(data.runs.device):
         learned.fit_observed(data.runs.read(data.runs.whole))
+        held_out = [span.with_earlier(learned.context + 1) for span in data.split.validation]
+        learned.record_misses(data.runs.read(held_out))
     if members.judged.backtest.activity is not None and count > 1:  # It may go on to other places.
         validation.calibrate(learned, members.judged.backtest)
         learned.misses = learned.misses.at_any_place()
     refitted = [rivals.refitted(each.name) for each in entrants[1:]]
+    with fitting(data.runs.device):
+        for part in refitted:
+            if not part.variation.is_taken:
+                part.record_misses(data.runs.read(data.runs.whole))
     model = _mixture([learned, *refitted], weights, handovers, data)
     model.misses = validated.misses
     if weighted == [_SELECT] and isinstance(refitted[0], Mixture):  # Its backtest had more data.

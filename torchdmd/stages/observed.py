@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchdmd._support import memory
 from torchdmd._support.timeline import unbroken
+from torchdmd.linalg.delays import spread_over, stretch_starts, stretches_at, trajectory_of
 from torchdmd.linalg.snapshots import Snapshots
 from torchdmd.places.scene import Cutout
 from torchdmd.stages.trajectories import from_pairs, from_trajectories, pair_inputs
@@ -78,6 +79,19 @@ class Observed(NamedTuple):
             inputs=None if inputs is None else torch.cat(list(compress(inputs, are_wanted))),
             cutouts=self.cutouts and list(compress(self.cutouts, are_wanted)),
         )
+
+    def stretches(self, length: int, count: int) -> tuple[Tensor, Tensor | None]:
+        """Up to `count` of them, (·, length, n), and the inputs that act within each."""
+        states = self.snapshots
+        if states.lengths is None:
+            pairs = spread_over(torch.arange(states.pairs), count)
+            numbers = torch.stack([pairs, pairs + states.pairs], 1)
+        else:
+            starts = spread_over(stretch_starts(states.lengths, length), count)
+            pairs = starts - trajectory_of(starts, states.lengths)
+            numbers = starts[:, None] + torch.arange(length)
+        u = None if self.inputs is None else stretches_at(self.inputs, pairs, length - 1)
+        return states.rows_at(numbers.flatten()).unflatten(0, numbers.shape), u
 
     def input_runs(self) -> list[Tensor] | None:
         counts = [length - 1 for length in self.snapshots.lengths or []]

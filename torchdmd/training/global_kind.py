@@ -72,10 +72,6 @@ class GlobalKind(Kind[RowBatch, EncodedRuns]):
         estimator.autoencoder.start_from(pad(components.projection, (0, unused)), components.sizes)
         has_free_modes = recipe.increments and recipe.modes is not None
         take_facts(self.model, data, range(runs.features) if has_free_modes else recipe.increments)
-        if not recipe.sensors:
-            lost = None if recipe.modes is None else coordinates.lost_variance
-            with fitting(runs.device):
-                estimator.hole_filter.take_states(coordinates.training.seen, runs.features, lost)
 
     def prepared(self, data: TrainingData) -> EncodedRuns:
         return self.estimator.prepared(data.runs.read(data.split.training))

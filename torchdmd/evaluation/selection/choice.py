@@ -128,6 +128,7 @@ def choose(
             unit = runs[0].real.new_full((states.features,), size)
         model = _choose(Trial(runs, forcing, unit, steps, reach, holes), dt)
         model.refit(observed)
+        model.record_misses(observed)
         _judge(model.shown_part, runs, forcing)
     if judges_new_rows:
         model.findings["summary"] = repeats.in_words()

@@ -25,14 +25,12 @@ _OF_BOTH_KINDS = {
 _OF_THE_GLOBAL_KIND = _OF_BOTH_KINDS | {
     "_modes": "estimator.modes.readout",
     "_target_bound": "estimator.modes.bound",
-    "_window_modes": "estimator.hole_filter.window_modes",
-    "_miss_modes": "estimator.hole_filter.miss_modes",
-    "_lost_variance": "estimator.hole_filter.lost_variance",
-    "_sensor_windows": "estimator.failed_sensors.sensors",
-    "_sensor_conditions": "estimator.failed_sensors.conditions",
-    "_sensor_z": "estimator.failed_sensors.z",
 }
 _OF_THE_LOCAL_KIND = _OF_BOTH_KINDS | {"_neighbours": "estimator.neighbours"}
+_OF_FILLED_HOLES = (  # The estimator has replaced what needed these.
+    *("_window_modes", "_miss_modes", "_lost_variance"),
+    *("_sensor_windows", "_sensor_conditions", "_sensor_z"),
+)
 _OF_THE_SPECTRUM = (
     *("R", "S", "L", "dt", "_scores", "_verdict", "_due"),
     *("_estimator", "_output", "_equilibrium", "_delays"),
@@ -60,6 +58,8 @@ def upgrade_model(model: Any, keys: Keys) -> None:
             keys["operator.anchors"] = keys["operator.anchors"][:, None]
     for old, new in (_OF_THE_GLOBAL_KIND if is_global else _OF_THE_LOCAL_KIND).items():
         keys[new] = keys.pop(old, nothing)
+    for name in _OF_FILLED_HOLES:
+        keys.pop(name)
     like = keys["_like"]
     keys["_like"] = like.new_empty(like.shape[:2])
     keys.pop("readout")

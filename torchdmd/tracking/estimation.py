@@ -1,0 +1,100 @@
+"""The one estimator: a start that the process fits to a history, and a filter through the rest."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdmd._support.errors import NonFiniteError
+from torchdmd.tracking.filtering import Settings, corrected, inflated, predicted, reading_error
+from torchdmd.tracking.process import MEMBERS, Belief, Process, acting
+
+EARLIER_ROWS = 32  # So many before a model's window still help to estimate it.
+_LAG = 4  # A row is corrected by the readings of so many, itself among them.
+_VALUES_AT_ONCE = 2**22  # of the members of a batch
+
+
+class Estimate(NamedTuple):
+    snapshots: Tensor  # the mean of each row, (batch, T, n)
+    belief: Belief  # of the last one
+
+
+class Histories(NamedTuple):
+    """A flat batch of them, in standard units."""
+
+    readings: Tensor  # (batch, T, n)
+    noise: Tensor  # (batch, 1, n)
+    controls: Tensor  # (batch, 1, ·, ·), from the first row on
+    shape: torch.Size  # of the batch as it was given
+
+    @classmethod
+    def of(cls, process: Process, history: Tensor, noise: Tensor, controls: Tensor) -> "Histories":
+        """`history` and `noise` are in the data's units."""
+        shape = torch.broadcast_shapes(history.shape[:-2], controls.shape[:-2])
+
+        def flat(values: Tensor) -> Tensor:
+            return values.expand(*shape, -1, -1).reshape(shape.numel(), *values.shape[-2:])
+
+        readings, noise = process.standard(history), torch.atleast_2d(noise / process.unit)
+        return cls(flat(readings), flat(noise), flat(controls)[:, None], shape)
+
+
+def require_readings(history: Tensor) -> None:
+    """NaN may be anywhere in (..., T, n), but not everywhere."""
+    if len(infinite := history.isinf().nonzero()):
+        *_, row, column = infinite[0].tolist()
+        raise NonFiniteError(
+            f"expected the history to be finite, got inf at snapshot {row}, feature {column}. "
+            "Only NaN marks a missing value"
+        )
+    if history.isnan().flatten(-2).all(-1).any():
+        raise NonFiniteError("expected the history to hold some readings, but all are NaN")
+
+
+def estimated(
+    process: Process, histories: Histories, rows: int, generator: torch.Generator
+) -> Estimate:
+    """Of which the last `rows` are wanted. The answer for one does not depend on the others."""
+    count = max(_VALUES_AT_ONCE // (MEMBERS * (process.size + _LAG * process.features)), 1)
+    seed, found = generator.get_state(), []
+    for readings, noise, controls in zip(
+        *(each.split(count) for each in histories[:3]), strict=True
+    ):
+        found.append(filtered(process, readings, noise, controls, rows, generator.set_state(seed)))
+    snapshots, beliefs = zip(*found, strict=True)
+    return Estimate(torch.cat(snapshots), Belief(*map(torch.cat, zip(*beliefs, strict=True))))
+
+
+def filtered(
+    process: Process,
+    readings: Tensor,
+    noise: Tensor,
+    controls: Tensor,
+    rows: int,
+    generator: torch.Generator,
+) -> Estimate:
+    """`estimated`, for a batch that fits in memory."""
+    belief, earlier = process.start(readings, noise, controls, generator)
+    n, hidden, first = process.features, process.hidden, earlier.shape[1]
+    lag = max(min(rows, _LAG), process.rows)
+    belief = Belief(*(_with_rows(process, part, lag) for part in belief))
+    error, settings, means = reading_error(process, noise), Settings(), list(earlier.unbind(1))
+    for row in range(first, readings.shape[1]):
+        if row > first:
+            u = acting(controls, row - 1, process.lags)
+            belief = predicted(process, belief, u, settings, generator)
+        reading = readings[:, row, None]
+        if not reading.isnan().all():
+            after, _ = corrected(process, belief, reading, error, settings)
+            belief = inflated(process, belief, after, settings)
+        known = min(row - first + 1, lag)
+        means[row + 1 - known :] = belief.mean[:, 0, -known * n :].split(n, 1)
+    own = (torch.cat([x[..., :hidden], x[..., hidden - process.size :]], -1) for x in belief)
+    return Estimate(torch.stack(means, 1), Belief(*own))
+
+
+def _with_rows(process: Process, x: Tensor, rows: int) -> Tensor:
+    """With room for earlier snapshots, which no step looks at."""
+    hidden, snapshots = x.tensor_split([process.hidden], -1)
+    room = x.new_zeros(*x.shape[:-1], (rows - process.rows) * process.features)
+    return torch.cat([hidden, room, snapshots], -1)

@@ -1,0 +1,140 @@
+"""The filter of one process between two readings. It copes with wild ones and with lost track."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdmd.tracking import estimation, sampling
+from torchdmd.tracking.filtering import Settings, corrected, inflated, predicted, reading_error
+from torchdmd.tracking.process import Belief, Process, acting
+
+RECENT_ROWS = 16
+_WILD = 6.0  # times a reading's expected miss, or the usual one among all of them if that is larger
+_ABSURD = 30.0  # standard units from the forecast
+_LOST = 3.0  # With a median miss of so many expected ones,
+_PATIENCE = 3  # in so many readings in a row, it starts anew. Absurd ones take
+_PATIENCE_IF_ABSURD = 12  # so many.
+_NEW_STARTS = (1, 2, 4, 8, 16)  # It does that too after so many rows, since each tells more.
+_GUESSED_NOISE = 0.1  # in standard units
+
+
+class Follower(NamedTuple):
+    """It is never changed, so an update that fails leaves the filter as it was."""
+
+    weight: Tensor
+    process: Process
+    belief: Belief
+    spread: Tensor  # of the newest snapshot, before any inflation
+    is_wild: Tensor
+    recent: Tensor  # the last readings, in standard units
+    settings: Settings = Settings()
+    count: int = 0  # of the rows so far
+    surprises: int = 0  # readings in a row that lay far off
+
+    @classmethod
+    def of(cls, weight: Tensor, process: Process) -> "Follower":
+        """Before any reading, it has the mean and the spread of the training data."""
+        zeros = torch.zeros_like(process.unit)
+        belief = Belief(zeros.new_zeros(1, 1, process.size), zeros.new_zeros(1, 0, process.size))
+        return cls(weight, process, belief, zeros + 1, zeros > 0, zeros[None][:0])
+
+    @property
+    def mean(self) -> Tensor:
+        return self.process.in_own_units(self.belief.mean[0, 0, -self.process.features :])
+
+    @property
+    def std(self) -> Tensor:
+        return self.spread.hypot(self.process.rest) * self.process.unit
+
+    def after(self, row: Tensor, noise: Tensor | None, u: Tensor | None) -> "Follower":
+        """`u` ends with the inputs that have led to this row."""
+        process, n = self.process, self.process.features
+        generator = torch.Generator().manual_seed(self.count)
+        reading, belief, spread = process.standard(row), self.belief, self.spread
+        size = self._noise(noise)
+        error = reading_error(process, size)
+        if self.count:
+            controls = self._controls(u, process.lags)
+            belief = predicted(process, belief, controls, self.settings, generator)
+            spread = belief.deviations[0, :, -n:].norm(dim=0)
+
+        distances = (reading - belief.mean[0, 0, -n:]).abs()
+        surprise = distances / spread.hypot(error)
+        usual = float(surprise.nanmedian())
+        is_absurd = (distances > _ABSURD) & (surprise > _WILD)
+        is_wild = is_absurd | (surprise > _WILD * (max(usual, 1) if n > 2 else 1))
+        surprises = self.surprises if math.isnan(usual) else (self.surprises + 1) * (usual > _LOST)
+        patience = _PATIENCE_IF_ABSURD if distances.nanmedian() > _ABSURD else _PATIENCE
+        is_lost = surprises >= patience or not math.isfinite(spread.sum())
+        believed = reading if is_lost else reading.masked_fill(is_wild, math.nan)
+        recent = torch.cat([self.recent[1 - RECENT_ROWS :], believed[None]])
+        moved = self._replace(
+            belief=belief,
+            spread=spread,
+            is_wild=is_wild & (not is_lost),
+            recent=recent,
+            count=self.count + 1,
+            surprises=0 if is_lost else surprises,
+        )
+        if is_lost:
+            return moved.started_anew(recent[-_PATIENCE:], size, u, generator)
+        if not self.count or (process.starts_by_a_fit and moved.count in _NEW_STARTS):
+            return moved.started_anew(recent, size, u, generator)
+        if math.isnan(usual):
+            return moved
+        error = torch.where(is_wild, distances * surprise, error)
+        after, evidence = corrected(process, belief, reading[None, None], error, self.settings)
+        return moved._replace(
+            belief=inflated(process, belief, after, self.settings),
+            spread=after.deviations[0, :, -n:].norm(dim=0),
+            settings=self.settings.after(evidence),
+        )
+
+    def before(self, steps: int, u: Tensor | None) -> sampling.Part:
+        """`u` ends with the inputs of those steps."""
+        controls = self._controls(u, self.process.lags - 1 + steps)
+        return sampling.Part(self.weight, self.process, self.belief, controls)
+
+    def state(self) -> dict[str, Tensor]:
+        """For a file, which may hold no NaN."""
+        numbers = self.spread.new_tensor([*self.settings, self.count, self.surprises])
+        recent = self.recent.nan_to_num(math.inf)
+        return self.belief._asdict() | {"spread": self.spread, "recent": recent, "numbers": numbers}
+
+    def with_state(self, state: dict[str, Tensor]) -> "Follower":
+        state = {name: value.to(self.spread) for name, value in state.items()}
+        *settings, count, surprises = state["numbers"].tolist()
+        return self._replace(
+            belief=Belief(state["mean"], state["deviations"]),
+            spread=state["spread"],
+            recent=state["recent"].nan_to_num(posinf=math.nan),
+            settings=Settings(*settings),
+            count=int(count),
+            surprises=int(surprises),
+        )
+
+    def _noise(self, given: Tensor | None) -> Tensor:
+        """In standard units."""
+        if given is not None:
+            return given / self.process.unit
+        return torch.full_like(self.spread, _GUESSED_NOISE * math.exp(self.settings.noise / 2))
+
+    def _controls(self, u: Tensor | None, rows: int) -> Tensor:
+        """Of the last so many steps."""
+        if u is not None:
+            u = acting(u, len(u) - 1, rows)
+        controls = self.process.controls(u, rows)
+        if controls.ndim > 2:
+            raise ValueError("expected one parameter for a filter, got a batch")
+        return controls[None, None]
+
+    def started_anew(
+        self, rows: Tensor, noise: Tensor, u: Tensor | None, generator: torch.Generator
+    ) -> "Follower":
+        process = self.process
+        controls = self._controls(u if len(rows) > 1 else None, len(rows) - 1)
+        found = estimation.filtered(process, rows[None], noise[None, None], controls, 1, generator)
+        spread = found.belief.deviations[0, :, -process.features :].norm(dim=0)
+        return self._replace(belief=found.belief, spread=spread)

@@ -1,0 +1,95 @@
+"""Estimates and samples from whole histories, between the data's units and those of processes."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchdmd._support import memory
+from torchdmd._support.tensors import Array, as_tensor, working_dtype
+from torchdmd.tracking import sampling
+from torchdmd.tracking.estimation import EARLIER_ROWS, Estimate, Histories, estimated
+from torchdmd.tracking.process import Belief, Process, acting
+
+
+def checked_noise(noise: Array, shapes: Sequence[Sequence[int]], device: torch.device) -> Tensor:
+    """A standard deviation, or one for each value of a state in any of these shapes."""
+    sizes = as_tensor(noise, "noise").detach().to(device)
+    if sizes.is_complex() or (sizes < 0).any() or sizes.isinf().any():
+        worst = sizes.real.min() if (sizes.real < 0).any() else sizes.abs().max()
+        raise ValueError(f"expected noise to be finite and not negative, got {float(worst):g}")
+    for shape in shapes:
+        pairs = zip(reversed(sizes.shape), reversed(shape), strict=False)
+        if sizes.ndim in (0, len(shape)) and all(ours in (1, theirs) for ours, theirs in pairs):
+            return sizes.double().expand(tuple(shape))
+    raise ValueError(
+        f"expected noise to be a number, or one for each feature, {tuple(shapes[0])}; got shape "
+        f"{tuple(sizes.shape)}"
+    )
+
+
+def smoothed(
+    process: Process, history: Tensor, noise: Tensor, u: Tensor | None, rows: int
+) -> Tensor:
+    """The means of up to so many last rows of a history (..., T, n)."""
+    found, histories = _estimate(process, history, noise, u, rows)
+    snapshots = process.in_own_units(found.snapshots[:, -rows:])
+    return snapshots.view(*histories.shape, *snapshots.shape[1:]).to(working_dtype(history.dtype))
+
+
+def continued(
+    process: Process, history: Tensor, noise: Tensor, u: Tensor | None, steps: int
+) -> Tensor:
+    """The mean of the paths from the states that this history leaves possible."""
+    length = history.shape[-2]
+    found, histories = _estimate(process, history, noise, u, 1)
+    later = acting(process.controls(u, length - 1 + steps), length - 2 + steps, steps)
+    later = later.expand(*histories.shape, -1, -1).reshape(
+        len(found.snapshots), 1, *later.shape[-2:]
+    )
+    paths = [
+        process.paths(members[None], controls[None])[0].mean(0)
+        for members, controls in zip(found.belief.members, later, strict=True)
+    ]
+    forecast = process.in_own_units(torch.stack(paths))
+    return forecast.view(*histories.shape, steps, -1).to(working_dtype(history.dtype))
+
+
+def futures(
+    parts: Sequence[tuple[Tensor, Process]],
+    history: Tensor,
+    noise: Tensor | None,
+    u: Tensor | None,
+    sizes: tuple[int, int],
+    generator: torch.Generator,
+) -> Tensor:
+    """(count, ..., steps, n) for these two `sizes`. Without `noise`, it is a model's window."""
+    (count, steps), length, found = sizes, history.shape[-2], []
+    memory.ensure_forecast(history.expand(count, *history.shape), steps, 6 * parts[0][1].features)
+    for weight, process in parts:
+        controls = process.controls(u, length - 1 + steps)
+        batch = torch.broadcast_shapes(history.shape[:-2], controls.shape[:-2])
+        if noise is None:
+            x = process.state_of(history, controls[..., :length, :]).expand(*batch, -1)
+            belief = Belief(
+                x.reshape(-1, 1, x.shape[-1]), x.new_zeros(batch.numel(), 0, x.shape[-1])
+            )
+        else:
+            belief = _estimate(process, history, noise, u, 1)[0].belief
+        later = acting(controls, length - 2 + steps, process.lags - 1 + steps)
+        later = later.expand(*batch, -1, -1).reshape(batch.numel(), 1, *later.shape[-2:])
+        found.append(sampling.Part(weight, process, belief, later))
+    paths = sampling.mixed(found, count, generator)
+    return paths.reshape(count, *batch, steps, -1).to(working_dtype(history.dtype))
+
+
+def _estimate(
+    process: Process, history: Tensor, noise: Tensor, u: Tensor | None, rows: int
+) -> tuple[Estimate, Histories]:
+    length = history.shape[-2]
+    is_read = (~history.isnan()).any(-1).reshape(-1, length)
+    last_read = int((is_read * torch.arange(length, device=history.device)).amax(1).min())
+    first = max(min(length - max(rows, process.rows), last_read) - EARLIER_ROWS, 0)
+    controls = process.controls(u, max(length - 1, 0 if u is None else u.shape[-2]))
+    histories = Histories.of(process, history[..., first:, :], noise, controls[..., first:, :])
+    return estimated(process, histories, rows, torch.Generator().manual_seed(0)), histories

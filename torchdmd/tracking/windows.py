@@ -1,0 +1,135 @@
+"""A closed-form model as a process: its state is its window, and its pushes are Gaussian."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdmd._support.errors import ForecastOverflowError
+from torchdmd._support.tensors import holds_nan_or_inf
+from torchdmd.linalg.cutoffs import energy
+from torchdmd.stages.observed import Observed
+from torchdmd.tracking.filtering import MOST_DIRECTIONS
+from torchdmd.tracking.process import MEMBERS, Belief, Process, factor_of, normal
+from torchdmd.tracking.record import Record
+
+Rollout = Callable[[Tensor, int, Tensor | None], Tensor]
+
+_MOST_WINDOWS = 1024
+_MOST_WIDE_WINDOWS = 256  # with more values than that, since they take a decomposition
+_FEWEST_WINDOWS = 32
+_SAMPLED_VALUES = 2**22
+_KEPT_VALUES = 2**18  # in each factor, but it has at least
+_FEWEST_DIRECTIONS = 24
+_STRAIGHT = 1e-4  # A model that bends less, in standard units, is linear.
+
+
+class Gaussians(NamedTuple):
+    """Of a model's windows and of the misses of its steps, in standard units."""
+
+    origin: Tensor
+    unit: Tensor
+    windows: Tensor  # a factor of their covariance, (·, context · n)
+    pushes: Tensor  # likewise, (·, n)
+    rest: Tensor  # the size of the misses beyond that, (n,)
+    is_linear: Tensor
+
+
+class Variation(Record):
+    """`Gaussians`, from a sample of a model's data."""
+
+    _exact = Gaussians._fields
+
+    @property
+    def gaussians(self) -> Gaussians | None:
+        return Gaussians(*(each.double() for each in self.buffers())) if self.is_taken else None
+
+    def take(
+        self, rollout: Rollout, context: int, observed: Observed, sizes: Tensor | None = None
+    ) -> None:
+        """The misses get any `sizes` that held-out data has shown, (n,)."""
+        values = context * observed.snapshots.features
+        most = _MOST_WINDOWS if values <= _MOST_WIDE_WINDOWS else _MOST_WIDE_WINDOWS
+        count = min(max(_SAMPLED_VALUES // values, _FEWEST_WINDOWS), most)
+        rows, u = observed.stretches(context + 1, count)
+        found = None if rows.is_complex() else _gaussians_of(rollout, rows, u, sizes)
+        nothing = dict.fromkeys(self._exact, rows.real.new_empty(0))
+        self.adopt(**(nothing if found is None else found._asdict()))
+
+
+def _gaussians_of(
+    rollout: Rollout, rows: Tensor, u: Tensor | None, sizes: Tensor | None
+) -> Gaussians | None:
+    window, truth = rows[:, :-1], rows[:, -1]
+    halfway = [None if each is None else (each[:1] + each[-1:]) / 2 for each in (window, u)]
+    try:
+        forecast = rollout(window, 1, u)[:, 0]
+        between = rollout(halfway[0], 1, halfway[1])[0, 0]  # type: ignore[arg-type]
+    except ForecastOverflowError:
+        return None
+    if forecast.shape != truth.shape or holds_nan_or_inf(forecast):
+        return None
+    origin = rows.mean((0, 1), dtype=torch.float64)
+    unit = energy(rows - origin, (0, 1)).div(rows.shape[:2].numel()).sqrt()
+    unit = torch.where(unit > 0, unit, unit.max().clamp(min=torch.finfo(rows.dtype).tiny))
+    bend = ((forecast[0] + forecast[-1]) / 2 - between).abs() / unit
+    rounding = 100 * torch.finfo(rows.dtype).eps * origin.abs() / unit
+    misses = (truth - forecast) / unit / math.sqrt(len(rows))
+    if sizes is not None:
+        misses = misses * (sizes / unit / misses.norm(dim=0)).nan_to_num(0, 0)
+    windows = ((window - origin) / unit).flatten(1) / math.sqrt(len(rows))
+    windows, pushes = (factor_of(each, _directions(each)) for each in (windows, misses))
+    rest = (energy(misses, 0) - energy(pushes, 0)).clamp(min=0).sqrt()
+    is_linear = (bend <= _STRAIGHT + rounding).all()
+    return Gaussians(origin, unit, windows.float(), pushes.float(), rest.float(), is_linear)
+
+
+def _directions(rows: Tensor) -> int:
+    return min(max(_KEPT_VALUES // rows.shape[1], _FEWEST_DIRECTIONS), MOST_DIRECTIONS // 2)
+
+
+class WindowProcess(Process):
+    is_gaussian = True
+
+    def __init__(self, rollout: Rollout, context: int, controls: int, found: Gaussians) -> None:
+        self.origin, self.unit, self._windows, self._pushes, self.rest, is_linear = found
+        self.is_linear = bool(is_linear)
+        self.rows = self.lags = context
+        self._rollout = rollout
+        self._controls = controls
+
+    def controls(self, u: Tensor | None, rows: int) -> Tensor:
+        if u is None and self._controls and rows:
+            raise ValueError("this model has control inputs: give those of the history too")
+        return self.unit.new_zeros(rows, self._controls) if u is None else u.double()
+
+    def state_of(self, window: Tensor, controls: Tensor) -> Tensor:
+        return self.standard(window[..., -self.rows :, :]).flatten(-2)
+
+    def paths(self, x: Tensor, controls: Tensor) -> Tensor:
+        window, steps = self.in_own_units(self.window(x)), controls.shape[-2] - self.lags + 1
+        u = controls.expand(*x.shape[:2], -1, -1) if self._controls else None
+        return self.standard(self._rollout(window, steps, u))
+
+    def step(self, x: Tensor, controls: Tensor, push: Tensor | None) -> Tensor:
+        snapshot = self.paths(x, controls)[..., 0, :]
+        return self.followed_by(x, x[..., :0], snapshot if push is None else snapshot + push)
+
+    def pushes(self, x: Tensor, generator: torch.Generator) -> Tensor:
+        return normal((*x.shape[:2], len(self._pushes)), generator, x) @ self._pushes
+
+    def push_factor(self) -> Tensor:
+        return self._pushes
+
+    def start(
+        self, readings: Tensor, noise: Tensor, controls: Tensor, generator: torch.Generator
+    ) -> tuple[Belief, Tensor]:
+        """From the mean and the covariance of the training data."""
+        batch, deviations = len(readings), self._windows
+        if not self.is_linear:
+            draws = normal((1, MEMBERS, len(deviations)), generator, deviations)
+            deviations = Belief.of(draws @ deviations).deviations[0]
+        mean = readings.new_zeros(batch, 1, self.size)
+        return Belief(mean, deviations.expand(batch, -1, -1)), readings[:, :0]
