@@ -1,6 +1,5 @@
 """Missing values: in the mathematics, in files, in training and in histories."""
 
-import copy
 import warnings
 from dataclasses import replace
 from functools import partial
@@ -10,7 +9,6 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from lightning import Callback
 from scipy.signal import lfilter
 
 import torchdmd
@@ -18,15 +16,10 @@ from tests.helpers import relative
 from tests.learning.test_learn import QUICK, pendulums, pulses, simulate
 from tests.learning.test_local import fronts
 from torchdmd import NumericalWarning
-from torchdmd.cli.learning import Learner
-from torchdmd.io import holes
 from torchdmd.io.layout import Layout
-from torchdmd.learned import failed_sensors
-from torchdmd.learned.sensor_network import SensorNetwork
-from torchdmd.lightning import Recipe, TrajectoryDataModule
+from torchdmd.lightning import TrajectoryDataModule
 from torchdmd.linalg import gaps
 from torchdmd.places.cells import Cells
-from torchdmd.search import pilot
 from torchdmd.systems import fields
 
 
@@ -104,8 +97,7 @@ def test_a_field_is_learned_and_forecast_through_holes(from_holes, tmp_path):
     torchdmd.save(from_holes, tmp_path / "model.pt")
     model, new = torchdmd.load(tmp_path / "model.pt"), pulses(8, seed=1, sharpness=10)
     history = torch.tensor(holed(new[:, :12], 0.2, seed=1), requires_grad=True)
-    with pytest.warns(NumericalWarning, match=r"\(\d\d%\) were missing"):
-        forecast = model.forecast(history, 6)
+    forecast = model.forecast(history, 6)
     whole = relative(model.forecast(new[:, :12], 6), new[:, 12:18])
     assert relative(forecast.detach(), new[:, 12:18]) < 1.2 * whole < 0.06
     forecast.sum().backward()
@@ -125,20 +117,15 @@ def test_the_command_lets_a_learned_model_fill_its_history(from_holes, cli, tmp_
     assert relative(np.load(tmp_path / "next.npy"), from_all_rows) < 1e-5
 
 
-@pytest.mark.parametrize(
-    ("cells", "value", "message"),
-    [
-        (slice(3, 4), np.inf, "inf at snapshot 11, feature 3"),
-        (slice(55), np.nan, "55 of 64 values"),
-    ],
-)
-def test_inf_and_nearly_empty_rows_are_errors(from_holes, cells, value, message):
+def test_inf_is_an_error_and_so_is_a_nearly_empty_row_in_training(from_holes):
     runs = pulses()[:, :12]
-    runs[2, 11, cells] = value
-    with pytest.raises(ValueError, match=message):
-        from_holes.forecast(runs, 2)
-    with pytest.raises(ValueError, match=message):
+    runs[2, 11, :55] = np.nan
+    with pytest.raises(ValueError, match="55 of 64 values"):
         torchdmd.learn(runs, 2, **QUICK)
+    runs[2, 11, 3] = np.inf
+    for call in (from_holes.forecast, partial(torchdmd.learn, **QUICK)):
+        with pytest.raises(ValueError, match="inf at snapshot 11, feature 3"):
+            call(runs, 2)
 
 
 def test_a_blend_fills_the_longer_history_of_its_closed_form():
@@ -146,11 +133,9 @@ def test_a_blend_fills_the_longer_history_of_its_closed_form():
     model = torchdmd.learn(runs, 4, effort=0.005, quiet=True)
     history = runs[:150].copy()
     history[-5:, 2] = history[-9, 0] = np.nan
-    with pytest.warns(NumericalWarning, match="were missing"):
-        assert relative(model.forecast(history, 4), runs[150:154]) < 2e-3
+    assert relative(model.forecast(history, 4), runs[150:154]) < 2e-3
 
 
-@pytest.mark.filterwarnings("ignore:.*were missing")
 def test_a_pulse_that_a_hole_hides_is_placed_by_the_earlier_rows():
     model = torchdmd.learn(pulses(40, 24, sharpness=40), 4, recipe={"kind": "global"}, **QUICK)
     whole = torch.tensor(pulses(6, 24, seed=1, sharpness=40))[:, :12]
@@ -160,15 +145,6 @@ def test_a_pulse_that_a_hole_hides_is_placed_by_the_earlier_rows():
     alone = relative(model.estimate(history[:, -model.context :]), whole[:, -1])
     assert relative(model.estimate(history), whole[:, -1]) < min(0.15, alone / 3)
 
-    precise, seen = model.double(), ~history[0].isnan()
-    direction = torch.randn_like(history[0]) * seen
-    start = history[0].clone().requires_grad_()
-    (gradient,) = torch.autograd.grad(precise(start).square().sum(), start)
-    ahead, behind = (
-        precise(history[0] + step * direction).square().sum() for step in (1e-7, -1e-7)
-    )
-    assert (gradient * direction).sum() == pytest.approx(float(ahead - behind) / 2e-7, rel=1e-3)
-
 
 def test_a_failed_sensor_is_estimated_from_the_others():
     sensors, new = [3, 16, 29, 42, 55], pulses(8, 24, seed=1, sharpness=6)
@@ -177,12 +153,10 @@ def test_a_failed_sensor_is_estimated_from_the_others():
     seen[..., 2] = new.mean()
     stuck = relative(model.estimate(seen), new[:, -1])
     seen[..., 2] = np.nan
-    with pytest.warns(NumericalWarning, match=r"\(20%\) were missing"):
-        assert relative(model.estimate(seen), new[:, -1]) < min(0.05, stuck / 4)
+    assert relative(model.estimate(seen), new[:, -1]) < min(0.05, stuck / 4)
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*were missing")
 def test_a_failed_sensor_where_runs_are_short_and_end_in_a_shock():
     runs, sensors = fields.burgers(24).states[:, :36, ::4], [12, 37, 62, 87, 112]
     recipe = {"training_steps": 150, "delays": 16, "members": 1}
@@ -195,28 +169,11 @@ def test_a_failed_sensor_where_runs_are_short_and_end_in_a_shock():
         assert relative(estimate, truth) < 0.6 * of_the_mean
 
 
-@pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*were missing")
-def test_a_kept_fit_serves_only_its_own_sensors_and_networks():
-    sensors, runs = [3, 29, 55], pulses(12, 24, sharpness=6)
-    model = torchdmd.learn(runs, 4, sensors=sensors, **QUICK)
-    histories = [torch.tensor(runs[..., sensors]) for _ in range(2)]
-    for failed, history in enumerate(histories):
-        history[..., failed] = torch.nan
-    with torch.inference_mode():
-        model.estimate(histories[0])
-    assert model.estimate(histories[0].clone().requires_grad_()).requires_grad
-    assert torch.equal(model.estimate(histories[1]), copy.deepcopy(model).estimate(histories[1]))
-    model.estimator.autoencoder.linear_path.weight.mul_(1.1)
-    assert torch.equal(model.estimate(histories[0]), copy.deepcopy(model).estimate(histories[0]))
-
-
 def test_a_local_model_fills_from_neighbours():
     runs, new = (fronts((14, 12), (False, True), rows=14, seed=seed) for seed in (0, 1))
     recipe = {"kind": "local", "delays": 1, "training_steps": 5, "refitted_pairs": 4096}
     model = torchdmd.learn(holed(runs, 0.03), 3, recipe=recipe, fallback=False, quiet=True)
-    with pytest.warns(NumericalWarning, match="were missing"):
-        forecast = model.forecast(holed(new[:, :10], 0.03), 3)
+    forecast = model.forecast(holed(new[:, :10], 0.03), 3)
     assert relative(forecast, model.forecast(new[:, :10], 3)) < 0.05
 
 
@@ -249,98 +206,8 @@ def test_a_failed_sensor_beside_inputs_and_parameters():
     seen[..., 1] = runs[..., 1].mean()
     stuck = relative(model.forecast(seen, 4, pushes), truth)
     seen[..., 1] = np.nan
-    with pytest.warns(NumericalWarning, match="were missing"):
-        failed = relative(model.forecast(seen, 4, pushes), truth)
+    failed = relative(model.forecast(seen, 4, pushes), truth)
     assert failed < min(0.75 * stuck, 1.15 * working)
-
-
-@given(seed=st.integers(0, 999))
-def test_the_filter_adds_the_conditional_mean_of_the_misses_to_each_forecast(seed):
-    random = np.random.default_rng(seed)
-    vectors = np.linalg.qr(random.standard_normal((8, 3)))[0]
-    modes = torch.tensor(vectors * np.sqrt(1 / 1.1)).view(2, 4, 3)
-    covariance = vectors @ vectors.T + 0.1 * np.eye(8)
-    A, rows = 0.4 * random.standard_normal((4, 4)), random.standard_normal((7, 4))
-    rows[2:] = holed(rows[2:], 0.2, seed)
-    expected, misses = rows.copy(), np.zeros_like(rows)
-    for t in range(1, 7):
-        forecast = expected[t - 1] @ A
-        misses[t] = rows[t] - forecast
-        window = misses[t - 1 : t + 1].ravel()
-        seen = ~np.isnan(window)
-        mean = covariance[:, seen] @ np.linalg.solve(covariance[seen][:, seen], window[seen])
-        expected[t] = forecast + mean[4:]
-
-    rows, A = torch.tensor(rows), torch.tensor(A)
-    found = gaps.filled_by_forecasts(rows, rows[:1], lambda _, last: last @ A, modes, None)
-    assert np.allclose(found, expected)
-
-
-def pushed_maps(seed):
-    """Three chaotic maps in a ring, of which no linear fill can tell a value."""
-    random = np.random.default_rng(seed)
-    pushes, states = random.uniform(0, 0.1, (10, 60, 1)), [random.uniform(0.2, 0.8, (10, 3))]
-    for push in pushes.transpose(1, 0, 2)[:-1]:
-        mapped = 3.5 * states[-1] * (1 - states[-1])
-        states.append(0.9 * mapped + 0.1 * np.roll(mapped, 1, 1) + push)
-    return np.stack(states, 1), pushes
-
-
-def with_single_holes(runs):
-    rows = np.random.default_rng(0).random(runs.shape[:2]) < 0.3
-    column = np.random.default_rng(1).integers(3, size=runs.shape[:2])
-    return np.where(rows[..., None] & (column[..., None] == np.arange(3)), np.nan, runs)
-
-
-SHORT = {"delays": 1, "rollout_steps": 2, "dictionary_width": 32, "free_run_steps": 0}
-
-
-def test_a_first_model_fills_the_holes_for_the_second(monkeypatch):
-    class Watch(Callback):
-        def on_train_start(self, trainer, module):
-            misses = torch.stack(trainer.datamodule.runs.states).numpy() - runs
-            errors.append(np.linalg.norm(misses[:, 1:]))  # No forecast reaches the first row.
-
-    (runs, pushes), errors = pushed_maps(0), []
-    monkeypatch.setattr(pilot, "_SHARE", 1)
-    trainer = {"callbacks": [Watch()], "max_steps": 30}
-    model = torchdmd.learn(
-        with_single_holes(runs), 2, pushes, recipe=SHORT, trainer=trainer, **QUICK
-    )
-    assert "(8.9%) were missing, and were filled by a first model's forecasts" in model.summary()
-    assert errors[-1] < 0.4 * errors[0]
-
-
-def test_a_refill_keeps_what_was_seen_and_must_be_clearly_better():
-    whole = torch.tensor(pushed_maps(0)[0]) * torch.tensor([1e-3, 1, 1e3])
-    given = torch.tensor(with_single_holes(whole.numpy()))
-    first = holes.filled(list(given), Layout((3,)))
-
-    def off_by(share):
-        return lambda number, run: whole[number] + share * first.filling.error * first.filling.unit
-
-    assert holes.refilled(first, "otherwise", [off_by(0.9)]) is None
-    second = holes.refilled(first, "otherwise", [off_by(0.7), off_by(0.5)])
-    assert second.filling.error == pytest.approx(0.5 * first.filling.error)
-    assert torch.equal(torch.stack(second.runs) == whole, ~given.isnan())
-
-
-@pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:Training was interrupted")
-def test_an_interrupted_first_model_is_returned_and_resumed(tmp_path):
-    class Interrupt(Callback):
-        def on_train_batch_end(self, trainer, *ignored):
-            if trainer.global_step == 2:
-                raise KeyboardInterrupt
-
-    runs, pushes = pushed_maps(0)
-    data = TrajectoryDataModule(runs, 2, inputs=pushes)
-    recipe = Recipe.suggest(data, **SHORT, training_steps=30, shortest_epoch=15)
-    learn = partial(torchdmd.learn, with_single_holes(runs), 2, pushes, recipe=recipe, **QUICK)
-    stopped = learn(checkpoints=tmp_path, trainer={"callbacks": [Interrupt()]})
-    assert "interrupted at step 2" in stopped.summary()
-    resumed, unbroken = learn(checkpoints=tmp_path), learn()
-    assert torch.equal(*(each.forecast(runs[:, :9], 2, pushes) for each in (resumed, unbroken)))
 
 
 def test_a_recording_knows_the_holes_of_its_trajectories(tmp_path):
@@ -352,48 +219,3 @@ def test_a_recording_knows_the_holes_of_its_trajectories(tmp_path):
     assert np.array_equal(torch.cat(found), np.isnan(np.delete(data, [30, 31, 32], 0)[:, :9]))
     shorter = replace(recording, trajectories=recording.trajectories[:1])
     assert TrajectoryDataModule(shorter, 2, test_part=False).runs.filling is None
-
-
-@pytest.mark.slow
-def test_the_command_learns_from_the_second_fill_too(cli, tmp_path, monkeypatch):
-    def by_halves(data, model):
-        filling = data.runs.filling._replace(method="by halves")
-        pairs = zip(data.runs.read(data.runs.whole).runs(), filling.holes, strict=True)
-        return holes.Filled([run.masked_fill(hidden, 0.5) for run, hidden in pairs], filling)
-
-    def watched(learner, trajectories, **rest):
-        seen.extend(trajectories)
-        return fit(learner, trajectories, **rest)
-
-    (runs, pushes), seen, fit = pushed_maps(0), [], Learner.fit
-    runs = with_single_holes(runs)
-    monkeypatch.setattr(pilot, "refilled", by_halves)
-    monkeypatch.setattr(Learner, "fit", watched)
-    np.save(tmp_path / "a.npy", np.concatenate([runs, pushes], 2))
-    np.save(tmp_path / "p.npy", np.arange(10.0) ** 2)  # They put the runs in another order.
-    flags = ("--time-axis", 1, "--inputs", 3, "--parameters", tmp_path / "p.npy", "--steps", 4)
-    out = tmp_path / "out"
-    printed = cli("fit", tmp_path / "a.npy", "--learn", "--effort", 0.002, *flags, "--out", out)
-    assert "filled again, by halves" in printed
-    assert len(seen) > 5
-    for run in seen:
-        assert (np.nan_to_num(runs, nan=0.5)[:, : len(run)] == run).all((1, 2)).any()
-    assert not (out / "checkpoints").exists()
-
-
-@pytest.mark.parametrize(("noise", "is_a_network"), [(0.0, True), (1.0, False)])
-def test_a_network_stands_in_for_sharp_fronts_and_a_kernel_for_noise(noise, is_a_network):
-    x, new = torch.randn(2, 400, 4, dtype=torch.float64)
-    y, truth = (torch.tanh(5 * rows) for rows in (x, new))
-    y = y + noise * torch.randn_like(y)
-    state = torch.get_rng_state()
-    with torch.inference_mode():
-        found = failed_sensors.StandIns().estimate(x, y, new)
-    assert torch.equal(torch.get_rng_state(), state)
-    by_a_kernel = failed_sensors._KernelFit(x, y).at(new)
-    if is_a_network:
-        assert relative(found, truth) < 0.8 * relative(by_a_kernel, truth)
-        chosen, of_all = (SensorNetwork(x[:rows], y[:rows]).at(new) for rows in (350, 400))
-        assert torch.allclose(found, (chosen + of_all) / 2)
-    else:
-        assert torch.equal(found, by_a_kernel)

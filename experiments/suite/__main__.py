@@ -67,6 +67,8 @@ def report(names, results, baseline):
             by_half[half].append(compared)
         of_error, of_time = compared or ("", "")
         held = "" if result["coverage"] is None else f"{result['coverage']:.0%}"
+        if result.get("spread"):
+            held = f"`std` {result['spread']:.2f} × the error"
         closed_form = (middle_result(results, name, "select") or {}).get("error", "")
         seconds = round(result["seconds"])
         rows.append([name, half, result["error"], of_error, held, seconds, of_time, closed_form])

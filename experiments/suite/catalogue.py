@@ -5,7 +5,7 @@ Shape a design on the development half. Run the blind half only to report.
 
 from functools import partial
 
-from experiments.suite import apebench, grids, machines, meshes, places, small_fields
+from experiments.suite import apebench, grids, machines, meshes, places, small_fields, tracking
 
 
 def _each(build, *names, suffix=""):
@@ -28,6 +28,13 @@ DEVELOPMENT = {
     "ball": partial(small_fields.ball, 0.0),
     "holes_in_time": partial(small_fields.holes, 10, 1),
     "holes_in_blocks": partial(small_fields.holes, 5, 20),
+    **_each(tracking.later_sensors, "pulses", "kuramoto", suffix="_later_sensors"),
+    **_each(tracking.noisy_history, "pulses", "burgers", "kuramoto", suffix="_noisy_history"),
+    "lorenz63_filtered": tracking.lorenz63,
+    "lorenz96_filtered": tracking.lorenz96,
+    "turbulence_filtered": tracking.turbulence,
+    "double_well": tracking.double_well,
+    "drift": tracking.drift,
     "tanks": machines.tanks,
     "silverbox": partial(machines.silverbox, "multisine"),
     "silverbox_arrow": partial(machines.silverbox, "arrow"),
@@ -41,6 +48,7 @@ BLIND = {
     **_each(small_fields.clean, "burgers", "pulses"),
     **_each(small_fields.noisy, "pendulum_video", "kuramoto", suffix="_noisy"),
     **_each(small_fields.from_sensors, "burgers", suffix="_sensors"),
+    "rain_sampled": tracking.rain,
     "apple": small_fields.apple,
     "sea": small_fields.sea,
     "lasdi": small_fields.lasdi,

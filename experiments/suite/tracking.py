@@ -5,6 +5,7 @@ The small fields and the grids are split and scored as in their own tasks.
 
 import numpy as np
 from scipy.integrate import solve_ivp
+from scipy.signal import lfilter
 
 from experiments.suite import grids, small_fields
 from experiments.suite.task import Score, Task, rms
@@ -140,3 +141,38 @@ def double_well(folder):
         return Score(abs(float(samples.std() / truth.std()) - 1))
 
     return Task({"trajectories": given, "steps": 10}, score)
+
+
+def oscillator(stiffness, length, seed):
+    """The position of a Duffing oscillator, with 1% noise, and the random force on it."""
+    random = np.random.default_rng(seed)
+    forces = lfilter([0.6], [1, -0.8], random.standard_normal(length))
+    position, speed, positions = 0.0, 0.0, []
+    for force in forces:
+        positions.append(position)
+        for _ in range(20):
+            speed += 0.02 * (force - 0.3 * speed - stiffness * (position + 0.5 * position**3))
+            position += 0.02 * speed
+    states = np.array(positions)[:, None]
+    return states + random.normal(0, 0.01 * states.std(), states.shape), forces[:, None]
+
+
+def error_of_a_machine(model, stiffness):
+    """Of 20 steps, over the spread."""
+    states, forces = oscillator(stiffness, 3000, seed=9)
+    rows = np.arange(400, 2950, 25)[:, None] + np.arange(-model.context, 20)
+    history, truth = np.split(states[rows], [model.context], 1)
+    return rms(model.forecast(history, 20, forces[rows]).numpy() - truth) / float(states.std())
+
+
+def drift(folder):
+    """The stiffness grows by 30% over 1,000 rows, and stays for as many. They come 50 at a time."""
+
+    def score(model):
+        for part, stiffness in enumerate([*np.linspace(1, 1.3, 20), *[1.3] * 20]):
+            states, forces = oscillator(stiffness, 50 + model.parts[0].context, seed=100 + part)
+            model.partial_fit(states, inputs=forces, forget=0.005)
+        return Score(error_of_a_machine(model, 1.3))
+
+    states, forces = oscillator(1.0, 10_000, seed=0)
+    return Task({"trajectories": states, "steps": 20, "inputs": forces}, score)

@@ -74,8 +74,6 @@ def results(name, model):
     runs, inputs = data(name)
     history = torch.tensor(runs[0, : max(HISTORY, model.context)])
     inputs = None if inputs is None else inputs[0]
-    if name == "failed_sensor":
-        history[:, 17] = torch.nan
     spectrum = model.spectrum()
     found = {
         "forecast": model.forecast(history, 7, inputs).nan_to_num(),

@@ -185,6 +185,17 @@ def test_a_local_state_dict_opens_in_a_law_that_was_learned_again_and_untied():
     assert relative(found, torch.load(folder / "expected.pt")[name]["forecast"]) < 1e-4
 
 
+def test_a_released_model_still_takes_holes_and_samples_after_a_fit():
+    model = torchdmd.load(FIRST.with_name("v4") / "learned_since_4/local.pt")
+    runs = learned_since_4.data("local")[0]
+    holed = runs[0, :12].copy()
+    holed[-1, 2, 3] = float("nan")
+    assert relative(model.forecast(holed, 2), model.forecast(runs[0, :12], 2)) < 0.05
+    with pytest.raises(ValueError, match=r"call fit\(\)"):
+        model.sample(runs[0], 2, 3)
+    assert model.fit(runs).sample(runs[0], 2, 3).std(0).min() > 0
+
+
 def with_todays_recipe(expected, found):
     """A checkpoint's has fewer values."""
     recipe = expected["described"]["recipe"]

@@ -184,6 +184,9 @@ def parser() -> argparse.ArgumentParser:
         metavar="P",
         help="of the intervals of an --auto or --learn model (default 0.9)",
     )
+    add("--samples", type=int, metavar="N", help="write so many possible futures instead")
+    add("--seed", type=int, default=0, metavar="S", help="of the samples (default 0)")
+    add("--noise", type=float, metavar="SIZE", help="the standard deviation of DATA's readings")
     _add_reading(forecast)
 
     compare = command("compare", "run every method on files, side by side")

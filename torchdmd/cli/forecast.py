@@ -29,10 +29,13 @@ from torchdmd.tracking.estimation import EARLIER_ROWS
 
 def run(arguments: Namespace) -> None:
     steps = checks.integer("--steps", arguments.steps)
+    count = None if arguments.samples is None else checks.integer("--samples", arguments.samples)
+    if count and arguments.level is not None:
+        raise ValueError("--samples writes no interval: leave out --level")
     files = ForecastFiles(arguments.out)
     files.require_room(arguments)
     model, about = model_file.read(arguments.model)
-    if not hasattr(model, "forecast"):
+    if not hasattr(model, "context"):
         raise ValueError(f"{arguments.model} holds a {type(model).__name__}, not a whole model")
     if arguments.static is not None and not getattr(model, "static_fields", 0):
         raise ValueError("got --static, but this model was fitted without static fields")
@@ -42,7 +45,7 @@ def run(arguments: Namespace) -> None:
     say("\n".join(recording.notes))
     places = recording.places if recording.batched else [recording]
     runs = sum(len(place.endings) for place in places) if recording.batched else 1
-    size = 32.0 * steps * runs * math.prod(layout.shape)
+    size = 32.0 * steps * runs * (count or 1) * math.prod(layout.shape)
     memory.ensure(size, f"A forecast of {steps:,} steps", "Forecast fewer steps.")
     stamps = _stamps(recording, about, model, steps, arguments.dt)
     by_place = []
@@ -53,25 +56,43 @@ def run(arguments: Namespace) -> None:
         if values is not None:
             there = there.model(values[number] if len(places) > 1 and values.ndim > 1 else values)
         endings = place.endings if recording.batched else place.endings[-1:]
-        rows, inputs = _start(endings, there, steps)
+        rows, inputs = _start(endings, there, steps, bool(arguments.noise))
         if isinstance(there, Calibrated) and stamps is not None and stamps.dated:
             dates = partial(_dates, endings[-1], rows.shape[1], stamps)
             there, inputs = there.on_dates(dates, rows.shape[1] - 1 + steps, inputs)
-        with torch.no_grad():
-            states = [there.forecast(rows, steps, inputs), *_bounds(arguments, there, rows, inputs)]
-        by_place.append([whole.restore(each) for each in states])
+        by_place.append([whole.restore(each) for each in _states(arguments, there, rows, inputs)])
     fields = [np.concatenate(each) for each in zip(*by_place, strict=True)]
     fields = [each if recording.batched else each[0] for each in fields]
     if recording.stored is not None and layout is recording.layout:
         fields = [recording.stored.restore(each, len(layout.shape)) for each in fields]
         layout = recording.stored.layout
-    files.write(
-        [Forecast(each, layout, stamps, recording.time_axis, recording.batched) for each in fields]
-    )
+    forecasts = [
+        Forecast(each, layout, stamps, recording.time_axis, recording.batched) for each in fields
+    ]
+    if count:
+        files.write([forecasts[0]._replace(values=np.stack(fields), is_sampled=True)])
+        say(f"Wrote {count:,} samples of {steps:,} steps to {arguments.out}")
+        return
+    files.write(forecasts)
     say(f"Wrote {steps:,} steps after the last complete snapshot to {arguments.out}")
     if len(fields) > 1:
         lower, upper = files.bounds
         say(f"Wrote their {arguments.level or 0.9:.0%} interval to {lower} and {upper}")
+
+
+@torch.no_grad()
+def _states(arguments: Namespace, model: Any, rows: Any, inputs: Any) -> Sequence[Tensor]:
+    """The samples; or the forecast, and any bounds."""
+    steps, noise = arguments.steps, arguments.noise
+    if arguments.samples:
+        samples = model.sample(
+            rows, steps, arguments.samples, inputs, seed=arguments.seed, noise=noise
+        )
+        return samples.unbind()
+    return [
+        model.forecast(rows, steps, inputs, noise=noise),
+        *_bounds(arguments, model, rows, inputs),
+    ]
 
 
 class _Start(NamedTuple):
@@ -79,16 +100,16 @@ class _Start(NamedTuple):
     inputs: np.ndarray | None  # from the first of those on
 
 
-def _start(endings: Sequence[Ending], model: Forecaster, steps: int) -> _Start:
+def _start(endings: Sequence[Ending], model: Forecaster, steps: int, has_noise: bool) -> _Start:
     before = model.context
     longest = min((len(ending.snapshots) for ending in endings), default=0)
     if longest < before:
         raise ValueError(
             f"expected the data to end with {before} complete snapshot(s), got {longest}"
         )
-    count = before
+    count = before + EARLIER_ROWS * (has_noise or isinstance(model, Calibrated))
     if isinstance(model, Calibrated):
-        count = max(before + EARLIER_ROWS, model.rows_for_an_interval(steps))
+        count = max(count, model.rows_for_an_interval(steps))
     has_inputs = endings[0].later_inputs is not None
     if has_inputs:
         longest = min(len(ending.snapshots.inputs) for ending in endings)
@@ -118,7 +139,8 @@ def _bounds(arguments: Namespace, model: Any, start: Any, forcing: Any) -> Seque
             )
         return ()
     try:
-        return model.interval(start, arguments.steps, forcing, 0.9 if level is None else level)
+        share = 0.9 if level is None else level
+        return model.interval(start, arguments.steps, forcing, share, noise=arguments.noise)
     except ValueError as error:
         if level is not None:
             raise

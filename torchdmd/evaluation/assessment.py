@@ -23,6 +23,7 @@ from torchdmd.evaluation.modes import (
     shares_in,
     with_shares_of,
 )
+from torchdmd.evaluation.sampled import Sampled, scored
 from torchdmd.evaluation.scores import Score
 from torchdmd.evaluation.significance import is_clearly_better
 from torchdmd.operators.confirmation import Evidence, carried_over
@@ -43,6 +44,7 @@ class HeldOut(NamedTuple):
     ridge: float
     by_horizon: dict[str, Tensor]  # the RMSE at each step, of the model and then the baselines
     rows: int  # that were held out
+    sampled: Sampled | None = None
 
     def gains(self) -> tuple[list[float], list[bool]]:
         """At each step: the share by which the error is below the best baseline's, and whether
@@ -88,6 +90,7 @@ def hold_out(
         model.fitted_ridge,
         curves,
         rows=sum(len(rows) - model.context for rows in tail),
+        sampled=scored(model, tail, horizon) if curves else None,
     )
 
 

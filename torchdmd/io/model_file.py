@@ -30,16 +30,17 @@ from torchdmd.operators.forecaster import Forecaster
 from torchdmd.operators.layer import DMDLayer
 from torchdmd.operators.low_rank import LowRankDMD
 from torchdmd.stages.stage import USERS
+from torchdmd.tracking.tracker import Tracker
 
 FORMAT_VERSION = 5
 _SOUND_TORCH = "2.10"  # torch compares its version with this by number
 _FAULTS = (ValueError, KeyError, TypeError, AttributeError, RuntimeError)  # of a damaged file
 
-SavedModel: TypeAlias = Forecaster | DMDLayer | ParametricDMD | MultiresolutionDMD
+SavedModel: TypeAlias = Forecaster | DMDLayer | ParametricDMD | MultiresolutionDMD | Tracker
 
 
 def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
-    """Write any torchdmd model. A failure leaves an earlier file at `path` as it was.
+    """Write any torchdmd model, or a filter. A failure leaves an earlier file at `path` as it was.
 
     Of a learned model's own encoder or dictionary, the file holds the weights but not the code.
     """
@@ -84,9 +85,9 @@ def write(model: nn.Module, path: str | os.PathLike[str], about: dict[str, Any])
         "state": {name: value.cpu() for name, value in model.state_dict().items()},
         "about": about,
     }
-    if isinstance(model, Forecaster):
+    if isinstance(owner := _labelled_part(model), Forecaster):
         content["labels"] = [
-            dataclasses.asdict(each) for each in (model.labels, model.input_labels)
+            dataclasses.asdict(each) for each in (owner.labels, owner.input_labels)
         ]
     if any(
         (getattr(part, "registered_name", "") or "").startswith(USERS) for part in model.modules()
@@ -119,8 +120,8 @@ def read(
     _require_networks(path, missing, set(networks))
     try:
         model = _rebuilt(description, state, networks)
-        if isinstance(model, Forecaster) and "labels" in content:
-            model.labels, model.input_labels = (Labels(**each) for each in content["labels"])
+        if isinstance(owner := _labelled_part(model), Forecaster) and "labels" in content:
+            owner.labels, owner.input_labels = (Labels(**each) for each in content["labels"])
     except UnknownStageError as error:
         raise ValueError(
             f"{path} holds the stage {error}, whose code no model file holds. To register it, "
@@ -132,6 +133,10 @@ def read(
             raise ValueError(f"the weights in {path} do not fit this {roles}: {error}") from error
         raise ValueError(f"{path} is damaged: {error}") from error
     return model.requires_grad_(False), about
+
+
+def _labelled_part(model: nn.Module) -> object:
+    return model.model if isinstance(model, Tracker) else model
 
 
 def _content(path: str | os.PathLike[str]) -> dict[str, Any]:

@@ -108,15 +108,26 @@ def steps_folder(path: Path) -> str:
     return f"{spelled_out(path.stem)}_steps"
 
 
-def write_series(values: np.ndarray, times: Sequence[float], layout: Layout, path: Path) -> None:
-    """A .pvd file lists a file for each step, in a folder beside it. Other files hold them all."""
+def write_series(
+    series: Mapping[str, np.ndarray], times: Sequence[float], layout: Layout, path: Path
+) -> None:
+    """By their labels. A .pvd file lists a file for each step, in a folder beside it."""
     if path.suffix.lower() != ".pvd":
-        labels = [f"step {index + 1}" if len(values) > 1 else "" for index in range(len(values))]
-        return write_fields(dict(zip(labels, values, strict=True)), layout, path)
+        fields = {
+            f"{label} step {step}".strip() if len(times) > 1 else label: snapshot
+            for label, values in series.items()
+            for step, snapshot in enumerate(values, 1)
+        }
+        return write_fields(fields, layout, path)
     root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
     collection, grid = ElementTree.SubElement(root, "Collection"), geometry(layout)
     for index, time in enumerate(progress(times, "Writing")):
         name = f"{steps_folder(path)}/{index + 1:06}.vtu"
-        write_fields({"": values[index]}, layout, path.parent / name, grid)
+        write_fields(
+            {label: values[index] for label, values in series.items()},
+            layout,
+            path.parent / name,
+            grid,
+        )
         ElementTree.SubElement(collection, "DataSet", timestep=repr(float(time)), file=name)
     return write_bytes(path, ElementTree.tostring(root, "utf-8", xml_declaration=True))

@@ -33,11 +33,19 @@ class Forecast(NamedTuple):
     stamps: Stamps | None
     time_axis: int
     batched: bool
+    is_sampled: bool = False  # The values then have a further first axis.
+
+    @property
+    def samples(self) -> np.ndarray:
+        """The values with that axis."""
+        return self.values if self.is_sampled else self.values[None]
 
     @property
     def array(self) -> np.ndarray:
         """With time where the input had it."""
-        return self.values if self.batched else np.moveaxis(self.values, 0, self.time_axis)
+        if self.batched:
+            return self.values
+        return np.moveaxis(self.values, int(self.is_sampled), self.is_sampled + self.time_axis)
 
 
 def check_suffix(path: Path) -> str:
@@ -96,9 +104,12 @@ def _on_a_mesh(mesh: Mesh, values: np.ndarray, is_vtk: bool) -> Forecast:
 def write_forecast(forecast: Forecast, path: Path) -> None:
     suffix = check_suffix(path)
     if suffix in vtk_writer.SUFFIXES:
-        stamps, steps = forecast.stamps, range(1, len(forecast.values) + 1)
+        stamps, steps = forecast.stamps, range(1, forecast.samples.shape[1] + 1)
         times = steps if stamps is None or stamps.dated else stamps.values
-        return vtk_writer.write_series(forecast.values, times, forecast.layout, path)
+        named = {"": forecast.values}
+        if forecast.is_sampled:
+            named = {f"sample {number}": each for number, each in enumerate(forecast.values, 1)}
+        return vtk_writer.write_series(named, times, forecast.layout, path)
     arrays: dict[str, Any] = _variables(forecast)
     if forecast.stamps is not None:
         stamps = forecast.stamps
@@ -162,17 +173,23 @@ def as_text(name: str) -> str:
 def _rows(forecast: Forecast, quote: bool) -> list[list[Any]]:
     if forecast.batched:
         raise ValueError("a table holds one trajectory: write a batch as .npy, .npz, .pt or .h5")
-    rows = forecast.values.reshape(len(forecast.values), -1).tolist()
+    count, steps = forecast.samples.shape[:2]
+    rows = forecast.values.reshape(count * steps, -1).tolist()
     rows = [["" if value != value else value for value in row] for row in rows]
     names, stamps = forecast.layout.names, forecast.stamps
     if stamps is not None:
-        rows = [[stamp, *row] for stamp, row in zip(_spelled(stamps), rows, strict=True)]
+        rows = [[stamp, *row] for stamp, row in zip(_spelled(stamps) * count, rows, strict=True)]
         names = names and [stamps.name, *names]
+    if forecast.is_sampled:
+        rows = [[number // steps + 1, *row] for number, row in enumerate(rows)]
+        names = names and ["sample", *names]
     return [[as_text(name) if quote else name for name in names], *rows] if names else rows
 
 
 def _write_xlsx(forecast: Forecast, path: Path) -> None:
-    size = (len(forecast.values) + 1, forecast.values[0].size + (forecast.stamps is not None))
+    states = forecast.samples.shape[0] * forecast.samples.shape[1]
+    labels = forecast.is_sampled + (forecast.stamps is not None)
+    size = (states + 1, forecast.values.size // states + labels)
     for count, most, what in zip(size, _EXCEL_SIZE, ("rows", "columns"), strict=True):
         if count > most:
             raise ValueError(
@@ -190,7 +207,7 @@ def _write_xlsx(forecast: Forecast, path: Path) -> None:
 def _write_netcdf(forecast: Forecast, path: Path) -> None:
     xarray = require("xarray", "Writing NetCDF files")
     layout, stamps, arrays = forecast.layout, forecast.stamps, _variables(forecast)
-    array = next(iter(arrays.values()))
+    array = next(iter(arrays.values()))[0 if forecast.is_sampled else ...]
     if array.dtype.kind == "c":
         raise ValueError("NetCDF holds no complex numbers: write .npy, .npz, .mat or .h5")
     time = stamps.name if stamps is not None and layout.dims is not None else "time"
@@ -202,6 +219,7 @@ def _write_netcdf(forecast: Forecast, path: Path) -> None:
     if layout.names:
         coords[dims[0]] = layout.names
     dims.insert(forecast.time_axis, time)
+    dims = ["sample"] * forecast.is_sampled + dims
     if stamps is not None:
         units = {"units": stamps.unit} if stamps.unit and not stamps.dated else {}
         coords[time] = (time, list(stamps.values), units)

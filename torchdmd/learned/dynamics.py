@@ -22,16 +22,18 @@ from torchdmd.learned.spectrum.operator import FeatureOperator
 from torchdmd.learned.spectrum.series import MOST_ROWS, Series, rows_of, sampled_stretches
 from torchdmd.linalg.cutoffs import identity
 from torchdmd.linalg.lifted_dynamics import Rollout, advance
-from torchdmd.linalg.ridge import NormalEquations
-from torchdmd.linalg.snapshots import spans
+from torchdmd.linalg.ridge import NormalEquations, ridge_factor
+from torchdmd.linalg.snapshots import age_weights, spans
 from torchdmd.models.chain import of_operator
 from torchdmd.networks.two_layers import TwoLayers
 from torchdmd.operators.forecaster import Forecaster
 from torchdmd.places.place import Place
 from torchdmd.spectrum import Spectrum
 from torchdmd.stages.observed import Observed
+from torchdmd.tracking.record import Record
 
 BLOCK_ROWS = 2**14  # sites that pass through a network at once, outside training
+_HOLDING = 1e-9  # the least ridge of an update
 _GEARING = 0.2  # A region has few rows, so its trained values must learn more slowly than the law.
 
 
@@ -53,6 +55,13 @@ class Surroundings(NamedTuple):
 
     values: list[Tensor]  # each (batch or 1, *crop, ·)
     links: object
+
+
+class Memory(Record):
+    """What K was fitted to, so that it can go on from there."""
+
+    gram: Tensor  # ψᵀ ψ
+    _exact = ("gram",)
 
 
 class Dynamics(Forecaster, name="Dynamics"):
@@ -117,6 +126,7 @@ class Dynamics(Forecaster, name="Dynamics"):
         self.additive_controls = additive_controls
         self.by_zone = by_zone
         self.operator = FeatureOperator(rank, ridge, dt)
+        self.memory = Memory()
         self.region_values = nn.ParameterList()
         if place.regions:  # As a vector, these get no preconditioner from SOAP.
             parts = place.zones if by_zone else place.regions
@@ -281,8 +291,10 @@ class Dynamics(Forecaster, name="Dynamics"):
             self._store(noise=noise.to(self.noise))
         generator = torch.Generator().manual_seed(0)
         blocks = (self.on(place).noisy_rows(pairs, generator) for place, pairs in by_place)
-        change = NormalEquations.of_blocks(chain.from_iterable(blocks)).solve(self.ridge)
+        equations = NormalEquations.of_blocks(chain.from_iterable(blocks))
+        change = equations.solve(self.ridge)
         require_finite(change, "the fit")
+        self.memory.adopt(gram=equations.gram)
         extremes = [
             place.extremes(place.fields(block))
             for place, pairs in by_place
@@ -290,10 +302,34 @@ class Dynamics(Forecaster, name="Dynamics"):
         ]
         self._store(change=change, extremes=self.place.widest(extremes))
 
+    def follow(self, blocks: Iterable[LatentPairs], forget: float) -> None:
+        """Recursive least squares. Each pair takes that share of the weight of all earlier ones.
+
+        The ridge holds K where it was, in whatever direction the new pairs do not tell.
+        """
+        if not self.memory.is_taken:
+            raise ValueError(
+                "this model's file does not say what K was fitted to: call fit() first"
+            )
+        gram, K, extremes = self.memory.gram, self.change, [self.extremes]
+        pull, generator = torch.zeros_like(K), torch.Generator().manual_seed(0)
+        for pairs in blocks:
+            count = len(pairs.after)
+            weights = age_weights(1 - forget, count, count, self.device).sqrt()
+            new = NormalEquations.of_blocks(self.noisy_rows(pairs, generator, weights))
+            kept = (1 - forget) ** count
+            gram, pull = kept * gram + new.gram, kept * pull + new.cross - new.gram @ K
+            extremes.append(self.place.extremes(self.place.fields(pairs.after)))
+        change = K + torch.cholesky_solve(pull, ridge_factor(gram, max(self.ridge, _HOLDING)))
+        require_finite(change, "the fit")
+        self._store(change=change, extremes=self.place.widest(extremes))
+        self.memory.adopt(gram=gram)
+        self.operator.postpone()
+
     def noisy_rows(
-        self, pairs: LatentPairs, generator: torch.Generator
+        self, pairs: LatentPairs, generator: torch.Generator, weights: Tensor | None = None
     ) -> Iterator[tuple[Tensor, Tensor]]:
-        """Blocks of ψ and of the change of z, as rows."""
+        """Blocks of ψ and of the change of z, as rows; times any `weights` of the pairs."""
         place = self.place
         for start, stop in spans(0, len(pairs.before), self.frames_a_block):
             before, u, after = (part[start:stop] for part in pairs)
@@ -301,8 +337,10 @@ class Dynamics(Forecaster, name="Dynamics"):
             noise[start % 2 :: 2] = 0
             before = before + self.noise * place.unmasked(noise)
             changes = (after.double() - before[:, -1].double()).unflatten(1, (-1, place.channels))
-            x = place.with_data(self.features_of(before, u)).flatten(0, 1)
-            y = place.with_data(changes).flatten(0, 1)
+            x, y = place.with_data(self.features_of(before, u)), place.with_data(changes)
+            if weights is not None:
+                x, y = (weights[start:stop, None, None] * rows for rows in (x, y))
+            x, y = x.flatten(0, 1), y.flatten(0, 1)
             yield from zip(x.split(BLOCK_ROWS), y.split(BLOCK_ROWS), strict=True)
 
     def adopt_change(self, change: Tensor) -> None:

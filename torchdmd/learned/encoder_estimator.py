@@ -1,7 +1,7 @@
 """The estimator of a global model, whose z is a few numbers from a trained encoder."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -178,6 +178,14 @@ class EncoderEstimator(Estimator[EncodedRuns], name="EncoderEstimator"):
         runs = data.without_copies()
         z = torch.cat([self._latent_of(block) for block in runs.encoder_inputs.split(BLOCK_ROWS)])
         self.modes.postpone(dynamics, z, runs, self.forcing.input_count)
+
+    def pairs_in_order(self, dynamics: Dynamics, observed: Observed) -> Iterator[LatentPairs]:
+        runs = self.prepared(observed).without_copies()
+        for rows in runs.followed_by(1).split(BLOCK_ROWS):
+            before, after = (
+                self._latent_of(runs.encoder_inputs[each]) for each in (rows, rows + 1)
+            )
+            yield LatentPairs.of_rows(before, runs.controls[rows], after)
 
     def prepare_starts(self, dynamics: Dynamics, observed: Observed) -> None:
         """Past inputs and parameters shape a window too, so a model with those fits paths."""

@@ -1,7 +1,7 @@
 """The part of a learned model between the user's states and z."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, Generic, TypeVar
 
 import torch
@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torchdmd._support.module import Model
 from torchdmd._support.tensors import converted
-from torchdmd.learned.dynamics import Dynamics
+from torchdmd.learned.dynamics import Dynamics, LatentPairs
 from torchdmd.learned.forcing import Forcing
 from torchdmd.learned.spectrum.modes import Modes
 from torchdmd.models.misses import Activity
@@ -110,6 +110,10 @@ class Estimator(Model, ABC, Generic[Prepared]):
 
         That of the spectrum is postponed.
         """
+
+    @abstractmethod
+    def pairs_in_order(self, dynamics: Dynamics, observed: Observed) -> Iterator[LatentPairs]:
+        """All of them, in blocks."""
 
     @abstractmethod
     def prepare_starts(self, dynamics: Dynamics, observed: Observed) -> None:

@@ -127,6 +127,13 @@ class FieldEstimator(Estimator[Observed], name="FieldEstimator"):
         sizes = patches.decode(squares.reshape(moved.shape) + _LEAST_ACTIVITY**2).sqrt()
         return Activity(sizes, scale.unit)
 
+    def pairs_in_order(self, dynamics: Dynamics, observed: Observed) -> Iterator[LatentPairs]:
+        starts = stretch_starts(observed.snapshots.lengths or [], dynamics.delays + 1)
+        if not len(starts):
+            raise ValueError(f"expected a trajectory of more than {dynamics.delays} snapshots")
+        for some in starts.split(dynamics.frames_a_block):
+            yield self.pairs(dynamics, observed, some)
+
     def prepare_starts(self, dynamics: Dynamics, data: Observed) -> None:
         """Its own runs start halfway between two frames, and so repeat none."""
         count, delays = _OWN_VALUES // data.snapshots.features, dynamics.delays

@@ -84,9 +84,11 @@ class LatentProcess(Process):
             torch.addmm(lengths, some, known.mT, alpha=-2).topk(count, largest=False, sorted=False)
             for some in z.flatten(0, 1).to(known).split(_STATES_AT_ONCE)
         ]
-        drawn = torch.randint(count, (z.shape[:2].numel(), 1), generator=generator, device="cpu")
-        numbers = torch.cat([each.indices for each in similar]).gather(1, drawn.to(z.device))
-        return misses[numbers].view(z.shape).double()
+        # Either sign is as likely, or chance among so few misses would pass for a drift.
+        shape = (z.shape[:2].numel(), 1)
+        drawn = torch.randint(2 * count, shape, generator=generator, device="cpu").to(z.device)
+        numbers = torch.cat([each.indices for each in similar]).gather(1, drawn // 2)
+        return (misses[numbers[:, 0]] * (2 * (drawn % 2) - 1)).view(z.shape).double()
 
     def start(
         self, readings: Tensor, noise: Tensor, controls: Tensor, generator: torch.Generator

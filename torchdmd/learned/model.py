@@ -453,6 +453,11 @@ class LearnedModel(Calibrated, name="LearnedModel"):
             else:
                 self.dynamics.operator.postpone()
 
+    def follow_rows(self, observed: Observed, forget: float) -> None:
+        self._require_like_its_data(observed)
+        self.dynamics.follow(self.estimator.pairs_in_order(self.dynamics, observed), forget)
+        self.relift = True  # Only K has followed.
+
     def record_misses(self, observed: Observed) -> None:
         """Where the places of the runs differ, on that of the longest."""
         model, length = self, self.context + 2

@@ -89,15 +89,29 @@ class Calibrated(Forecaster):
         What the backtest chose stays. So do the fits themselves, if the data has fewer rows than
         they had, and does not show that the system has changed.
         """
-        self._require_a_place()
-        states, inputs = self._matched(trajectories), self.plain_inputs(inputs)
-        self.labels.require_step_of(states)
-        states = _of_each_array(self._flat_runs, states)
-        inputs = _of_each_array(lambda u: self.flat_inputs(as_tensor(u, "inputs")), inputs)
-        observed = Observed.of(states, inputs, self.device, device, self.context)
+        observed = self._observed(trajectories, inputs, device)
         with fitting(observed.snapshots.device), restored_on_failure(self):
             self.renew(observed)
         return self
+
+    def partial_fit(
+        self, trajectories: Trajectories, *, inputs: Arrays | None = None, forget: float = 0.0
+    ) -> Self:
+        """Let K follow these new runs in closed form. The networks and the intervals stay.
+
+        No pair joins two calls: to continue a run, repeat its last `context` snapshots. With
+        `forget`, each new pair takes that share of the weight of every earlier one.
+        """
+        if not checks.non_negative("forget", forget) < 1:
+            raise ValueError(f"expected forget in [0, 1), got {forget}")
+        observed = self._observed(trajectories, inputs, self.device, shortest=1)
+        with fitting(self.device), restored_on_failure(self):
+            self.follow_rows(observed, forget)
+        return self
+
+    def follow_rows(self, observed: Observed, forget: float) -> None:
+        """`partial_fit`, for checked data."""
+        raise ValueError("only a model from learn has a K that can follow new rows: use fit()")
 
     def renew(self, observed: Observed) -> None:
         """`fit`, for checked data."""
@@ -111,8 +125,7 @@ class Calibrated(Forecaster):
             self.refit(observed)
         if math.isfinite(verdict.widening) and verdict.widening > 0:
             self.misses.widen(verdict.widening)
-        is_measured = (process := self.process()) is not None and process.is_measured
-        if not is_measured or verdict.widening != 1:
+        if not self.can_sample or verdict.widening != 1:
             self.record_misses(observed)
         self._take_validation(verdict.remark, verdict.error)
         self._take_other_data(observed)
@@ -235,7 +248,13 @@ class Calibrated(Forecaster):
         return self.shaped(super().at(self._window(self._ready(rows)), t), grid)
 
     def interval(
-        self, history: Array, steps: int, inputs: Array | None = None, level: float = 0.9
+        self,
+        history: Array,
+        steps: int,
+        inputs: Array | None = None,
+        level: float = 0.9,
+        *,
+        noise: Array | None = None,
     ) -> tuple[Tensor, Tensor]:
         """Lower and upper bounds around `forecast`, which held that share of the backtest.
 
@@ -247,16 +266,18 @@ class Calibrated(Forecaster):
         inputs = self._beside(history, inputs)
         if self.lacks:
             low, high = self._on_own_masks(
-                history, inputs, lambda there, rows, u: there.interval(rows, steps, u, level)
+                history,
+                inputs,
+                lambda there, rows, u: there.interval(rows, steps, u, level, noise=noise),
             )
             return low, high
         model, inputs = self._for_any_dates(history, checks.integer("steps", steps), inputs)
         rows, grid = self._flat(history)
-        if self.sensors and self._doubt_about(rows, self.context, None):
-            ordered = self.sample(history, steps, _SAMPLES, inputs).sort(0).values
+        if self.sensors and self._doubt_about(rows, self.context, noise):
+            ordered = self.sample(history, steps, _SAMPLES, inputs, noise=noise).sort(0).values
             outside = int((1 - level) / 2 * _SAMPLES)
             return ordered[outside], ordered[-1 - outside]
-        rows = self._ready(rows, inputs if model is self else None)
+        rows = self._ready(rows, inputs if model is self else None, noise)
         low, high = model.bounds_after(rows, steps, inputs, level)
         return self.shaped(low, grid), self.shaped(high, grid)
 
@@ -351,6 +372,16 @@ class Calibrated(Forecaster):
             raise ValueError(
                 f"this law was learned on several places: choose one first, with on({missing})"
             )
+
+    def _observed(
+        self, trajectories: Any, inputs: Any, device: Any, shortest: int | None = None
+    ) -> Observed:
+        self._require_a_place()
+        states, inputs = self._matched(trajectories), self.plain_inputs(inputs)
+        self.labels.require_step_of(states)
+        states = _of_each_array(self._flat_runs, states)
+        inputs = _of_each_array(lambda u: self.flat_inputs(as_tensor(u, "inputs")), inputs)
+        return Observed.of(states, inputs, self.device, device, shortest or self.context)
 
     def _for_any_dates(self, history: Array, steps: int, inputs: Any) -> tuple["Calibrated", Any]:
         if isinstance(history, Tensor):

@@ -135,6 +135,9 @@ class Directed(Calibrated, name="Directed"):
         )
         return self.shaped(self.compass.decode(paths.flatten(rows.ndim)), grid)
 
+    def process(self) -> Process | None:
+        return self.inner.process()
+
     def processes(self, action: str) -> list[tuple[Tensor, Process]]:
         return self.inner.processes(action)
 
@@ -231,6 +234,9 @@ class Directed(Calibrated, name="Directed"):
 
     def renew(self, observed: Observed) -> None:
         self.inner.renew(self._encoded_runs(observed))
+
+    def follow_rows(self, observed: Observed, forget: float) -> None:
+        self.inner.follow_rows(self._encoded_runs(observed), forget)
 
     def take_modes(self, observed: Observed) -> None:
         self.inner.take_modes(self._encoded_runs(observed))

@@ -31,6 +31,8 @@ from torchdmd.spectrum import MappedSpectrum, Spectrum, standing
 from torchdmd.stages.observed import Observed
 from torchdmd.tracking.process import Process
 
+_FADED = 0.01  # A smaller weight is not worth a forecast.
+
 
 def _of_the_shown(name: str) -> Any:
     return property(lambda self: getattr(self.shown_part, name))
@@ -254,7 +256,10 @@ class Mixture(Calibrated, name="Mixture"):
         return _Obeying(folded, frozen(self)) if self.constraints.are_any else folded
 
     def process(self) -> Process | None:
-        return super().process() if self.lead is None else self.lead.process()
+        """That of its heaviest part."""
+        if self.lead is None:
+            return super().process()
+        return self.parts[int(self.weights.mean(1).argmax())].process() or self.lead.process()
 
     def processes(self, action: str) -> list[tuple[Tensor, Process]]:
         if self.lead is None:
@@ -374,6 +379,20 @@ class Mixture(Calibrated, name="Mixture"):
             for part in self.to(states.device).parts:
                 refit(part, runs, inputs)
             self._store(_like=runs[0].new_empty(0, dtype=states.dtype))
+
+    def follow_rows(self, observed: Observed, forget: float) -> None:
+        """Closed-form parts stay as they are, so their weights fade with the old rows'."""
+        if self.lead is None:
+            return super().follow_rows(observed, forget)
+        for part in self.parts if self.trimmed else [self.lead]:
+            part.follow_rows(observed, forget)
+        if not self.trimmed:
+            others = self.weights[1:] * (1 - forget) ** observed.snapshots.pairs
+            others = others * (others.mean(1, keepdim=True) > _FADED)
+            self.weigh(torch.cat([1 - others.sum(0, keepdim=True), others]), self._like.dtype)
+            self.shown = self.shown if others.any() or not forget else 0
+        self._take_other_data(observed)
+        return None
 
     def record_misses(self, observed: Observed) -> None:
         if self.lead is not None:

@@ -302,6 +302,10 @@ class Forecaster(Model):
         found = self.variation.gaussians
         return found and WindowProcess(self.rollout, self.context, self.controls, found)
 
+    @property
+    def can_sample(self) -> bool:
+        return (process := self.process()) is not None and process.is_measured
+
     def processes(self, action: str) -> list[tuple[Tensor, Process]]:
         """Those of its parts, with their weights, (n,) or (1,)."""
         process = self.process()

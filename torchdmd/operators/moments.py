@@ -33,8 +33,8 @@ class Moments(Record):
             frame = R[:, : min(_MOST, n - 1)]
             dual = torch.cholesky_solve(frame.mT, ridge_factor(frame.mT @ frame, ROUNDING_RIDGE)).mT
         states = pairs.scale * (pairs.y @ dual)
-        forecasts = pairs.scale * (pairs.x @ (L @ (R.mT @ dual))) + pairs.u @ (solution.B.mT @ dual)
-        misses = states - forecasts
+        forecasts = pairs.x @ (L @ (R.mT @ dual)) + pairs.u @ (solution.B.mT @ dual)
+        misses = states - pairs.scale * forecasts
         along = torch.stack([states.mT @ states, misses.mT @ misses]) / count
         beyond = solution.squared_error - squared_norm(misses @ frame.mT)
         self.adopt(along=along, rest=beyond.clamp(min=0) / (count * n))

@@ -34,7 +34,7 @@ def forecast_figure(
     return (fields_figure if layout.is_picture else series_figure)(example, layout, Timeline())
 
 
-class _Frames:
+class Frames:
     """Draws the truth and the forecast of a field at one step, on one scale of colours."""
 
     def __init__(
@@ -59,16 +59,16 @@ class _Frames:
         return np.linalg.norm(parts, axis=1) if self.places.is_vector else parts[:, self.main]
 
     def draw(self, pair: Any, step: int) -> list[Any]:
-        example, places, drawn = self.example, self.places, []
+        example = self.example
         when = self.timeline.spelled(example.run, example.start + step)
-        for panel, label, states in zip(
-            pair, ("truth", "forecast"), (example.truth, example.forecast), strict=True
-        ):
-            parts = places.components(array(states[step]).real)
-            drawn.append(places.paint(panel, self._shown(parts), self.colours, self.bounds))
-            drawn += [places.arrows(panel, parts, self.bounds[1])] if places.is_vector else []
-            panel.set_title(f"{label}, {when}", fontsize=10)
-        return drawn
+        truth = self.paint(pair[0], example.truth[step], f"truth, {when}")
+        return truth + self.paint(pair[1], example.forecast[step], f"forecast, {when}")
+
+    def paint(self, panel: Any, state: Any, title: str) -> list[Any]:
+        places, parts = self.places, self.places.components(array(state).real)
+        image = places.paint(panel, self._shown(parts), self.colours, self.bounds)
+        panel.set_title(title, fontsize=10)
+        return [image, places.arrows(panel, parts, self.bounds[1])] if places.is_vector else [image]
 
     def add_scale(self, figure: Figure, image: Any, axes: Any) -> None:
         layout = self.layout
@@ -85,7 +85,7 @@ def fields_figure(example: Example, layout: Layout, timeline: Timeline) -> Figur
     count = len(example.truth)
     steps = sorted({0, count // 2, count - 1})
     frames, (figure, axes) = (
-        _Frames(example, layout, timeline, steps),
+        Frames(example, layout, timeline, steps),
         panels(len(steps), 2, 4.8, 2.4),
     )
     drawn = [frames.draw(row, step) for row, step in zip(axes, steps, strict=True)]
@@ -96,7 +96,7 @@ def fields_figure(example: Example, layout: Layout, timeline: Timeline) -> Figur
 def fields_animation(example: Example, layout: Layout, timeline: Timeline) -> bytes:
     """The truth beside the forecast, step by step."""
     steps = list(range(0, len(example.truth), len(example.truth) // (_MOST_FRAMES + 1) + 1))
-    frames, (figure, axes) = _Frames(example, layout, timeline, steps), panels(1, 2, 4.6, 3.4)
+    frames, (figure, axes) = Frames(example, layout, timeline, steps), panels(1, 2, 4.6, 3.4)
 
     def draw(frame: int) -> list[Any]:
         drawn = frames.draw(axes[0], steps[frame])
@@ -147,7 +147,7 @@ def series_figure(
             panel.fill_between(
                 ahead, low, high, color=ORANGE, alpha=0.2, linewidth=0, label="90% interval"
             )
-        name = _name(layout, feature)
+        name = feature_name(layout, feature)
         panel.set_title(plain(name[:60]), fontsize=10)
         panel.set_ylabel(plain(layout.column_units.get(name, layout.units or "")))
         timeline.label(panel, times)
@@ -155,7 +155,7 @@ def series_figure(
     return figure
 
 
-def _name(layout: Layout, feature: int) -> str:
+def feature_name(layout: Layout, feature: int) -> str:
     if layout.feature_names:
         return layout.feature_names[feature]
     cell = feature if layout.kept is None else np.flatnonzero(layout.kept)[feature]

@@ -11,7 +11,7 @@ from torchdmd import __version__
 from torchdmd._support.errors import require
 from torchdmd.evaluation.assessment import Assessment
 from torchdmd.io.layout import Layout
-from torchdmd.report import forecasts, learning, modes, tables
+from torchdmd.report import forecasts, learning, modes, samples, tables
 from torchdmd.report.canvas import array, png
 from torchdmd.report.spectra import draw_spectrum, error_figure
 from torchdmd.report.timeline import Timeline
@@ -25,6 +25,8 @@ PICTURES = (
     "forecast",
     "forecast_series",
     "error_by_horizon",
+    "samples",
+    "ranks",
     "training",
     "latent",
     "static",
@@ -75,6 +77,9 @@ def draw(result: Assessment, layout: Layout, timeline: Timeline, scaled: bool) -
             )
         else:
             figures["forecast"] = forecasts.series_figure(held_out.example, layout, timeline)
+        if held_out.sampled is not None:
+            figures["samples"] = samples.samples_figure(held_out.sampled, layout, timeline)
+            figures["ranks"] = samples.ranks_figure(held_out.sampled)
         if held_out.by_horizon:
             unit = "in units of the scale" if scaled else layout.units
             figures["error_by_horizon"] = forecasts.horizon_figure(
@@ -117,6 +122,7 @@ def render(
         facts=facts,
         aside=aside,
         animations={name: base64.b64encode(data).decode() for name, data in animations.items()},
+        sampled=assessment.held_out and assessment.held_out.sampled,
         warnings=assessment.warnings,
         errors=tables.error_table(assessment),
         modes=tables.mode_table(assessment.modes, unit),

@@ -84,7 +84,7 @@ class Follower(NamedTuple):
             return moved.started_anew(recent, size, u, generator)
         if math.isnan(usual):
             return moved
-        error = torch.where(is_wild, distances * surprise, error)
+        error = torch.where(is_wild, distances / _LOST, error)
         after, evidence = corrected(process, belief, reading[None, None], error, self.settings)
         return moved._replace(
             belief=inflated(process, belief, after, self.settings),
