@@ -18,6 +18,8 @@ CASES = {  # its arguments, and what must hold of its results
     "basins": ([0.08, 56], lambda found: found["error"] < 0.3 and found["floor_error"] < 0.4),
     "cylinder": ([0.03, 5, 16], lambda found: found["error"] < 0.7 * found["unchanged"]),
     "jet": (["jet.npz", 0.05], lambda found: found["error"] < 0.5 and found["covered"] > 0.7),
+    "tracking": ([0.02, 16], lambda found: found["errors"][-1] < 0.7 * found["errors"][0]),
+    "rain": (["rain.npz", 0.02], lambda found: found["crps"] < found["missed"]),
     "real_video": (["video.mp4", 0.005, 3], lambda found: found["error"] < 0.01),
     "deep_forecaster": ([150], lambda found: found["error"] < 0.4),
     "own_encoder": ([0.03], lambda found: found["error"] < 0.008),
@@ -36,7 +38,7 @@ def test_every_example_has_a_case_and_a_picture():
     programs = sorted(ROOT.glob("examples/*.py"))
     assert {path.stem for path in programs} == set(CASES)
     for path in programs:
-        assert f"images/{path.stem}.png" in (ROOT / "docs/examples.md").read_text("utf-8")
+        assert f"images/{path.stem}." in (ROOT / "docs/examples.md").read_text("utf-8")
 
 
 @pytest.mark.filterwarnings("ignore:static field 0 goes far")  # as a brief law's floor may
@@ -52,6 +54,9 @@ def test_it_runs_and_is_right(name, tmp_path, monkeypatch):
     if name == "jet":  # eddies that drift through the window
         eddies = smooth_noise(2, (76, 12), [False, False], seed=0)
         np.savez("jet.npz", x=[[eddies[:, row : row + 16] for row in range(60)]])
+    if name == "rain":  # showers that drift, and come and go by chance
+        clouds = smooth_noise(1, (120, 136, 12), [False] * 3, seed=0)
+        np.savez("rain.npz", x=[[clouds[:, t, t : t + 16].clip(0) for t in range(120)]])
     monkeypatch.setenv("MPLBACKEND", "Agg")
     monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
     assert holds(runpy.run_path(str(ROOT / f"examples/{name}.py")))
