@@ -15,6 +15,7 @@ from tests.learning.test_local import fronts
 from tests.learning.test_meshes import heat, learned
 from torchdmd.tracking.analysis import analysed
 from torchdmd.tracking.process import Belief
+from torchdmd.tracking.roughness import Roughness
 
 SENSORS = [5, 27, 48]
 
@@ -83,7 +84,7 @@ def test_samples_of_a_double_well_leave_it_as_the_truth_does():
 def test_a_local_filter_finds_a_field_from_moving_sensors_on_a_larger_grid():
     recipe = {"kind": "local", "delays": 1, "training_steps": 10, "place_channels": 0}
     law = torchdmd.learn(fronts((14, 12), (False, True), rows=14), 3, recipe=recipe, **QUICK)
-    truth = fronts((30, 24), (False, True), count=1, rows=14, seed=1)[0]
+    truth = fronts((30, 24), (False, True), count=1, rows=16, seed=1)[0, 2:]
     there = law.on(shape=(30, 24))
     for share, bound in ((0.1, 0.2), (1.0, 0.04)):
         score = filtered(there, truth, noisy(truth, 0.05, share), 0.05)
@@ -162,3 +163,17 @@ def filtered_with_forces(model, states, forces):
     tracker, readings = model.filter(noise=0.1), noisy(states, 0.1)
     means = [tracker.update(readings[0]), *map(tracker.update, readings[1:], forces)]
     return np.std(np.array(means)[20:] - states[20:]) / 0.1
+
+
+def test_a_storm_after_dry_days_is_not_taken_for_noise():
+    showers = torch.randn(20, 12, 100).abs() * (torch.rand(20, 12, 10) < 0.1).repeat_interleave(
+        10, 2
+    )
+    smooth = torch.sin(torch.arange(100) / 9 + 9 * torch.rand(20, 12, 1))
+    of_rain, of_waves = Roughness(), Roughness()
+    of_rain.take(showers, torch.ones(100))
+    of_waves.take(smooth, torch.ones(100))
+    assert of_rain.noise_in(torch.randn(12, 100).abs()) is None
+    assert of_waves.noise_in(3 * smooth.sign()) is None
+    found = of_waves.noise_in(smooth + 0.3 * torch.randn_like(smooth))
+    assert np.allclose(found, 0.3, rtol=0.2)

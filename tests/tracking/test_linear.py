@@ -162,7 +162,7 @@ def test_a_bad_reading_leaves_the_filter_as_it_was(reading, inputs, message):
 
 @pytest.mark.parametrize(
     ("noise", "message"),
-    [(-0.1, "not negative, got -0.1"), (np.nan, "got NaN"), ([1, 2], "one for each feature")],
+    [(-0.1, "not negative, got -0.1"), (np.nan, "got nan"), ([1, 2], "one for each feature")],
 )
 def test_bad_noise_is_named(noise, message):
     with pytest.raises(ValueError, match=message):

@@ -294,9 +294,9 @@ class LearnedModel(Calibrated, name="LearnedModel"):
         window, length = self._readable(self._window(history)), history.shape[-2]
         u = None
         if self.open_parameters:  # They need a row even where no input has acted yet.
-            u = self._rows_of_inputs(inputs, length, window, start=length - self.context)
+            u = self.rows_of_inputs(inputs, length, window, start=length - self.context)
         elif inputs is not None or self.estimator.context > 1:
-            u = self._rows_of_inputs(inputs, length - 1, window, start=length - self.context)
+            u = self.rows_of_inputs(inputs, length - 1, window, start=length - self.context)
         z = self.estimator.encode(window, self.estimator.forcing.scaled(u, self.context))
         return self.estimator.decode(z[..., -1, :], window.dtype)
 
@@ -306,7 +306,7 @@ class LearnedModel(Calibrated, name="LearnedModel"):
         The levels of any increments follow z as further columns, so that `decode` has them. In the
         local kind, z is the scaled field, patch by patch.
         """
-        rows = self._flat(states)[0]
+        rows = self.flat_history(states)[0]
         rows = self.mended(rows, rows.shape[-2] if rows.ndim > 1 else 1)
         self._window(rows)
         rows = self._usable(self._readable(rows), "states")
@@ -320,7 +320,7 @@ class LearnedModel(Calibrated, name="LearnedModel"):
 
     def latent_window(self, history: Array) -> Tensor:
         """What its dynamics start from, with any inputs at their means."""
-        rows = self.mended(self._flat(self.on_its_grid(history))[0], self.context)
+        rows = self.mended(self.flat_history(self.on_its_grid(history))[0], self.context)
         controls = self.estimator.forcing.scaled(None, self.context)
         return self.estimator.latent(self._readable(self._window(rows)), controls)
 
@@ -337,19 +337,19 @@ class LearnedModel(Calibrated, name="LearnedModel"):
     def activity(self, last: Tensor, forecast: Tensor) -> Activity | None:
         return self.estimator.activity(self.dynamics.place, last, forecast)
 
-    def process(self) -> LatentProcess | FieldProcess:
+    def process(self, history: Tensor | None = None) -> LatentProcess | FieldProcess:
         estimator, misses = self.estimator, self.misses
         if isinstance(estimator, FieldEstimator):
             return FieldProcess(estimator, self.dynamics, misses.of_fields, self.scene)
         return LatentProcess(cast(EncoderEstimator, estimator), self.dynamics, misses.of_z)
 
     def noise_in(self, history: Tensor) -> Tensor | None:
-        share = self.roughness.noise_in(self._columns_seen(history))
+        share = self.roughness.noise_in(self.columns_seen(history))
         return None if share is None else share[..., None, None] * self.estimator.scale.unit
 
     def warn_if_unfamiliar(self, history: Tensor) -> None:
         if self.estimator.familiar.numel() and self._may_look_at(history):
-            window = self._columns_seen(history[..., -self.context :, :])
+            window = self.columns_seen(history[..., -self.context :, :])
             warn_if_unfamiliar(window, self.estimator.familiar, self.sensors)
 
     def warn_of_strong_inputs(self, u: Tensor) -> None:
@@ -479,7 +479,7 @@ class LearnedModel(Calibrated, name="LearnedModel"):
             return
         length = min(roughness.ROWS, max(observed.snapshots.lengths or []))
         count = min(_RECORDED_VALUES // (length * self.features) + 1, _MOST_STEPS)
-        windows = self._columns_seen(observed.stretches(length, count)[0])
+        windows = self.columns_seen(observed.stretches(length, count)[0])
         unit = self.estimator.scale.unit[self.sensors or slice(None)]
         self.roughness.take(windows, unit)
 
@@ -494,7 +494,7 @@ class LearnedModel(Calibrated, name="LearnedModel"):
             raise ValueError(
                 "this model was trained on real data, and cannot continue complex data"
             )
-        return converted(self._columns_seen(states), working_dtype(states.dtype, self._like.dtype))
+        return converted(self.columns_seen(states), working_dtype(states.dtype, self._like.dtype))
 
     def _trained_parts(self) -> nn.Module:
         return self

@@ -31,8 +31,7 @@ from torchdmd.operators.forecaster import Forecaster
 from torchdmd.places.mesh import Mesh, OnAMesh
 from torchdmd.places.scene import Scene
 from torchdmd.stages.observed import Observed
-from torchdmd.tracking import histories
-from torchdmd.tracking.process import Process
+from torchdmd.tracking import readings
 from torchdmd.tracking.tracker import Tracker
 
 _SAMPLES = 200  # give the intervals after sensors with holes
@@ -200,9 +199,10 @@ class Calibrated(Forecaster):
                 lambda there, rows, u: [there.forecast(rows, steps, u, noise=noise)],
             )[0]
         model, inputs = self._for_any_dates(history, checks.integer("steps", steps), inputs)
-        rows, grid = self._flat(history)
-        if self.sensors and (doubt := self._doubt_about(rows, self.context, noise)):
-            return self.shaped(self._continued(*doubt, steps, inputs), grid)
+        rows, grid = self.flat_history(history)
+        if self.sensors and (doubtful := readings.doubts(self, rows, self.context, noise)):
+            # An encoder of sensors strays on estimates of them, since it magnifies faint patterns.
+            return self.shaped(doubtful.continued(inputs, steps), grid)
         rows = self._ready(rows, inputs if model is self else None, noise)
         window, u = model._start_of(rows, steps, inputs)  # noqa: SLF001
         return self.shaped(model.rollout(window, steps, u), grid)
@@ -226,7 +226,7 @@ class Calibrated(Forecaster):
         model, inputs = self._for_any_dates(history, checks.integer("steps", steps), inputs)
         if model is self:
             return super().sample(history, steps, count, inputs, **options)
-        rows, grid = self._flat(history)
+        rows, grid = self.flat_history(history)
         return self.shaped(
             model.sample(self.on_its_grid(rows), steps, count, inputs, **options), grid
         )
@@ -244,7 +244,7 @@ class Calibrated(Forecaster):
     def at(self, history: Array, t: Any) -> Tensor:
         """The state `t` whole steps after the end of `history`, for one `t` or a list."""
         self._require_a_place()
-        rows, grid = self._flat(history)
+        rows, grid = self.flat_history(history)
         return self.shaped(super().at(self._window(self._ready(rows)), t), grid)
 
     def interval(
@@ -272,8 +272,8 @@ class Calibrated(Forecaster):
             )
             return low, high
         model, inputs = self._for_any_dates(history, checks.integer("steps", steps), inputs)
-        rows, grid = self._flat(history)
-        if self.sensors and self._doubt_about(rows, self.context, noise):
+        rows, grid = self.flat_history(history)
+        if self.sensors and readings.doubts(self, rows, self.context, noise):
             ordered = self.sample(history, steps, _SAMPLES, inputs, noise=noise).sort(0).values
             outside = int((1 - level) / 2 * _SAMPLES)
             return ordered[outside], ordered[-1 - outside]
@@ -428,7 +428,7 @@ class Calibrated(Forecaster):
         length = history.shape[-2]
         if length <= self.context or not self.fitted_rows or not has_values(history):
             return history.new_ones(())
-        u = self._rows_of_inputs(inputs, length - 1, history, start=0)
+        u = self.rows_of_inputs(inputs, length - 1, history, start=0)
         return hindcasts.widening(self, history, u, steps, self._columns_of(history))
 
     def _columns_of(self, history: Tensor) -> list[int] | None:
@@ -437,7 +437,7 @@ class Calibrated(Forecaster):
         is_whole = history.shape[-1:] == (self.features,) and self.features != len(sensors or [])
         return None if is_whole else sensors
 
-    def _columns_seen(self, rows: Tensor) -> Tensor:
+    def columns_seen(self, rows: Tensor) -> Tensor:
         sensors = self.sensors
         return rows[..., sensors] if sensors and self._columns_of(rows) is None else rows
 
@@ -463,12 +463,12 @@ class Calibrated(Forecaster):
             )
         return self._usable(history[..., -self.context :, :], "history")
 
-    def _state_shapes(self) -> list[list[int]]:
+    def state_shapes(self) -> list[list[int]]:
         kept, sensors = self.mask, self.sensors
         whole = self.shape if kept is None else list(kept.shape)
         return [whole or [self.features], [self.features], *([[len(sensors)]] if sensors else [])]
 
-    def _whole_readings(self, rows: Tensor) -> Tensor:
+    def whole_readings(self, rows: Tensor) -> Tensor:
         """Columns beside any sensors may hold anything, unless NaN shows which were not read."""
         sensors = self.sensors
         if not sensors:
@@ -480,15 +480,15 @@ class Calibrated(Forecaster):
             if rows[..., is_other].isnan().any() or rows.shape[-2] == 1:
                 return rows
         return whole.index_copy(
-            -1, torch.tensor(sensors, device=rows.device), self._columns_seen(rows)
+            -1, torch.tensor(sensors, device=rows.device), self.columns_seen(rows)
         )
 
     def _matched(self, states: Data) -> Data:
         return self.labels.matched(states, self.sensors)
 
-    def _rows_of_inputs(self, inputs: Any, *rest: Any, **more: Any) -> Tensor | None:
+    def rows_of_inputs(self, inputs: Any, *rest: Any, **more: Any) -> Tensor | None:
         try:
-            return super()._rows_of_inputs(inputs, *rest, **more)
+            return super().rows_of_inputs(inputs, *rest, **more)
         except ValueError as error:
             if not self.open_parameters:
                 raise
@@ -508,20 +508,13 @@ class Calibrated(Forecaster):
         self.warn_if_unfamiliar(rows)
         return rows
 
-    def _continued(self, readings: Tensor, noise: Tensor, steps: int, inputs: Any) -> Tensor:
-        """An encoder of sensors strays on estimates of them, since it magnifies faint patterns."""
-        process = cast(Process, self.process())
-        u = self._rows_of_inputs(inputs, readings.shape[-2] - 1 + steps, readings, start=0)
-        forecast = histories.continued(process, readings, noise, u, steps)
-        return self.within_bounds(forecast, process.origin[None])
-
     def _inputs_from(self, window: Tensor, length: int, steps: int, inputs: Any) -> Tensor | None:
         u = super()._inputs_from(window, length, steps, inputs)
         if u is not None:
             self.warn_of_strong_inputs(u)
         return u
 
-    def _flat(self, history: Array) -> tuple[Tensor, list[int]]:
+    def flat_history(self, history: Array) -> tuple[Tensor, list[int]]:
         is_plain = isinstance(history, Tensor)
         is_labelled = not is_plain and axes_of(self.labels.as_array(history)) is not None
         history = self._states_in(history, "history")
@@ -540,7 +533,7 @@ class Calibrated(Forecaster):
     def _flat_runs(self, runs: Array) -> Array:
         """Those that are flat already stay where they are, for a fit reads them in blocks."""
         is_flat = np.ndim(runs) <= 3 and np.shape(runs)[-1:] == (self.features,)
-        return runs if is_flat else self._flat(runs)[0]
+        return runs if is_flat else self.flat_history(runs)[0]
 
     def shaped(self, states: Tensor, grid: list[int]) -> Tensor:
         if len(grid) == 1 and grid[0] == states.shape[-1]:

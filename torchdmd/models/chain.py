@@ -179,6 +179,16 @@ class Chain(Forecaster, name="Chain"):
             encoded = self._encode(window, self.stages, checked=True)
             return self._decode(dynamics.rollout(encoded, steps, u), decoders, window)
 
+    def renewed_rows(self, window: Tensor, u: Tensor | None) -> Tensor:
+        """An operator of low rank renews all its delays. With a mere shift, it may be unstable."""
+        outer, delays = _without_last_delays(self.stages)
+        is_linear = all(stage.linear and stage.context == 1 for stage in outer)
+        is_one_step = isinstance(self.operator, LowRankDMD) and not self.relift
+        if not (is_linear and is_one_step and 1 < delays == self._lags):
+            return super().renewed_rows(window, u)
+        stacked = self.operator.affine_map().rollout(self._encode(window, self.stages), 1, u)
+        return self._decode(stacked[..., 0, :].unflatten(-1, (delays, -1)), outer, window)
+
     def rollout_at(self, window: Tensor, asked: list[Any]) -> Tensor:
         if self.relift:
             return super().rollout_at(window, asked)

@@ -1,7 +1,7 @@
 """The result of `learn` for data with directions: a model of their cosines and sines."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import torch
 from torch import Tensor
@@ -14,6 +14,7 @@ from torchdmd.places.mesh import Mesh, OnAMesh
 from torchdmd.places.scene import Scene
 from torchdmd.spectrum import MappedSpectrum, Spectrum, Verdict
 from torchdmd.stages.observed import Observed
+from torchdmd.tracking import readings
 from torchdmd.tracking.process import Process
 
 
@@ -129,13 +130,12 @@ class Directed(Calibrated, name="Directed"):
             self._encoded_noise(options.pop("noise", None)),
         )
         model, inputs = self._for_any_dates(history, steps, inputs)
-        rows, grid = self._flat(history)
-        paths = model.inner.sample(
-            self._encoded(rows), steps, count, inputs, noise=noise, **options
-        )
+        rows, grid = self.flat_history(history)
+        inner = cast(Directed, model).inner
+        paths = inner.sample(self._encoded(rows), steps, count, inputs, noise=noise, **options)
         return self.shaped(self.compass.decode(paths.flatten(rows.ndim)), grid)
 
-    def process(self) -> Process | None:
+    def process(self, history: Tensor | None = None) -> Process | None:
         return self.inner.process()
 
     def processes(self, action: str) -> list[tuple[Tensor, Process]]:
@@ -164,13 +164,13 @@ class Directed(Calibrated, name="Directed"):
     def estimate(
         self, history: Array, inputs: Array | None = None, *, noise: Array | None = None
     ) -> Tensor:
-        rows, grid = self._flat(history)
+        rows, grid = self.flat_history(history)
         inputs, noise = self._beside(history, inputs), self._encoded_noise(noise)
         found = self.inner.estimate(self._encoded(rows), inputs, noise=noise)
         return self.shaped(self.compass.decode(found.reshape(*rows.shape[:-2], -1)), grid)
 
     def encode(self, states: Array) -> Tensor:
-        return self.inner.encode(self._encoded(self._flat(states)[0]))
+        return self.inner.encode(self._encoded(self.flat_history(states)[0]))
 
     def decode(self, z: Array) -> Tensor:
         return self.compass.decode(self.inner.decode(z))
@@ -246,7 +246,7 @@ class Directed(Calibrated, name="Directed"):
         return self.inner.on_its_grid(self.compass.encode(rows))
 
     def _encoded_noise(self, noise: Array | None) -> Tensor | None:
-        return None if noise is None else self.compass.encode_noise(self._noise_of(noise))
+        return None if noise is None else self.compass.encode_noise(readings.noise_of(self, noise))
 
     def _usable_shape(self, rows: Tensor) -> Tensor:
         if rows.shape[-1:] != (self.features,):

@@ -237,7 +237,7 @@ class Mixture(Calibrated, name="Mixture"):
     def on_dates(self, dates: Any, rows: int, inputs: Any) -> tuple[Calibrated, Any]:
         if self.calendar is None:
             return self, inputs
-        u = self._rows_of_inputs(inputs, rows, self._like.new_empty(0, 0), start=0)
+        u = self.rows_of_inputs(inputs, rows, self._like.new_empty(0, 0), start=0)
         return self.calendar.model, self.calendar.beside(u, dates()[:rows])
 
     def in_scene(self, scene: Scene) -> Self:
@@ -255,11 +255,15 @@ class Mixture(Calibrated, name="Mixture"):
         folded = self.lead.folded()
         return _Obeying(folded, frozen(self)) if self.constraints.are_any else folded
 
-    def process(self) -> Process | None:
-        """That of its heaviest part."""
+    def process(self, history: Tensor | None = None) -> Process | None:
+        """That of its heaviest part, or of the one that holds where the history lies."""
         if self.lead is None:
             return super().process()
-        return self.parts[int(self.weights.mean(1).argmax())].process() or self.lead.process()
+        part = int(self.weights.mean(1).argmax())
+        if history is not None and self._alone:
+            alone = self._alone_after(history.where(~history.isnan(), self.bounds[0].mean(0)))
+            part = part if alone is None else alone
+        return self.parts[part].process() or self.lead.process()
 
     def processes(self, action: str) -> list[tuple[Tensor, Process]]:
         if self.lead is None:
@@ -276,11 +280,17 @@ class Mixture(Calibrated, name="Mixture"):
     ) -> list[tuple[Tensor, Process]]:
         """A part that would go on alone gives all samples."""
         if self._alone:
-            last = self.parts[-1].rollout_from_longer(window, steps, u)
-            for bounds, part in reversed([*zip(self.bounds, self._alone, strict=True)]):
-                if _has_left(last, bounds).any():
-                    return self.parts[part].processes("A sample")
+            alone = self._alone_after(self.parts[-1].rollout_from_longer(window, steps, u))
+            if alone is not None:
+                return self.parts[alone].processes("A sample")
         return super().processes_after(window, steps, u)
+
+    def processes_to_follow(self) -> list[tuple[Tensor, Process]]:
+        """A linear part that follows growth holds wherever the readings may go."""
+        beyond = self.parts[self._alone[0]].process() if self._alone else None
+        if beyond is not None and beyond.is_linear and not self.controls:
+            return [(beyond.unit.new_ones(1), beyond)]
+        return super().processes_to_follow()
 
     def present_state(self, history: Tensor, inputs: Any) -> Tensor:
         if self.lead is None:
@@ -399,7 +409,7 @@ class Mixture(Calibrated, name="Mixture"):
             for part in self.parts:
                 part.record_misses(observed)
         elif self.misses.steps:
-            self.variation.take(self.rollout, self.context, observed, self.misses.spread[0])
+            self.variation.take(self, observed, self.misses.spread[0])
 
     def refit(self, observed: Observed, dates: list[Any] | None = None) -> None:
         super().refit(observed)
@@ -440,6 +450,13 @@ class Mixture(Calibrated, name="Mixture"):
         other.fitted_rows = self.fitted_rows
         other.labels, other.input_labels = laws[0].labels, laws[0].input_labels
         return other.train(self.training)
+
+    def _alone_after(self, states: Tensor) -> int | None:
+        """The part that goes on alone after any of these, if one does."""
+        for bounds, part in reversed([*zip(self.bounds, self._alone, strict=True)]):
+            if _has_left(states, bounds).any():
+                return part
+        return None
 
     def _find_the_weighted(self) -> None:
         """A forecast may not look at values, so it needs this list."""

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchdmd._support import checks, datasets, memory
-from torchdmd._support.errors import NonFiniteError, NotFittedError
+from torchdmd._support.errors import NotFittedError
 from torchdmd._support.labelled import axes_of, is_table
 from torchdmd._support.labels import Data, Labels
 from torchdmd._support.module import Model, frozen, weights_digest
@@ -20,7 +20,6 @@ from torchdmd._support.tensors import (
     converted,
     fitting,
     has_values,
-    holds_nan_or_inf,
     require_finite,
     working_dtype,
 )
@@ -32,8 +31,7 @@ from torchdmd.stages.default_scale import default_scale
 from torchdmd.stages.observed import Observed
 from torchdmd.stages.scale import check_scale
 from torchdmd.stages.trajectories import from_trajectories
-from torchdmd.tracking import histories
-from torchdmd.tracking.estimation import require_readings
+from torchdmd.tracking import histories, readings
 from torchdmd.tracking.process import Process
 from torchdmd.tracking.tracked import Coordinates
 from torchdmd.tracking.tracker import Tracker
@@ -158,11 +156,11 @@ class Forecaster(Model):
                 learned model estimates it; to any other, readings are exact without it.
         """
         inputs = self._beside(history, inputs)
-        rows, grid = self._flat(history)
-        doubt = self._doubt_about(rows, self.context, noise)
-        if doubt is None:
+        rows, grid = self.flat_history(history)
+        doubtful = readings.doubts(self, rows, self.context, noise)
+        if doubtful is None:
             return self.shaped(self.present_state(rows, inputs), grid)
-        return self.shaped(self._smoothed(*doubt, inputs, 1)[..., 0, :], grid)
+        return self.shaped(doubtful.smoothed(inputs, 1)[..., 0, :], grid)
 
     def sample(
         self,
@@ -181,15 +179,20 @@ class Forecaster(Model):
         sizes = checks.integer("count", count), checks.integer("steps", steps)
         generator = torch.Generator().manual_seed(checks.integer("seed", seed, least=0))
         inputs = self._beside(history, inputs)
-        rows, grid = self._flat(history)
-        window, u = self._start_of(self.mended(rows, self.context, inputs, noise), steps, inputs)
+        rows, grid = self.flat_history(history)
+        doubtful = readings.doubts(self, rows, self.context, noise)
+        rows = rows if doubtful is None else doubtful.mended(inputs, self.context)
+        window, u = self._start_of(rows, steps, inputs)
         parts = self.processes_after(window, steps, u)
-        doubt = self._doubt_about(rows, self.context, noise)
-        if doubt is None:
+        if doubtful is None:
             paths = histories.futures(parts, window, None, u, sizes, generator)
         else:
-            all_inputs = self._rows_of_inputs(inputs, rows.shape[-2] - 1 + steps, window, start=0)
-            paths = histories.futures(parts, *doubt, all_inputs, sizes, generator)
+            history, size, acting = (
+                doubtful.readings,
+                doubtful.noise,
+                doubtful.with_later(inputs, steps),
+            )
+            paths = histories.futures(parts, history, size, acting, sizes, generator)
         return self.shaped(self.obeyed(paths, window, u), grid)
 
     def filter(self, *, noise: Array | None = None) -> Tracker:
@@ -207,7 +210,7 @@ class Forecaster(Model):
         """
         self._require_fit()
         tracker = Tracker(frozen(self).eval())
-        tracker.take_noise(None if noise is None else self._noise_of(noise))
+        tracker.take_noise(None if noise is None else readings.noise_of(self, noise))
         return tracker
 
     def forecast_labelled(
@@ -234,7 +237,7 @@ class Forecaster(Model):
         any earlier ones are estimated from `x0`: use `forecast` to give them.
         """
         window, steps = self.window_of(x0), checks.integer("steps", steps)
-        return self.rollout(window, steps, self._rows_of_inputs(inputs, steps, window))
+        return self.rollout(window, steps, self.rows_of_inputs(inputs, steps, window))
 
     def at(self, x0: Array, t: Array) -> Tensor:
         """The state `t` steps after `x0`, (..., n). A list of times gives (..., len(t), n).
@@ -293,14 +296,18 @@ class Forecaster(Model):
         """From the last `context` states, and the `context` − 1 + `steps` inputs from there on."""
         raise NotImplementedError
 
+    def renewed_rows(self, window: Tensor, u: Tensor | None) -> Tensor:
+        """The last rows of the next window, as far as a step does more than shift them."""
+        return self.rollout(window, 1, u)
+
     def record_misses(self, observed: Observed) -> None:
         """After a fit, for its `process`."""
-        self.variation.take(self.rollout, self.context, observed)
+        self.variation.take(self, observed)
 
-    def process(self) -> Process | None:
-        """What estimates its states, if anything can."""
+    def process(self, history: Tensor | None = None) -> Process | None:
+        """What estimates its states, as in any such history; if anything can."""
         found = self.variation.gaussians
-        return found and WindowProcess(self.rollout, self.context, self.controls, found)
+        return found and WindowProcess(self, found)
 
     @property
     def can_sample(self) -> bool:
@@ -322,19 +329,16 @@ class Forecaster(Model):
         """Those that hold for such a forecast."""
         return self.processes("A sample")
 
+    def processes_to_follow(self) -> list[tuple[Tensor, Process]]:
+        """Those of its filter."""
+        return self.processes("A filter")
+
     def mended(
         self, history: Tensor, rows: int, inputs: Any = None, noise: Array | None = None
     ) -> Tensor:
         """A flat history, with estimates in its last `rows` where they have holes or noise."""
-        doubt = self._doubt_about(history, rows, noise)
-        if doubt is None:
-            return history
-        readings, sizes = doubt
-        estimates = self._smoothed(readings, sizes, inputs, rows)
-        earlier, recent = readings.expand(*estimates.shape[:-2], -1, -1).tensor_split([-rows], -2)
-        return torch.cat(
-            [earlier, torch.where(recent.isnan() | (sizes > 0), estimates, recent)], -2
-        )
+        doubtful = readings.doubts(self, history, rows, noise)
+        return history if doubtful is None else doubtful.mended(inputs, rows)
 
     def present_state(self, history: Tensor, inputs: Any) -> Tensor:
         """`estimate`, for a flat history that is whole and clean."""
@@ -356,33 +360,59 @@ class Forecaster(Model):
         """Flat states, in the shape that a history had."""
         return states
 
-    def reading_of(self, reading: Array) -> tuple[Tensor, list[int]]:
-        """One state, flat and checked; and its shape."""
-        state = self._states_in(reading, "the reading").to(self.device)
-        grid = list(state.shape)
-        if grid not in self._state_shapes() or state.is_complex():
-            raise ValueError(
-                f"expected a real reading of shape {tuple(self._state_shapes()[0])}, with NaN "
-                f"where nothing was read; got shape {tuple(grid)}"
-            )
-        rows, grid = self._flat(state[None])
-        if rows.isinf().any():
-            raise NonFiniteError(
-                "expected a finite reading, got inf. Only NaN marks a missing value"
-            )
-        return self._whole_readings(rows)[0].to(working_dtype(rows.dtype)), grid
+    def plain_state(self, state: Array, name: str) -> Tensor:
+        """A tensor on its device, with any labels in its order."""
+        return self._states_in(state, name).to(self.device)
 
-    def inputs_of_steps(self, inputs: Array | None, steps: int | None) -> Tensor | None:
-        """Checked rows, (steps, c). For None, they are those of one step, without that axis."""
-        if inputs is not None and self.controls and steps is None:
-            inputs = torch.atleast_1d(as_tensor(self.plain_inputs(inputs), "inputs", self.device))
-            inputs = inputs[None] if inputs.ndim <= len(self.input_shape) else inputs
-        u = self._rows_of_inputs(
-            inputs, steps or 1, torch.empty(0, 0), None if steps is None else 0
+    def flat_history(self, history: Array) -> tuple[Tensor, list[int]]:
+        """The history as (..., T, n), and the shape that it gave a state."""
+        self._require_fit()
+        return self._states_in(history, "history"), [self.features]
+
+    def state_shapes(self) -> list[list[int]]:
+        """Those in which it takes one."""
+        return [[self.features]]
+
+    def whole_readings(self, rows: Tensor) -> Tensor:
+        """With a column for each feature."""
+        return rows
+
+    def columns_seen(self, rows: Tensor) -> Tensor:
+        """Those that a forecast reads."""
+        return rows
+
+    def rows_of_inputs(
+        self, inputs: Any, rows: int, window: Tensor, start: int | None = None
+    ) -> Tensor | None:
+        """Exactly `rows` of them; or, given a `start`, those from there to `rows`."""
+        c = self.controls
+        if not c:
+            if inputs is not None:
+                raise ValueError("got inputs, but this model was fitted without them")
+            return None
+        u = (
+            None
+            if inputs is None
+            else as_tensor(self.ordered_inputs(inputs), "inputs", self.device)
         )
-        if u is not None and u.ndim > 2:
-            raise ValueError(f"expected the inputs of one run, got a batch {tuple(u.shape[:-2])}")
-        return u
+        shape = None if u is None else tuple(u.shape)
+        u = None if u is None else self.flat_inputs(u)
+        if u is not None and u.ndim > 1 and start is not None:
+            u = u[..., :rows, :]
+        if u is None or u.shape[-2:] != (rows, c):
+            origin = "" if start is None else ", starting where the history does"
+            sizes = ", ".join(map(str, self.input_shape))
+            raise ValueError(
+                f"this model has control inputs: expected inputs of shape (..., {rows}, {sizes})"
+                f"{origin}, got {shape}"
+            )
+        batches = zip(reversed(u.shape[:-2]), reversed(window.shape[:-2]), strict=False)
+        if any(a != b and a != 1 and b != 1 for a, b in batches):
+            raise ValueError(
+                f"expected the inputs to broadcast with the batch {tuple(window.shape[:-2])}, "
+                f"got {shape}"
+            )
+        return self._usable(u[..., start:, :], "inputs")
 
     def rollout_from_longer(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor:
         """`rollout`, where the window and the inputs start earlier than this model needs."""
@@ -498,62 +528,6 @@ class Forecaster(Model):
         if self._fitted_weights is None:
             self._mark_current()
 
-    def _flat(self, history: Array) -> tuple[Tensor, list[int]]:
-        """The history as (..., T, n), and the shape that it gave a state."""
-        self._require_fit()
-        return self._states_in(history, "history"), [self.features]
-
-    def _state_shapes(self) -> list[list[int]]:
-        """Those in which it takes one."""
-        return [[self.features]]
-
-    def _whole_readings(self, rows: Tensor) -> Tensor:
-        """With a column for each feature."""
-        return rows
-
-    def _columns_seen(self, rows: Tensor) -> Tensor:
-        """Those that a forecast reads."""
-        return rows
-
-    def _noise_of(self, noise: Array) -> Tensor:
-        """(n,)."""
-        sizes = histories.checked_noise(self._matched(noise), self._state_shapes(), self.device)
-        rows = self._flat(sizes[None])[0]
-        if rows.isnan().any():
-            raise ValueError("expected noise to be finite and not negative, got NaN")
-        return self._whole_readings(rows)[0].nan_to_num(float(rows.max()))
-
-    def _doubt_about(
-        self, history: Tensor, rows: int, noise: Array | None
-    ) -> tuple[Tensor, Tensor] | None:
-        """Its whole readings and their noise, unless its last `rows` are whole and clean.
-
-        A history of the wrong kind is left to later checks, and so is that of an export.
-        """
-        if history.ndim < 2 or not history.shape[-2] or not has_values(history) or not self.fitted:
-            return None
-        has_holes = holds_nan_or_inf(last_rows(self._columns_seen(history), rows))
-        if history.device != self.device or [history.shape[-1]] not in self._state_shapes():
-            return None
-        sizes = self.noise_in(history) if noise is None else self._noise_of(noise)
-        if not has_holes and (sizes is None or not sizes.any()):
-            return None
-        if history.is_complex() or self.process() is None:
-            require_finite(last_rows(history, rows), "history")
-            self.processes("A history with noise")
-        readings = self._whole_readings(history).to(working_dtype(history.dtype))
-        require_readings(readings)
-        return readings, readings.new_zeros(self.features) if sizes is None else sizes
-
-    def _smoothed(self, readings: Tensor, noise: Tensor, inputs: Any, rows: int) -> Tensor:
-        process, length = self.process(), readings.shape[-2]
-        assert process is not None
-        u = None
-        if inputs is not None or self.open_parameters:  # Those need a row, even for one state.
-            u = self._rows_of_inputs(inputs, max(length - 1, self.open_parameters > 0), readings, 0)
-        estimates = histories.smoothed(process, readings, noise, u, rows)
-        return self.within_bounds(estimates, process.origin[None])
-
     def _matched(self, states: Data) -> Data:
         return self.labels.matched(states)
 
@@ -581,7 +555,7 @@ class Forecaster(Model):
     def _inputs_from(self, window: Tensor, length: int, steps: int, inputs: Any) -> Tensor | None:
         """Those from the window on, which ends a history of this `length`."""
         start = length - window.shape[-2]
-        return self._rows_of_inputs(inputs, length - 1 + steps, window, start=start)
+        return self.rows_of_inputs(inputs, length - 1 + steps, window, start=start)
 
     def _window(self, history: Tensor) -> Tensor:
         self._require_fit()
@@ -600,39 +574,6 @@ class Forecaster(Model):
             )
         require_finite(values, name)
         return converted(values, working_dtype(values.dtype))
-
-    def _rows_of_inputs(
-        self, inputs: Any, rows: int, window: Tensor, start: int | None = None
-    ) -> Tensor | None:
-        """Exactly `rows` of them; or, given a `start`, those from there to `rows`."""
-        c = self.controls
-        if not c:
-            if inputs is not None:
-                raise ValueError("got inputs, but this model was fitted without them")
-            return None
-        u = (
-            None
-            if inputs is None
-            else as_tensor(self.ordered_inputs(inputs), "inputs", self.device)
-        )
-        shape = None if u is None else tuple(u.shape)
-        u = None if u is None else self.flat_inputs(u)
-        if u is not None and u.ndim > 1 and start is not None:
-            u = u[..., :rows, :]
-        if u is None or u.shape[-2:] != (rows, c):
-            origin = "" if start is None else ", starting where the history does"
-            sizes = ", ".join(map(str, self.input_shape))
-            raise ValueError(
-                f"this model has control inputs: expected inputs of shape (..., {rows}, {sizes})"
-                f"{origin}, got {shape}"
-            )
-        batches = zip(reversed(u.shape[:-2]), reversed(window.shape[:-2]), strict=False)
-        if any(a != b and a != 1 and b != 1 for a, b in batches):
-            raise ValueError(
-                f"expected the inputs to broadcast with the batch {tuple(window.shape[:-2])}, "
-                f"got {shape}"
-            )
-        return self._usable(u[..., start:, :], "inputs")
 
 
 def _is_same(setting: object, other: object) -> bool:

@@ -234,10 +234,10 @@ class LowRankDMD(Operator, name="LowRankDMD"):
     def rollout(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor:
         return self.affine_map().rollout(window, steps, u)
 
-    def process(self) -> Process | None:
+    def process(self, history: Tensor | None = None) -> Process | None:
         fit = self.affine_map()
         found = None if fit.sharded else self.moments.gaussians(fit, self.fitted_scale)
-        return found and WindowProcess(self.rollout, 1, self.controls, found)
+        return found and WindowProcess(self, found)
 
     def rollout_at(self, window: Tensor, asked: list[Any]) -> Tensor:
         return self.affine_map().rollout_at(window, asked)

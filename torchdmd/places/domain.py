@@ -175,10 +175,10 @@ class Domain(Place):
         return [(axis, side) for axis in walled for side in (-1, 1)]
 
     def extremes(self, fields: Tensor) -> Tensor:
-        return torch.stack(self._new_limiter().extremes(fields))
+        return self.widest(torch.stack(self._new_limiter().extremes(fields)).unbind(1))
 
     def widest(self, extremes: Sequence[Tensor]) -> Tensor:
-        low, high, roughness = torch.cat(list(extremes), 1)
+        low, high, roughness = torch.stack(list(extremes), 1)
         return torch.stack([low.amin(0), high.amax(0), roughness.amax(0)])
 
     def limiter(self, extremes: Tensor, start: Tensor) -> Callable[[Tensor], Tensor]:

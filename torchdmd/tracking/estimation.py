@@ -5,12 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdmd._support.errors import NonFiniteError
 from torchdmd.tracking.filtering import Settings, corrected, inflated, predicted, reading_error
-from torchdmd.tracking.process import MEMBERS, Belief, Process, acting
+from torchdmd.tracking.process import MEMBERS, Belief, Process
 
 EARLIER_ROWS = 32  # So many before a model's window still help to estimate it.
-_LAG = 4  # A row is corrected by the readings of so many, itself among them.
+_LAGGED_VALUES = 1024  # Later readings still correct so many values,
+_LEAST_LAG = 4  # or so many rows.
 _VALUES_AT_ONCE = 2**22  # of the members of a batch
 
 
@@ -24,7 +24,7 @@ class Histories(NamedTuple):
 
     readings: Tensor  # (batch, T, n)
     noise: Tensor  # (batch, 1, n)
-    controls: Tensor  # (batch, 1, ·, ·), from the first row on
+    controls: Tensor  # (batch, 1, ·, ·). They end with the step to the last row.
     shape: torch.Size  # of the batch as it was given
 
     @classmethod
@@ -39,23 +39,13 @@ class Histories(NamedTuple):
         return cls(flat(readings), flat(noise), flat(controls)[:, None], shape)
 
 
-def require_readings(history: Tensor) -> None:
-    """NaN may be anywhere in (..., T, n), but not everywhere."""
-    if len(infinite := history.isinf().nonzero()):
-        *_, row, column = infinite[0].tolist()
-        raise NonFiniteError(
-            f"expected the history to be finite, got inf at snapshot {row}, feature {column}. "
-            "Only NaN marks a missing value"
-        )
-    if history.isnan().flatten(-2).all(-1).any():
-        raise NonFiniteError("expected the history to hold some readings, but all are NaN")
-
-
 def estimated(
     process: Process, histories: Histories, rows: int, generator: torch.Generator
 ) -> Estimate:
     """Of which the last `rows` are wanted. The answer for one does not depend on the others."""
-    count = max(_VALUES_AT_ONCE // (MEMBERS * (process.size + _LAG * process.features)), 1)
+    count = max(
+        _VALUES_AT_ONCE // (MEMBERS * (process.size + _lag_of(process) * process.features)), 1
+    )
     seed, found = generator.get_state(), []
     for readings, noise, controls in zip(
         *(each.split(count) for each in histories[:3]), strict=True
@@ -74,15 +64,17 @@ def filtered(
     generator: torch.Generator,
 ) -> Estimate:
     """`estimated`, for a batch that fits in memory."""
-    belief, earlier = process.start(readings, noise, controls, generator)
+    before = controls.shape[-2] - (readings.shape[1] - 1)
+    belief, earlier = process.start(readings, noise, controls[..., before:, :], generator)
     n, hidden, first = process.features, process.hidden, earlier.shape[1]
-    lag = max(min(rows, _LAG), process.rows)
+    lag = max(min(rows, _lag_of(process)), process.rows)
     belief = Belief(*(_with_rows(process, part, lag) for part in belief))
     error, settings, means = reading_error(process, noise), Settings(), list(earlier.unbind(1))
     for row in range(first, readings.shape[1]):
         if row > first:
-            u = acting(controls, row - 1, process.lags)
-            belief = predicted(process, belief, u, settings, generator)
+            belief = predicted(
+                process, belief, controls[..., : before + row, :], settings, generator
+            )
         reading = readings[:, row, None]
         if not reading.isnan().all():
             after, _ = corrected(process, belief, reading, error, settings)
@@ -91,6 +83,10 @@ def filtered(
         means[row + 1 - known :] = belief.mean[:, 0, -known * n :].split(n, 1)
     own = (torch.cat([x[..., :hidden], x[..., hidden - process.size :]], -1) for x in belief)
     return Estimate(torch.stack(means, 1), Belief(*own))
+
+
+def _lag_of(process: Process) -> int:
+    return max(_LAGGED_VALUES // process.features, _LEAST_LAG)
 
 
 def _with_rows(process: Process, x: Tensor, rows: int) -> Tensor:

@@ -17,6 +17,7 @@ _LOST = 3.0  # With a median miss of so many expected ones,
 _PATIENCE = 3  # in so many readings in a row, it starts anew. Absurd ones take
 _PATIENCE_IF_ABSURD = 12  # so many.
 _NEW_STARTS = (1, 2, 4, 8, 16)  # It does that too after so many rows, since each tells more.
+_TELLING = 2.0  # A reading with a larger error, in standard units, cannot show any of this.
 _GUESSED_NOISE = 0.1  # in standard units
 
 
@@ -30,7 +31,7 @@ class Follower(NamedTuple):
     is_wild: Tensor
     recent: Tensor  # the last readings, in standard units
     settings: Settings = Settings()
-    count: int = 0  # of the rows so far
+    rows: int = 0  # that it has had
     surprises: int = 0  # readings in a row that lay far off
 
     @classmethod
@@ -51,20 +52,20 @@ class Follower(NamedTuple):
     def after(self, row: Tensor, noise: Tensor | None, u: Tensor | None) -> "Follower":
         """`u` ends with the inputs that have led to this row."""
         process, n = self.process, self.process.features
-        generator = torch.Generator().manual_seed(self.count)
+        generator = torch.Generator().manual_seed(self.rows)
         reading, belief, spread = process.standard(row), self.belief, self.spread
         size = self._noise(noise)
         error = reading_error(process, size)
-        if self.count:
-            controls = self._controls(u, process.lags)
+        if self.rows:
+            controls = self._controls(u, min(process.lags, self.rows))
             belief = predicted(process, belief, controls, self.settings, generator)
             spread = belief.deviations[0, :, -n:].norm(dim=0)
 
         distances = (reading - belief.mean[0, 0, -n:]).abs()
         surprise = distances / spread.hypot(error)
-        usual = float(surprise.nanmedian())
+        usual = float(surprise.masked_fill(error > _TELLING, math.nan).nanmedian())
         is_absurd = (distances > _ABSURD) & (surprise > _WILD)
-        is_wild = is_absurd | (surprise > _WILD * (max(usual, 1) if n > 2 else 1))
+        is_wild = is_absurd | (surprise > _WILD * (usual if n > 2 and usual > 1 else 1))
         surprises = self.surprises if math.isnan(usual) else (self.surprises + 1) * (usual > _LOST)
         patience = _PATIENCE_IF_ABSURD if distances.nanmedian() > _ABSURD else _PATIENCE
         is_lost = surprises >= patience or not math.isfinite(spread.sum())
@@ -75,14 +76,15 @@ class Follower(NamedTuple):
             spread=spread,
             is_wild=is_wild & (not is_lost),
             recent=recent,
-            count=self.count + 1,
+            rows=self.rows + 1,
             surprises=0 if is_lost else surprises,
         )
         if is_lost:
-            return moved.started_anew(recent[-_PATIENCE:], size, u, generator)
-        if not self.count or (process.starts_by_a_fit and moved.count in _NEW_STARTS):
+            warier = moved._replace(settings=self.settings.warier())
+            return warier.started_anew(recent[-_PATIENCE:], size, u, generator)
+        if not self.rows or (process.starts_by_a_fit and moved.rows in _NEW_STARTS):
             return moved.started_anew(recent, size, u, generator)
-        if math.isnan(usual):
+        if reading.isnan().all():
             return moved
         error = torch.where(is_wild, distances / _LOST, error)
         after, evidence = corrected(process, belief, reading[None, None], error, self.settings)
@@ -99,19 +101,19 @@ class Follower(NamedTuple):
 
     def state(self) -> dict[str, Tensor]:
         """For a file, which may hold no NaN."""
-        numbers = self.spread.new_tensor([*self.settings, self.count, self.surprises])
+        numbers = self.spread.new_tensor([*self.settings, self.rows, self.surprises])
         recent = self.recent.nan_to_num(math.inf)
         return self.belief._asdict() | {"spread": self.spread, "recent": recent, "numbers": numbers}
 
     def with_state(self, state: dict[str, Tensor]) -> "Follower":
         state = {name: value.to(self.spread) for name, value in state.items()}
-        *settings, count, surprises = state["numbers"].tolist()
+        *settings, rows, surprises = state["numbers"].tolist()
         return self._replace(
             belief=Belief(state["mean"], state["deviations"]),
             spread=state["spread"],
             recent=state["recent"].nan_to_num(posinf=math.nan),
             settings=Settings(*settings),
-            count=int(count),
+            rows=int(rows),
             surprises=int(surprises),
         )
 
@@ -131,10 +133,12 @@ class Follower(NamedTuple):
         return controls[None, None]
 
     def started_anew(
-        self, rows: Tensor, noise: Tensor, u: Tensor | None, generator: torch.Generator
+        self, recent: Tensor, noise: Tensor, u: Tensor | None, generator: torch.Generator
     ) -> "Follower":
         process = self.process
-        controls = self._controls(u if len(rows) > 1 else None, len(rows) - 1)
-        found = estimation.filtered(process, rows[None], noise[None, None], controls, 1, generator)
+        controls = self._controls(u, min(len(recent) - 1 + process.lags, self.rows - 1))
+        found = estimation.filtered(
+            process, recent[None], noise[None, None], controls, 1, generator
+        )
         spread = found.belief.deviations[0, :, -process.features :].norm(dim=0)
         return self._replace(belief=found.belief, spread=spread)

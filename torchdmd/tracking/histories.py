@@ -6,26 +6,10 @@ import torch
 from torch import Tensor
 
 from torchdmd._support import memory
-from torchdmd._support.tensors import Array, as_tensor, working_dtype
+from torchdmd._support.tensors import working_dtype
 from torchdmd.tracking import sampling
 from torchdmd.tracking.estimation import EARLIER_ROWS, Estimate, Histories, estimated
 from torchdmd.tracking.process import Belief, Process, acting
-
-
-def checked_noise(noise: Array, shapes: Sequence[Sequence[int]], device: torch.device) -> Tensor:
-    """A standard deviation, or one for each value of a state in any of these shapes."""
-    sizes = as_tensor(noise, "noise").detach().to(device)
-    if sizes.is_complex() or (sizes < 0).any() or sizes.isinf().any():
-        worst = sizes.real.min() if (sizes.real < 0).any() else sizes.abs().max()
-        raise ValueError(f"expected noise to be finite and not negative, got {float(worst):g}")
-    for shape in shapes:
-        pairs = zip(reversed(sizes.shape), reversed(shape), strict=False)
-        if sizes.ndim in (0, len(shape)) and all(ours in (1, theirs) for ours, theirs in pairs):
-            return sizes.double().expand(tuple(shape))
-    raise ValueError(
-        f"expected noise to be a number, or one for each feature, {tuple(shapes[0])}; got shape "
-        f"{tuple(sizes.shape)}"
-    )
 
 
 def smoothed(
@@ -91,5 +75,6 @@ def _estimate(
     last_read = int((is_read * torch.arange(length, device=history.device)).amax(1).min())
     first = max(min(length - max(rows, process.rows), last_read) - EARLIER_ROWS, 0)
     controls = process.controls(u, max(length - 1, 0 if u is None else u.shape[-2]))
-    histories = Histories.of(process, history[..., first:, :], noise, controls[..., first:, :])
+    acted = controls[..., max(first - process.lags, 0) : length - 1, :]
+    histories = Histories.of(process, history[..., first:, :], noise, acted)
     return estimated(process, histories, rows, torch.Generator().manual_seed(0)), histories

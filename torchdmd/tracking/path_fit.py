@@ -101,9 +101,9 @@ def members(
     trial = problem.improved(shorter.improved(trial, _ON_SHORT_PATHS), _ON_LONG_PATHS)
 
     least = problem.tolerance(trial).amin(1, keepdim=True)
-    usual = (problem.weights.square().sum((2, 3)) / problem.count).clamp(min=1)
+    usual = (problem.weights.square().sum((2, 3)) / problem.readings).clamp(min=1)
     return Fitted(
-        _drawn(trial, least, problem.count, generator), ((least - 1) / usual).sqrt()[:, 0]
+        _drawn(trial, least, problem.readings, generator), ((least - 1) / usual).sqrt()[:, 0]
     )
 
 
@@ -119,7 +119,7 @@ class _Problem(NamedTuple):
         return cls(paths, columns, weights, readings[:, None].nan_to_num() * weights)
 
     @property
-    def count(self) -> Tensor:
+    def readings(self) -> Tensor:
         return (self.weights > 0).sum((2, 3)).clamp(min=1)
 
     def first(self, rows: int) -> "_Problem":
@@ -134,7 +134,7 @@ class _Problem(NamedTuple):
 
     def tolerance(self, trial: _Trial) -> Tensor:
         """While a path is far off, it need not pass through the readings more closely."""
-        return (trial.misses.square().sum(-1) / self.count).clamp(min=1)
+        return (trial.misses.square().sum(-1) / self.readings).clamp(min=1)
 
     def improved(self, trial: _Trial, counts: tuple[int, ...]) -> _Trial:
         """By a step for each count, in which so many of the best starts go on."""

@@ -100,8 +100,11 @@ class Process(ABC):
         of all earlier rows, of which there may be none.
         """
 
-    def push_factor(self) -> Tensor:
-        """Rows whose Gram matrix is the covariance of the newest snapshot's pushes, (q, n)."""
+    def push_factor(self, lacks_inputs: bool) -> Tensor:
+        """Rows whose Gram matrix is the covariance of the pushes, on the state's last values.
+
+        A step that `lacks_inputs` from before the first reading could go anywhere.
+        """
         raise NotImplementedError
 
 

@@ -10,7 +10,7 @@ from torchdmd._support import checks, memory
 from torchdmd._support.errors import warn
 from torchdmd._support.module import Model
 from torchdmd._support.tensors import Array
-from torchdmd.tracking import sampling
+from torchdmd.tracking import readings, sampling
 from torchdmd.tracking.following import RECENT_ROWS, Follower
 from torchdmd.tracking.tracked import Tracked
 
@@ -48,10 +48,10 @@ class Tracker(Model, name="Tracker"):
             reading: A whole state, with NaN where nothing was read.
             inputs: Those that have acted since the reading before. The first needs none.
         """
-        row, grid = self.model.reading_of(reading)
+        row, grid = readings.one_reading(self.model, reading)
         row = self.model.coordinates.encode(row)
         is_first = self._like.ndim < 2
-        u = None if is_first and inputs is None else self.model.inputs_of_steps(inputs, None)
+        u = None if is_first and inputs is None else readings.inputs_of_one_step(self.model, inputs)
         controls = self.controls
         if u is not None and not is_first:
             controls = torch.cat([controls, u.double()])[-RECENT_ROWS - self.model.context :]
@@ -98,7 +98,7 @@ class Tracker(Model, name="Tracker"):
 
     def _parts(self) -> list[Follower]:
         if not self._followers:
-            self._followers = [Follower.of(*each) for each in self.model.processes("A filter")]
+            self._followers = [Follower.of(*each) for each in self.model.processes_to_follow()]
         return self._followers
 
     def _require_a_reading(self) -> None:
@@ -119,7 +119,7 @@ class Tracker(Model, name="Tracker"):
     def _with_later_inputs(self, steps: int, inputs: Array | None, count: int) -> Tensor | None:
         steps, present = checks.integer("steps", steps), self._mean()
         memory.ensure_forecast(present.expand(count, 1, -1), steps, 4 * len(present))
-        later = self.model.inputs_of_steps(inputs, steps)
+        later = readings.inputs_of_steps(self.model, inputs, steps)
         return None if later is None else torch.cat([self.controls, later.double()])
 
     def _obeying(self, paths: Tensor, present: Tensor, u: Tensor | None, steps: int) -> Tensor:

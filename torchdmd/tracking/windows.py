@@ -1,11 +1,11 @@
 """A closed-form model as a process: its state is its window, and its pushes are Gaussian."""
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchdmd._support.errors import ForecastOverflowError
 from torchdmd._support.tensors import holds_nan_or_inf
@@ -14,8 +14,6 @@ from torchdmd.stages.observed import Observed
 from torchdmd.tracking.filtering import MOST_DIRECTIONS
 from torchdmd.tracking.process import MEMBERS, Belief, Process, factor_of, normal
 from torchdmd.tracking.record import Record
-
-Rollout = Callable[[Tensor, int, Tensor | None], Tensor]
 
 _MOST_WINDOWS = 1024
 _MOST_WIDE_WINDOWS = 256  # with more values than that, since they take a decomposition
@@ -26,13 +24,24 @@ _FEWEST_DIRECTIONS = 24
 _STRAIGHT = 1e-4  # A model that bends less, in standard units, is linear.
 
 
+class Stepping(Protocol):
+    """See `Forecaster`."""
+
+    context: Any
+    controls: Any
+
+    def rollout(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor: ...
+
+    def renewed_rows(self, window: Tensor, u: Tensor | None) -> Tensor: ...
+
+
 class Gaussians(NamedTuple):
     """Of a model's windows and of the misses of its steps, in standard units."""
 
     origin: Tensor
     unit: Tensor
     windows: Tensor  # a factor of their covariance, (·, context · n)
-    pushes: Tensor  # likewise, (·, n)
+    pushes: Tensor  # likewise, of the rows that a step renews
     rest: Tensor  # the size of the misses beyond that, (n,)
     is_linear: Tensor
 
@@ -46,29 +55,27 @@ class Variation(Record):
     def gaussians(self) -> Gaussians | None:
         return Gaussians(*(each.double() for each in self.buffers())) if self.is_taken else None
 
-    def take(
-        self, rollout: Rollout, context: int, observed: Observed, sizes: Tensor | None = None
-    ) -> None:
+    def take(self, model: Stepping, observed: Observed, sizes: Tensor | None = None) -> None:
         """The misses get any `sizes` that held-out data has shown, (n,)."""
-        values = context * observed.snapshots.features
+        values = model.context * observed.snapshots.features
         most = _MOST_WINDOWS if values <= _MOST_WIDE_WINDOWS else _MOST_WIDE_WINDOWS
         count = min(max(_SAMPLED_VALUES // values, _FEWEST_WINDOWS), most)
-        rows, u = observed.stretches(context + 1, count)
-        found = None if rows.is_complex() else _gaussians_of(rollout, rows, u, sizes)
+        rows, u = observed.stretches(model.context + 1, count)
+        found = None if rows.is_complex() else _gaussians_of(model, rows, u, sizes)
         nothing = dict.fromkeys(self._exact, rows.real.new_empty(0))
         self.adopt(**(nothing if found is None else found._asdict()))
 
 
 def _gaussians_of(
-    rollout: Rollout, rows: Tensor, u: Tensor | None, sizes: Tensor | None
+    model: Stepping, rows: Tensor, u: Tensor | None, sizes: Tensor | None
 ) -> Gaussians | None:
-    window, truth = rows[:, :-1], rows[:, -1]
-    halfway = [None if each is None else (each[:1] + each[-1:]) / 2 for each in (window, u)]
+    window = rows[:, :-1]
+    halfway = (window[:1] + window[-1:]) / 2, None if u is None else (u[:1] + u[-1:]) / 2
     try:
-        forecast = rollout(window, 1, u)[:, 0]
-        between = rollout(halfway[0], 1, halfway[1])[0, 0]  # type: ignore[arg-type]
+        forecast, between = model.renewed_rows(window, u), model.renewed_rows(*halfway)
     except ForecastOverflowError:
         return None
+    truth = rows[:, -forecast.shape[1] :]
     if forecast.shape != truth.shape or holds_nan_or_inf(forecast):
         return None
     origin = rows.mean((0, 1), dtype=torch.float64)
@@ -80,8 +87,9 @@ def _gaussians_of(
     if sizes is not None:
         misses = misses * (sizes / unit / misses.norm(dim=0)).nan_to_num(0, 0)
     windows = ((window - origin) / unit).flatten(1) / math.sqrt(len(rows))
+    misses = misses.flatten(1)
     windows, pushes = (factor_of(each, _directions(each)) for each in (windows, misses))
-    rest = (energy(misses, 0) - energy(pushes, 0)).clamp(min=0).sqrt()
+    rest = (energy(misses, 0) - energy(pushes, 0))[-len(unit) :].clamp(min=0).sqrt()
     is_linear = (bend <= _STRAIGHT + rounding).all()
     return Gaussians(origin, unit, windows.float(), pushes.float(), rest.float(), is_linear)
 
@@ -93,12 +101,12 @@ def _directions(rows: Tensor) -> int:
 class WindowProcess(Process):
     is_gaussian = True
 
-    def __init__(self, rollout: Rollout, context: int, controls: int, found: Gaussians) -> None:
+    def __init__(self, model: Stepping, found: Gaussians) -> None:
         self.origin, self.unit, self._windows, self._pushes, self.rest, is_linear = found
         self.is_linear = bool(is_linear)
-        self.rows = self.lags = context
-        self._rollout = rollout
-        self._controls = controls
+        self.rows = self.lags = model.context
+        self._model = model
+        self._controls = model.controls
 
     def controls(self, u: Tensor | None, rows: int) -> Tensor:
         if u is None and self._controls and rows:
@@ -109,19 +117,22 @@ class WindowProcess(Process):
         return self.standard(window[..., -self.rows :, :]).flatten(-2)
 
     def paths(self, x: Tensor, controls: Tensor) -> Tensor:
-        window, steps = self.in_own_units(self.window(x)), controls.shape[-2] - self.lags + 1
-        u = controls.expand(*x.shape[:2], -1, -1) if self._controls else None
-        return self.standard(self._rollout(window, steps, u))
+        window, u = self._start_of(x, controls)
+        return self.standard(self._model.rollout(window, controls.shape[-2] - self.lags + 1, u))
 
     def step(self, x: Tensor, controls: Tensor, push: Tensor | None) -> Tensor:
-        snapshot = self.paths(x, controls)[..., 0, :]
-        return self.followed_by(x, x[..., :0], snapshot if push is None else snapshot + push)
+        rows = self.standard(self._model.renewed_rows(*self._start_of(x, controls))).flatten(-2)
+        kept = x[..., self.features : x.shape[-1] + self.features - rows.shape[-1]]
+        return torch.cat([kept, rows if push is None else rows + push], -1)
 
     def pushes(self, x: Tensor, generator: torch.Generator) -> Tensor:
         return normal((*x.shape[:2], len(self._pushes)), generator, x) @ self._pushes
 
-    def push_factor(self) -> Tensor:
-        return self._pushes
+    def push_factor(self, lacks_inputs: bool) -> Tensor:
+        if not (lacks_inputs and self._controls):
+            return self._pushes
+        anywhere = self._windows[:, -self.features :]
+        return torch.cat([self._pushes, pad(anywhere, (self._pushes.shape[1] - self.features, 0))])
 
     def start(
         self, readings: Tensor, noise: Tensor, controls: Tensor, generator: torch.Generator
@@ -133,3 +144,7 @@ class WindowProcess(Process):
             deviations = Belief.of(draws @ deviations).deviations[0]
         mean = readings.new_zeros(batch, 1, self.size)
         return Belief(mean, deviations.expand(batch, -1, -1)), readings[:, :0]
+
+    def _start_of(self, x: Tensor, controls: Tensor) -> tuple[Tensor, Tensor | None]:
+        u = controls.expand(*x.shape[:2], -1, -1) if self._controls else None
+        return self.in_own_units(self.window(x)), u
