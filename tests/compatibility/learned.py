@@ -138,7 +138,7 @@ def results(name, model):
     if hasattr(model, "interval"):
         found["interval"] = model.interval(history, STEPS, inputs)[0]
         found["summary"] = model.summary()
-    if hasattr(model, "estimate"):
+    if hasattr(model, "encode"):
         found["estimate"] = model.estimate(history, inputs)
         found["decoded"] = model.decode(model.encode(history))
     return found

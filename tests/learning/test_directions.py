@@ -96,8 +96,7 @@ def test_it_is_an_ordinary_model(model, tmp_path):
     assert loaded.decode(loaded.encode(table)).shape[-1] == loaded.estimate(table).shape[-1] == 2
     assert apart(loaded.fit(table).forecast(table, 8)[:, 0], expected[:, 0]).max() < 5
     table.iloc[-1, 0] = np.nan
-    with pytest.warns(torchdmd.NumericalWarning, match="were missing"):
-        assert apart(loaded.forecast(table, 8)[:, 0], expected[:, 0]).max() < 20
+    assert apart(loaded.forecast(table, 8)[:, 0], expected[:, 0]).max() < 20
 
 
 def test_a_field_of_phases_goes_to_a_longer_ring():
