@@ -187,12 +187,10 @@ class Forecaster(Model):
         if doubtful is None:
             paths = histories.futures(parts, window, None, u, sizes, generator)
         else:
-            history, size, acting = (
-                doubtful.readings,
-                doubtful.noise,
-                doubtful.with_later(inputs, steps),
+            acting = doubtful.with_later(inputs, steps)
+            paths = histories.futures(
+                parts, doubtful.readings, doubtful.noise, acting, sizes, generator
             )
-            paths = histories.futures(parts, history, size, acting, sizes, generator)
         return self.shaped(self.obeyed(paths, window, u), grid)
 
     def filter(self, *, noise: Array | None = None) -> Tracker:
@@ -214,11 +212,18 @@ class Forecaster(Model):
         return tracker
 
     def forecast_labelled(
-        self, history: "DataFrame | DataArray | Dataset", steps: int, inputs: Array | None = None
+        self,
+        history: "DataFrame | DataArray | Dataset",
+        steps: int,
+        inputs: Array | None = None,
+        *,
+        noise: Array | None = None,
     ) -> Any:
         """`forecast`, labelled like the history, at the times that follow."""
         if datasets.is_dataset(history):
-            array = self.forecast_labelled(self.labels.as_array(history), steps, inputs)
+            array = self.forecast_labelled(
+                self.labels.as_array(history), steps, inputs, noise=noise
+            )
             return datasets.like(history, array)
         if not is_table(history) and axes_of(history) is None:
             raise ValueError(
@@ -226,7 +231,7 @@ class Forecaster(Model):
                 f"got {type(history).__name__}. For other data, use forecast()"
             )
         matched = self._matched(in_time_order(history))
-        states = self.forecast(matched, steps, inputs).numpy(force=True)
+        states = self.forecast(matched, steps, inputs, noise=noise).numpy(force=True)
         forecast = self.labels.continued(matched, states, steps)
         return forecast if is_table(history) else forecast.transpose(*history.dims)
 

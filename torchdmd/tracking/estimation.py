@@ -42,14 +42,12 @@ class Histories(NamedTuple):
 def estimated(
     process: Process, histories: Histories, rows: int, generator: torch.Generator
 ) -> Estimate:
-    """Of which the last `rows` are wanted. The answer for one does not depend on the others."""
-    count = max(
-        _VALUES_AT_ONCE // (MEMBERS * (process.size + _lag_of(process) * process.features)), 1
-    )
+    """Of which the last `rows` are wanted."""
+    size = process.size + _lag_of(process) * process.features
+    count = max(_VALUES_AT_ONCE // (MEMBERS * size), 1)
     seed, found = generator.get_state(), []
-    for readings, noise, controls in zip(
-        *(each.split(count) for each in histories[:3]), strict=True
-    ):
+    blocks = (each.split(count) for each in histories[:3])
+    for readings, noise, controls in zip(*blocks, strict=True):
         found.append(filtered(process, readings, noise, controls, rows, generator.set_state(seed)))
     snapshots, beliefs = zip(*found, strict=True)
     return Estimate(torch.cat(snapshots), Belief(*map(torch.cat, zip(*beliefs, strict=True))))

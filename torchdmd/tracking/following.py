@@ -10,15 +10,38 @@ from torchdmd.tracking import estimation, sampling
 from torchdmd.tracking.filtering import Settings, corrected, inflated, predicted, reading_error
 from torchdmd.tracking.process import Belief, Process, acting
 
-RECENT_ROWS = 16
 _WILD = 6.0  # times a reading's expected miss, or the usual one among all of them if that is larger
 _ABSURD = 30.0  # standard units from the forecast
 _LOST = 3.0  # With a median miss of so many expected ones,
 _PATIENCE = 3  # in so many readings in a row, it starts anew. Absurd ones take
 _PATIENCE_IF_ABSURD = 12  # so many.
-_NEW_STARTS = (1, 2, 4, 8, 16)  # It does that too after so many rows, since each tells more.
+_NEW_STARTS = (1, 2, 4, 8, 16)  # A fit starts again with so many rows, since each tells more.
+RECENT_ROWS = _NEW_STARTS[-1] + 1
 _TELLING = 2.0  # A reading with a larger error, in standard units, cannot show any of this.
 _GUESSED_NOISE = 0.1  # in standard units
+
+
+class _Verdict(NamedTuple):
+    is_wild: Tensor
+    error: Tensor  # of the readings, which is large for those
+    surprises: int
+    is_lost: bool
+
+
+def _judged(innovation: Tensor, spread: Tensor, error: Tensor, surprises: int) -> _Verdict:
+    """Of a reading, after so many `surprises`."""
+    distances = innovation.abs()
+    surprise = distances / spread.hypot(error)
+    usual = float(surprise.masked_fill(error > _TELLING, math.nan).nanmedian())
+    if not math.isnan(usual):
+        surprises = (surprises + 1) * (usual > _LOST)
+    is_absurd = (distances > _ABSURD) & (surprise > _WILD)
+    are_most_absurd = bool(distances.nanmedian() > _ABSURD)
+    patience = _PATIENCE_IF_ABSURD if are_most_absurd else _PATIENCE
+    if surprises >= patience or not math.isfinite(spread.sum()):
+        return _Verdict(is_absurd & (not are_most_absurd), error, 0, is_lost=True)
+    is_wild = is_absurd | (surprise > _WILD * (usual if len(error) > 2 and usual > 1 else 1))
+    return _Verdict(is_wild, torch.where(is_wild, distances / _LOST, error), surprises, False)
 
 
 class Follower(NamedTuple):
@@ -29,7 +52,7 @@ class Follower(NamedTuple):
     belief: Belief
     spread: Tensor  # of the newest snapshot, before any inflation
     is_wild: Tensor
-    recent: Tensor  # the last readings, in standard units
+    recent: Tensor  # the last readings since it began or lost track, in standard units
     settings: Settings = Settings()
     rows: int = 0  # that it has had
     surprises: int = 0  # readings in a row that lay far off
@@ -61,33 +84,24 @@ class Follower(NamedTuple):
             belief = predicted(process, belief, controls, self.settings, generator)
             spread = belief.deviations[0, :, -n:].norm(dim=0)
 
-        distances = (reading - belief.mean[0, 0, -n:]).abs()
-        surprise = distances / spread.hypot(error)
-        usual = float(surprise.masked_fill(error > _TELLING, math.nan).nanmedian())
-        is_absurd = (distances > _ABSURD) & (surprise > _WILD)
-        is_wild = is_absurd | (surprise > _WILD * (usual if n > 2 and usual > 1 else 1))
-        surprises = self.surprises if math.isnan(usual) else (self.surprises + 1) * (usual > _LOST)
-        patience = _PATIENCE_IF_ABSURD if distances.nanmedian() > _ABSURD else _PATIENCE
-        is_lost = surprises >= patience or not math.isfinite(spread.sum())
-        believed = reading if is_lost else reading.masked_fill(is_wild, math.nan)
-        recent = torch.cat([self.recent[1 - RECENT_ROWS :], believed[None]])
+        verdict = _judged(reading - belief.mean[0, 0, -n:], spread, error, self.surprises)
+        earlier = self.recent[:0] if verdict.is_lost else self.recent[1 - RECENT_ROWS :]
         moved = self._replace(
             belief=belief,
             spread=spread,
-            is_wild=is_wild & (not is_lost),
-            recent=recent,
+            is_wild=verdict.is_wild,
+            recent=torch.cat([earlier, reading.masked_fill(verdict.is_wild, math.nan)[None]]),
+            settings=self.settings.warier() if verdict.is_lost else self.settings,
             rows=self.rows + 1,
-            surprises=0 if is_lost else surprises,
+            surprises=verdict.surprises,
         )
-        if is_lost:
-            warier = moved._replace(settings=self.settings.warier())
-            return warier.started_anew(recent[-_PATIENCE:], size, u, generator)
-        if not self.rows or (process.starts_by_a_fit and moved.rows in _NEW_STARTS):
-            return moved.started_anew(recent, size, u, generator)
+        if len(moved.recent) in _NEW_STARTS[: None if process.starts_by_a_fit else 1]:
+            return moved.started_anew(size, u, generator)
         if reading.isnan().all():
             return moved
-        error = torch.where(is_wild, distances / _LOST, error)
-        after, evidence = corrected(process, belief, reading[None, None], error, self.settings)
+        after, evidence = corrected(
+            process, belief, reading[None, None], verdict.error, self.settings
+        )
         return moved._replace(
             belief=inflated(process, belief, after, self.settings),
             spread=after.deviations[0, :, -n:].norm(dim=0),
@@ -133,9 +147,10 @@ class Follower(NamedTuple):
         return controls[None, None]
 
     def started_anew(
-        self, recent: Tensor, noise: Tensor, u: Tensor | None, generator: torch.Generator
+        self, noise: Tensor, u: Tensor | None, generator: torch.Generator
     ) -> "Follower":
-        process = self.process
+        """From its recent readings alone."""
+        process, recent = self.process, self.recent
         controls = self._controls(u, min(len(recent) - 1 + process.lags, self.rows - 1))
         found = estimation.filtered(
             process, recent[None], noise[None, None], controls, 1, generator

@@ -36,6 +36,7 @@ class Tracker(Model, name="Tracker"):
         self._followers: list[Follower] = []
 
     def take_noise(self, noise: Tensor | None) -> None:
+        """A model that cannot be filtered is refused here."""
         self._parts()
         if noise is not None:
             self._store(noise=self.model.coordinates.encode_noise(noise))
@@ -134,9 +135,8 @@ class Tracker(Model, name="Tracker"):
         is_wild = self._followers[0].is_wild
         for part in self._followers[1:]:
             is_wild = is_wild & part.is_wild
-        self.wild = (
-            self.model.shaped(self.model.coordinates.decode_marks(is_wild).float(), grid) > 0
-        )
+        marks = self.model.coordinates.decode_marks(is_wild)
+        self.wild = self.model.shaped(marks.float(), grid) > 0
         if is_wild.any():
             first, count = self.wild.nonzero()[0].tolist(), int(self.wild.sum())
             warn(
