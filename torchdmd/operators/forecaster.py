@@ -1,6 +1,7 @@
 """The interface that every model has."""
 
 import contextlib
+import math
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -9,7 +10,7 @@ from torch import Tensor, nn
 
 from torchdmd._support import checks, datasets, memory
 from torchdmd._support.errors import NotFittedError
-from torchdmd._support.labelled import axes_of, is_table
+from torchdmd._support.labelled import axes_of, is_array, is_table
 from torchdmd._support.labels import Data, Labels
 from torchdmd._support.module import Model, frozen, weights_digest
 from torchdmd._support.tensors import (
@@ -367,7 +368,9 @@ class Forecaster(Model):
 
     def plain_state(self, state: Array, name: str) -> Tensor:
         """A tensor on its device, with any labels in its order."""
-        return self._states_in(state, name).to(self.device)
+        values, shape = self._states_in(state, name).to(self.device), self.state_shapes()[0]
+        is_flattened = is_array(self.labels.as_array(state)) and values.numel() == math.prod(shape)
+        return values.reshape(shape) if is_flattened else values
 
     def flat_history(self, history: Array) -> tuple[Tensor, list[int]]:
         """The history as (..., T, n), and the shape that it gave a state."""
