@@ -11,9 +11,7 @@ from experiments import common
 from experiments.suite.measuring import measure, source_digest
 
 PERIODIC_AXES = {
-    "lorenz96": [0],
     "spirals": [],
-    "ripples": [],
     "rain": [],
     "turbulence": [0, 1],
     "phy_gs_type_2d": [0, 1],

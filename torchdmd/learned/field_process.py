@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -138,12 +138,16 @@ class FieldProcess(Process):
         """A texture for a model without a record, in which all scales have a part."""
         return self.unit.new_tensor(smoothings).add(1).pow(self._place.dimensions / 4)[:, None]
 
-    def _paths_from_now(self, controls: Tensor, x: Tensor, rows: int, columns: Tensor) -> Tensor:
+    def _paths_from_now(
+        self, controls: Tensor, x: Tensor, rows: int, columns: Tensor, numbers: Any = ...
+    ) -> Tensor:
         path = x[..., None, -self.features :][..., columns]
         if rows == 1:
             return path
         length = self.lags + rows - 2
-        later = self.paths(x, acting(path_fit.first_rows(controls, rows - 1), rows - 2, length))
+        later = self.paths(
+            x, acting(path_fit.first_rows(controls[numbers], rows - 1), rows - 2, length)
+        )
         return torch.cat([path.expand(*later.shape[:2], -1, -1), later[..., columns]], -2)
 
     def _activity(self, change: Tensor) -> Tensor:

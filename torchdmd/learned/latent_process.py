@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property, partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -120,8 +121,8 @@ class LatentProcess(Process):
         with autoencoder.evaluating_the_encoder():
             guesses = autoencoder.latent_of(autoencoder.encoder_inputs(bridged)).double()
 
-        def windows(z: Tensor, rows: int, columns: Tensor) -> Tensor:
-            return past.of(autoencoder, z).flip(-2)[..., :rows, columns]
+        def windows(states: Tensor, rows: int, columns: Tensor, numbers: Any = ...) -> Tensor:
+            return past.of(autoencoder, states).flip(-2)[..., :rows, columns]
 
         error = noise[..., sensors].hypot(past.error).clamp(min=_UNMEASURED)
         z = path_fit.members(windows, self._known, window.flip(1), error, generator, guesses).states
@@ -150,10 +151,12 @@ class LatentProcess(Process):
         z = known[torch.randint(len(known), (MEMBERS,), generator=generator).to(known.device)]
         return torch.cat([z.expand(len(levels), -1, -1), levels], -1)
 
-    def _paths_from_now(self, controls: Tensor, z: Tensor, rows: int, columns: Tensor) -> Tensor:
+    def _paths_from_now(
+        self, controls: Tensor, z: Tensor, rows: int, columns: Tensor, numbers: Any = ...
+    ) -> Tensor:
         path = z[..., None, :]
         if rows > 1:
-            later = self._dynamics.relifted(path, path_fit.first_rows(controls, rows - 1))
+            later = self._dynamics.relifted(path, path_fit.first_rows(controls[numbers], rows - 1))
             path = torch.cat([path.expand(*later.shape[:2], -1, -1).to(later), later], -2)
         targets = self._estimator.decoded(converted(path, self._dynamics.dtype))
         if self._pod is None:

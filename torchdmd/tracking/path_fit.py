@@ -1,8 +1,8 @@
 """The states whose paths pass through some readings, by Gauss–Newton steps from known ones."""
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -11,8 +11,11 @@ from torchdmd.linalg.cutoffs import identity
 from torchdmd.linalg.delays import spread_over
 from torchdmd.tracking.process import MEMBERS, normal
 
-_STARTS = 8
-_ON_SHORT_PATHS = (8, 8)  # So many of them take each step,
+_STARTS = 8  # in each round
+_ROUNDS = 4  # Further ones are for a fit whose squared misses are
+_CLEARLY = 4.0  # so many times too large,
+_NEAR = 0.02  # and that is so far off, in standard units.
+_ON_SHORT_PATHS = (8, 8)  # So many starts take each step,
 _ON_LONG_PATHS = (4, 3, 2, 2)  # and then so many.
 _NEIGHBOURS = 32  # A start moves within their spread.
 _MOST_DIRECTIONS = 16
@@ -26,8 +29,13 @@ _WIDER = 2.0  # is the ensemble than the fit's own spread, since a filter takes 
 _NUDGE = 0.02  # of that spread, for the derivatives
 _TELLING = 12  # A path's misses are alike from row to row, so they count as at most so many.
 
-# So many rows of some columns, from some states on: (batch or 1, k, size) → (·, k, rows, columns)
-Paths = Callable[[Tensor, int, Tensor], Tensor]
+
+class Paths(Protocol):
+    def __call__(self, states: Tensor, rows: int, columns: Tensor, numbers: Any = ...) -> Tensor:
+        """So many rows of some columns, from these states on, for the histories with `numbers`.
+
+        (batch or 1, k, size) → (batch or 1, k, rows, columns).
+        """
 
 
 class Fitted(NamedTuple):
@@ -91,20 +99,27 @@ def members(
     # A short path of chaos is easier to fit, and a long one of few readings is less ambiguous.
     shorter = problem.first(math.ceil(rows / 2))
     of_the_known = paths(known[None], rows, columns)
-    nearest = [each.nearest(of_the_known, _STARTS // 2) for each in (problem, shorter)]
-    starts = known[torch.cat(nearest, 1)]
+    nearest = [each.nearest(of_the_known, _ROUNDS * _STARTS // 2) for each in (problem, shorter)]
+    first, *further = known[torch.stack(nearest, 2).flatten(1)].split(_STARTS, 1)
     if guesses is not None:
-        starts = torch.cat([guesses, starts[:, :-1]], 1)
-    directions = _spread_around(starts, known)
-    moves = starts.new_zeros(directions.shape[:3])
-    trial = _Trial(starts, directions, moves, moves, moves, torch.ones_like(moves[..., 0]))
-    trial = problem.improved(shorter.improved(trial, _ON_SHORT_PATHS), _ON_LONG_PATHS)
-
+        first = torch.cat([guesses, first[:, :-1]], 1)
+    trial = problem.fitted(first, known)
+    for starts in further:
+        (astray,) = problem.is_astray(trial).nonzero(as_tuple=True)
+        if len(astray) and starts.shape[1] == _STARTS:
+            trial = _with_the_better(
+                trial, astray, problem.of_some(astray).fitted(starts[astray], known)
+            )
     least = problem.tolerance(trial).amin(1, keepdim=True)
-    usual = (problem.weights.square().sum((2, 3)) / problem.readings).clamp(min=1)
-    return Fitted(
-        _drawn(trial, least, problem.readings, generator), ((least - 1) / usual).sqrt()[:, 0]
-    )
+    return Fitted(_drawn(trial, least, problem.readings, generator), problem.excess(trial))
+
+
+def _with_the_better(trial: _Trial, numbers: Tensor, other: _Trial) -> _Trial:
+    """`other` is of the histories with these numbers."""
+    own = _Trial(*(each[numbers] for each in trial))
+    both = _Trial(*(torch.cat(pair, 1) for pair in zip(own, other, strict=True)))
+    best = both.of(both.misses.square().sum(-1).argsort(1)[:, : own.moves.shape[1]])
+    return _Trial(*(a.index_copy(0, numbers, b) for a, b in zip(trial, best, strict=True)))
 
 
 class _Problem(NamedTuple):
@@ -121,6 +136,28 @@ class _Problem(NamedTuple):
     @property
     def readings(self) -> Tensor:
         return (self.weights > 0).sum((2, 3)).clamp(min=1)
+
+    def of_some(self, numbers: Tensor) -> "_Problem":
+        """Of these histories."""
+        paths = partial(self.paths, numbers=numbers)
+        return _Problem(paths, self.columns, self.weights[numbers], self.targets[numbers])
+
+    def fitted(self, starts: Tensor, known: Tensor) -> _Trial:
+        directions = _spread_around(starts, known)
+        moves = starts.new_zeros(directions.shape[:3])
+        trial = _Trial(starts, directions, moves, moves, moves, torch.ones_like(moves[..., 0]))
+        shorter = self.first(math.ceil(self.weights.shape[2] / 2))
+        return self.improved(shorter.improved(trial, _ON_SHORT_PATHS), _ON_LONG_PATHS)
+
+    def excess(self, trial: _Trial) -> Tensor:
+        """See `Fitted`."""
+        usual = (self.weights.square().sum((2, 3)) / self.readings).clamp(min=1)[:, 0]
+        return ((self.tolerance(trial).amin(1) - 1) / usual).sqrt()
+
+    def is_astray(self, trial: _Trial) -> Tensor:
+        """Few readings may have led it to the wrong states. Many would correct those later."""
+        is_clear = self.tolerance(trial).amin(1) > _CLEARLY
+        return is_clear & (self.excess(trial) > _NEAR) & (self.readings[:, 0] < _ENOUGH)
 
     def first(self, rows: int) -> "_Problem":
         return self._replace(weights=self.weights[:, :, :rows], targets=self.targets[:, :, :rows])

@@ -27,8 +27,10 @@ _STRAIGHT = 1e-4  # A model that bends less, in standard units, is linear.
 class Stepping(Protocol):
     """See `Forecaster`."""
 
-    context: Any
     controls: Any
+
+    @property
+    def context(self) -> int: ...
 
     def rollout(self, window: Tensor, steps: int, u: Tensor | None) -> Tensor: ...
 
