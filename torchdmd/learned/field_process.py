@@ -57,11 +57,14 @@ class FieldProcess(Process):
         by_variable = (each.flatten(0, -2).mT for each in (activity, cells_of(misses), is_free))
         edges, sizes = map(torch.stack, zip(*map(_by_class, *by_variable), strict=True))
         self._record.adopt(edges=edges, sizes=sizes, persistence=persistence_of(misses, later))
-        some = slice(max(_TEXTURE_VALUES // dynamics.features, 1))
-        relative = cells_of(misses[some]) / self._sizes_at(activity[some]).clamp(min=1e-30)
+        count = min(max(_TEXTURE_VALUES // dynamics.features, 1), len(z))
+        largest = cells_of(misses[misses.norm(dim=1).topk(count).indices]) * is_free[:1]
+        size = (
+            largest.square().flatten(0, -2).sum(0) / is_free[:count].flatten(0, -2).sum(0)
+        ).sqrt()
         self._record.adopt(
-            texture=self._textures.sizes_like(relative, textures.OF_PUSHES),
-            state_texture=self._textures.sizes_like(cells_of(z[some, 0]), textures.OF_STATES),
+            texture=self._textures.sizes_like((largest / size).nan_to_num(), textures.OF_PUSHES),
+            state_texture=self._textures.sizes_like(cells_of(z[:count, 0]), textures.OF_STATES),
         )
 
     def controls(self, u: Tensor | None, rows: int) -> Tensor:
@@ -159,17 +162,28 @@ class FieldProcess(Process):
         if not self._record.is_taken:
             return self._dynamics.noise.expand_as(activity)
         classes = zip(activity.unbind(-1), self._record.edges, self._record.sizes, strict=True)
-        by_variable = [sizes[torch.bucketize(a.contiguous(), edges)] for a, edges, sizes in classes]
+        by_variable = []
+        for values, edges, sizes in classes:
+            of_the_class = sizes[
+                torch.bucketize(values.contiguous(), edges).clamp(max=_CLASSES - 2)
+            ]
+            beyond = (sizes[-1] * values).maximum(of_the_class)
+            by_variable.append(torch.where(values > edges[-1], beyond, of_the_class))
         return torch.stack(by_variable, -1)
 
 
 def _by_class(activity: Tensor, misses: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
-    """The edges between classes of one variable's activity, and the size of the misses in each."""
+    """The edges between classes of one variable's activity, and the size of the misses in each.
+
+    That of the last is over its activity, since a storm may be far stronger than any held out.
+    """
     if int(counts.sum()) < _CLASSES:
         return activity.new_zeros(_CLASSES - 1), activity.new_zeros(_CLASSES)
     activity, order = activity[counts].sort()
     edges = [part[-1] for part in activity.tensor_split(_CLASSES)[:-1]]
     sizes = [part.square().mean().sqrt() for part in misses[counts][order].tensor_split(_CLASSES)]
+    highest = activity.tensor_split(_CLASSES)[-1].square().mean().sqrt()
+    sizes[-1] = (sizes[-1] / highest).nan_to_num(0, 0)
     return torch.stack(edges), torch.stack(sizes)
 
 

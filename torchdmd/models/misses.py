@@ -34,8 +34,8 @@ class FieldPushes(Record):
     """The same of a local model, in standard units. They hold at any place."""
 
     edges: Tensor  # between classes of activity, (variables, classes − 1)
-    sizes: Tensor  # the RMSE in each, (variables, classes)
-    texture: Tensor  # of the misses over those sizes; see `Textures`
+    sizes: Tensor  # the RMSE in each, but over the activity in the last, (variables, classes)
+    texture: Tensor  # of the largest misses, at size 1; see `Textures`
     state_texture: Tensor  # that of the states themselves
     persistence: Tensor
     _exact = ("edges", "sizes", "texture", "state_texture", "persistence")
