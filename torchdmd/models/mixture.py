@@ -269,6 +269,8 @@ class Mixture(Calibrated, name="Mixture"):
         if self.lead is None:
             return super().processes(action)
         counted = self.weights.any(1).nonzero()[:, 0].tolist()
+        if not all(self.parts[number].can_sample for number in counted):
+            return self.lead.processes(action)
         return [
             (self.weights[number] * weight, process)
             for number in counted
@@ -281,7 +283,7 @@ class Mixture(Calibrated, name="Mixture"):
         """A part that would go on alone gives all samples."""
         if self._alone:
             alone = self._alone_after(self.parts[-1].rollout_from_longer(window, steps, u))
-            if alone is not None:
+            if alone is not None and self.parts[alone].can_sample:
                 return self.parts[alone].processes("A sample")
         return super().processes_after(window, steps, u)
 

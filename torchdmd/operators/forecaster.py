@@ -36,7 +36,7 @@ from torchdmd.tracking import histories, readings
 from torchdmd.tracking.process import Process
 from torchdmd.tracking.tracked import Coordinates
 from torchdmd.tracking.tracker import Tracker
-from torchdmd.tracking.windows import Variation, WindowProcess
+from torchdmd.tracking.windows import LARGEST_WINDOW, Variation, WindowProcess
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -322,6 +322,11 @@ class Forecaster(Model):
     def processes(self, action: str) -> list[tuple[Tensor, Process]]:
         """Those of its parts, with their weights, (n,) or (1,)."""
         process = self.process()
+        if process is None and self.context > 1 and self.context * self.features > LARGEST_WINDOW:
+            raise ValueError(
+                f"{action} takes a closed-form model whose window has up to {LARGEST_WINDOW:,} "
+                f"values, got {self.context:,} × {self.features:,}. Use learn, or fewer delays"
+            )
         if process is None or not process.is_measured:
             raise ValueError(
                 f"{action} needs to know how far the model's steps miss, and this one has no "

@@ -15,6 +15,8 @@ from torchdmd.tracking.filtering import MOST_DIRECTIONS
 from torchdmd.tracking.process import MEMBERS, Belief, Process, factor_of, normal
 from torchdmd.tracking.record import Record
 
+LARGEST_WINDOW = 2**18  # values, of which every member of a filter has a copy
+_WHOLE_WINDOW = 2**14  # Of a larger one, a file holds the covariance of the newest row alone.
 _MOST_WINDOWS = 1024
 _MOST_WIDE_WINDOWS = 256  # with more values than that, since they take a decomposition
 _FEWEST_WINDOWS = 32
@@ -42,7 +44,7 @@ class Gaussians(NamedTuple):
 
     origin: Tensor
     unit: Tensor
-    windows: Tensor  # a factor of their covariance, (·, context · n)
+    windows: Tensor  # a factor of their covariance, or of that of one row
     pushes: Tensor  # likewise, of the rows that a step renews
     rest: Tensor  # the size of the misses beyond that, (n,)
     is_linear: Tensor
@@ -60,12 +62,16 @@ class Variation(Record):
     def take(self, model: Stepping, observed: Observed, sizes: Tensor | None = None) -> None:
         """The misses get any `sizes` that held-out data has shown, (n,)."""
         values = model.context * observed.snapshots.features
+        nothing = dict.fromkeys(self._exact, torch.empty(0, device=observed.snapshots.device))
+        self.adopt(**nothing)
+        if model.context > 1 and values > LARGEST_WINDOW:
+            return
         most = _MOST_WINDOWS if values <= _MOST_WIDE_WINDOWS else _MOST_WIDE_WINDOWS
         count = min(max(_SAMPLED_VALUES // values, _FEWEST_WINDOWS), most)
         rows, u = observed.stretches(model.context + 1, count)
         found = None if rows.is_complex() else _gaussians_of(model, rows, u, sizes)
-        nothing = dict.fromkeys(self._exact, rows.real.new_empty(0))
-        self.adopt(**(nothing if found is None else found._asdict()))
+        if found is not None:
+            self.adopt(**found._asdict())
 
 
 def _gaussians_of(
@@ -88,6 +94,7 @@ def _gaussians_of(
     misses = (truth - forecast) / unit / math.sqrt(len(rows))
     if sizes is not None:
         misses = misses * (sizes / unit / misses.norm(dim=0)).nan_to_num(0, 0)
+    window = window if window[0].numel() <= _WHOLE_WINDOW else window[:, -1:]
     windows = ((window - origin) / unit).flatten(1) / math.sqrt(len(rows))
     misses = misses.flatten(1)
     windows, pushes = (factor_of(each, _directions(each)) for each in (windows, misses))
@@ -141,6 +148,7 @@ class WindowProcess(Process):
     ) -> tuple[Belief, Tensor]:
         """From the mean and the covariance of the training data."""
         batch, deviations = len(readings), self._windows
+        deviations = deviations.repeat(1, self.size // deviations.shape[1])
         if not self.is_linear:
             draws = normal((1, MEMBERS, len(deviations)), generator, deviations)
             deviations = Belief.of(draws @ deviations).deviations[0]
