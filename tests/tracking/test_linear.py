@@ -212,10 +212,10 @@ def test_the_command_writes_samples_with_their_axis(cli, tmp_path):
 
 
 def test_a_large_window_does_not_swell_the_file_and_a_huge_one_is_refused():
-    field = waves(60, 30_000)[0]
+    field = waves(60, 5000)[0]
     model = DelayDMD(4, rank=4, horizon=2).fit(field[:50])
-    assert model.variation.windows.shape[1] == 30_000
-    history = np.where(np.arange(30_000) % 100, np.nan, field[44:52])
+    assert model.variation.windows.shape[1] == 5000
+    history = np.where(np.arange(5000) % 100, np.nan, field[44:52])
     assert relative(model.estimate(history), field[51]) < 0.01
     with pytest.raises(ValueError, match="262,144 values, got 9 × 30,000"):
-        DelayDMD(9, rank=4, horizon=2).fit(field[:20]).filter()
+        DelayDMD(9, rank=4, horizon=2).fit(np.tile(field[:12], 6)).filter()

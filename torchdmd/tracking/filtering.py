@@ -49,10 +49,10 @@ def predicted(
     generator: torch.Generator,
 ) -> Belief:
     """One step later. The controls end with that step's."""
-    lacks_inputs = controls.shape[-2] < process.lags
+    is_early = controls.shape[-2] < process.lags
     controls = acting(controls, controls.shape[-2] - 1, process.lags)
     if process.is_linear:
-        return _predicted_exactly(process, belief, controls, process.push_factor(lacks_inputs))
+        return _predicted_exactly(process, belief, controls, process.push_factor(is_early))
     members = belief.members
     push = process.pushes(members, generator)
     push = (push - push.mean(1, keepdim=True)) * math.exp(settings.inflation / 2)

@@ -75,6 +75,7 @@ def _estimate(
     last_read = int((is_read * torch.arange(length, device=history.device)).amax(1).min())
     first = max(min(length - max(rows, process.rows), last_read) - EARLIER_ROWS, 0)
     controls = process.controls(u, max(length - 1, 0 if u is None else u.shape[-2]))
-    acted = controls[..., max(first - process.lags, 0) : length - 1, :]
+    earlier = process.lags if controls.shape[-1] else 0
+    acted = controls[..., max(first - earlier, 0) : length - 1, :]
     histories = Histories.of(process, history[..., first:, :], noise, acted)
     return estimated(process, histories, rows, torch.Generator().manual_seed(0)), histories

@@ -100,10 +100,10 @@ class Process(ABC):
         of all earlier rows, of which there may be none.
         """
 
-    def push_factor(self, lacks_inputs: bool) -> Tensor:
+    def push_factor(self, is_early: bool) -> Tensor:
         """Rows whose Gram matrix is the covariance of the pushes, on the state's last values.
 
-        A step that `lacks_inputs` from before the first reading could go anywhere.
+        A step `is_early` if its window reaches back before the first reading.
         """
         raise NotImplementedError
 

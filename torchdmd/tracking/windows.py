@@ -137,8 +137,9 @@ class WindowProcess(Process):
     def pushes(self, x: Tensor, generator: torch.Generator) -> Tensor:
         return normal((*x.shape[:2], len(self._pushes)), generator, x) @ self._pushes
 
-    def push_factor(self, lacks_inputs: bool) -> Tensor:
-        if not (lacks_inputs and self._controls):
+    def push_factor(self, is_early: bool) -> Tensor:
+        """An early step could go anywhere, if the inputs or the likely windows are not known."""
+        if not is_early or (not self._controls and self._windows.shape[1] == self.size):
             return self._pushes
         anywhere = self._windows[:, -self.features :]
         return torch.cat([self._pushes, pad(anywhere, (self._pushes.shape[1] - self.features, 0))])
