@@ -15,7 +15,7 @@ NOISY_ROWS = 8
 WINDOWS = 64  # of the sensors, that are scored
 SETTLING = 0.2  # of the readings of a filter, which are not scored
 SAMPLES = 12
-WET = 0.1  # A frame of rain counts if so much of it is wet.
+WET = 0.01  # A frame of rain counts if so much of it is wet. The last frame then has 0.073.
 
 
 def lorenz63_runs(count, length=1000, seed=0, dt=0.05, settling=200):

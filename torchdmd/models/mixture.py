@@ -268,9 +268,9 @@ class Mixture(Calibrated, name="Mixture"):
     def processes(self, action: str) -> list[tuple[Tensor, Process]]:
         if self.lead is None:
             return super().processes(action)
-        counted = self.weights.any(1).nonzero()[:, 0].tolist()
-        if not all(self.parts[number].can_sample for number in counted):
+        if not self._all_can_sample:
             return self.lead.processes(action)
+        counted = self.weights.any(1).nonzero()[:, 0].tolist()
         return [
             (self.weights[number] * weight, process)
             for number in counted
@@ -286,6 +286,13 @@ class Mixture(Calibrated, name="Mixture"):
             if alone is not None and self.parts[alone].can_sample:
                 return self.parts[alone].processes("A sample")
         return super().processes_after(window, steps, u)
+
+    def recentred(self, samples: Tensor, window: Tensor, u: Tensor | None) -> Tensor:
+        if self.lead is None or self._all_can_sample:
+            return samples
+        steps = samples.shape[-2]
+        of_the_lead = self.lead.rollout_from_longer(window, steps, u)
+        return samples + (self.free_rollout(window, steps, u) - of_the_lead)
 
     def processes_to_follow(self) -> list[tuple[Tensor, Process]]:
         """A linear part that follows growth holds wherever the readings may go."""
@@ -466,6 +473,10 @@ class Mixture(Calibrated, name="Mixture"):
         self._alone = self.alone.long().tolist()
         self._weighted = sorted({*weighted, *self._alone})
         self._trusts_its_lead = bool(self.weights.ndim == 2 and self.weights[0].any())
+
+    @property
+    def _all_can_sample(self) -> bool:
+        return all(self.parts[number].can_sample for number in self._weighted)
 
     @property
     def _weighted_lead(self) -> Any:

@@ -192,7 +192,7 @@ class Forecaster(Model):
             paths = histories.futures(
                 parts, doubtful.readings, doubtful.noise, acting, sizes, generator
             )
-        return self.shaped(self.obeyed(paths, window, u), grid)
+        return self.shaped(self.obeyed(self.recentred(paths, window, u), window, u), grid)
 
     def filter(self, *, noise: Array | None = None) -> Tracker:
         """A filter that takes readings one at a time. Later fits leave it as it is.
@@ -339,6 +339,10 @@ class Forecaster(Model):
     ) -> list[tuple[Tensor, Process]]:
         """Those that hold for such a forecast."""
         return self.processes("A sample")
+
+    def recentred(self, samples: Tensor, window: Tensor, u: Tensor | None) -> Tensor:
+        """Those of its processes, with the share of any parts that have none."""
+        return samples
 
     def processes_to_follow(self) -> list[tuple[Tensor, Process]]:
         """Those of its filter."""
