@@ -15,7 +15,6 @@ effort = float(sys.argv[2]) if len(sys.argv) > 2 else 1.0
 radar[:, np.isnan(radar).any(0)] = np.nan
 past, later = np.split(radar, [len(radar) * 85 // 100])
 model = torchdmd.learn([past], 6, effort=effort, fallback=False, recipe={"kind": "local"})
-torchdmd.save(model, "rain.pt")
 
 wettest = 3 + np.nansum(later[3:-6], (1, 2, 3)).argmax()
 history, truth = later[:wettest], later[wettest + 5]

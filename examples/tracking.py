@@ -20,7 +20,7 @@ model = torchdmd.learn(runs, 4, effort=effort, fallback=False, recipe={"kind": "
 random, spread = np.random.default_rng(0), float(truth.std())
 places, velocities = random.uniform(0, 48, (2, 24)), random.normal(0, 1.5, (2, 24))
 tracker, frames = model.filter(noise=0.1 * spread), []
-for step, state in enumerate(truth[:48]):
+for step, state in enumerate(truth[:36]):
     rows, columns = (places + step * velocities).astype(int) % 48
     reading = np.full_like(state, np.nan)
     reading[0, rows, columns] = state[0, rows, columns] + random.normal(0, 0.1 * spread, 24)
