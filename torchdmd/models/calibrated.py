@@ -198,13 +198,13 @@ class Calibrated(Forecaster):
                 inputs,
                 lambda there, rows, u: [there.forecast(rows, steps, u, noise=noise)],
             )[0]
-        model, inputs = self._for_any_dates(history, checks.integer("steps", steps), inputs)
+        model, with_dates = self._for_any_dates(history, checks.integer("steps", steps), inputs)
         rows, grid = self.flat_history(history)
         if self.sensors and (doubtful := readings.doubts(self, rows, self.context, noise)):
             # An encoder of sensors strays on estimates of them, since it magnifies faint patterns.
             return self.shaped(doubtful.continued(inputs, steps), grid)
-        rows = self._ready(rows, inputs if model is self else None, noise)
-        window, u = model._start_of(rows, steps, inputs)  # noqa: SLF001
+        rows = self._ready(rows, inputs, noise)
+        window, u = model._start_of(rows, steps, with_dates)  # noqa: SLF001
         return self.shaped(model.rollout(window, steps, u), grid)
 
     def estimate(
@@ -271,14 +271,14 @@ class Calibrated(Forecaster):
                 lambda there, rows, u: there.interval(rows, steps, u, level, noise=noise),
             )
             return low, high
-        model, inputs = self._for_any_dates(history, checks.integer("steps", steps), inputs)
+        model, with_dates = self._for_any_dates(history, checks.integer("steps", steps), inputs)
         rows, grid = self.flat_history(history)
         if self.sensors and readings.doubts(self, rows, self.context, noise):
             ordered = self.sample(history, steps, _SAMPLES, inputs, noise=noise).sort(0).values
             outside = int((1 - level) / 2 * _SAMPLES)
             return ordered[outside], ordered[-1 - outside]
-        rows = self._ready(rows, inputs if model is self else None, noise)
-        low, high = model.bounds_after(rows, steps, inputs, level)
+        rows = self._ready(rows, inputs, noise)
+        low, high = model.bounds_after(rows, steps, with_dates, level)
         return self.shaped(low, grid), self.shaped(high, grid)
 
     def bounds_after(

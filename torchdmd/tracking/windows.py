@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchdmd._support.errors import ForecastOverflowError
+from torchdmd._support.errors import ForecastOverflowError, NonFiniteError
 from torchdmd._support.tensors import holds_nan_or_inf
 from torchdmd.linalg.cutoffs import energy
 from torchdmd.stages.observed import Observed
@@ -81,7 +81,7 @@ def _gaussians_of(
     halfway = (window[:1] + window[-1:]) / 2, None if u is None else (u[:1] + u[-1:]) / 2
     try:
         forecast, between = model.renewed_rows(window, u), model.renewed_rows(*halfway)
-    except ForecastOverflowError:
+    except (ForecastOverflowError, NonFiniteError):
         return None
     truth = rows[:, -forecast.shape[1] :]
     if forecast.shape != truth.shape or holds_nan_or_inf(forecast):
