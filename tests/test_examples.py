@@ -18,7 +18,7 @@ CASES = {  # its arguments, and what must hold of its results
     "basins": ([0.08, 56], lambda found: found["error"] < 0.3 and found["floor_error"] < 0.4),
     "cylinder": ([0.03, 5, 16], lambda found: found["error"] < 0.7 * found["unchanged"]),
     "jet": (["jet.npz", 0.05], lambda found: found["error"] < 0.5 and found["covered"] > 0.7),
-    "tracking": ([0.02, 16], lambda found: found["errors"][-1] < 0.7 * found["errors"][0]),
+    "tracking": ([0.02, 12, 150], lambda found: found["errors"][-1] < 0.7 * found["errors"][0]),
     "rain": (["rain.npz", 0.02], lambda found: found["crps"] < found["missed"]),
     "real_video": (["video.mp4", 0.005, 3], lambda found: found["error"] < 0.01),
     "deep_forecaster": ([150], lambda found: found["error"] < 0.4),
