@@ -128,10 +128,7 @@ class FieldEstimator(Estimator[Observed], name="FieldEstimator"):
         return Activity(sizes, scale.unit)
 
     def pairs_in_order(self, dynamics: Dynamics, observed: Observed) -> Iterator[LatentPairs]:
-        starts = stretch_starts(observed.snapshots.lengths or [], dynamics.delays + 1)
-        if not len(starts):
-            raise ValueError(f"expected a trajectory of more than {dynamics.delays} snapshots")
-        for some in starts.split(dynamics.frames_a_block):
+        for some in _starts_of_pairs(observed, dynamics.delays).split(dynamics.frames_a_block):
             yield self.pairs(dynamics, observed, some)
 
     def prepare_starts(self, dynamics: Dynamics, data: Observed) -> None:
@@ -152,10 +149,7 @@ class FieldEstimator(Estimator[Observed], name="FieldEstimator"):
         self, dynamics: Dynamics, data: Observed, most: int | None, noise: Tensor | None = None
     ) -> None:
         """To whole frames from all along the runs."""
-        states, delays, patches = data.snapshots, dynamics.delays, most or _FITTED_PATCHES
-        starts = stretch_starts(states.lengths or [], delays + 1)
-        if not len(starts):
-            raise ValueError(f"expected a trajectory of more than {delays} snapshots")
+        starts, patches = _starts_of_pairs(data, dynamics.delays), most or _FITTED_PATCHES
         count = max(patches // math.prod(dynamics.place.sites), _FEWEST_FRAMES)
         if data.cutouts is None:
             pairs = self.pairs(dynamics, data, spread_over(starts, count))
@@ -234,6 +228,13 @@ class FieldEstimator(Estimator[Observed], name="FieldEstimator"):
         runs = ((self._frames(states, row, row + 1)[0] for row in rows) for rows in sampled)
         rows = min(patches // _PATCHES_A_ROW, MOST_ROWS)
         return self.modes.series_of(dynamics, runs, self.forcing.held(), rows)
+
+
+def _starts_of_pairs(data: Observed, delays: int) -> Tensor:
+    starts = stretch_starts(data.snapshots.lengths or [], delays + 1)
+    if not len(starts):
+        raise ValueError(f"expected a trajectory of more than {delays} snapshots")
+    return starts
 
 
 def _on_its_mesh(data: Observed, place: Domain) -> Observed:

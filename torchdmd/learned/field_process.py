@@ -105,15 +105,16 @@ class FieldProcess(Process):
             return Belief.of(states + missed), readings[:, :0]
 
         first = max(readings.shape[1] - self._rows_to_filter(readings, noise), 0)
-        earlier = [self._filled(run[: first + 1]) for run in readings]
-        window = acting(torch.stack(earlier), first, self.rows).flatten(1)[:, None]
+        neighbours = self._estimator.neighbours
+        filled = torch.stack([filled_smoothly(run[: first + 1], neighbours) for run in readings])
+        window = acting(filled, first, self.rows).flatten(1)[:, None]
         if noise.any():  # That start holds the noise, so the filter must not lean on it.
             window = window * (noise == 0).all(-1, keepdim=True)
             doubt = anything.expand(len(readings), -1, -1)
         else:
             doubt = torch.stack([self._misses_of_a_fill(run[first], anything) for run in readings])
         deviations = Belief.of(doubt.repeat(1, 1, self.rows)).deviations
-        return Belief(window, deviations), torch.stack(earlier)[:, :first]
+        return Belief(window, deviations), filled[:, :first]
 
     def _rows_to_filter(self, readings: Tensor, noise: Tensor) -> int:
         share = float((~readings[:, -_MOST_ROWS:].isnan()).double().mean((1, 2)).min())
@@ -121,9 +122,6 @@ class FieldProcess(Process):
         if noise.any():
             needed += self.rows - 1
         return max(needed, min(_AFFORDABLE // self.features, _MOST_ROWS))
-
-    def _filled(self, rows: Tensor) -> Tensor:
-        return filled_smoothly(rows, self._estimator.neighbours)
 
     def _misses_of_a_fill(self, reading: Tensor, fields: Tensor) -> Tensor:
         """Where such fields have the holes of this reading."""
@@ -159,7 +157,7 @@ class FieldProcess(Process):
         return self._textures.smoothed(squares, _SMOOTHINGS).sqrt()
 
     def _sizes_at(self, activity: Tensor) -> Tensor:
-        if not self._record.is_taken:
+        if not self.is_measured:
             return self._dynamics.noise.expand_as(activity)
         classes = zip(activity.unbind(-1), self._record.edges, self._record.sizes, strict=True)
         by_variable = []
@@ -191,9 +189,8 @@ def _points_of(scene: Scene, place: Domain) -> np.ndarray:
     """A periodic axis is a circle."""
     coordinates = scene.of_features().coordinates
     if scene.graph is not None:
-        return (scene.graph.points - scene.graph.points.mean(0))[
-            coordinates[0]
-        ] / scene.graph.usual_spacing
+        centred = scene.graph.points - scene.graph.points.mean(0)
+        return centred[coordinates[0]] / scene.graph.usual_spacing
     axes = []
     for along, size, wraps in zip(coordinates, scene.grid, place.wraps, strict=True):
         angles, radius = math.tau * along / size, size / math.tau

@@ -27,10 +27,7 @@ def continued(
     """The mean of the paths from the states that this history leaves possible."""
     length = history.shape[-2]
     found, histories = _estimate(process, history, noise, u, 1)
-    later = acting(process.controls(u, length - 1 + steps), length - 2 + steps, steps)
-    later = later.expand(*histories.shape, -1, -1).reshape(
-        len(found.snapshots), 1, *later.shape[-2:]
-    )
+    later = _of_the_steps(process, process.controls(u, length - 1 + steps), steps, histories.shape)
     paths = [
         process.paths(members[None], controls[None])[0].mean(0)
         for members, controls in zip(found.belief.members, later, strict=True)
@@ -60,11 +57,16 @@ def futures(
             )
         else:
             belief = _estimate(process, history, noise, u, 1)[0].belief
-        later = acting(controls, length - 2 + steps, process.lags - 1 + steps)
-        later = later.expand(*batch, -1, -1).reshape(batch.numel(), 1, *later.shape[-2:])
+        later = _of_the_steps(process, controls, steps, batch)
         found.append(sampling.Part(weight, process, belief, later))
     paths = sampling.mixed(found, count, generator)
     return paths.reshape(count, *batch, steps, -1).to(working_dtype(history.dtype))
+
+
+def _of_the_steps(process: Process, controls: Tensor, steps: int, batch: torch.Size) -> Tensor:
+    """Those that so many last steps take, for a flat batch."""
+    later = acting(controls, controls.shape[-2] - 1, process.lags - 1 + steps)
+    return later.expand(*batch, -1, -1).reshape(batch.numel(), 1, *later.shape[-2:])
 
 
 def _estimate(
