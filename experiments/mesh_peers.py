@@ -96,11 +96,13 @@ def main():
     path = arguments.out / "mesh_peers.jsonl"
     for name in arguments.rows:
         simulated = tasks.SIMULATORS[name]()
+        seconds = []
         for seed in arguments.seeds:
             key = {"row": name, "model": "learn", "seed": seed}
             found = common.record(path, key, partial(ours, name, simulated, seed, arguments.out))
+            seconds.append(found["seconds"])
         if not arguments.no_peer:
-            job = partial(of_a_mesh_graph_net, name, simulated, TIMES_AS_LONG * found["seconds"])
+            job = partial(of_a_mesh_graph_net, name, simulated, TIMES_AS_LONG * np.median(seconds))
             common.record(path, {"row": name, "model": "MeshGraphNet", "seed": 0}, job)
     header = ["row", "model", "seed", "error", "seconds", "blown up"]
     common.show(header, ([each.get(key, "") for key in header] for each in common.recorded(path)))
