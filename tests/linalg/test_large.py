@@ -12,6 +12,7 @@ from torchdmd import DelayDMD, KernelDMD, LowRankDMD
 from torchdmd._support import shelf
 from torchdmd.linalg import krylov, long, stacked, truncated, wide
 from torchdmd.linalg.pairs import Pairs
+from torchdmd.solvers import by_moments
 
 
 @pytest.fixture
@@ -73,6 +74,9 @@ def test_errors_by_rank_come_on_demand_and_are_saved(tmp_path):
     data[:] = 0
     torchdmd.save(models[0], tmp_path / "a.pt")
     expected = [np.linalg.norm(y - x @ oracle(x, y, k, 1e-4).T) ** 2 for k in (1, 4, 50)]
+    early = torchdmd.load(tmp_path / "a.pt").squared_error_by_rank
+    np.testing.assert_allclose(early, models[0].squared_error_by_rank[:5], 1e-9)
+    torchdmd.save(models[0], tmp_path / "a.pt")
     for model in (torchdmd.load(tmp_path / "a.pt"), copy.deepcopy(models[1]).float()):
         np.testing.assert_allclose(model.squared_error_by_rank[[1, 4, 50]], expected, 1e-9)
     models[1].load_state_dict(LowRankDMD(1).fit(x[:9, :3]).state_dict())
@@ -118,13 +122,33 @@ def test_hankel_products_give_the_fit_of_the_stacked_rows(
 
 
 @pytest.mark.parametrize("center", [False, True])
-def test_a_large_fit_validates_its_ridge_as_a_small_one_does(monkeypatch, center):
-    data = waves(900, 270, decay=1.0, noise=2.0)[0] + center
+@pytest.mark.parametrize("shape", [(900, 270), (300, 290), (300, 420)])
+def test_a_large_fit_validates_its_ridge_as_a_small_one_does(monkeypatch, center, shape):
+    data = waves(*shape, decay=1.0, noise=2.0)[0] + center
     quick = LowRankDMD(4, "auto", center=center).fit(data).fitted_ridge
     monkeypatch.setattr(truncated, "worthwhile", lambda *_: False)
     full = LowRankDMD(4, "auto", center=center).fit(data).fitted_ridge
     assert full > 1e-4
     assert abs(np.log10(quick / full)) < 0.6
+
+
+@pytest.mark.parametrize("shape", [(900, 270), (300, 420)])
+def test_a_trial_by_a_gram_matrix_is_the_fit_without_its_block(shape):
+    data = waves(*shape, decay=1.0, noise=0.1)[0] + 1j * waves(*shape, decay=0.99)[0]
+    x, y = torch.from_numpy(data[:-1]), torch.from_numpy(data[1:])
+    folds = (len(x) - 60, 60)
+    pairs = Pairs(x, y, x[:, :0], len(x), shape[1], 1.0, 1e-13, 1e-13, folds=folds)
+    (R, L, *_), _ = by_moments.Trials(pairs, 1, 4)(1e-3)
+    share = float(x.norm() / x[:-60].norm()) ** 2 / 2
+    assert relative(R @ L.mT, oracle(data[:-61], data[1:-60], 4, 1e-3 * share)) < 1e-3
+
+
+def test_faint_noise_on_strong_directions_gets_a_faint_ridge():
+    rng = np.random.default_rng(0)
+    A = np.linalg.qr(randn(rng, 270, 4))[0] @ randn(rng, 4, 270)
+    x = randn(rng, 900, 270)
+    dmd = LowRankDMD(4).fit_pairs(x, x @ A.T + 1e-4 * randn(rng, 900, 270))
+    assert relative(dmd.matrix(), A) < 1.01 * relative(oracle(x, x @ A.T, 4), A) + 1e-4
 
 
 def test_a_kernel_of_full_rank_gives_the_dense_formula():

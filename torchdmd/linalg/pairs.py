@@ -158,7 +158,7 @@ class Pairs:
     def block(self, fold: int) -> "Pairs":
         """One block of time."""
         x, y, u = (side.split(self.folds)[fold] for side in (self.x, self.y, self.u))
-        return replace(self, x=x, y=y, u=u, folds=(len(x),))
+        return replace(self, x=x, y=y, u=u, folds=(len(x),), windows=self.windows[fold : fold + 1])
 
     def without(self, fold: int) -> "Pairs":
         """All other blocks of time."""

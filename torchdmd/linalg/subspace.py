@@ -6,6 +6,7 @@ from torch import Tensor
 from torchdmd.linalg import krylov
 from torchdmd.linalg.cutoffs import gram_limit
 
+_COLD_ITERATIONS = 3
 _LARGEST_BATCH = 2**14  # cuSOLVER's batched eigh fails from about 32,000 matrices on.
 
 
@@ -38,3 +39,20 @@ def iterate(z: Tensor, guess: Tensor) -> Tensor:
     """Improve a guess (n, k) of the leading right singular vectors by one subspace iteration."""
     frame = torch.linalg.qr(z @ guess).Q
     return torch.linalg.svd(z.mH @ frame, full_matrices=False).U
+
+
+class WarmStarts:
+    """The subspaces that were found for some penalties. Each is a good guess for its neighbours."""
+
+    def __init__(self, guess: Tensor) -> None:
+        self._guess = guess
+        self._found: dict[float, Tensor] = {}
+
+    def nearest(self, penalty: float) -> tuple[Tensor, int]:
+        """A guess, and the number of iterations that it needs."""
+        if not self._found:
+            return self._guess, _COLD_ITERATIONS
+        return self._found[min(self._found, key=lambda other: abs(other - penalty))], 1
+
+    def keep(self, penalty: float, subspace: Tensor) -> None:
+        self._found[penalty] = subspace

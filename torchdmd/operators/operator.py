@@ -1,5 +1,6 @@
 """What a linear fit holds, whether of one step or over a horizon."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import torch
@@ -53,8 +54,8 @@ class Operator(Forecaster):
     def squared_error_by_rank(self) -> Tensor:
         """Entry k is `squared_error` of the optimal fit of rank k, at the same ridge.
 
-        A fit with no short side computes it when it is first read or saved, which takes longer than
-        the fit. Until then, the model holds its compressed data.
+        A fit with no short side computes it when it is first read, which takes longer than the fit.
+        Until then, the model holds its compressed data, and saves the entries up to its own rank.
         """
         self._require_scores()
         self._finish_errors()
@@ -97,17 +98,21 @@ class Operator(Forecaster):
 
     def _finish_errors(self) -> None:
         if self._pending_errors is not None:
-            by_rank, scale, lost = self._pending_errors
-            if isinstance(by_rank, Deferred):
-                with fitting(by_rank.pairs.x.device):
-                    by_rank = by_rank.errors()
-            errors = by_rank.to(self._scores) * scale * scale + lost
-            self._store(_scores=torch.cat([self._scores, errors]))
+            self._store(_scores=self._scores_with(Deferred.errors))
             self._pending_errors = None
 
+    def _scores_with(self, errors_of: Callable[[Deferred], Tensor]) -> Tensor:
+        if self._pending_errors is None:
+            return self._scores
+        by_rank, scale, lost = self._pending_errors
+        if isinstance(by_rank, Deferred):
+            with fitting(by_rank.pairs.x.device):
+                by_rank = errors_of(by_rank)
+        return torch.cat([self._scores, by_rank.to(self._scores) * scale * scale + lost])
+
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        self._finish_errors()
         super()._save_to_state_dict(destination, prefix, keep_vars)
+        destination[prefix + "_scores"] = self._scores_with(Deferred.up_to_the_rank)
         if self._verdict is not None:
             destination[prefix + "_verdict"] = self._verdict.as_table().to(self.device)
 

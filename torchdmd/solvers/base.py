@@ -1,7 +1,8 @@
 """What a solver is, and the normal form of its result."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import torch
@@ -48,9 +49,9 @@ class Solver:
         if getattr(self, option) is not None:
             object.__setattr__(self, option, check(option, getattr(self, option)))
 
-    def path(self, pairs: Pairs, rank: int, penalties: Sequence[float]) -> Iterator[Factors]:
-        """Fits for falling penalties, accurate enough to choose between them."""
-        return (self(pairs, rank, penalty) for penalty in penalties)
+    def trials(self, pairs: Pairs, rank: int) -> Callable[[float], Factors]:
+        """A fit for any penalty, accurate enough to choose between them."""
+        return partial(self, pairs, rank)
 
 
 @dataclass(frozen=True, kw_only=True)

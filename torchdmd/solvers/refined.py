@@ -1,6 +1,6 @@
 """The closed form, refined on the error of whole forecasts."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import torch
@@ -63,5 +63,5 @@ class Refined(Iterative):
         L = L @ triangle.mT
         return Factors(R, L) if error(R, L) < error(start.R, start.L) else start
 
-    def path(self, pairs: Pairs, rank: int, penalties: Sequence[float]) -> Iterator[Factors]:
-        return Optimal().path(pairs, rank, penalties)
+    def trials(self, pairs: Pairs, rank: int) -> Callable[[float], Factors]:
+        return Optimal().trials(pairs, rank)

@@ -1,6 +1,6 @@
 """Tikhonov-regularised DMD."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from torchdmd.linalg.cutoffs import identity
@@ -22,7 +22,9 @@ class Tikhonov(Solver):
     def __call__(self, pairs: Pairs, rank: int, penalty: float) -> Factors:
         return from_product(pairs, *least_squares(pairs, penalty))
 
-    def path(self, pairs: Pairs, rank: int, penalties: Sequence[float]) -> Iterator[Factors]:
-        for penalty in penalties:
+    def trials(self, pairs: Pairs, rank: int) -> Callable[[float], Factors]:
+        def fit(penalty: float) -> Factors:
             left, right = least_squares(pairs, penalty)
-            yield Factors(identity(right.shape[1], right), left @ right)
+            return Factors(identity(right.shape[1], right), left @ right)
+
+        return fit
