@@ -48,7 +48,7 @@ def test_a_masked_flow_gets_a_local_model_a_report_and_a_forecast_in_a_new_proce
     assert "one local law" in printed
     assert all((out / name).stat().st_size for name in ("forecast.gif", "training.png"))
     assert not (out / "latent.png").exists()
-    events = EventAccumulator(str(out / "tensorboard/full")).Reload()
+    events = EventAccumulator(str(out / "tensorboard")).Reload()
     assert {"spectrum/eigenvalues", "spectrum/forecast"} <= set(events.Tags()["images"])
     np.save(tmp_path / "b.npy", runs[:2, :6])
     flags = ["--from", tmp_path / "b.npy", "--steps", 4, "--out", tmp_path / "c.npy"]

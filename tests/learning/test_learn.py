@@ -81,7 +81,7 @@ def test_one_task_end_to_end(tmp_path):
     assert model.spectrum().modes.shape == (64, len(model.S))
     assert relative(model.decode(model.encode(new)), new[:, model.context - 1 :]) < 0.05
 
-    events = EventAccumulator(str(tmp_path / "full")).Reload()
+    events = EventAccumulator(str(tmp_path)).Reload()
     assert {"validation/learned", "validation/select"} <= set(events.Tags()["scalars"])
     pictures = " ".join(events.Tags()["images"])
     assert all(name in pictures for name in ("eigenvalues", "latent", "forecast"))

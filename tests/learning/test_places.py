@@ -212,7 +212,7 @@ def test_masks_alone_need_no_further_word_and_holes_are_still_filled(tmp_path):
     assert "1 of 16,800 values" in law.summary()
     assert np.array_equal(law.forecast(runs[:, :2], 2).isnan(), np.isnan(runs[:, 2:4]))
     assert law.forecast(runs[0, :2, :9], 2).shape == (2, 9, 12)
-    assert "spectrum/forecast" in EventAccumulator(str(tmp_path / "full")).Reload().Tags()["images"]
+    assert "spectrum/forecast" in EventAccumulator(str(tmp_path)).Reload().Tags()["images"]
 
 
 def test_a_column_that_one_table_lacks_is_a_hole():

@@ -177,7 +177,7 @@ def test_fit_keeps_earlier_results_when_stopped_and_then_resumes(
     resumed = torchdmd.load(out / "model.pt")
     torch.testing.assert_close(resumed.state_dict(), unbroken.state_dict(), rtol=0, atol=0)
     assert not (out / "checkpoints").exists()
-    assert any(out.glob("tensorboard/full/events*"))
+    assert any(out.glob("tensorboard/events*"))
 
 
 LEARNED = ["train", "--data.source", "duffing", "--data.count", 40, "--data.steps", 6, *QUIET]

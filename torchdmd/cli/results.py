@@ -23,6 +23,7 @@ from torchdmd.report.timeline import Timeline
 
 _PRINTED_MODES = 20
 _PRINTED_UNCONFIRMED = 3
+_SETTINGS = ("model", "method", "rank", "ridge", "center", "delays", "horizon")
 _EVENTS = f"tensorboard/**/*{tensorboard.SUFFIX}"
 NAMES = (
     *("summary.json", "report.html", "model.pt", "modes.vtu", _EVENTS, "mode.gif", "forecast.gif"),
@@ -121,7 +122,11 @@ def report(
     write_text(out / "report.html", html)
     require_space(out, 2 * sum(map(len, pictures.values())))  # Its thread could report no failure.
     with SummaryWriter(str(out / "tensorboard"), filename_suffix=tensorboard.SUFFIX) as writer:
-        tensorboard.write(writer, spectrum, pictures, 0, "spectrum")
+        tensorboard.write(writer, spectrum, pictures, tensorboard.last_step(made), "spectrum")
+        if not made["learned"]:  # A training has logged its own.
+            tensorboard.write_settings(writer, {name: made[name] for name in _SETTINGS})
+        if held_out is not None:
+            writer.add_scalar("holdout_error", held_out.one_step.model, tensorboard.last_step(made))
 
 
 def _leading(modes: list[Mode]) -> list[Mode]:

@@ -3,9 +3,9 @@
 import inspect
 import math
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import torch
 from lightning import Callback, LightningModule, Trainer
@@ -17,14 +17,17 @@ from torch.utils.hooks import RemovableHandle
 from torchdmd import functional
 from torchdmd._support import checks
 from torchdmd._support.errors import DivergedError, NumericalWarning
-from torchdmd._support.tensors import to_double
+from torchdmd._support.module import evaluating
+from torchdmd._support.tensors import to_double, working_dtype
 from torchdmd.data.places import Places
 from torchdmd.io.layout import Layout
 from torchdmd.io.locations import Locations, in_space
 from torchdmd.lightning.data import TrajectoryDataModule
 from torchdmd.lightning.learned_module import LearnedDMD
 from torchdmd.lightning.module import KoopmanAutoencoder
+from torchdmd.lightning.training_module import TrainingModule
 from torchdmd.operators.layer import DMDLayer
+from torchdmd.operators.sequences import Sequences
 from torchdmd.places.scene import Scene
 from torchdmd.report import tensorboard
 from torchdmd.report.canvas import array, png
@@ -32,11 +35,26 @@ from torchdmd.report.forecasts import forecast_figure
 from torchdmd.report.learning import latent_figure
 from torchdmd.report.spectra import spectrum_figure
 from torchdmd.report.static import static_figure
-from torchdmd.spectrum import Spectrum
+from torchdmd.spectrum import MappedSpectrum, Spectrum
 
-Seen = tuple[Tensor, Tensor | None]  # a sequence and its inputs
+Decode = Callable[[Tensor], Tensor]
 _VALIDATIONS_A_FORECAST = 5  # The pictures of a learned forecast take seconds to draw.
 _EIGENFUNCTION_POINTS = 3000
+
+
+class Seen(NamedTuple):
+    """The first sequence of a layer's batch."""
+
+    states: Tensor
+    inputs: Tensor | None
+    mask: Tensor
+    dtype: torch.dtype  # in which the network around it works
+
+    @property
+    def unbroken(self) -> Tensor:
+        """Its first stretch of valid states."""
+        first = int(self.mask.byte().argmax())
+        return self.states[first : first + int(self.mask[first:].cumprod(0).sum())]
 
 
 class SpectrumLogger(Callback):
@@ -50,6 +68,8 @@ class SpectrumLogger(Callback):
         true_eigenvalues: Drawn as rings. By default those that the DataModule knows.
         every_n_epochs: Log only in every such epoch.
         baselines: The validation errors of other models by name, drawn beside `LearnedDMD`'s.
+        decode: Maps a layer's states (N, d) to yours (N, *shape), in which its modes and its
+            forecast are then drawn. For several layers, give a dict by their names in the module.
     """
 
     def __init__(
@@ -59,11 +79,13 @@ class SpectrumLogger(Callback):
         every_n_epochs: int = 1,
         *,
         baselines: Mapping[str, float] | None = None,
+        decode: Decode | Mapping[str, Decode] | None = None,
     ) -> None:
         self.dt = None if dt is None else checks.positive("dt", dt)
         self.true_eigenvalues = true_eigenvalues
         self.every_n_epochs = checks.integer("every_n_epochs", every_n_epochs)
         self.baselines = dict(baselines or {})
+        self.decode = decode
         self._hooks: list[RemovableHandle] = []
         self._seen: dict[str, Seen] = {}
         self._logged_at = -1
@@ -72,11 +94,19 @@ class SpectrumLogger(Callback):
         self._logged_at = -1
         if not isinstance(module, LearnedDMD) and not _layers(module):
             raise ValueError(f"SpectrumLogger found no DMDLayer in {type(module).__name__}")
-        if not _writers(trainer):
+        layers = list(_layers(module))
+        if isinstance(self.decode, Mapping) and not set(self.decode) <= set(layers):
+            raise ValueError(
+                f"expected decode to name layers among {layers}, got {list(self.decode)}"
+            )
+        if not writers_of(trainer):
             warnings.warn("SpectrumLogger logs nothing without a TensorBoardLogger", stacklevel=1)
+        if isinstance(module, TrainingModule) and trainer.is_global_zero:
+            for writer in writers_of(trainer):
+                tensorboard.write_settings(writer, _settings_of(module, _our_data(trainer)))
         if self.baselines:
             curves = [f"validation/{name}" for name in ("learned", *self.baselines)]
-            for writer in _writers(trainer):
+            for writer in writers_of(trainer):
                 writer.add_custom_scalars({"validation": {"errors": ["Multiline", curves]}})
 
     def on_train_batch_start(
@@ -111,10 +141,9 @@ class SpectrumLogger(Callback):
         self._logged_at = trainer.global_step
         if isinstance(module, KoopmanAutoencoder):
             module.refit()
-        if not trainer.is_global_zero or not _writers(trainer):
+        if not trainer.is_global_zero or not writers_of(trainer):
             return
-        data = getattr(trainer, "datamodule", None)
-        data = data if isinstance(data, TrajectoryDataModule) else None
+        data = _our_data(trainer)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", NumericalWarning)  # common early in training
             if isinstance(module, LearnedDMD):
@@ -145,7 +174,7 @@ class SpectrumLogger(Callback):
         errors = dict(self.baselines)
         if module.curve and math.isfinite(module.curve[-1][1]):
             errors["learned"] = module.curve[-1][1]
-        for writer in _writers(trainer):
+        for writer in writers_of(trainer):
             for name, error in errors.items():
                 writer.add_scalar(f"validation/{name}", error, trainer.global_step)
             tensorboard.write(writer, spectrum, pictures, trainer.global_step, "spectrum")
@@ -157,17 +186,25 @@ class SpectrumLogger(Callback):
         known = self._known_eigenvalues(data)
         layers = _layers(module)
         for name, layer in layers.items():
+            decode = self.decode.get(name) if isinstance(self.decode, Mapping) else self.decode
             if isinstance(module, KoopmanAutoencoder) and data and layer.running_weight:
                 spectrum, extras = _in_states(module, data)
+            elif decode is not None and name in self._seen:
+                with evaluating(module):
+                    spectrum, extras = _decoded(layer, self._seen[name], decode)
             elif name in self._seen or not layer.per_sample:
                 spectrum, extras = _in_features(layer, self._seen.get(name), dt)
             else:
                 continue
             spectrum.dt = dt
-            x = self._seen[name][0] if layer.per_sample else layer.running_root[:, : layer.features]
+            x = (
+                self._seen[name].unbroken
+                if layer.per_sample
+                else layer.running_root[:, : layer.features]
+            )
             extras["singular_values"] = torch.linalg.svdvals(to_double(x))
             tag = "spectrum" if len(layers) == 1 else f"spectrum_{name}"
-            for writer in _writers(trainer):
+            for writer in writers_of(trainer):
                 tensorboard.log_spectrum(
                     writer, spectrum, trainer.global_step, tag=tag, true_eigenvalues=known, **extras
                 )
@@ -176,6 +213,18 @@ class SpectrumLogger(Callback):
         if self.true_eigenvalues is None and data is not None:
             return data.true_eigenvalues
         return self.true_eigenvalues
+
+
+def _our_data(trainer: Trainer) -> TrajectoryDataModule | None:
+    data = getattr(trainer, "datamodule", None)
+    return data if isinstance(data, TrajectoryDataModule) else None
+
+
+def _settings_of(module: TrainingModule, data: TrajectoryDataModule | None) -> dict[str, Any]:
+    settings = {"model": type(module).__name__, **module.hparams.get("recipe", module.hparams)}
+    if data is not None:
+        settings |= {"steps": data.steps, "batch_size": data.batch_size, "seed": data.seed}
+    return settings
 
 
 def _static_figure(data: TrajectoryDataModule) -> Figure:
@@ -197,7 +246,7 @@ def _layers(module: LightningModule) -> dict[str, DMDLayer]:
     return {name: part for name, part in module.named_modules() if isinstance(part, DMDLayer)}
 
 
-def _writers(trainer: Trainer) -> list[Any]:
+def writers_of(trainer: Trainer) -> list[Any]:
     return [each.experiment for each in trainer.loggers if isinstance(each, TensorBoardLogger)]
 
 
@@ -217,20 +266,51 @@ def _in_states(module: KoopmanAutoencoder, data: TrajectoryDataModule) -> tuple[
 def _in_features(layer: DMDLayer, seen: Seen | None, dt: float) -> tuple[Spectrum, Any]:
     factors = layer.R, layer.S, layer.L
     if seen is not None and layer.per_sample:
-        factors = layer.factors(*seen)
+        factors = layer.factors(seen.states, seen.inputs, mask=seen.mask)
     R, S, L = factors[0][: layer.features], *factors[1:]
-    if seen is None or layer.inputs:
+    if seen is None or layer.inputs or len(seen.unbroken) < 2:
         return Spectrum(R, S, L, dt), {}
-    forecast = functional.rollout(R, S, L, seen[0][0], len(seen[0]) - 1)
-    return Spectrum(R, S, L, dt), {"forecast": (forecast, seen[0][1:])}
+    forecast = functional.rollout(R, S, L, seen.unbroken[0], len(seen.unbroken) - 1)
+    return Spectrum(R, S, L, dt), {"forecast": (forecast, seen.unbroken[1:])}
+
+
+def _decoded(layer: DMDLayer, seen: Seen, decode: Decode) -> tuple[Spectrum, Any]:
+    """A mode is what changes when the sequence's mean moves along it, by the sequence's spread."""
+    spectrum, extras = _in_features(layer, seen, 1.0)
+    states = seen.states[seen.mask]
+    mean = states.mean(0)
+    reach = float((states - mean).square().sum(1).mean().sqrt()) or 1.0
+
+    def rows_of(latent: Tensor) -> Tensor:
+        return to_double(decode(latent.to(seen.dtype)).flatten(1))
+
+    def change_along(directions: Tensor) -> Tensor:
+        return rows_of(mean + reach * directions) - rows_of(mean - reach * directions)
+
+    def modes_of(rows: Tensor) -> Tensor:
+        if mean.is_complex():
+            return change_along(rows)
+        return change_along(rows.real) + 1j * change_along(rows.imag)
+
+    if "forecast" in extras:
+        extras["forecast"] = tuple(map(rows_of, extras["forecast"]))
+    extras["layout"] = decode(mean[None].to(seen.dtype)).shape[1:]
+    return MappedSpectrum(spectrum, torch.as_tensor, modes_of), extras
 
 
 def _first_sequence(layer: DMDLayer, args: Any, kwargs: Any) -> Seen:
     given = inspect.signature(layer.forward).bind(*args, **kwargs).arguments
-    history, u, lengths = (given.get(name) for name in ("history", "inputs", "lengths"))
-    length = None if lengths is None else int(torch.as_tensor(lengths).flatten()[0])
+    history, inputs = given["history"], given.get("inputs")
+    valid = Sequences(history).cut(given.get("lengths"), given.get("mask"), 0, each=False).mask
+    if valid is None:
+        valid = history.new_ones(history.shape[:-1], dtype=torch.bool)
 
     def first(rows: Any) -> Tensor:
         return to_double(rows.detach().reshape(-1, *rows.shape[-2:])[0]).clone()
 
-    return first(history)[:length], None if u is None else first(u)
+    return Seen(
+        states=first(history),
+        inputs=None if inputs is None else first(inputs),
+        mask=valid.reshape(-1, valid.shape[-1])[0].clone(),
+        dtype=working_dtype(history.dtype),
+    )

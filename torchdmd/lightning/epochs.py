@@ -11,8 +11,7 @@ from torchdmd._support.seeds import derived_seed
 from torchdmd.lightning.windows import ResumesByProgress, batches_done
 from torchdmd.training.batches import Batch_co, Draws, Share
 from torchdmd.training.recipe import Recipe
-
-_MOST_EPOCHS = 10  # Each ends in a validation, which repeats the closed-form fits.
+from torchdmd.training.sizes import MOST_EPOCHS
 
 
 def planned_steps(recipe: Recipe, trainer: Trainer) -> int:
@@ -34,7 +33,7 @@ class TrainingBatches(ResumesByProgress, Generic[Batch_co]):
         self._seed = seed
         self._trainer = trainer
         steps = planned_steps(recipe, trainer)
-        epochs = min(math.ceil(steps / recipe.shortest_epoch), _MOST_EPOCHS)
+        epochs = min(math.ceil(steps / recipe.shortest_epoch), MOST_EPOCHS)
         self._in_an_epoch = math.ceil(steps / epochs) * trainer.accumulate_grad_batches
         self._steps = steps
 

@@ -15,7 +15,7 @@ from torchdmd.io import model_file
 from torchdmd.io.descriptions import OwnCodeError
 from torchdmd.io.outputs import Outputs
 from torchdmd.learned.model import LearnedModel
-from torchdmd.lightning.callback import SpectrumLogger
+from torchdmd.lightning.callback import SpectrumLogger, writers_of
 from torchdmd.lightning.command_line import CommandLine
 from torchdmd.lightning.folder import Folder, step_of
 from torchdmd.lightning.learned_module import LearnedDMD
@@ -23,6 +23,7 @@ from torchdmd.lightning.metrics import HeldOut, evaluate
 from torchdmd.lightning.module import KoopmanAutoencoder
 from torchdmd.lightning.run import Run, listed
 from torchdmd.models.chain import Chain
+from torchdmd.report.tensorboard import write_scores
 
 _MODELS = ("model.pt", "state_dict.pt")
 FILES = (*_MODELS, "config.yaml", "metrics.json", "checkpoints/best.ckpt", "checkpoints/last.ckpt")
@@ -146,6 +147,9 @@ class Experiment:
                 )
         metrics = {"val_mse": self._validation_mse(model), **evaluate(model, self.data)}
         self.folder.record_metrics(metrics, self.run.steps)
+        for writer in writers_of(self.trainer):
+            write_scores(writer, metrics["scores"], self.run.steps)
+            writer.flush()
         self._show(metrics)
         print(f"Wrote {saved_as}, metrics.json and checkpoints to {out}")
         print(f"See the spectra with: tensorboard --logdir {out}")

@@ -10,9 +10,10 @@ import torch
 from torch import nn
 
 from torchdmd._support import checks, datasets, memory
-from torchdmd._support.progress import silenced
+from torchdmd._support.progress import in_one_bar, silenced
 from torchdmd._support.seeds import TURN, seeded
 from torchdmd._support.tensors import Array, Arrays, Trajectories, full_precision
+from torchdmd._support.threads import one_thread
 from torchdmd.data.meshes import Meshes
 from torchdmd.io.recording import Recording
 from torchdmd.lightning.data import TrajectoryDataModule
@@ -25,6 +26,8 @@ from torchdmd.search.dates import search_with_dates
 from torchdmd.search.request import Request
 from torchdmd.stages.trajectories import device_of
 from torchdmd.training.recipe import Recipe, Setting
+
+_LARGE_DATA = 2**25  # values. The probes and the fits of more are large products.
 
 
 def learn(
@@ -149,8 +152,10 @@ def learn_by(
 ) -> Mixture | Directed:
     """`learn`, from its DataModule on."""
     request = _request(training, given, effort, fallback)
-    with _learning_from(data):
+    has_own_bars = bool(training.trainer.get("enable_progress_bar"))
+    with _learning_from(data), silenced(has_own_bars), in_one_bar():
         model = search_with_dates(data, request, training.run)
+    training.log_scores(model)
     if data.runs.directions is None:
         return model
     return Directed.around(model, data.runs.directions.compass, data.layout.shape)
@@ -160,6 +165,7 @@ def learn_by(
 def _learning_from(data: TrajectoryDataModule) -> Iterator[None]:
     with (
         torch.enable_grad(),
+        one_thread(sum(data.runs.lengths) * data.runs.features < _LARGE_DATA),
         full_precision(data.runs.device),
         seeded(data.seed, torch.device("cpu")),
     ):

@@ -1,6 +1,7 @@
 """A trained model's errors on held-out windows, beside baselines fitted to the same data."""
 
 import warnings
+from collections.abc import Mapping
 from itertools import accumulate
 from typing import Any
 
@@ -16,6 +17,7 @@ from torchdmd.lightning.data import TrajectoryDataModule
 from torchdmd.models.chain import Chain
 from torchdmd.models.members import in_double, refit
 from torchdmd.models.recipes import DelayDMD
+from torchdmd.search.validation import Validation
 from torchdmd.stages import Scale
 
 _SELECT_RUNS = 100
@@ -76,6 +78,7 @@ def evaluate(model: Chain | LearnedModel, data: TrajectoryDataModule) -> dict[st
         "linear_dmd_mse": held_out.mse(linear, data.clean_runs),
         "persistence_mse": held_out.mse(LastState(), data.clean_runs),
         "select_mse": None if selected is None else held_out.mse(selected, data.clean_runs),
+        "scores": _scores({"learned": model, "select": selected, "last state": LastState()}, data),
         "rank": len(spectrum),
         "linear_dmd_rank": len(linear.S),
         "steps": data.steps,
@@ -83,6 +86,17 @@ def evaluate(model: Chain | LearnedModel, data: TrajectoryDataModule) -> dict[st
         "frequency": spectrum.frequency.tolist(),
         "growth_rate": spectrum.growth_rate.tolist(),
     }
+
+
+def _scores(models: Mapping[str, Forecasts | None], data: TrajectoryDataModule) -> dict[str, float]:
+    """As `learn` gives them. A model is left out if the validation has no room for its history."""
+    room = max(span.stop for span in data.split.validation) - data.steps
+    taking_part = {
+        name: model for name, model in models.items() if model is not None and model.context <= room
+    }
+    context = max(model.context for model in taking_part.values())
+    validation = Validation(data, context, runs_freely=False)
+    return {name: validation.backtest(model).error for name, model in taking_part.items()}
 
 
 def _linear_dmd(data: TrajectoryDataModule, delays: int, rank: int) -> Chain:

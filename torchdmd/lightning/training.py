@@ -8,7 +8,7 @@ import tempfile
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Never, cast
+from typing import Any, cast
 
 import torch
 import yaml
@@ -16,21 +16,26 @@ from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import EarlyStopping
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch import nn
-from tqdm import tqdm
+from torch.utils.tensorboard import SummaryWriter
 
-from torchdmd._support.progress import bar
+from torchdmd._support.progress import overall
+from torchdmd._support.threads import one_thread
 from torchdmd.data.training_data import TrainingData
+from torchdmd.distributed.launch import is_first_process
 from torchdmd.learned.model import LearnedModel
 from torchdmd.lightning.callback import SpectrumLogger
 from torchdmd.lightning.data import TrajectoryDataModule
 from torchdmd.lightning.folder import Folder
 from torchdmd.lightning.learned_module import LearnedDMD
 from torchdmd.lightning.run import Run, hushed, listed
+from torchdmd.models.mixture import Mixture
 from torchdmd.networks.building import Network
-from torchdmd.report.tensorboard import SUFFIX
+from torchdmd.report.tensorboard import SUFFIX, last_step, write_scores
 from torchdmd.search.summary import description
 from torchdmd.search.trials import Trained
 from torchdmd.training.recipe import Recipe, Setting
+
+_LARGE_STEP = 2**23  # sites × width². From about there, a convolution gains from further threads.
 
 
 @dataclass(frozen=True)
@@ -72,7 +77,7 @@ class Training:
         module = LearnedDMD(recipe, _fresh(self.encoder))
         module.checkpoints_its_spectrum = False
         with self._folder(name) as folder, hushed(), _callbacks_reset(self.trainer):
-            options = self._trainer_options(name, recipe, data.runs.device, baselines)
+            options = self._trainer_options(recipe, data.runs.device, baselines)
             run = Run(folder, module, options, resumable=self.checkpoints is not None)
             ours = _share_of(shared, run.trainer)
             if self.checkpoints is not None:
@@ -83,7 +88,8 @@ class Training:
                     folder.record(yaml.safe_dump(settings), ours)
             was_interrupted = False
             try:
-                run.fit(ours, folder.last if folder.last.exists() else None)
+                with one_thread(self.encoder is None and _has_small_steps(recipe)):
+                    run.fit(ours, folder.last if folder.last.exists() else None)
             except KeyboardInterrupt:
                 if not self.survives_ctrl_c:
                     raise
@@ -100,6 +106,12 @@ class Training:
         model.findings["summary"] = description(model, recipe, steps)
         return Trained(model, steps, was_interrupted)
 
+    def log_scores(self, model: Mixture) -> None:
+        """Those of the search's result, for TensorBoard's table of runs."""
+        if self.logdir is not None and is_first_process():
+            with SummaryWriter(str(self.logdir), filename_suffix=SUFFIX) as writer:
+                write_scores(writer, model.findings["scores"], last_step(model.findings))
+
     @contextlib.contextmanager
     def _folder(self, name: str) -> Iterator[Folder]:
         if self.checkpoints is not None:
@@ -109,7 +121,7 @@ class Training:
             yield Folder(Path(path))
 
     def _trainer_options(
-        self, name: str, recipe: Recipe, device: torch.device, baselines: Mapping[str, float] | None
+        self, recipe: Recipe, device: torch.device, baselines: Mapping[str, float] | None
     ) -> dict[str, Any]:
         options: dict[str, Any] = {
             "logger": False,
@@ -124,21 +136,30 @@ class Training:
             options["devices"] = [device.index]
         options.update(self.trainer, max_steps=recipe.training_steps)
         options["callbacks"] = listed(self.trainer.get("callbacks"))
-        if not options["enable_progress_bar"]:
-            options["callbacks"].append(_Progress())
+        options["callbacks"].append(_Progress())
         if not options.pop("enable_checkpointing", True) and self.checkpoints is not None:
             raise ValueError("checkpoints= cannot go with the Trainer's enable_checkpointing=False")
         if options.get("barebones"):
             raise ValueError("learn keeps the best weights by a callback, which barebones forbids")
         if self.logdir is not None and baselines is not None:
             ours = TensorBoardLogger(
-                Path(self.logdir), name, version="", default_hp_metric=False, filename_suffix=SUFFIX
+                Path(self.logdir),
+                name="",
+                version="",
+                default_hp_metric=False,
+                filename_suffix=SUFFIX,
             )
             theirs = [] if isinstance(options["logger"], bool) else listed(options["logger"])
             options["logger"] = [ours, *theirs]
             if not any(isinstance(each, SpectrumLogger) for each in options["callbacks"]):
                 options["callbacks"].append(SpectrumLogger(baselines=baselines))
         return options
+
+
+def _has_small_steps(recipe: Recipe) -> bool:
+    if recipe.kind == "global":
+        return True
+    return recipe.crops * math.prod(recipe.crop) * recipe.fine_width**2 < _LARGE_STEP
 
 
 def _share_of(data: TrajectoryDataModule, trainer: Trainer) -> TrajectoryDataModule:
@@ -166,28 +187,11 @@ def _callbacks_reset(options: Mapping[str, Any]) -> Iterator[None]:
 
 
 class _Progress(Callback):
-    """One bar for the whole training, which appears only if that turns out to be slow."""
-
-    def __init__(self) -> None:
-        self._bar: tqdm[Never] | None = None
-
-    def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
-        if trainer.is_global_zero:
-            self._bar = bar(trainer.max_steps - trainer.global_step, "Training")
+    """Moves the bar of the whole search."""
 
     def on_before_optimizer_step(self, *ignored: object) -> None:
-        if self._bar is not None:
-            self._bar.update()
+        overall().doing("training")
+        overall().advance()
 
     def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
-        error = trainer.callback_metrics.get("val_error")
-        if self._bar is not None and error is not None:
-            self._bar.set_postfix_str(f"validation error {float(error):.3g}", refresh=False)
-
-    def on_train_end(self, *ignored: object) -> None:
-        if self._bar is not None:
-            self._bar.close()
-            self._bar = None
-
-    def on_exception(self, *ignored: object) -> None:
-        self.on_train_end()
+        overall().reached(float(trainer.callback_metrics.get("val_error", math.inf)))

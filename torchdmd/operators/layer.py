@@ -112,15 +112,16 @@ class DMDLayer(Model, name="DMDLayer"):
         x0: Tensor | None = None,
         inputs: Tensor | None = None,
         lengths: Tensor | None = None,
+        mask: Tensor | None = None,
     ) -> Tensor:
         """(N, T, d) → (N, steps, d): the states after `x0`, by default the end of each history.
 
         `inputs` are (N, T − 1 + steps, c): those of the history, then those of the forecast.
-        `lengths` (N,) count the valid snapshots at the start of each sequence. Its inputs then
-        follow its own end.
+        `lengths` (N,) count the valid snapshots at the start of each sequence. Or else `mask` (N, T)
+        marks the valid ones, wherever they lie. A forecast and its inputs follow the last.
         """
         steps, fits = checks.integer("steps", steps), self.training or self.per_sample
-        data = self._checked(history, inputs, lengths, steps, fits)
+        data = self._checked(history, inputs, lengths, mask, steps, fits)
         start = data.last() if x0 is None else as_tensor(x0, "x0", data.states.device)
         if start.ndim == 0 or start.shape[-1] != self.features:
             raise ValueError(f"expected x0 of shape (N, {self.features}), got {tuple(start.shape)}")
@@ -136,15 +137,19 @@ class DMDLayer(Model, name="DMDLayer"):
         return states if states.is_complex() and not dtype.is_complex else states.to(dtype)
 
     def factors(
-        self, history: Tensor, inputs: Tensor | None = None, lengths: Tensor | None = None
+        self,
+        history: Tensor,
+        inputs: Tensor | None = None,
+        lengths: Tensor | None = None,
+        mask: Tensor | None = None,
     ) -> tuple[Tensor, Tensor, Tensor]:
         """R, S, L of this batch, with gradients. The statistics stay as they are."""
-        return self._fit_batch(self._checked(history, inputs, lengths), remember=False)[:3]
+        return self._fit_batch(self._checked(history, inputs, lengths, mask), remember=False)[:3]
 
     def recompute(self, batches: Tensor | Iterable[Any]) -> Self:
         """Replace the statistics and R, S, L by the exact fit of all `batches`.
 
-        Each is (N, T, d), or a tuple or list of that, its inputs and, if it is padded, its lengths.
+        Each is (N, T, d), or a tuple or list of that, its inputs, its lengths and its mask.
         Under `torch.distributed`, every process calls it with its share of the data.
         """
         self._require_shared("recompute()")
@@ -181,12 +186,13 @@ class DMDLayer(Model, name="DMDLayer"):
         history: Any,
         inputs: Any = None,
         lengths: Any = None,
+        mask: Any = None,
         steps: int = 0,
         fits: bool = True,
     ) -> Sequences:
         states = as_tensor(history, "history", self.R.device)
         data = Sequences.of(states, self.features, 1 + self.horizon * fits)
-        return data.cut(lengths, self.horizon * fits, self.per_sample).driven(
+        return data.cut(lengths, mask, self.horizon * fits, self.per_sample).driven(
             inputs, self.inputs, steps
         )
 
@@ -239,7 +245,7 @@ class DMDLayer(Model, name="DMDLayer"):
         moments, d = normal_equations.Moments.apply(rows), self.features
         if remember:
             with torch.no_grad():
-                if data is None or data.lengths is not None:
+                if data is None or data.mask is not None:
                     yy = rows[:, d:].mT @ rows[:, d:]
                 else:  # x and y differ only by the ends of each sequence.
                     first, last = (data.states[..., t, :].reshape(-1, d).double() for t in (0, -1))

@@ -13,12 +13,21 @@ def _take(rows: Tensor, index: Tensor) -> Tensor:
     return rows.gather(-2, index[..., None].expand(*index.shape, rows.shape[-1]))
 
 
+def _last_valid(mask: Tensor) -> Tensor:
+    return (mask * torch.arange(mask.shape[-1], device=mask.device)).amax(-1, keepdim=True)
+
+
+def _whole_windows(mask: Tensor, horizon: int) -> Tensor:
+    """Where a snapshot and its `horizon` successors are all valid."""
+    return mask.unfold(-1, horizon + 1, 1).all(-1)
+
+
 class Sequences(NamedTuple):
     """Padding may hold anything, NaN too."""
 
     states: Tensor
     inputs: Tensor | None = None
-    lengths: Tensor | None = None
+    mask: Tensor | None = None  # (..., T), true at the valid snapshots
 
     @staticmethod
     def of(states: Tensor, features: int, least: int) -> "Sequences":
@@ -29,10 +38,20 @@ class Sequences(NamedTuple):
             )
         return Sequences(states)
 
-    def cut(self, lengths: Any, horizon: int, each: bool) -> "Sequences":
-        """A fit needs more than `horizon` snapshots: in `each` sequence, or in any."""
-        if lengths is None:
+    def cut(self, lengths: Any, mask: Any, horizon: int, each: bool) -> "Sequences":
+        """A fit needs more than `horizon` snapshots in a row: in `each` sequence, or in any."""
+        if lengths is None and mask is None:
             return self
+        if lengths is not None and mask is not None:
+            raise ValueError("expected lengths or a mask, got both")
+        valid = (
+            self._up_to(lengths, horizon, each)
+            if mask is None
+            else self._masked(mask, horizon, each)
+        )
+        return Sequences(self.states, self.inputs, valid)
+
+    def _up_to(self, lengths: Any, horizon: int, each: bool) -> Tensor:
         *batch, most, _ = self.states.shape
         lengths = torch.as_tensor(lengths, device=self.states.device)
         if list(lengths.shape) != batch or lengths.is_floating_point():
@@ -47,7 +66,29 @@ class Sequences(NamedTuple):
                     f"expected lengths from 1 to {most}, {'all' if each else 'some'} above "
                     f"{horizon}; got {low} to {high}"
                 )
-        return Sequences(self.states, self.inputs, lengths.long())
+        return torch.arange(most, device=lengths.device) < lengths[..., None]
+
+    def _masked(self, mask: Any, horizon: int, each: bool) -> Tensor:
+        mask = torch.as_tensor(mask, device=self.states.device)
+        if mask.shape != self.states.shape[:-1] or mask.is_floating_point():
+            raise ValueError(
+                f"expected a boolean mask of shape {tuple(self.states.shape[:-1])}, true at the "
+                f"valid snapshots; got {mask.dtype} of shape {tuple(mask.shape)}"
+            )
+        mask = mask.bool()
+        if has_values(mask):
+            if not mask.any(-1).all():
+                raise ValueError(
+                    "the mask leaves a sequence empty. It must be true at the valid snapshots, "
+                    "and false at the padding"
+                )
+            has_pairs = _whole_windows(mask, horizon).any(-1)
+            if not (has_pairs.all() if each else has_pairs.any()):
+                raise ValueError(
+                    f"expected the mask to leave {horizon + 1} snapshots in a row, in "
+                    f"{'every' if each else 'some'} sequence"
+                )
+        return mask
 
     def driven(self, inputs: Any, controls: int, steps: int) -> "Sequences":
         if not controls:
@@ -62,21 +103,21 @@ class Sequences(NamedTuple):
                 f"does, got {None if u is None else tuple(u.shape)}"
             )
         require_broadcast("inputs", u.shape[:-2], self.states.shape[:-2], grow=False)
-        return Sequences(self.states, u.expand(*self.states.shape[:-2], -1, -1), self.lengths)
+        return Sequences(self.states, u.expand(*self.states.shape[:-2], -1, -1), self.mask)
 
     def last(self) -> Tensor:
-        if self.lengths is None:
+        if self.mask is None:
             return self.states[..., -1, :]
-        return _take(self.states, self.lengths[..., None] - 1)[..., 0, :]
+        return _take(self.states, _last_valid(self.mask))[..., 0, :]
 
     def future_inputs(self, steps: int) -> Tensor | None:
         if self.inputs is None:
             return None
-        if self.lengths is None:
+        if self.mask is None:
             u = self.inputs.narrow(-2, self.states.shape[-2] - 1, steps)
         else:
-            ahead = torch.arange(steps, device=self.lengths.device)
-            u = _take(self.inputs, self.lengths[..., None] - 1 + ahead)
+            ahead = torch.arange(steps, device=self.mask.device)
+            u = _take(self.inputs, _last_valid(self.mask) + ahead)
         require_finite(u, "inputs")
         return u
 
@@ -87,8 +128,8 @@ class Sequences(NamedTuple):
         if self.inputs is not None:
             parts += [self.inputs[..., lag : lag + m, :] for lag in range(horizon)]
         rows = torch.cat(parts, -1)
-        if self.lengths is None:
+        if self.mask is None:
             count = rows.numel() // rows.shape[-1]
             return rows, torch.full((), count, dtype=torch.float64, device=device)
-        valid = torch.arange(m, device=device) + horizon < self.lengths[..., None]
+        valid = _whole_windows(self.mask, horizon)
         return torch.where(valid[..., None], rows, 0), valid.sum().double()

@@ -3,7 +3,7 @@
 import io
 import math
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from matplotlib.image import imread
@@ -79,3 +79,27 @@ def write(
     for name, picture in pictures.items():
         pixels = imread(io.BytesIO(picture))[..., :3]
         writer.add_image(f"{tag}/{name}", pixels, step, dataformats="HWC")
+
+
+def write_settings(writer: "SummaryWriter", settings: Mapping[str, Any]) -> None:
+    """A row in TensorBoard's table of runs. It takes the columns from all runs that it shows."""
+    from torch.utils.tensorboard.summary import hparams
+
+    plain = {
+        name: value if isinstance(value, int | float | str) else str(value)
+        for name, value in settings.items()
+    }
+    _, row, _ = hparams(plain, {})
+    cast(Any, writer.file_writer).add_summary(row)
+
+
+def write_scores(writer: "SummaryWriter", scores: Mapping[str, float], step: int) -> None:
+    """Validation errors by name, where that of the mean is about 1."""
+    for name, error in scores.items():
+        writer.add_scalar(f"scores/{name.replace(' ', '_')}", error, step)
+
+
+def last_step(described: Mapping[str, Any]) -> int:
+    """Of the training that gave a model, or 0."""
+    curve = described.get("curve")
+    return curve[-1][0] if curve else 0

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import torch
 
+from torchdmd._support.progress import overall
 from torchdmd._support.seeds import derived_seed
 from torchdmd.evaluation.splits import Split
 from torchdmd.learned.model import LearnedModel
@@ -79,6 +80,7 @@ class Members:
         """Each has its own seed, and one that was cut short is dropped."""
         trials, recipe = self._trials, replace(self.recipe, relift=True)
         while len(self.models) < count and not trials.was_interrupted:
+            overall().expect((self._count - len(self.models)) * recipe.training_steps)
             number = len(self.models) + 1
             data = trials.data.with_split(split, derived_seed(trials.data.seed, number))
             member = trials.run(f"full-{number}", recipe, data, self._validation).model

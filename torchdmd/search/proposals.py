@@ -13,11 +13,13 @@ from torchdmd.search import global_recipes, grid_probes, local_recipes, mesh_rec
 from torchdmd.search.request import Candidate, Request
 from torchdmd.training.facts import ONLY_LOCAL
 from torchdmd.training.recipe import FIELDS_OF_A_KIND, Recipe, Setting
+from torchdmd.training.sizes import MOST_EPOCHS
 
 _ADJACENT = 0.3  # Columns that correlate less with their neighbours look like no grid.
 _REPEATED = 0.02  # Held-out states that lie so near to training states surely have a small state.
 _NOVEL = 0.45  # Those that lie further from all of them suggest that there is none,
 _SURELY_NOVEL = 0.7  # and beyond this that is sure.
+_FEWEST_EPOCHS = 3
 _DOUBTED = 2  # the handicap of the kind that the probe doubts. The kinds also start at other paces.
 
 
@@ -94,6 +96,10 @@ def _with_effort(recipe: Recipe, request: Request) -> Recipe:
     fixed, effort = request.fixed, request.effort
     if "training_steps" not in fixed:
         recipe = replace(recipe, training_steps=math.ceil(effort * recipe.training_steps))
+    if "shortest_epoch" not in fixed and effort < 1:  # Each epoch ends in a validation.
+        epochs = max(math.ceil(effort * MOST_EPOCHS), _FEWEST_EPOCHS)
+        length = math.ceil(recipe.training_steps / epochs)
+        recipe = replace(recipe, shortest_epoch=max(recipe.shortest_epoch, length))
     if "members" not in fixed and effort < 1:
         recipe = replace(recipe, members=1 + 2 * int(effort * (recipe.members // 2)))
     return recipe

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from torchdmd._support.progress import overall
 from torchdmd.data.training_data import TrainingData
 from torchdmd.learned.model import LearnedModel
 from torchdmd.models.mixture import Mixture
@@ -25,8 +26,9 @@ def search(data: TrainingData, request: Request, train: Trains) -> Mixture:
     """Propose, train briefly, go on with the better half, and mix."""
     trials = Trials(data, train)
     winner, best_so_far = _winner(propose(data, request), request, trials)
+    overall().expect(winner.recipe.training_steps)
     rivals = ClosedForms(data, winner.recipe, request)
-    validation = Validation(data, max(winner.recipe.delays, rivals.context))
+    validation = Validation(data, max(winner.recipe.delays, rivals.context), effort=request.effort)
     closed_forms = rivals.judged(validation, trials)
     if best_so_far is None:
         baselines = {each.name: each.backtest.error for each in closed_forms[:1]}
@@ -46,6 +48,7 @@ def _winner(
     steps = first.recipe.training_steps
     with_members = min(steps * first.recipe.members, max(steps, request.effort * _USUAL_STEPS))
     budget = int(_BRIEF_SHARE * with_members)
+    overall().expect(budget + steps)
     candidates = affordable(first, proposals, budget)
     brief = BriefTrainings(candidates, trials)
     winner = halve(candidates, brief.score, budget)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, Protocol
 import torch
 
 from torchdmd._support.errors import warn
+from torchdmd._support.progress import overall
 from torchdmd._support.seeds import seeded
 from torchdmd.data.training_data import TrainingData
 from torchdmd.learned.model import LearnedModel
@@ -88,6 +89,7 @@ class Trials:
         return trained
 
     def record(self, judged: Judged, steps: int, seconds: float) -> None:
+        overall().reached(judged.backtest.error)
         row = {"name": judged.name, "steps": steps, "error": judged.backtest.score}
         self.table.append(row | {"seconds": round(seconds, 1)})
 

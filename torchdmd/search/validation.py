@@ -21,6 +21,8 @@ from torchdmd.search.free_runs import FreeRun, FreeRuns
 
 _MOST_ORIGINS = 192
 _FEWEST_ORIGINS = 8
+_CHEAP_ORIGINS = 2**13  # Where so many would be affordable, less effort need not take fewer.
+_LEAST_SHARE = 0.25  # of the origins, that the least effort takes
 _MOST_VALUES = 2**27  # in all forecasts
 _BRIEF_VALUES = 2**20  # in those that judge a brief training
 _KEPT_COLUMNS = 256  # at which the misses are kept, for the intervals
@@ -46,7 +48,12 @@ class Validation:
     """Errors are in each variable's unit, and relative to those of the training mean."""
 
     def __init__(
-        self, data: TrainingData, context: int, is_brief: bool = False, runs_freely: bool = True
+        self,
+        data: TrainingData,
+        context: int,
+        is_brief: bool = False,
+        runs_freely: bool = True,
+        effort: float = 1.0,
     ) -> None:
         """`context` is the longest of any model that will take it."""
         runs, features = data.runs, data.runs.features
@@ -60,7 +67,10 @@ class Validation:
 
         origins = every_origin([span.length for span in spans], context, data.steps).tolist()
         values = _BRIEF_VALUES if is_brief else _MOST_VALUES
-        affordable = max(values // (data.steps * features), _FEWEST_ORIGINS)
+        affordable = values // (data.steps * features)
+        if affordable < _CHEAP_ORIGINS and effort < 1:
+            affordable = int(max(effort, _LEAST_SHARE) * min(affordable, _MOST_ORIGINS))
+        affordable = max(affordable, _FEWEST_ORIGINS)
         self._origins = torch.tensor(evenly_spaced(origins, min(affordable, _MOST_ORIGINS)))
         kept = min(features, _KEPT_COLUMNS)
         self._columns = torch.linspace(0, features - 1, kept, device=runs.device).long()

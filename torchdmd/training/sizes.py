@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from torchdmd.networks.unet import UNet
 from torchdmd.places.grid import Grid
 
+MOST_EPOCHS = 10  # Each ends in a validation, which repeats the closed-form fits.
+
 
 @dataclass(frozen=True, kw_only=True)
 class GlobalSizes:
