@@ -83,3 +83,12 @@ ONE_GRAPH = torch.__version__ >= "2.13"  # Older compilers may break the graph.
 def slow(*values):
     """A case that `make test` leaves to `make slow`."""
     return pytest.param(*values, marks=pytest.mark.slow)
+
+
+def logged_settings(events):
+    """A run's row in TensorBoard's table."""
+    from tensorboard.plugins.hparams import metadata
+
+    content = events.PluginTagToContent(metadata.PLUGIN_NAME)[metadata.SESSION_START_INFO_TAG]
+    row = metadata.parse_session_start_info_plugin_data(content).hparams
+    return {name: getattr(value, value.WhichOneof("kind")) for name, value in row.items()}

@@ -13,6 +13,7 @@ from experiments.suite.task import Score, Task, rms
 HISTORY_NOISE = 0.3
 NOISY_ROWS = 8
 WINDOWS = 64  # of the sensors, that are scored
+FILTERED = 16  # histories, on which a filter's spread is checked
 SETTLING = 0.2  # of the readings of a filter, which are not scored
 SAMPLES = 12
 WET = 0.01  # A frame of rain counts if so much of it is wet. The last frame then has 0.073.
@@ -39,6 +40,18 @@ def double_well_runs(starts, length, seed=0):
     return np.stack(states[::10], 1)[..., None]
 
 
+def spread_after(model, histories, truths, noise=None):
+    """A filter's `std` over its error, at the end of some of these histories."""
+    misses, spreads = [], []
+    for index in np.linspace(0, len(histories) - 1, FILTERED).astype(int):
+        tracker = model.filter(noise=noise)
+        for reading in histories[index]:
+            tracker.update(reading)
+        misses.append(rms(tracker.mean.numpy() - truths[index]))
+        spreads.append(rms(tracker.std))
+    return rms(spreads) / rms(misses)
+
+
 def later_sensors(name, folder):
     """The present state, from 16 rows of three sensors."""
     runs = small_fields.split(small_fields.simulated(name).states)
@@ -48,7 +61,8 @@ def later_sensors(name, folder):
     history[..., small_fields.SENSORS[name]] = seen[some]
 
     def score(model):
-        return Score(runs.relative(model.estimate(history).numpy() - truth[some]))
+        error = runs.relative(model.estimate(history).numpy() - truth[some])
+        return Score(error, spread=spread_after(model, history, truth[some]))
 
     return runs.task(score)
 
@@ -58,7 +72,12 @@ def noisy_history(name, folder):
     runs = small_fields.split(small_fields.simulated(name).states)
     noise = np.random.default_rng(0).normal(0, HISTORY_NOISE * runs.given.std(), runs.seen.shape)
     noisy = runs._replace(seen=runs.seen + noise)
-    return runs.task(lambda model: Score(noisy.error(model, NOISY_ROWS)))
+
+    def score(model):
+        spread = spread_after(model, noisy.seen[:, :NOISY_ROWS], runs.truth[:, NOISY_ROWS - 1])
+        return Score(noisy.error(model, NOISY_ROWS), spread=spread)
+
+    return runs.task(score)
 
 
 def filtered(model, truth, readings, noise):

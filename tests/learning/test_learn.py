@@ -3,6 +3,7 @@
 import copy
 import os
 import signal
+import sys
 
 import lightning
 import numpy as np
@@ -12,8 +13,9 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torch import nn
 
 import torchdmd
-from tests.helpers import relative
+from tests.helpers import logged_settings, relative
 from torchdmd import NumericalWarning
+from torchdmd._support import progress
 
 QUICK = {"effort": 0.01, "fallback": False, "quiet": True}
 
@@ -62,6 +64,25 @@ def miss(model, runs, steps=6, inputs=None):
     return relative(model.forecast(runs[:, :12], steps, inputs), runs[:, 12 : 12 + steps])
 
 
+def test_small_steps_take_one_thread_and_one_bar_shows_the_whole_call(monkeypatch, capsys):
+    class Threads(lightning.Callback):
+        def on_train_batch_start(self, *ignored):
+            used.add(torch.get_num_threads())
+
+    used, before = set(), torch.get_num_threads()
+    monkeypatch.setattr(progress, "PATIENCE", 0)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    torch.set_num_threads(2)
+    try:
+        torchdmd.learn(pulses(8), 4, effort=0.02, trainer={"callbacks": [Threads()]})
+        assert (used, torch.get_num_threads()) == ({1}, 2)
+    finally:
+        torch.set_num_threads(before)
+    bars = [line for line in capsys.readouterr().err.split("\r") if "%|" in line]
+    assert all(" left" in line for line in bars)
+    assert "best error" in bars[-1]
+
+
 def test_one_task_end_to_end(tmp_path):
     runs, new = pulses(), pulses(8, seed=1)
     options = {"recipe": {"kind": "global"}, "logdir": tmp_path, "dt": 0.5}
@@ -82,6 +103,8 @@ def test_one_task_end_to_end(tmp_path):
     assert relative(model.decode(model.encode(new)), new[:, model.context - 1 :]) < 0.05
 
     events = EventAccumulator(str(tmp_path)).Reload()
+    assert logged_settings(events)["latent"] == made["recipe"]["latent"]
+    assert events.Scalars("scores/select")[0].value == pytest.approx(made["scores"]["select"])
     assert {"validation/learned", "validation/select"} <= set(events.Tags()["scalars"])
     pictures = " ".join(events.Tags()["images"])
     assert all(name in pictures for name in ("eigenvalues", "latent", "forecast"))
@@ -251,7 +274,7 @@ def test_inputs_parameters_and_sensors_together(tmp_path):
         family.model(0.9)
     for call, message in [
         (lambda: family.forecast(seen, 6, u), r"model\.model\(parameter\)"),
-        (lambda: model.forecast(seen[:, :3], 6, u), "T of at least 16"),
+        (lambda: model.forecast(seen[:, :3], 6, u), "last 16 snapshot"),
         (lambda: model.forecast(seen, 6, u[:, :21]), "inputs"),
         (lambda: model.forecast(seen, 6), "inputs"),
         (lambda: family.model([0.5, 0.6]), "1 real number"),

@@ -318,7 +318,7 @@ def test_a_wrong_recipe_is_named(swings, fixed, message):
 
 
 def test_wrong_use_is_named(swings):
-    with pytest.raises(ValueError, match="train the module first"):
+    with pytest.raises(ValueError, match="seen no data"):
         small_module(swings).to_model()
     other = TrajectoryDataModule(rotations(), steps=4, sensors=[0])
     with pytest.raises(ValueError, match="for data with sensors None"):

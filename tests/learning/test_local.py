@@ -356,7 +356,7 @@ def test_a_users_own_trainer_loader_and_checkpoint(tmp_path):
         ({"sensors": [3]}, "sensors see only some"),
         ({"encoder": nn.Linear}, "has no encoder"),
         ({"recipe": {"latent": 3}}, "latent is for the global kind"),
-        ({"recipe": {"relift": False}}, "must relift"),
+        ({"recipe": {"relift": False}}, "relift must be True"),
         ({"recipe": {"grid": [9, 5]}}, "grid among the axes"),
         ({"recipe": {"periodic_axes": [0], "patch": [2]}}, "fill exactly"),
         ({"recipe": {"crop": [4]}}, "leave nothing"),

@@ -13,10 +13,11 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchdmd
-from tests.helpers import ROOT, oracle, pairs_of, relative, waves
+from tests.helpers import ROOT, logged_settings, oracle, pairs_of, relative, waves
 from torchdmd.lightning import KoopmanAutoencoder, SpectrumLogger, TrajectoryDataModule
 from torchdmd.lightning.command_line import CommandLine
 from torchdmd.lightning.experiment import Experiment
+from torchdmd.report import tensorboard
 from torchdmd.solvers.soap import soap
 from torchdmd.systems import SYSTEMS
 
@@ -55,6 +56,9 @@ def test_training_from_the_command_line(tmp_path, cli):
         torchdmd.load(tmp_path / "model.pt"),
         json.loads((tmp_path / "metrics.json").read_text()),
     )
+    assert logged_settings(log)["model"] == "KoopmanAutoencoder"
+    assert log.Scalars("scores/learned")[0].value == pytest.approx(metrics["scores"]["learned"])
+    assert metrics["scores"]["learned"] < 0.1 * metrics["scores"]["last state"]
     test = SYSTEMS["slow_manifold"].simulate(400)[-60:]
     assert (model(test[:, 0], 50) - test[:, 1:]).square().mean() == pytest.approx(
         metrics["test_mse"], rel=1e-3
@@ -170,6 +174,34 @@ def test_the_callback_in_anyones_module(tmp_path, per_sample):
     found = sorted(log.Scalars(f"spectrum/frequency_{place}")[0].value for place in (1, 2))
     np.testing.assert_allclose(found, np.array([3, 8]) / (2 * np.pi), atol=1e-3)
     assert len(log.Images("spectrum/modes")) == len(log.Images("spectrum/forecast")) == 1
+
+
+def test_the_callback_draws_modes_through_a_decoder(tmp_path, monkeypatch):
+    logged = {}
+
+    def log_spectrum(writer, spectrum, step, **extras):
+        logged.update(extras, spectrum=spectrum)
+        real_log(writer, spectrum, step, **extras)
+
+    real_log = tensorboard.log_spectrum
+    monkeypatch.setattr(tensorboard, "log_spectrum", log_spectrum)
+    data, module, pixels = (
+        waves(40, 4, [0.3, 0.8], decay=1.0)[0],
+        Anyones(False),
+        torch.randn(4, 30),
+    )
+    callback = SpectrumLogger(decode=lambda z: (z @ pixels + 3).view(-1, 5, 6))
+    loader = torch.utils.data.DataLoader(torch.tensor(data).float()[None])
+    logger = TensorBoardLogger(tmp_path, "", "")
+    trainer(max_epochs=1, logger=logger, callbacks=[callback]).fit(module, loader)
+    expected = pixels.mT.cfloat() @ module.dmd.spectrum().modes
+    found = logged["spectrum"].modes.cfloat()
+    assert relative(found / found.norm(dim=0), expected / expected.norm(dim=0)) < 1e-4
+    assert tuple(logged["layout"]) == (5, 6)
+    assert relative(*logged["forecast"]) < 1e-2
+    assert events(tmp_path).Images("spectrum/modes")
+    with pytest.raises(ValueError, match=r"among \['dmd'\]"):
+        trainer(callbacks=[SpectrumLogger(decode={"dnd": abs})]).fit(module, loader)
 
 
 class Sabotage(lightning.Callback):

@@ -151,3 +151,38 @@ def test_the_first_compiled_call_is_right_on_complex_data():
     torch.compiler.reset()
     x, layer = torch.randn(2, 9, 3, dtype=torch.cdouble), DMDLayer(3, 2, per_sample=True)
     assert relative(torch.compile(layer, backend="aot_eager")(x, 2), layer(x, 2)) < 1e-10
+
+
+@pytest.mark.parametrize("options", [{}, {"inputs": 2, "horizon": 2}])
+def test_a_mask_gives_the_fit_of_the_stretches_that_it_leaves(options):
+    x, u = randn(1, 30, 3), randn(1, 34, 2) if options else None
+    mask = torch.ones(1, 30, dtype=torch.bool)
+    mask[0, [0, 1, 14, 27, 28, 29]] = False
+    padded = x.masked_fill(~mask[..., None], torch.nan).requires_grad_()
+    forecast = DMDLayer(3, **options)(padded, 4, inputs=u, mask=mask)
+    apart = torch.cat([x[:, 2:14], x[:, 15:27]])
+    inputs = None if u is None else torch.cat([u[:, 2:17], u[:, 15:30]])
+    assert relative(forecast[0].detach(), DMDLayer(3, **options)(apart, 4, inputs=inputs)[1]) < 1e-9
+    forecast.sum().backward()
+    assert torch.equal(padded.grad.abs().sum(-1) > 0, mask)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"mask": torch.ones(2, 5, dtype=torch.bool)}, r"mask of shape \(2, 6\)"),
+        ({"mask": torch.arange(6) >= torch.tensor([[6], [4]])}, "true at the valid"),
+        ({"mask": torch.arange(12).view(2, 6) % 2}, "2 snapshots in a row"),
+        ({"mask": torch.ones(2, 6, dtype=torch.bool), "lengths": [6, 6]}, "got both"),
+    ],
+)
+def test_a_bad_mask_is_refused(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        DMDLayer(3)(randn(2, 6, 3), 2, **arguments)
+
+
+def test_accumulated_batches_each_get_their_own_fit_and_add_to_the_statistics():
+    x, layer = randn(4, 12, 3), DMDLayer(3, momentum=None)
+    parts = [layer(half, 2) for half in x.split(2)]
+    assert relative(parts[1], DMDLayer(3)(x[2:], 2)) < 1e-9
+    assert relative(layer.eval()(x, 2), DMDLayer(3)(x, 2)) < 1e-7

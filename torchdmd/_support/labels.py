@@ -156,7 +156,9 @@ class Labels:
             raise ValueError("expected the history to be a DataFrame, or a DataArray with a time")
         shape = [steps if dim == axes.time else history.sizes[dim] for dim in axes.order]
         if np.prod(shape) != states.size:
-            raise ValueError("sensors alone do not tell the labels of a whole state")
+            raise ValueError(
+                "a history of sensors alone cannot be labelled as a whole state: use forecast()"
+            )
         coords = {name: each for name, each in history.coords.items() if axes.time not in each.dims}
         coords |= {} if later is None else {axes.time: later}
         return type(history)(states.reshape(shape), coords, axes.order, history.name, history.attrs)

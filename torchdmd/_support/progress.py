@@ -61,6 +61,9 @@ def silenced(silent: bool = True) -> Iterator[None]:
 
 @contextlib.contextmanager
 def in_one_bar() -> Iterator[None]:
+    if _OVERALL.get() is not None:
+        yield
+        return
     with contextlib.closing(Overall(is_shown=not _is_silent())) as bar:
         token = _OVERALL.set(bar)
         try:

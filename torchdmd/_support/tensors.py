@@ -37,6 +37,14 @@ _WORKING = (torch.float32, torch.float64, torch.complex64, torch.complex128)
 _IS_CHECKED = ContextVar("is_checked", default=True)
 
 
+def _in_place_of_numbers(data: Any) -> str:
+    if labelled.is_table(data):
+        others = data.select_dtypes(exclude=["number", "bool"]).columns.tolist()
+        return f"the columns {others}, which do not. Drop them, or make a time the index"
+    array = np.asanyarray(data)
+    return f"values of type {array.dtype}" if array.ndim else f"a {type(data).__name__}"
+
+
 def as_tensor(data: Any, name: str, device: torch.device | None = None) -> Tensor:
     """Make a floating tensor, sharing memory if possible. `device` is for data that has none."""
     if isinstance(data, Tensor):
@@ -50,7 +58,7 @@ def as_tensor(data: Any, name: str, device: torch.device | None = None) -> Tenso
     except ValueError as error:
         raise ValueError(f"expected {name} to be a rectangular array: {error}") from None
     if array.dtype.kind not in "biufc":
-        raise ValueError(f"expected {name} to hold numbers, got values of type {array.dtype}")
+        raise ValueError(f"expected {name} to hold numbers, got {_in_place_of_numbers(data)}")
     if array.dtype.name not in _NATIVE:
         array = array.astype(complex if array.dtype.kind == "c" else float)
     array = np.ma.filled(array, np.nan)

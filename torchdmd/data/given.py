@@ -232,6 +232,15 @@ def _dimensions(array: Any) -> int:
     return len(array.shape) if hasattr(array, "shape") else np.ndim(array)
 
 
+def _why_no_runs(shape: tuple[int, ...], grid: tuple[int, ...]) -> str:
+    if 0 in shape:
+        return f"expected snapshots, got an empty array of shape {shape}"
+    if len(shape) < 2 or not grid:
+        return f"expected runs of shape (T, n) or (N, T, ...), got {shape}: one sensor is (T, 1)"
+    sizes = ", ".join(map(str, grid))
+    return f"expected all runs to be of shape (T, {sizes}), alone or in a batch; got {shape}"
+
+
 def _flattened(array: Tensor | OnDisk, grid: tuple[int, ...]) -> list[Any]:
     """The runs in (T, *grid) or (N, T, *grid). Their states may be flat already."""
     shape, n = tuple(array.shape), math.prod(grid)
@@ -240,10 +249,7 @@ def _flattened(array: Tensor | OnDisk, grid: tuple[int, ...]) -> list[Any]:
     leading = shape[:-state_axes]
     has_such_states = len(grid) > 0 and math.prod(shape[-state_axes:]) == n
     if not has_such_states or len(leading) not in (1, 2) or 0 in shape:
-        raise ValueError(
-            f"expected runs of shape (T, *shape) or (N, T, *shape) for states of shape {grid}, "
-            f"got {shape}. Give one sensor as (T, 1), and one movie with shape="
-        )
+        raise ValueError(_why_no_runs(shape, grid))
     is_a_batch = len(leading) == 2
     if isinstance(array, Tensor):
         return [run.flatten(1) for run in (array if is_a_batch else [array])]

@@ -308,9 +308,7 @@ class Dynamics(Forecaster, name="Dynamics"):
         The ridge holds K where it was, in whatever direction the new pairs do not tell.
         """
         if not self.memory.is_taken:
-            raise ValueError(
-                "this model's file does not say what K was fitted to: call fit() first"
-            )
+            raise ValueError("this model's file has no summary of its data: call fit() first")
         gram, K, extremes = self.memory.gram, self.change, [self.extremes]
         pull, generator = torch.zeros_like(K), torch.Generator().manual_seed(0)
         for pairs in blocks:

@@ -198,9 +198,9 @@ class LearnedModel(Calibrated, name="LearnedModel"):
     @relift.setter
     def relift(self, value: bool) -> None:
         if not value and self.dynamics.place.sites:
-            raise ValueError("patches act on each other through the network, so it must lift again")
+            raise ValueError("the cells of a local model act on each other, so relift must be True")
         if not value and self.estimator.forcing.input_count:
-            raise ValueError("inputs act through the dictionary, so this model must lift again")
+            raise ValueError("this model's inputs act through its network, so relift must be True")
         self.dynamics.relift = bool(value)
 
     def describe(self) -> dict[str, Any]:

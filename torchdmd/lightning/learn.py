@@ -115,7 +115,13 @@ def learn(
     device = device_of(trajectories, torch.device("cpu"), device)
     if device.type == "cuda" and trainer and "devices" in trainer:
         device = process_device(str(device), trainer["devices"])
-    with TURN, silenced(quiet), torch.inference_mode(False), memory.refusing_too_much():
+    with (
+        TURN,
+        silenced(quiet),
+        _one_bar(trainer or {}),
+        torch.inference_mode(False),
+        memory.refusing_too_much(),
+    ):
         data = TrajectoryDataModule(
             trajectories,
             checks.integer("steps", steps),
@@ -152,8 +158,7 @@ def learn_by(
 ) -> Mixture | Directed:
     """`learn`, from its DataModule on."""
     request = _request(training, given, effort, fallback)
-    has_own_bars = bool(training.trainer.get("enable_progress_bar"))
-    with _learning_from(data), silenced(has_own_bars), in_one_bar():
+    with _learning_from(data), _one_bar(training.trainer):
         model = search_with_dates(data, request, training.run)
     training.log_scores(model)
     if data.runs.directions is None:
@@ -170,6 +175,11 @@ def _learning_from(data: TrajectoryDataModule) -> Iterator[None]:
         seeded(data.seed, torch.device("cpu")),
     ):
         yield
+
+
+def _one_bar(trainer: Mapping[str, Any]) -> contextlib.AbstractContextManager[None]:
+    """Unless the user has asked for Lightning's."""
+    return contextlib.nullcontext() if trainer.get("enable_progress_bar") else in_one_bar()
 
 
 def _fixes_the_sizes(

@@ -40,7 +40,9 @@ class HeldOut:
             if forecasts.length >= data.steps:
                 self._spans.append(forecasts)
         if not self._spans:
-            raise ValueError(f"no held-out run has {context} + {data.steps} snapshots")
+            raise ValueError(
+                f"no held-out run is long enough for a history of {context} and {data.steps} steps"
+            )
 
     @property
     def longest_context(self) -> int:

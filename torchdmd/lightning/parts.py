@@ -67,7 +67,7 @@ class Parts(NamedTuple):
         """It shares the networks."""
         layer = self.layer
         if not layer.running_weight:
-            raise ValueError("the operator is not fitted yet: train the module first")
+            raise ValueError("this module has seen no data yet: fit it with a Trainer first")
         model = ExtendedDMD(
             self.dictionary,
             layer.rank,

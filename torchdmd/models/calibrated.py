@@ -14,6 +14,7 @@ from torchdmd._support import checks
 from torchdmd._support.labelled import axes_of, dates_of
 from torchdmd._support.labels import Data
 from torchdmd._support.module import frozen, restored_on_failure
+from torchdmd._support.shapes import require_snapshots, wrong_states
 from torchdmd._support.tensors import (
     Array,
     Arrays,
@@ -110,7 +111,7 @@ class Calibrated(Forecaster):
 
     def follow_rows(self, observed: Observed, forget: float) -> None:
         """`partial_fit`, for checked data."""
-        raise ValueError("only a model from learn has a K that can follow new rows: use fit()")
+        raise ValueError("only a model from learn, or a LowRankDMD, can follow new rows: use fit()")
 
     def renew(self, observed: Observed) -> None:
         """`fit`, for checked data."""
@@ -416,11 +417,11 @@ class Calibrated(Forecaster):
 
     def _require_like_its_data(self, observed: Observed) -> None:
         states = observed.snapshots
-        if (states.features, observed.controls) != (self.features, self.controls):
-            raise ValueError(
-                f"expected trajectories of {self.features} features and {self.controls} inputs, "
-                f"got {states.features} and {observed.controls}"
-            )
+        if states.features != self.features:
+            given = (states.rows, states.features)
+            raise wrong_states("trajectories", given, self.state_shapes()[:2])
+        if observed.controls != self.controls:
+            raise ValueError(f"this model has {self.controls} input(s), got {observed.controls}")
 
     @torch.no_grad()
     def _widening(self, history: Tensor, steps: int, inputs: Array | None) -> Tensor:
@@ -452,15 +453,9 @@ class Calibrated(Forecaster):
         sensors = self._columns_of(history)
         if not sensors:
             return super()._window(history)
-        if (
-            history.ndim < 2
-            or history.shape[-1] != len(sensors)
-            or history.shape[-2] < self.context
-        ):
-            raise ValueError(
-                f"expected history of shape (..., T, {len(sensors)}), from the sensors "
-                f"{sensors}, with T of at least {self.context}; got {tuple(history.shape)}"
-            )
+        if history.ndim < 2 or history.shape[-1] != len(sensors):
+            raise wrong_states("history", history.shape, self.state_shapes())
+        require_snapshots("the history", history.shape[-2], self.context)
         return self._usable(history[..., -self.context :, :], "history")
 
     def state_shapes(self) -> list[list[int]]:
@@ -533,7 +528,10 @@ class Calibrated(Forecaster):
     def _flat_runs(self, runs: Array) -> Array:
         """Those that are flat already stay where they are, for a fit reads them in blocks."""
         is_flat = np.ndim(runs) <= 3 and np.shape(runs)[-1:] == (self.features,)
-        return runs if is_flat else self.flat_history(runs)[0]
+        rows = runs if is_flat else self.flat_history(runs)[0]
+        if np.shape(rows)[-1:] != (self.features,):
+            raise wrong_states("trajectories", np.shape(runs), self.state_shapes()[:2])
+        return rows
 
     def shaped(self, states: Tensor, grid: list[int]) -> Tensor:
         if len(grid) == 1 and grid[0] == states.shape[-1]:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchdmd._support.module import frozen, with_parts
+from torchdmd._support.shapes import wrong_states
 from torchdmd._support.tensors import Array, as_tensor
 from torchdmd.models.calibrated import Calibrated
 from torchdmd.models.compass import Compass
@@ -250,9 +251,7 @@ class Directed(Calibrated, name="Directed"):
 
     def _usable_shape(self, rows: Tensor) -> Tensor:
         if rows.shape[-1:] != (self.features,):
-            raise ValueError(
-                f"expected states of shape (..., {self.features}), got {tuple(rows.shape)}"
-            )
+            raise wrong_states("history", rows.shape, self.state_shapes())
         return rows
 
     def _encoded_runs(self, observed: Observed) -> Observed:

@@ -219,11 +219,11 @@ def _is_more_than_red_noise(eigenvalues: Tensor, courses: Courses, tolerances: T
     last, before, news = (part - part.mean(0) for part in parts)
     inverse = pseudo_inverse(last, EXACT)
     step = inverse @ news
-    distances = (eigenvalues[:, None] - eigvals(step)).abs().amin(1)
+    is_known = ((eigenvalues[:, None] - eigvals(step)).abs() <= tolerances[:, None]).any(1)
     is_held_out = courses.is_held_out[rows]
     unknown = (before - last @ (inverse @ before))[is_held_out]
     tells_more = turns_with(eigenvalues, unknown, (news - last @ step)[is_held_out])
-    return tells_more | (distances <= tolerances)
+    return tells_more | is_known
 
 
 def _outweighs_the_rest(holds: Tensor, shares: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ from torchdmd._support.errors import NotFittedError
 from torchdmd._support.labelled import axes_of, is_array, is_table
 from torchdmd._support.labels import Data, Labels
 from torchdmd._support.module import Model, frozen, weights_digest
+from torchdmd._support.shapes import require_snapshots, wrong_states
 from torchdmd._support.tensors import (
     Array,
     Arrays,
@@ -460,11 +461,12 @@ class Forecaster(Model):
         x0 = self._states_in(x0, name)
         windowed = self.context > 1 or self._starts_from_a_window
         shape = (self.context, self.features) if windowed else (self.features,)
+        if x0.ndim < len(shape) or x0.shape[-1] != self.features:
+            raise wrong_states(name, x0.shape, [[self.features]], over_time=windowed)
         if x0.shape[-len(shape) :] != shape:
-            content = f"to be the last {self.context} states, " if windowed else ""
             raise ValueError(
-                f"expected {name} {content}of shape (..., {', '.join(map(str, shape))}), "
-                f"got {tuple(x0.shape)}"
+                f"expected {name} to be the last {self.context} snapshots, got {x0.shape[-2]}: "
+                "forecast() takes a history of any length"
             )
         return self._usable(x0 if windowed else x0.unsqueeze(-2), name)
 
@@ -576,13 +578,10 @@ class Forecaster(Model):
 
     def _window(self, history: Tensor) -> Tensor:
         self._require_fit()
-        n, context = self.features, self.context
-        if history.ndim < 2 or history.shape[-1] != n or history.shape[-2] < context:
-            raise ValueError(
-                f"expected history of shape (..., T, {n}) with T of at least {context}, "
-                f"got {tuple(history.shape)}"
-            )
-        return self._usable(last_rows(history, context), "history")
+        if history.ndim < 2 or history.shape[-1] != self.features:
+            raise wrong_states("history", history.shape, self.state_shapes())
+        require_snapshots("the history", history.shape[-2], self.context)
+        return self._usable(last_rows(history, self.context), "history")
 
     def _usable(self, values: Tensor, name: str) -> Tensor:
         if values.device != self.device:

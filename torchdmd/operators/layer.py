@@ -117,8 +117,8 @@ class DMDLayer(Model, name="DMDLayer"):
         """(N, T, d) → (N, steps, d): the states after `x0`, by default the end of each history.
 
         `inputs` are (N, T − 1 + steps, c): those of the history, then those of the forecast.
-        `lengths` (N,) count the valid snapshots at the start of each sequence. Or else `mask` (N, T)
-        marks the valid ones, wherever they lie. A forecast and its inputs follow the last.
+        `lengths` (N,) count the valid snapshots at the start of each sequence. Or else `mask`
+        (N, T) marks them, wherever they lie. A forecast and its inputs follow the last valid one.
         """
         steps, fits = checks.integer("steps", steps), self.training or self.per_sample
         data = self._checked(history, inputs, lengths, mask, steps, fits)

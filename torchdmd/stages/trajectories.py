@@ -150,11 +150,14 @@ def pair_inputs(inputs: Any, snapshots: Snapshots) -> Tensor | None:
     counts = [length - 1 for length in snapshots.lengths or [snapshots.pairs + 1]]
     spare = int(snapshots.lengths is not None)  # The input at the last snapshot is not used.
     for tensor, count in zip(tensors, counts, strict=True):
-        if not count <= len(tensor) <= count + spare or tensor.shape[1] != tensors[0].shape[1]:
+        if not count <= len(tensor) <= count + spare:
+            is_transposed = count <= tensor.shape[1] <= count + spare
             raise ValueError(
-                f"expected inputs of shape ({count}, {tensors[0].shape[1]}), one row for each "
-                f"step, got {tuple(tensor.shape)}"
+                f"expected inputs with {count} rows, one row for each step; got the shape "
+                f"{tuple(tensor.shape)}{'. Time must be the first axis' if is_transposed else ''}"
             )
+    if len(widths := sorted({tensor.shape[1] for tensor in tensors})) > 1:
+        raise ValueError(f"expected as many inputs in every trajectory, got {widths}")
     joined = torch.cat([tensor[:count] for tensor, count in zip(tensors, counts, strict=True)])
     require_finite(joined, "inputs")
     if joined.is_complex() and not snapshots.dtype.is_complex:

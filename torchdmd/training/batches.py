@@ -43,7 +43,7 @@ def split_windows(windows: Tensor, recipe: Recipe) -> tuple[Tensor, Tensor | Non
     features, controls = math.prod(recipe.shape), recipe.inputs + recipe.parameters
     fewest = recipe.delays + recipe.stride
     if recipe.static_fields or recipe.input_fields:
-        raise ValueError("batches do not tell their place: give the Trainer a TrajectoryDataModule")
+        raise ValueError("plain batches hold no fields: give the Trainer a TrajectoryDataModule")
     if not isinstance(windows, Tensor):
         raise ValueError(f"expected each batch to be one tensor, got {type(windows).__name__}")
     if windows.ndim != 3 or windows.shape[2] != features + controls or windows.shape[1] < fewest:

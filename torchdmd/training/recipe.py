@@ -77,7 +77,7 @@ class Recipe(Schedule, LocalSizes, GlobalSizes):
         if self.increments:
             self._check_the_increments()
         if self.inputs and self.relift is False:
-            raise ValueError("inputs act through the dictionary, so the recipe must relift")
+            raise ValueError("inputs act through the network, so the recipe's relift must be True")
         if self.inputs and self.stride > 1:
             raise ValueError("inputs change at every snapshot, so the recipe's stride must be 1")
         if any(axis >= len(self.shape) for axis in self.shift_axes):
@@ -152,7 +152,9 @@ class Recipe(Schedule, LocalSizes, GlobalSizes):
         if self.sensors:
             raise ValueError("a local model must see every cell, so sensors need the global kind")
         if self.relift is False:
-            raise ValueError("patches act on each other through the network, so it must relift")
+            raise ValueError(
+                "the cells of a local model act on each other, so the recipe's relift must be True"
+            )
         dimensions = len(self.grid)
         if dimensions not in (1, 2, 3) or {len(self.patch), len(self.crop)} != {dimensions}:
             raise ValueError(

@@ -161,7 +161,7 @@ class Trainee:
     def refit(self) -> None:
         """For the present weights, unless they are already that."""
         if not self.has_linear_stages:
-            raise ValueError("the operator is not fitted yet: train the module first")
+            raise ValueError("this module has seen no data yet: fit it with a Trainer first")
         self._follow_the_networks()
         if self.model.dynamics.fitted and not self.model.is_stale and not self._has_new_data:
             return
