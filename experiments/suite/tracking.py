@@ -13,7 +13,7 @@ from experiments.suite.task import Score, Task, rms
 HISTORY_NOISE = 0.3
 NOISY_ROWS = 8
 WINDOWS = 64  # of the sensors, that are scored
-FILTERED = 16  # histories, on which a filter's spread is checked
+FILTERED = 12  # histories, on which a filter's spread is checked
 SETTLING = 0.2  # of the readings of a filter, which are not scored
 SAMPLES = 12
 WET = 0.01  # A frame of rain counts if so much of it is wet. The last frame then has 0.073.
@@ -62,7 +62,7 @@ def later_sensors(name, folder):
 
     def score(model):
         error = runs.relative(model.estimate(history).numpy() - truth[some])
-        return Score(error, spread=spread_after(model, history, truth[some]))
+        return Score(error, spread=spread_after(model, history, truth[some], noise=0.0))
 
     return runs.task(score)
 

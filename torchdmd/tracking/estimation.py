@@ -17,6 +17,9 @@ _VALUES_AT_ONCE = 2**22  # of the members of a batch
 class Estimate(NamedTuple):
     snapshots: Tensor  # the mean of each row, (batch, T, n)
     belief: Belief  # of the last one
+    misses: (
+        Tensor  # of each feature, the largest by which a reading missed its forecast, (batch, n)
+    )
 
 
 class Histories(NamedTuple):
@@ -49,8 +52,9 @@ def estimated(
     blocks = (each.split(count) for each in histories[:3])
     for readings, noise, controls in zip(*blocks, strict=True):
         found.append(filtered(process, readings, noise, controls, rows, generator.set_state(seed)))
-    snapshots, beliefs = zip(*found, strict=True)
-    return Estimate(torch.cat(snapshots), Belief(*map(torch.cat, zip(*beliefs, strict=True))))
+    snapshots, beliefs, misses = zip(*found, strict=True)
+    belief = Belief(*map(torch.cat, zip(*beliefs, strict=True)))
+    return Estimate(torch.cat(snapshots), belief, torch.cat(misses))
 
 
 def filtered(
@@ -68,6 +72,7 @@ def filtered(
     lag = max(min(rows, _lag_of(process)), process.rows)
     belief = Belief(*(_with_rows(process, part, lag) for part in belief))
     error, settings, means = reading_error(process, noise), Settings(), list(earlier.unbind(1))
+    misses = torch.full_like(readings[:, 0], torch.inf if first else 0.0)  # Those have no forecast.
     for row in range(first, readings.shape[1]):
         if row > first:
             belief = predicted(
@@ -75,12 +80,13 @@ def filtered(
             )
         reading = readings[:, row, None]
         if not reading.isnan().all():
+            misses = misses.fmax((reading - belief.mean[..., -n:])[:, 0].abs())
             after, _ = corrected(process, belief, reading, error, settings)
             belief = inflated(process, belief, after, settings)
         known = min(row - first + 1, lag)
         means[row + 1 - known :] = belief.mean[:, 0, -known * n :].split(n, 1)
     own = (torch.cat([x[..., :hidden], x[..., hidden - process.size :]], -1) for x in belief)
-    return Estimate(torch.stack(means, 1), Belief(*own))
+    return Estimate(torch.stack(means, 1), Belief(*own), misses)
 
 
 def _lag_of(process: Process) -> int:

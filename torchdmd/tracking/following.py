@@ -18,6 +18,7 @@ _PATIENCE_IF_ABSURD = 12  # so many.
 _NEW_STARTS = (1, 2, 4, 8, 16)  # A fit starts again with so many rows, since each tells more.
 RECENT_ROWS = _NEW_STARTS[-1] + 1
 _TELLING = 2.0  # A reading with a larger error, in standard units, cannot show any of this.
+_LEAST_MISS = 0.02  # in standard units: a fitted path may miss even exact readings by so much
 _GUESSED_NOISE = 0.1  # in standard units
 
 
@@ -53,6 +54,7 @@ class Follower(NamedTuple):
     spread: Tensor  # of the newest snapshot, before any inflation
     is_wild: Tensor
     recent: Tensor  # the last readings since it began or lost track, in standard units
+    heard: Tensor  # the last readings, whether it believed them or not
     settings: Settings = Settings()
     rows: int = 0  # that it has had
     surprises: int = 0  # readings in a row that lay far off
@@ -62,7 +64,8 @@ class Follower(NamedTuple):
         """Before any reading, it has the mean and the spread of the training data."""
         zeros = torch.zeros_like(process.unit)
         belief = Belief(zeros.new_zeros(1, 1, process.size), zeros.new_zeros(1, 0, process.size))
-        return cls(weight, process, belief, zeros + 1, zeros > 0, zeros[None][:0])
+        no_rows = zeros[None][:0]
+        return cls(weight, process, belief, zeros + 1, zeros > 0, recent=no_rows, heard=no_rows)
 
     @property
     def mean(self) -> Tensor:
@@ -91,6 +94,7 @@ class Follower(NamedTuple):
             spread=spread,
             is_wild=verdict.is_wild,
             recent=torch.cat([earlier, reading.masked_fill(verdict.is_wild, math.nan)[None]]),
+            heard=torch.cat([self.heard[1 - _NEW_STARTS[-1] :], reading[None]]),
             settings=self.settings.warier() if verdict.is_lost else self.settings,
             rows=self.rows + 1,
             surprises=verdict.surprises,
@@ -116,8 +120,12 @@ class Follower(NamedTuple):
     def state(self) -> dict[str, Tensor]:
         """For a file, which may hold no NaN."""
         numbers = self.spread.new_tensor([*self.settings, self.rows, self.surprises])
-        recent = self.recent.nan_to_num(math.inf)
-        return self.belief._asdict() | {"spread": self.spread, "recent": recent, "numbers": numbers}
+        return self.belief._asdict() | {
+            "spread": self.spread,
+            "recent": self.recent.nan_to_num(math.inf),
+            "heard": self.heard.nan_to_num(math.inf),
+            "numbers": numbers,
+        }
 
     def with_state(self, state: dict[str, Tensor]) -> "Follower":
         state = {name: value.to(self.spread) for name, value in state.items()}
@@ -126,6 +134,7 @@ class Follower(NamedTuple):
             belief=Belief(state["mean"], state["deviations"]),
             spread=state["spread"],
             recent=state["recent"].nan_to_num(posinf=math.nan),
+            heard=state["heard"].nan_to_num(posinf=math.nan),
             settings=Settings(*settings),
             rows=int(rows),
             surprises=int(surprises),
@@ -149,11 +158,29 @@ class Follower(NamedTuple):
     def started_anew(
         self, noise: Tensor, u: Tensor | None, generator: torch.Generator
     ) -> "Follower":
-        """From its recent readings alone."""
-        process, recent = self.process, self.recent
-        controls = self._controls(u, min(len(recent) - 1 + process.lags, self.rows - 1))
-        found = estimation.filtered(
-            process, recent[None], noise[None, None], controls, 1, generator
+        """From its recent readings alone. It was wrong to doubt any that one path explains."""
+        if self.process.starts_by_a_fit and self._has_doubted:
+            found = self._estimate_from(self.heard, noise, u, generator)
+            error = reading_error(self.process, noise).clamp(min=_LEAST_MISS)
+            if (found.misses <= _WILD * error).all():
+                none = torch.zeros_like(self.is_wild)
+                return self._believing(found.belief)._replace(recent=self.heard, is_wild=none)
+        return self._believing(self._estimate_from(self.recent, noise, u, generator).belief)
+
+    @property
+    def _has_doubted(self) -> bool:
+        """Absurd readings are beyond any doubt."""
+        are_fewer = (~self.recent.isnan()).sum() < (~self.heard.isnan()).sum()
+        return bool(are_fewer) and not (self.heard.abs() > _ABSURD).any()
+
+    def _estimate_from(
+        self, readings: Tensor, noise: Tensor, u: Tensor | None, generator: torch.Generator
+    ) -> estimation.Estimate:
+        controls = self._controls(u, min(len(readings) - 1 + self.process.lags, self.rows - 1))
+        return estimation.filtered(
+            self.process, readings[None], noise[None, None], controls, 1, generator
         )
-        spread = found.belief.deviations[0, :, -process.features :].norm(dim=0)
-        return self._replace(belief=found.belief, spread=spread)
+
+    def _believing(self, belief: Belief) -> "Follower":
+        spread = belief.deviations[0, :, -self.process.features :].norm(dim=0)
+        return self._replace(belief=belief, spread=spread)
