@@ -71,6 +71,25 @@ def test_a_global_filter_is_honest_and_goes_on_from_its_file(of_pulses, tmp_path
     assert relative(tracker.forecast(5), truth[20:25]) < 0.1
 
 
+@pytest.mark.filterwarnings("ignore:.*too far from")
+@pytest.mark.parametrize("spike", [0.0, 2.0])
+def test_a_new_filter_gives_up_a_wrong_state_but_not_for_a_spike(of_pulses, spike):
+    history = np.full((2, 16, 64), np.nan)
+    history[..., SENSORS] = NEW[:2, :16, SENSORS]
+    history[0, 9, SENSORS[0]] += spike
+    tracker, other = (of_pulses[0].filter(noise=0.0) for _ in range(2))
+    for ours, theirs in zip(*history[:, :14], strict=True):
+        tracker.update(ours)
+        other.update(theirs)
+    if not spike:
+        wrong = other._followers[0].belief
+        tracker._followers = [tracker._followers[0]._replace(belief=wrong)]
+    tracker.update(history[0, 14])
+    assert tracker.wild.any() != bool(spike)
+    assert relative(tracker.update(history[0, 15]), NEW[0, 15]) < 0.05
+    assert not tracker.wild.any()
+
+
 def test_samples_of_a_double_well_leave_it_as_the_truth_does():
     runs = double_well_runs(np.resize([1, -1], 10), 600)
     model = torchdmd.learn(runs, 5, recipe={"delays": 1, "members": 1}, **QUICK)
