@@ -75,8 +75,8 @@ def test_a_global_filter_is_honest_and_goes_on_from_its_file(of_pulses, tmp_path
 @pytest.mark.parametrize("spike", [0.0, 2.0])
 def test_a_new_filter_gives_up_a_wrong_state_but_not_for_a_spike(of_pulses, spike):
     history = np.full((2, 16, 64), np.nan)
-    history[..., SENSORS] = NEW[:2, :16, SENSORS]
-    history[0, 9, SENSORS[0]] += spike
+    history[..., ::8] = NEW[:2, :16, ::8]
+    history[0, 9, 8] += spike
     tracker, other = (of_pulses[0].filter(noise=0.0) for _ in range(2))
     for ours, theirs in zip(*history[:, :14], strict=True):
         tracker.update(ours)
