@@ -22,7 +22,7 @@ FITS = {
     "wide, ill-conditioned": (173, 80_000, ILL),
     "wider, ill-conditioned": (501, 200_000, ILL),
     "long, ill-conditioned": (400_000, 72, ILL),
-    "square": (2000, 2000, {}),
+    "square": (1800, 1900, {}),
 }
 RIGHT = 1e-2  # An answer is right if every eigenvalue is this near the truth.
 
@@ -36,7 +36,7 @@ def ours(data: torch.Tensor, **options):
 @functools.cache
 def best_layouts(T: int, n: int) -> dict[str, str]:
     """Each peer's faster memory layout, found on a tenth of the data."""
-    small = make_data(T, n // 10) if n > T else make_data(T // 10, n // (10 if n == T else 1))
+    small = make_data(T // 10 if n / 2 < T else T, n // 10 if n > T / 2 else n)
     jobs = {(job, order): run for order in "CF" for job, run in peers(small, order).items()}
     times = common.best_times(jobs, rounds=2, budget=0.5)[0]
     return {job: min("CF", key=lambda order: times[job, order]) for job, _ in jobs}

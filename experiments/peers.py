@@ -44,11 +44,11 @@ def peers(data: np.ndarray, order: str) -> dict[str, Callable[[], np.ndarray]]:
         "deeptime": lambda: DMD("exact", RANK).fit((rows[:-1], rows[1:])).fetch_model().eigenvalues,
     }
     T, n = data.shape
-    if n >= T:  # These form T × T matrices.
+    if 2 * n >= T:  # These form T × T matrices.
         jobs["PyDMD OptDMD"] = lambda: pydmd.OptDMD(svd_rank=RANK).fit(rows.T).eigs
         jobs["kooplearn KernelRidge"] = lambda: (
             KernelRidge(RANK, kernel="linear", copy_X=False).fit(rows).eig()
         )
-    if n <= T:
+    if n <= 2 * T:
         jobs["kooplearn Ridge"] = lambda: Ridge(RANK, copy_X=False).fit(rows).eig()
     return jobs

@@ -1,19 +1,22 @@
 """Where users wait: training, the layer, learned forecasts, automatic choices and saving."""
 
 import functools
+import subprocess
+import sys
 import tempfile
+import time
 import warnings
 from pathlib import Path
 
 import numpy as np
 import psutil
 import torch
-from lightning import Trainer
+from lightning import Callback, Trainer
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchdmd
 from experiments import common
-from experiments.suite import small_fields
+from experiments.suite import grids, small_fields
 from torchdmd.lightning import LearnedDMD, Recipe, TrajectoryDataModule
 from torchdmd.lightning.run import hushed
 from torchdmd.solvers.soap import soap
@@ -43,6 +46,41 @@ def goals():
             if (error := split.error(model)) <= goal:
                 break
         yield f"{name} to {goal} (effort {effort}, error {error:.3g}), seconds", seconds
+
+
+def share():
+    """Of a whole call, with its fallback."""
+
+    class Stopwatch(Callback):
+        seconds = 0.0
+
+        def on_train_batch_start(self, *ignored):
+            self.start = time.perf_counter()
+
+        def on_train_batch_end(self, *ignored):
+            self.seconds += time.perf_counter() - self.start
+
+    task, watch = grids.split("spirals", common.DATA), Stopwatch()
+    options = {"effort": 0.25, "quiet": True, "trainer": {"callbacks": [watch]}}
+    seconds = common.timed(torchdmd.learn, task.given, task.steps, **options)[1]
+    yield (
+        f"learn on spirals ({seconds:.0f} s), the share in training steps",
+        watch.seconds / seconds,
+    )
+
+
+def busy():
+    runs = small_fields.simulated("pulses").states
+    job = functools.partial(torchdmd.learn, runs, 24, effort=0.1, quiet=True)
+    torchdmd.learn(runs[:4], 2, effort=0.001, quiet=True)  # imports
+    alone = common.timed(job)[1]
+    others = [subprocess.Popen([sys.executable, "-c", "while True: pass"]) for _ in range(2)]
+    try:
+        beside = common.timed(job)[1]
+    finally:
+        for process in others:
+            process.kill()
+    yield f"learn on pulses ({alone:.0f} s) beside two busy processes, × alone", beside / alone
 
 
 def step():
@@ -168,7 +206,9 @@ def memory():
 
 
 def main():
-    parts = {f.__name__: f for f in (memory, goals, step, layer, forecasts, choices, saving)}
+    parts = {
+        f.__name__: f for f in (memory, goals, share, busy, step, layer, forecasts, choices, saving)
+    }
     parser = common.parser(__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     warnings.simplefilter("ignore")

@@ -153,10 +153,7 @@ TERMINATED = ["--trainer.callbacks+", f"{__name__}.Terminate"]
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("cause", "status"), [("SIGTERM", 143), ("Ctrl-C", 130)])
-def test_fit_keeps_earlier_results_when_stopped_and_then_resumes(
-    tmp_path, cli, monkeypatch, cause, status
-):
+def test_fit_keeps_earlier_results_when_stopped_and_then_resumes(tmp_path, cli, monkeypatch):
     np.save(tmp_path / "a.npy", pendulums(90))
     flags = ["fit", tmp_path / "a.npy", "--runs", "--learn", "--steps", 4, "--effort", 0.05]
     flags += ["--no-fallback", "--out", out := tmp_path / "fit"]
@@ -168,11 +165,12 @@ def test_fit_keeps_earlier_results_when_stopped_and_then_resumes(
         if trainer.current_epoch:
             raise KeyboardInterrupt
 
-    with monkeypatch.context() as patch:
-        stop = Terminate().on_after_backward if cause == "SIGTERM" else interrupt
-        patch.setattr(LearnedDMD, "on_after_backward", lambda self: stop(self.trainer, self))
-        assert cause in cli(*flags, status=status)
-    assert before.items() <= contents(out).items()
+    stops = [("SIGTERM", 143, Terminate().on_after_backward), ("Ctrl-C", 130, interrupt)]
+    for cause, status, stop in stops:
+        with monkeypatch.context() as patch:
+            patch.setattr(LearnedDMD, "on_after_backward", lambda me, f=stop: f(me.trainer, me))
+            assert cause in cli(*flags, status=status)
+        assert before.items() <= contents(out).items()
     assert "Resuming" in cli(*flags)
     resumed = torchdmd.load(out / "model.pt")
     torch.testing.assert_close(resumed.state_dict(), unbroken.state_dict(), rtol=0, atol=0)
