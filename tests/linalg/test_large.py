@@ -126,10 +126,22 @@ def test_hankel_products_give_the_fit_of_the_stacked_rows(
 def test_a_large_fit_validates_its_ridge_as_a_small_one_does(monkeypatch, center, shape):
     data = waves(*shape, decay=1.0, noise=2.0)[0] + center
     quick = LowRankDMD(4, "auto", center=center).fit(data).fitted_ridge
-    monkeypatch.setattr(truncated, "worthwhile", lambda *_: False)
+    monkeypatch.setattr(by_moments, "suits", lambda *_: False)
     full = LowRankDMD(4, "auto", center=center).fit(data).fitted_ridge
     assert full > 1e-4
     assert abs(np.log10(quick / full)) < 0.6
+
+
+@pytest.mark.parametrize("shape", [(500, 270), (300, 420)])
+def test_a_large_fit_of_high_rank_chooses_a_ridge_that_is_about_the_best(shape):
+    data = waves(shape[0] + 200, shape[1], decay=1.0, noise=0.5)[0]
+    given, (x, y) = data[:-200], pairs_of([data[-200:]])
+
+    def error(ridge):
+        return np.linalg.norm(LowRankDMD(60, ridge).fit(given)(x)[:, 0].numpy() - y)
+
+    best = min(error(ridge) for ridge in (1e-5, 1e-4, 1e-3, 1e-2, 1e-1))
+    assert error("auto") < 1.02 * best < error(0.0)
 
 
 @pytest.mark.parametrize("shape", [(900, 270), (300, 420)])

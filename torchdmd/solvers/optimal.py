@@ -76,6 +76,8 @@ class Optimal(Solver):
         return optimum(pairs, rank, penalty)[0]
 
     def trials(self, pairs: Pairs, rank: int) -> Callable[[float], Factors]:
+        if pairs.large and not truncated.worthwhile(pairs, rank):
+            return _TrialsOfHighRank(pairs, rank)
         return _Trials(pairs, rank)
 
 
@@ -99,3 +101,20 @@ class _Trials:
         elif len(Z):
             V = subspace.right_singular(Z[None], min(self._rank, len(Z)))[0]
         return Factors(*theorem.project(self._v * gain, Z, V[:, : self._rank]))
+
+
+class _TrialsOfHighRank:
+    """So many directions hold nearly all that any penalty explains, so they are found once."""
+
+    def __init__(self, pairs: Pairs, rank: int) -> None:
+        u, self._sigma, self._v = pairs.rough_svd_of_x()
+        seen = u.mH @ pairs.y
+        V = seen.mH
+        if len(seen):
+            V = subspace.right_singular(seen[None], min(rank, len(seen)))[0, :, :rank]
+        self._R = V.conj_physical()
+        self._targets = seen @ V
+
+    def __call__(self, penalty: float) -> Factors:
+        gain = self._sigma / (self._sigma**2 + penalty)
+        return Factors(self._R, self._v * gain @ self._targets)
