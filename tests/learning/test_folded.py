@@ -81,7 +81,7 @@ def test_units_beyond_single_precision_cost_no_digits(runs):
 
 def test_bad_histories_are_still_named(model, runs):
     history = runs[0, :2].clone()
-    with pytest.raises(ValueError, match="T of at least 2"):
+    with pytest.raises(ValueError, match="from the last 2 snapshot"):
         model(history[:1])
     with pytest.raises(ValueError, match="got inputs"):
         model(history, inputs=torch.zeros(2, 1))

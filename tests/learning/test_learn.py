@@ -218,7 +218,7 @@ def test_ctrl_c_keeps_the_best_model_so_far():
         ({"recipe": 3}, "expected recipe to be a dict"),
         ({"trainer": "ddp"}, "expected trainer to be a dict"),
         ({"trainer": {"barebones": True}}, "barebones forbids"),
-        ({"shape": (3, 5)}, r"states of shape \(3, 5\)"),
+        ({"shape": (3, 5)}, r"of shape \(T, 3, 5\)"),
         ({"parameters": np.arange(5)}, "12"),
         ({"sensors": [0, 2]}, "sensor 2 is out of range"),
         ({"sensors": [0, 0]}, "each sensor once"),

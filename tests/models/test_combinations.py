@@ -82,7 +82,7 @@ def test_options_work_together(recipe, controls, runs, dtype, tmp_path):
 @pytest.mark.parametrize(
     ("history", "inputs", "message"),
     [
-        ((2, 3), (30, 1), "at least 3"),
+        ((2, 3), (30, 1), "from the last 3 snapshot"),
         ((9, 2), (30, 1), "history of shape"),
         ((9, 3), (12, 1), r"\(\.\.\., 13, 1\), starting where"),
         ((9, 3), None, "control inputs"),
