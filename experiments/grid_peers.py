@@ -16,6 +16,7 @@ TASKS = ("spirals", "ripples", "turbulence", "jet", "rain", "flag", "air")
 EFFORT = 0.4
 GEARING = 3  # A trained map learns so much more slowly than the network.
 TUNING_SHARE = 0.35  # of our time, which each of the FNO's settings gets on validation
+LONGEST_TRIAL = 60  # seconds
 FNO_SETTINGS = (
     fno.Settings(modes=16, width=24, layers=4, learning_rate=5e-3, batch=2),
     fno.Settings(modes=24, width=16, layers=3, learning_rate=1e-2, batch=2),
@@ -52,15 +53,21 @@ def with_a_trained_last_layer(task, recipe):
     return {"error": error_of(model, task), "seconds": seconds}
 
 
-def with_an_fno(task, tuning, recipe, seconds, device):
+def tuned_fno(tuning, recipe, seconds, device):
+    """The model, and how it was trained."""
     is_periodic = bool(recipe["periodic_axes"])
     train = partial(fno.trained, tuning, recipe["delays"], is_periodic, device=device)
     choices = FNO_SETTINGS if device == "cpu" else FNO_SETTINGS_ON_A_GPU
-    tried = [train(settings, TUNING_SHARE * seconds)[1] for settings in choices]
+    trial = min(TUNING_SHARE * seconds, LONGEST_TRIAL)
+    tried = [train(settings, trial)[1] for settings in choices]
     best = choices[tried.index(min(tried))]
     model, _, steps = train(best, seconds)
-    error = task.error(model.forecast, recipe["delays"])
-    return {"error": error, "seconds": seconds, "steps": steps, "settings": best, "tried": tried}
+    return model, {"seconds": seconds, "steps": steps, "settings": best, "tried": tried}
+
+
+def with_an_fno(task, tuning, recipe, seconds, device):
+    model, how = tuned_fno(tuning, recipe, seconds, device)
+    return {"error": task.error(model.forecast, recipe["delays"]), **how}
 
 
 def main():

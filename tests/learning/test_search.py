@@ -15,6 +15,7 @@ from tests.learning.test_local import fronts, waves
 from tests.learning.test_runs import CountSteps, Terminate
 from torchdmd.evaluation.cases import LastState
 from torchdmd.lightning import TrajectoryDataModule
+from torchdmd.search.effort import with_effort
 from torchdmd.search.halving import affordable, halve
 from torchdmd.search.proposals import propose
 from torchdmd.search.request import Request
@@ -86,6 +87,33 @@ def test_a_users_values_remove_candidates():
     assert {recipe.kind for recipe in proposed(pulses(), latent=5)} == {"global"}
     whole = proposed(pulses())[0]
     assert proposed(pulses(), **whole.to_dict()) == [whole]
+
+
+def sizes_with(effort, runs, device="cpu", **fixed):
+    first = proposed(runs, **fixed)[0]
+    recipe = with_effort(first, Request(fixed, effort), torch.device(device))
+    names = ("training_steps", "fine_width", "coarse_width", "crops")
+    return np.array([getattr(recipe, name) / getattr(first, name) for name in names])
+
+
+def test_effort_grows_a_local_law_beyond_the_default_and_only_shortens_it_below():
+    runs = fronts((14, 12), (False, True), count=30)
+    assert sizes_with(0.25, runs, kind="local").tolist() == [0.25, 1, 1, 1]
+    assert sizes_with(1, runs, kind="local").tolist() == [1, 1, 1, 1]
+    more, most = (sizes_with(effort, runs, kind="local") for effort in (4, 16))
+    assert (more > 1).all()
+    assert (most > more).all()
+    assert (more[0], most[0]) == (2, 4)
+    assert sizes_with(4, runs, kind="global").tolist() == [4, 1, 1, 1]
+
+
+def test_an_accelerator_grows_the_sizes_and_not_the_steps_or_what_a_user_has_fixed():
+    runs = fronts((14, 12), (False, True), count=30)
+    steps, *sizes = sizes_with(1, runs, "cuda", kind="local")
+    assert steps == 1
+    assert min(sizes) > 1
+    fixed = {"training_steps": 50, "fine_width": 8, "coarse_width": 8, "crops": 3}
+    assert sizes_with(10, runs, "cuda", **fixed).tolist() == [1, 1, 1, 1]
 
 
 @pytest.mark.slow

@@ -131,7 +131,7 @@ def parser() -> argparse.ArgumentParser:
         metavar="LIST",
         help="the only columns that forecasts need, separated by commas",
     )
-    add("--effort", type=float, metavar="E", help="multiplies the number of training steps")
+    add("--effort", type=float, metavar="E", help="about multiplies the time of the training")
     add("--seed", type=int, help="for the initial weights and the batches (default 0)")
     add(
         "--no-fallback",

@@ -76,8 +76,8 @@ def learn(
             `model.on(mesh=...)` forecasts on any mesh. A recording brings its own.
         sensors: Columns of the flattened state. Histories then need only those.
         dt: The time between snapshots, for the spectrum. A recording has its own.
-        effort: Multiplies the suggested number of training steps. Below 1, it also lowers those
-            of the members and the candidates.
+        effort: About multiplies the time of the training. Below 1, there are also fewer members
+            and candidates. Above 1, a local law also gets a wider network and more crops.
         fallback: Mix the learned forecast with `select`'s, by weights from validation.
             For a machine with inputs and few outputs, polynomial autoregressions compete too.
             `select` has no parameters or sensors, so it does not compete where there are any.

@@ -1,25 +1,22 @@
 """The candidates for some data, the likeliest first. A probe drops one only where it is sure."""
 
 import contextlib
-import math
 from collections import deque
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
 
 from torchdmd._support.tensors import fitting, full_precision
 from torchdmd.data.training_data import TrainingData
 from torchdmd.io.grid import usual_grid
 from torchdmd.search import global_recipes, grid_probes, local_recipes, mesh_recipes
+from torchdmd.search.effort import with_effort
 from torchdmd.search.request import Candidate, Request
 from torchdmd.training.facts import ONLY_LOCAL
 from torchdmd.training.recipe import FIELDS_OF_A_KIND, Recipe, Setting
-from torchdmd.training.sizes import MOST_EPOCHS
 
 _ADJACENT = 0.3  # Columns that correlate less with their neighbours look like no grid.
 _REPEATED = 0.02  # Held-out states that lie so near to training states surely have a small state.
 _NOVEL = 0.45  # Those that lie further from all of them suggest that there is none,
 _SURELY_NOVEL = 0.7  # and beyond this that is sure.
-_FEWEST_EPOCHS = 3
 _DOUBTED = 2  # the handicap of the kind that the probe doubts. The kinds also start at other paces.
 
 
@@ -35,7 +32,8 @@ def propose(data: TrainingData, request: Request) -> Iterator[Candidate]:
     for candidate in _in_turns(data, kinds, request.fixed):
         if candidate.recipe not in recipes:
             recipes.append(candidate.recipe)
-            yield candidate._replace(recipe=_with_effort(candidate.recipe, request))
+            recipe = with_effort(candidate.recipe, request, data.runs.device)
+            yield candidate._replace(recipe=recipe)
         if request.has_fixed_sizes:
             return
 
@@ -90,19 +88,6 @@ def _require_the_local_kind(data: TrainingData, fixed: Mapping[str, Setting]) ->
             f"{ONLY_LOCAL}, which takes no sensors and no encoder. If a cell that is NaN "
             "throughout a run was only not measured, fill it first"
         )
-
-
-def _with_effort(recipe: Recipe, request: Request) -> Recipe:
-    fixed, effort = request.fixed, request.effort
-    if "training_steps" not in fixed:
-        recipe = replace(recipe, training_steps=math.ceil(effort * recipe.training_steps))
-    if "shortest_epoch" not in fixed and effort < 1:  # Each epoch ends in a validation.
-        epochs = max(math.ceil(effort * MOST_EPOCHS), _FEWEST_EPOCHS)
-        length = math.ceil(recipe.training_steps / epochs)
-        recipe = replace(recipe, shortest_epoch=max(recipe.shortest_epoch, length))
-    if "members" not in fixed and effort < 1:
-        recipe = replace(recipe, members=1 + 2 * int(effort * (recipe.members // 2)))
-    return recipe
 
 
 @contextlib.contextmanager
