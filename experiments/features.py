@@ -10,7 +10,7 @@ import sys
 import tempfile
 import time
 import warnings
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +20,7 @@ from scipy.signal import lfilter
 
 import torchdmd
 from experiments import common
+from experiments.large_mesh import jittered_tetrahedra, run_on
 from torchdmd._support.progress import silenced
 from torchdmd.cli.main import main as command
 
@@ -86,6 +87,74 @@ def sampling(scale, folder):
     return partial(model.sample, runs, 50, count), draw
 
 
+def brief_law(runs, **options):
+    """Its cost does not depend on its training."""
+    recipe = {"kind": "local", "delays": 1, "training_steps": 10}
+    return torchdmd.learn(runs, 4, recipe=recipe, fallback=False, quiet=True, **options)
+
+
+def ripples(count, rows, columns):
+    random = np.random.default_rng(0)
+    points = np.indices((rows, columns, 1)).reshape(3, -1).T / 64
+    return np.array([run_on(points, random) for _ in range(count)]).reshape(count, 16, 3, rows, -1)
+
+
+@cache
+def law_on_grids():
+    runs = ripples(6, 40, 40)
+    return brief_law(runs, static=runs[:, 0, :1])
+
+
+def at_a_new_place(scale):
+    run = ripples(1, 64, 64 * scale)[0]
+    return partial(law_on_grids().on, static=run[0, :1]), run
+
+
+def moving_to_a_grid(scale, folder):
+    on, run = at_a_new_place(scale)
+    return lambda: on().forecast(run[:4], 8), partial(on().forecast, run[:4], 8)
+
+
+def sampling_a_field(scale, folder):
+    on, run = at_a_new_place(scale)
+    return partial(on().sample, run[:4], 4, 8), partial(on().forecast, np.stack([run[:4]] * 8), 4)
+
+
+def a_mesh(scale):
+    """Its spacing is the same at any scale."""
+    side = round(13 * scale ** (1 / 3))
+    mesh = jittered_tetrahedra(side, np.random.default_rng(side))
+    return torchdmd.Mesh(mesh.points * side / 50, mesh.cells)
+
+
+@cache
+def law_on_meshes():
+    mesh, random = a_mesh(0.5), np.random.default_rng(0)
+    return brief_law([run_on(mesh.points, random) for _ in range(6)], mesh=mesh)
+
+
+def moving_to_a_mesh(scale, folder):
+    mesh, law = a_mesh(scale), law_on_meshes()
+    history = run_on(mesh.points, np.random.default_rng(1))[:4]
+
+    def forecast():
+        unseen = torchdmd.Mesh(mesh.points + time.process_time(), mesh.cells)  # Nothing is cached.
+        return law.on(mesh=unseen).forecast(history, 8)
+
+    return forecast, partial(law.on(mesh=mesh).forecast, history, 8)
+
+
+def writing_for_paraview(scale, folder):
+    mesh = a_mesh(scale)
+    run = run_on(mesh.points, np.random.default_rng(1))
+    return partial(torchdmd.write, folder / "a.pvd", run, like=mesh), None
+
+
+def reading_for_paraview(scale, folder):
+    writing_for_paraview(scale, folder)[0]()
+    return lambda: np.array(torchdmd.read(folder / "a.pvd").trajectories[0][:]), None
+
+
 def fit_command(scale, folder):
     return partial(
         command, ["fit", str(netcdf_in(folder, scale)), "--out", str(folder / "o")]
@@ -109,6 +178,11 @@ FEATURES = {  # each gives its job, and any baseline, for a scale of 1 or 10
     "backtest, 2,000 × 20": backtesting,
     "100 updates of a linear filter of 100 features": filtering,
     "100 samples of 50 × 200": sampling,
+    "on, a new grid of 64 × 64, and 8 steps": moving_to_a_grid,
+    "8 samples of 4 steps there": sampling_a_field,
+    "on, a new mesh of 2,200 nodes in space, and 8 steps": moving_to_a_mesh,
+    "write, 16 steps on that mesh for ParaView": writing_for_paraview,
+    "read, those files": reading_for_paraview,
     "read, a CSV file of 10,000 × 12": reading_csv,
     "read, a NetCDF file of 60 × 64 × 96": reading_netcdf,
     "torchdmd fit of that file, with its report": fit_command,

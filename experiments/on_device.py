@@ -85,6 +85,7 @@ def rollouts(device, folder):
 def local(device, folder, steps=8):
     states = fields.spirals(10, length=24).states.astype("float32")
     recipe = {"kind": "local", "delays": 1, "training_steps": 400}
+    recipe |= {"fine_width": 16, "coarse_width": 32, "crops": 2}  # the same on both devices
 
     def row(where):
         options = {"recipe": recipe, "fallback": False, "quiet": True, "device": where}

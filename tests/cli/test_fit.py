@@ -233,6 +233,7 @@ for flags in (["--help"], ["--version"], ["fit", "--help"]):
 assert "torch" not in sys.modules
 torchdmd.LowRankDMD().fit([[1.0], [0.5]]), torchdmd.DMDLayer, torchdmd.KernelDMD, torchdmd.load
 extras = {"lightning", "tensorboard", "matplotlib", "pandas", "xarray", "h5py", "scipy"}
+extras |= {"torch._dynamo", "sympy"}
 assert not extras & set(sys.modules), extras & set(sys.modules)
 """
     result = python("-c", script)

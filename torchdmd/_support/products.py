@@ -13,13 +13,16 @@ _PRODUCTS = ("matmul", "__matmul__", "addmm", "linear")
 _DOUBLE = {torch.float32: torch.float64, torch.complex64: torch.complex128}
 
 
-@torch.compiler.assume_constant_result
 def are_coarse(device_type: str) -> bool:
     backend = torch.backends.cuda if device_type == "cuda" else torch.backends.mkldnn
     setting = getattr(getattr(backend, "matmul", None), "fp32_precision", None)
     if setting is None:  # before torch 2.9
         setting = "ieee" if torch.get_float32_matmul_precision() == "highest" else "tf32"
     return setting in ("tf32", "bf16")
+
+
+# `torch.compiler.assume_constant_result` does just this, but takes seconds to import the compiler.
+vars(are_coarse)["_dynamo_marked_constant"] = True
 
 
 class _Shared:

@@ -147,7 +147,8 @@ def _dispatch(path: Path, head: bytes, options: Options) -> Raw:
         raise ValueError("it is one file of an OpenFOAM case: give the case's folder, and --var")
     if foam_samples.is_sample(path):
         return foam_samples.from_sample(path, options)
-    return _from_text(path, options)
+    with text.without_collections():
+        return _from_text(path, options)
 
 
 def _from_text(path: Path, options: Options) -> Raw:

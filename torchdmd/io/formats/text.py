@@ -1,9 +1,12 @@
 """Cut text files into rows of cells."""
 
+import contextlib
 import csv
+import gc
 import re
 import shlex
 from collections import Counter
+from collections.abc import Iterator
 from pathlib import Path
 
 import charset_normalizer
@@ -18,14 +21,30 @@ from torchdmd.io.tables.sheet import COMMENT, Row, Sheet
 _WESTERN = ["cp1252", "latin_1"]
 _ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", *_WESTERN]
 _WIDE_GAP, _NAME_END = r"\s{2,}|\t", r"(?<=[)\]\d]) (?=[^\W\d])"
+_REMARK = re.compile(r"(?<=\d)\s+#\s.*")
+_FLUENTS_NAMES = re.compile(r'\s*\((".*")\s*\)\s*')
+_NO_TEXT = [chr(code) for code in (*range(0x09), *range(0x0E, 0x1A))]
 _BYTES_PER_BYTE = 25  # Python strings are large.
+
+
+@contextlib.contextmanager
+def without_collections() -> Iterator[None]:
+    """Rows hold no cycles, and searching them for some would double the time of a long table."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def read_lines(path: Path, options: Options) -> tuple[list[str], list[str]]:
     """The lines, and any note on their encoding."""
     memory.ensure(_BYTES_PER_BYTE * path.stat().st_size, "Reading it as a table", CONVERT)
     text, notes = _decode(path.read_bytes(), options.encoding)
-    return re.split(r"\r\n|\r|\n", text.rstrip("\x1a")), notes
+    text = text.rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    return text.split("\n"), notes
 
 
 def to_sheet(lines: list[str], notes: list[str], options: Options) -> Sheet:
@@ -43,8 +62,11 @@ def to_sheet(lines: list[str], notes: list[str], options: Options) -> Sheet:
             if end is not None and re.search(rf'(^|{re.escape(delimiter)})\s*"[^"]*$', line):
                 line, index = " ".join(lines[index : end + 1]), end
         index += 1
-        line = line[comment.end() :] if comment else re.sub(r"(?<=\d)\s+#\s.*", "", line)
-        if bracketed := re.fullmatch(r'\s*\((".*")\s*\)\s*', line):  # Fluent's names
+        if comment:
+            line = line[comment.end() :]
+        elif "#" in line:
+            line = _REMARK.sub("", line)
+        if bracketed := _FLUENTS_NAMES.fullmatch(line):
             line = bracketed[1]
         cells = _cells(line, delimiter)
         if any(cells):
@@ -76,7 +98,7 @@ def _decode(content: bytes, encoding: str | None) -> tuple[str, list[str]]:
             text, found = content.decode(encoding), ""
         except (LookupError, UnicodeDecodeError) as error:
             raise ValueError(f"it cannot be read with --encoding {encoding}: {error}") from None
-    if re.search(r"[\x00-\x08\x0e-\x19]", text):
+    if any(character in text for character in _NO_TEXT):
         raise ValueError("it is neither text nor in a known binary format")
     note = "It is not UTF-8, so it was read as Windows-1252 (--encoding changes it)."
     return text.replace("\ufeff", ""), [note] if found in _WESTERN else []
@@ -91,7 +113,7 @@ def _cells(line: str, delimiter: str) -> list[str]:
         cells = list(lexer)
     else:
         cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-    return [cell.strip() for cell in cells]
+    return list(map(str.strip, cells))
 
 
 def _delimiter(lines: list[str], decimal: str | None) -> str:

@@ -14,7 +14,7 @@ from torchdmd.io.tables.header import find_frame
 from torchdmd.io.tables.sheet import Row, Sheet
 
 _MARK = re.compile(r"\*+|#{3,}|/{2,}|-{3,}|\?{2,}|MM|(?i:missing|no ?data|n\.[ad]\.|n/d)")
-_MARK_AMONG = re.compile(rf"^(?:{_MARK.pattern})$", re.MULTILINE)
+_MARK_AMONG = re.compile(rf"\n(?:{_MARK.pattern})$", re.MULTILINE)  # far quicker than with ^
 _BRACKETED = re.compile(r"[(\[]([^()\[\]]+)[)\]](?:$|,| @)")
 
 
@@ -113,7 +113,7 @@ def _without_marks(rows: list[Row]) -> tuple[list[Row], Counter[str]]:
     marks: Counter[str] = Counter()
     cleared = []
     for row in rows:
-        if not row.comment and _MARK_AMONG.search("\n".join(row.cells)):
+        if not row.comment and _MARK_AMONG.search("\n" + "\n".join(row.cells)):
             others = [cell for cell in row.cells if not _MARK.fullmatch(cell)]
             kinds = Counter(map(cells.kind_of, others[:50]))
             if kinds["number"] + kinds["date"] >= max(kinds["text"], 1):
