@@ -329,7 +329,7 @@ def test_a_machine_with_increments_members_holes_and_a_blend_on_the_device(gpu):
 
 def briefly_on(gpu, *data, recipe=None, **options):
     recipe = {"training_steps": 2, "delays": 2} | (recipe or {})
-    options |= {"recipe": recipe, "trainer": trainer_options(gpu), "quiet": True}
+    options |= {"recipe": recipe, "effort": 0.1, "trainer": trainer_options(gpu), "quiet": True}
     return torchdmd.learn(*data, device="cuda:0", **options)
 
 
