@@ -10,10 +10,10 @@ from types import SimpleNamespace
 
 import numpy as np
 
-import torchdmd
 from experiments import common, grid_peers
 from experiments.suite import grids
 from experiments.suite.catalogue import TASKS
+from torchdmd import learn
 from torchdmd.report.canvas import BLUE, ORANGE, panels, save_png
 
 TITLES = {
@@ -28,7 +28,7 @@ VALIDATED = 8  # of APEBench's runs, for the FNO
 def ours(name, folder, effort):
     task = TASKS[name](folder)
     start = time.process_time()
-    model = torchdmd.learn(**task.data, effort=effort, fallback=False, quiet=True)
+    model = learn(**task.data, effort=effort, fallback=False, quiet=True)
     seconds = time.process_time() - start
     recipe = model.describe()["recipe"]
     return {"error": task.score(model).error, "seconds": seconds, "recipe": recipe}
