@@ -39,8 +39,8 @@ def error_of(model, task):
     return task.error(lambda *given: model.forecast(*given).cpu(), model.context)
 
 
-def ours(task, device):
-    model, seconds = learned(task, effort=EFFORT, device=device)
+def ours(task, device, told):
+    model, seconds = learned(task, effort=EFFORT, device=device, recipe=told)
     recipe = model.describe()["recipe"]
     return {"error": error_of(model, task), "seconds": seconds, "recipe": recipe}
 
@@ -74,23 +74,25 @@ def main():
     parser = common.parser(__doc__, data=True)
     parser.add_argument("rows", nargs="*", default=TASKS)
     parser.add_argument("--device", default="cpu", help="a GPU leaves out the trained last layer")
+    parser.add_argument("--local", action="store_true", help="tell learn the kind")
     arguments = parser.parse_args()
-    device = arguments.device
+    device, told = arguments.device, {"kind": "local"} if arguments.local else {}
     warnings.simplefilter("ignore")
     path = arguments.out / "grid_peers.jsonl"
 
     def measured(row, model, *job):
-        return common.record(path, {"row": row, "model": model, "device": device}, partial(*job))
+        key = {"row": row, "model": model, "device": device, "told": told}
+        return common.record(path, key, partial(*job))
 
     for name in arguments.rows:
         task = grids.split(name, arguments.data)
         tuning = grids.split(name, arguments.data, for_tuning=True)
-        found = measured(name, "closed form", ours, task, device)
+        found = measured(name, "closed form", ours, task, device, told)
         recipe, seconds = found["recipe"], found["seconds"]
         if device == "cpu":
             measured(name, "trained last layer", with_a_trained_last_layer, task, recipe)
         measured(name, "FNO", with_an_fno, task, tuning, recipe, seconds, device)
-    header = ["row", "model", "device", "error", "seconds"]
+    header = ["row", "model", "device", "told", "error", "seconds"]
     common.show(header, ([entry[key] for key in header] for entry in common.recorded(path)))
 
 
