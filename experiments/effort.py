@@ -9,6 +9,7 @@ from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
+from matplotlib.ticker import LogLocator
 
 from experiments import common, grid_peers
 from experiments.suite import grids
@@ -21,7 +22,7 @@ TITLES = {
     "channel": "the channel, on new meshes, 24 steps",
     "phy_kolm_flow_2d": "APEBench's Kolmogorov flow, 100 steps",
 }
-EFFORTS = (0.1, 1.0, 3.0, 10.0)
+EFFORTS = (0.1, 1.0, 10.0)
 VALIDATED = 8  # of APEBench's runs, for the FNO
 
 
@@ -56,14 +57,19 @@ FNOS = {"turbulence": fno_on_a_grid, "phy_kolm_flow_2d": fno_on_apebench}
 
 
 def plot(entries, path):
-    figure, axes = panels(1, len(TITLES), 3.6, 3.2)
-    for panel, (name, title) in zip(axes.flat, TITLES.items(), strict=True):
+    names = [name for name in TITLES if any(each["row"] == name for each in entries)]
+    figure, axes = panels(1, len(names), 4.0, 3.2)
+    for panel, name in zip(axes.flat, names, strict=True):
         for model, color in (("learn", BLUE), ("FNO", ORANGE)):
             line = [each for each in entries if (each["row"], each["model"]) == (name, model)]
             points = sorted((each["seconds"], each["error"]) for each in line)
             if points:
                 panel.loglog(*zip(*points, strict=True), "o-", color=color, label=model)
-        panel.set_title(title, fontsize=10)
+        panel.set_title(TITLES[name], fontsize=10)
+        panel.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        panel.yaxis.set_major_formatter("{x:g}")
+        panel.yaxis.set_minor_formatter("")
+        panel.xaxis.set_major_formatter("{x:,g}")
         panel.set_xlabel("seconds on one thread")
     axes[0, 0].set_ylabel("error")
     axes[0, 0].legend()
