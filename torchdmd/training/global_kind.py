@@ -35,6 +35,7 @@ from torchdmd.training.recipe import (
 from torchdmd.training.rows import RowBatch, RowSampler
 
 _TINY = 1e-12  # keeps a variance of zero out of a root
+_COLUMNS_A_BLOCK = 2**13  # A map to all steps of a large state at once would take gigabytes.
 _DECODER_RIDGE = 1e-6  # at least, since a batch has few rows for each of the decoder's features
 
 
@@ -132,8 +133,11 @@ class GlobalKind(Kind[RowBatch, EncodedRuns]):
         features = self.model.dynamics.features_of(z, z.new_zeros(0))[:, 0]
         no_targets = torch.zeros_like(estimator.coordinates(truth))
         rest = (truth - estimator.states_after(cases.history, no_targets)) / estimator.scale.unit
-        fitted = features.double() @ NormalEquations.of(features, rest.flatten(1)).solve()
-        return (fitted.view_as(rest) - rest).square().sum(-1).mean(1)
+        squares = rest.new_zeros(len(rest), dtype=torch.float64)
+        for block in rest.flatten(1).split(_COLUMNS_A_BLOCK, 1):
+            fitted = features.double() @ NormalEquations.of(features, block).solve()
+            squares += (fitted - block).square().sum(1)
+        return squares / rest.shape[1]
 
 
 def _estimator(recipe: Recipe, encoder: Network | None) -> EncoderEstimator:
