@@ -9,7 +9,7 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-_LARGEST_SIDE = 768  # Longer sides are not rotated. A plane stencil of 80 channels has 720.
+_LARGEST_SIDE = 512  # Longer sides of a matrix are not rotated.
 _REFRESH = 20
 
 
