@@ -184,5 +184,7 @@ class TestDelays:
     def test_too_little_history_is_named(self):
         with pytest.raises(ValueError, match="more than delays=5"):
             DelayDMD(5).fit(torch.randn(5, 2))
-        with pytest.raises(ValueError, match="last 5 snapshot"):
+        with pytest.raises(ValueError, match="last 5 snapshots"):
             DelayDMD(5).fit(torch.randn(50, 2))(torch.ones(1, 2))
+        with pytest.raises(ValueError, match="give it an axis of time"):
+            DelayDMD(5).fit(torch.randn(50, 2))(torch.ones(2))
