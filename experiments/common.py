@@ -68,6 +68,11 @@ def recorded(path: Path) -> list[dict]:
     return [json.loads(line) for line in path.read_text().splitlines()] if path.exists() else []
 
 
+def show_recorded(header: Sequence[str], path: Path) -> None:
+    """Those keys of each entry, as far as it has them."""
+    show(header, ([entry.get(key, "") for key in header] for entry in recorded(path)))
+
+
 def record(path: Path, key: dict, measure: Callable[[], dict]) -> dict:
     """The file's entry with that key. If it has none, that is measured and appended."""
     entry = next((each for each in recorded(path) if key.items() <= each.items()), None)

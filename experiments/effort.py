@@ -93,7 +93,7 @@ def main():
                 job = partial(FNOS[name], name, arguments.data, found["recipe"], found["seconds"])
                 common.record(path, key | {"model": "FNO"}, job)
     header = ["row", "model", "effort", "error", "seconds"]
-    common.show(header, ([entry[key] for key in header] for entry in common.recorded(path)))
+    common.show_recorded(header, path)
     plot(common.recorded(path), arguments.out / "effort.png")
 
 

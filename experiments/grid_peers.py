@@ -93,7 +93,7 @@ def main():
             measured(name, "trained last layer", with_a_trained_last_layer, task, recipe)
         measured(name, "FNO", with_an_fno, task, tuning, recipe, seconds, device)
     header = ["row", "model", "device", "told", "error", "seconds"]
-    common.show(header, ([entry[key] for key in header] for entry in common.recorded(path)))
+    common.show_recorded(header, path)
 
 
 if __name__ == "__main__":

@@ -161,7 +161,7 @@ def main():
             # Its steps are cheaper, so it gets more of them.
             measured(row, "trained operator", with_a_trained_operator, split, 1.5 * EFFORT)
             measured(row, "dlkoopman", dlkoopman, split, seconds)
-    common.show(header, ([entry[key] for key in header] for entry in common.recorded(path)))
+    common.show_recorded(header, path)
 
 
 if __name__ == "__main__":

@@ -105,7 +105,7 @@ def main():
             job = partial(of_a_mesh_graph_net, name, simulated, TIMES_AS_LONG * np.median(seconds))
             common.record(path, {"row": name, "model": "MeshGraphNet", "seed": 0}, job)
     header = ["row", "model", "seed", "error", "seconds", "blown up"]
-    common.show(header, ([each.get(key, "") for key in header] for each in common.recorded(path)))
+    common.show_recorded(header, path)
 
 
 if __name__ == "__main__":

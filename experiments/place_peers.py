@@ -116,7 +116,7 @@ def main():
             job = partial(of_an_fno, name, found["delays"], found["seconds"])
             common.record(path, {"row": name, "model": "FNO", "seed": 0}, job)
     header = ["row", "model", "seed", "new", "large", "seconds"]
-    common.show(header, ([entry[key] for key in header] for entry in common.recorded(path)))
+    common.show_recorded(header, path)
 
 
 if __name__ == "__main__":
